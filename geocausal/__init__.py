@@ -1,0 +1,1 @@
+"""Causal effects of area policies on events that trigger further events."""

@@ -1,0 +1,1 @@
+"""The numerical core: models, backgrounds, estimators and compiled loops, on arrays only."""

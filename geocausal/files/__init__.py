@@ -1,0 +1,1 @@
+"""Reading events, and writing and restoring results."""

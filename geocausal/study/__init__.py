@@ -1,0 +1,1 @@
+"""From GeoDataFrames to one validated study: cells, CRS, time, units and row order."""
