@@ -208,7 +208,7 @@ def _offsets(
                 _refuse(text, rows[0])
             offsets[rows] = (3600 * hours + 60 * minutes) * (-1 if match[1] == "-" else 1)
         elif label not in ("", "h", "hrs", "uhr"):
-            offsets[rows] = [_named_offset(label, wall, text, row, zone) for row in rows]
+            offsets[rows] = [_named_offset(label, wall, text, int(row), zone) for row in rows]
     return offsets
 
 

@@ -304,7 +304,7 @@ def _settle_by_order(instants: np.ndarray, rows: np.ndarray, shifts: np.ndarray)
         return rows
     if falling:
         rows, shifts = rows[::-1], shifts[::-1]
-    doubtful = []
+    doubtful: list[int] = []
     nights = np.flatnonzero(np.abs(np.diff(instants[rows])) > np.timedelta64(1, "D")) + 1
     for night, shift in zip(np.split(rows, nights), np.split(shifts, nights), strict=True):
         (back,) = np.nonzero(np.diff(instants[night]).astype("int64") < 0)

@@ -1,0 +1,92 @@
+"""Read one layer of a vector file or of Parquet."""
+
+import io
+import re
+import warnings
+from pathlib import Path
+
+import geopandas as gpd
+import pandas as pd
+
+from geocausal.errors import FileError, InputError, warn
+from geocausal.files.reading.sources import choose_layer, read_text
+
+
+def read_layer(path: Path, kind: str, layer: str | None, encoding: str | None) -> pd.DataFrame:
+    """Read a layer, as a GeoDataFrame if it has geometry. Rows are numbered from 1."""
+    try:
+        frame = _parquet(path, layer) if kind == "parquet" else _vector(path, kind, layer, encoding)
+    except (InputError, FileError):
+        raise
+    except UnicodeError:
+        raise InputError(
+            f"The text in {path.name} is not in the encoding that was expected. Name it, as in "
+            "encoding='cp1252'."
+        ) from None
+    except (OSError, RuntimeError, ValueError) as error:
+        cause = str(error).split("; It might help")[0]
+        if path.suffix.lower() == ".shp":
+            cause = f"A shapefile needs its .shx and .dbf beside it. {cause}"
+        raise FileError(f"Cannot read {path.name}, which may be damaged. {cause}") from None
+    if len(frame) == 0:
+        raise InputError(f"{path.name} has no rows. Check the file and layer=.")
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="feature"))
+
+
+def _parquet(path: Path, layer: str | None) -> pd.DataFrame:
+    import pyarrow.parquet
+
+    if layer is not None:
+        raise InputError(f"{path.name} has no layers. Leave layer= out.")
+    spatial = b"geo" in (pyarrow.parquet.read_schema(path).metadata or {})
+    frame = gpd.read_parquet(path) if spatial else pd.read_parquet(path)
+    keys = [name for name in frame.index.names if name is not None and name not in frame]
+    return frame.reset_index(keys) if keys else frame
+
+
+def _vector(path: Path, kind: str, layer: str | None, encoding: str | None) -> pd.DataFrame:
+    import pyogrio
+
+    if kind == "json":
+        data = read_text(path, encoding).encode()
+        if layer not in (None, path.stem):
+            choose_layer([name for name, _ in pyogrio.list_layers(io.BytesIO(data))], layer, path)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "driver .* does not support open option")
+            # GDAL would cut times to milliseconds, and guess at their layout.
+            return pyogrio.read_dataframe(io.BytesIO(data), DATE_AS_STRING="YES")
+
+    layers = dict(pyogrio.list_layers(path).tolist())
+    if not layers:
+        raise InputError(f"{path.name} has no vector layers.")
+    spatial = [name for name, geometry in layers.items() if geometry is not None]
+    layer = choose_layer(spatial if spatial and layer is None else list(layers), layer, path)
+    info = pyogrio.read_info(path, layer=layer, encoding=encoding)
+    frame = pyogrio.read_dataframe(path, layer=layer, encoding=encoding, fid_as_index=True)
+    if info["driver"] == "GPKG" and info["fid_column"] not in ("fid", "", *frame.columns):
+        frame.insert(0, info["fid_column"], frame.index)
+    if info["driver"] == "ESRI Shapefile" and encoding is None and path.is_file():
+        sides = {side.suffix.lower() for side in path.parent.iterdir() if side.stem == path.stem}
+        if ".dbf" not in sides:
+            warn(f"{path.name} has no .dbf file beside it, so it has no columns.")
+        elif ".cpg" not in sides:
+            frame = _undeclared_text(frame, path)
+    return frame
+
+
+def _undeclared_text(frame: pd.DataFrame, path: Path) -> pd.DataFrame:
+    """Mend a shapefile in UTF-8 that does not say so, and report any other undeclared text."""
+    columns = [name for name, kind in frame.dtypes.items() if kind.kind == "O"]
+    values = {*frame.columns, *(v for name in columns for v in frame[name] if isinstance(v, str))}
+    accented = sorted(value for value in values if re.search(r"[^\x00-\x7f]", value))
+    try:
+        mended = {value: value.encode("latin-1").decode("utf-8") for value in accented}
+    except UnicodeError:
+        warn(
+            f"{path.name} has no .cpg file to name its encoding. If {accented[0]!r} reads wrongly, "
+            "name it, as in encoding='cp1251'."
+        )
+        return frame
+    for name in columns if mended else []:
+        frame[name] = frame[name].map(lambda value: mended.get(value, value))
+    return frame.rename(columns=mended)

@@ -1,0 +1,190 @@
+"""Find a file, unpack it, tell its format and decode its text."""
+
+import codecs
+import gzip
+import os
+import re
+import shutil
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+
+from geocausal.errors import FileError, InputError, listing, suggestion, warn
+
+_FORMATS = {
+    "text": ".csv .tsv .tab .txt .psv .dat",
+    "excel": ".xlsx .xlsm .xls .ods",
+    "parquet": ".parquet .geoparquet .pq",
+    "json": ".geojson .json",
+    "vector": ".gpkg .shp .fgb .kml .kmz .gml .sqlite .geojsonl .geojsons .dbf .mif .gpx .gdb",
+}
+_BY_SUFFIX = {suffix: name for name, suffixes in _FORMATS.items() for suffix in suffixes.split()}
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+]
+
+
+@contextmanager
+def unpacked(path: str | os.PathLike[str], layer: str | None) -> Iterator[tuple[Path, str | None]]:
+    """Give the file to read, out of its archive if it is in one, and the layer still to choose."""
+    file = _existing(path)
+    if file.suffix.lower() not in (".zip", ".gz"):
+        yield file, layer
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            if file.suffix.lower() == ".zip":
+                inner, layer = _unzip(file, layer, folder)
+            else:
+                inner = Path(folder, file.stem)
+                with gzip.open(file) as source, inner.open("wb") as target:
+                    shutil.copyfileobj(source, target)
+        except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+            raise FileError(f"Cannot unpack {file}: {error}") from None
+        yield inner, layer
+
+
+def format_of(path: Path) -> str:
+    """Tell the format from the first bytes, since downloads are often misnamed, or the suffix."""
+    if path.is_dir():
+        return "vector"
+    start, by_suffix = _bytes(path, 64), _BY_SUFFIX.get(path.suffix.lower(), "text")
+    if not start:
+        raise FileError(f"{path.name} is empty. Save or download it again.")
+    if start.startswith(b"PAR1"):
+        return "parquet"
+    if start.startswith(b"SQLite format 3") or by_suffix == "vector" or path.suffix == ".zip":
+        return "vector"
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return "excel"
+    if re.match(rb'[\xef\xbb\xbf\s]*\{\s*"', start):
+        return "json"
+    return "text" if by_suffix == "excel" else by_suffix
+
+
+def choose_layer(names: Sequence[str], layer: str | None, path: Path, what: str = "layer") -> str:
+    """Take the named layer, or the only one."""
+    if layer is None and len(names) == 1:
+        return names[0]
+    if layer is None:
+        raise InputError(
+            f"{path.name} has {len(names)} {what}s: {listing(names, most=20)}. "
+            f"Choose one, as in layer={names[0]!r}."
+        )
+    if layer not in names:
+        raise InputError(f"{path.name} has no {what} {layer!r}. {suggestion(layer, names)}")
+    return layer
+
+
+def check_encoding(encoding: str | None) -> None:
+    """Refuse the name of an encoding that Python does not know."""
+    try:
+        "a".encode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(
+            f"encoding={encoding!r} is not known. Usual ones are 'utf-8', 'cp1252' and 'cp1251'."
+        ) from None
+
+
+def read_text(path: Path, encoding: str | None) -> str:
+    """Decode a file by its byte-order mark, else as told, else as UTF-8 or Western Windows."""
+    data = _bytes(path)
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    chosen = marked or encoding or _unmarked_utf16(data) or "utf-8"
+    try:
+        text = data.decode(chosen)
+    except UnicodeError as error:
+        if marked or encoding or chosen != "utf-8":
+            raise InputError(
+                f"{path.name} is not valid {chosen} ({error}). Check encoding=, or save the file "
+                "again as UTF-8."
+            ) from None
+        text = _western(data, path)
+    text = text.rstrip("\x00\x1a").lstrip("\ufeff")
+    if "\x00" in text:
+        raise FileError(f"{path.name} is not text or a known format. Save it as CSV or GeoPackage.")
+    return text
+
+
+def _existing(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, not a {type(path).__name__}.")
+    if "://" in str(path):
+        raise FileError(f"{path} is an address. Download the file, and give its path.")
+    file = Path(os.path.expanduser(path))
+    if not os.path.exists(file):
+        near = [other.name for other in file.parent.glob("*")]
+        hint = suggestion(file.name, near)
+        hint = hint if hint.startswith("Did") else f"The working folder is {Path.cwd()}."
+        raise FileError(f"There is no file {file}. {hint}")
+    return file
+
+
+def _bytes(path: Path, size: int = -1) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(size)
+    except OSError as error:
+        raise FileError(f"Cannot read {path}: {error.strerror}.") from None
+
+
+def _unzip(path: Path, layer: str | None, folder: str) -> tuple[Path, str | None]:
+    """Extract the archive's data file with its side files. Spatial formats go before tables."""
+    with zipfile.ZipFile(path) as archive:
+        members = {
+            name: PurePosixPath(name)
+            for name in archive.namelist()
+            if not PurePosixPath(name).name.startswith(".") and not name.endswith("/")
+        }
+        for suffixes in (".shp .gpkg .geojson .fgb .parquet .kml .gml", ".csv .tsv .xlsx", ".txt"):
+            found = [name for name, m in members.items() if m.suffix.lower() in suffixes.split()]
+            if found:
+                break
+        else:
+            return path, layer  # GDAL may know it, as it does a zipped geodatabase
+        stems = [members[name].stem for name in found]
+        labels = stems if len(set(stems)) == len(stems) else found
+        chosen = found[0]
+        if len(found) > 1 or layer in labels:
+            chosen, layer = found[labels.index(choose_layer(labels, layer, path))], None
+        for name, member in members.items():
+            if name != chosen and member.with_suffix("") == members[chosen].with_suffix(""):
+                archive.extract(name, folder)
+        return Path(archive.extract(chosen, folder)), layer
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    even, odd = data[:2000:2], data[1:2000:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else None
+
+
+def _western(data: bytes, path: Path) -> str:
+    """Read Windows-1252 with a notice, unless the bytes look like another script."""
+    text = data.decode("cp1252", errors="replace")
+    if "\x00" in text:
+        return text
+    foreign = re.search(r"\ufffd|[^\x00-\x7f]{4}", text)
+    found = foreign or re.search(r"[^\x00-\x7f]", text)
+    start = found.start() if found else 0
+    line = text.count("\n", 0, start) + 1
+    sample = text[max(start - 12, text.rfind("\n", 0, start) + 1) : start + 12].splitlines()[0]
+    remedy = "as in encoding='cp1250' (Central European), 'cp1251' (Cyrillic) or 'shift_jis'"
+    if foreign:
+        raise InputError(
+            f"{path.name} is neither UTF-8 nor Western European text: line {line} would read "
+            f"{sample!r}. Name its encoding, {remedy}."
+        )
+    warn(
+        f"{path.name} is not UTF-8, and was read as cp1252 (Western European): line {line} has "
+        f"{sample!r}. If that is wrong, name its encoding, {remedy}."
+    )
+    return text

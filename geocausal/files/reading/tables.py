@@ -1,0 +1,213 @@
+"""Cut delimited text and spreadsheets into a header and rows of text.
+
+The header is the row that names the coordinates. That one rule finds the delimiter, and passes over
+titles and comments. Tables are indexed by line or row number, so that messages can point at them.
+"""
+
+import csv
+import datetime as dt
+import io
+import itertools
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from geocausal.errors import FileError, InputError, listing, warn
+from geocausal.files.reading.sources import choose_layer, read_text
+
+HeaderTest = Callable[[Sequence[str]], bool]
+Rows = dict[int, Sequence[Any]]
+
+_DELIMITERS = ",;\t| "
+_HEADER_WITHIN = 200
+
+
+def read_delimited(path: Path, encoding: str | None, is_header: HeaderTest) -> pd.DataFrame:
+    """Read CSV, TSV, FDSN text and the like."""
+    lines = io.StringIO(read_text(path, encoding), newline=None).readlines()
+    if lines and re.match(r"\s*<(!doctype|html|\?xml)", lines[0], re.IGNORECASE):
+        raise FileError(f"{path.name} holds a web page or XML, not a table. Download it as CSV.")
+    start, delimiter = _find_layout(lines[:_HEADER_WITHIN], is_header, path)
+    _report_title([line for line in lines[:start] if not re.match(r'"?sep=', line)], path)
+    lines = lines[start:]
+    if delimiter == " ":
+        lines = [line.strip() + "\n" for line in lines]
+    fdsn = delimiter == "|" and lines[0].startswith("#")
+    lines[0] = re.sub(r"^\s*[#%]+\s*(?=\w)", "", lines[0])
+    try:
+        rows = _split(lines, start, delimiter, path, quoted=not fdsn)
+    except InputError:
+        if delimiter not in "\t|":
+            raise
+        rows = _split(lines, start, delimiter, path, quoted=False)  # these seldom use quotes
+    return _table(rows, "line", path)
+
+
+def read_sheet(path: Path, layer: str | None, is_header: HeaderTest) -> pd.DataFrame:
+    """Read the named sheet of a workbook, or the only one that has coordinates."""
+    try:
+        with path.open("rb") as file:
+            book = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False)
+    except ImportError as error:
+        raise FileError(f"Cannot read {path.name}: {error} Or save it as .xlsx.") from None
+    except Exception as error:  # each engine fails on a damaged workbook in its own way
+        raise FileError(f"Cannot read {path.name} as a workbook: {error}") from None
+    sheets = {name: [list(map(_cell, row)) for row in s.to_numpy()] for name, s in book.items()}
+    tops = {n: [list(map(str, row)) for row in s[:_HEADER_WITHIN]] for n, s in sheets.items()}
+    usable = [name for name, top in tops.items() if any(map(is_header, top))]
+    usable = usable or [name for name, top in tops.items() if top]
+    name = choose_layer(usable if usable and layer is None else list(sheets), layer, path, "sheet")
+    start = _header_row(tops[name], is_header, path)[0]
+    _report_title([" ".join(row) for row in tops[name][:start]], path)
+    return _table(dict(enumerate(sheets[name][start:], start + 1)), "row", path)
+
+
+def free_name(wanted: str, taken: Iterable[object]) -> str:
+    """Give the name, or the first of name_2, name_3... that is free in any letter case."""
+    lower = {str(name).lower() for name in taken}
+    names = itertools.chain([wanted], (f"{wanted}_{n}" for n in itertools.count(2)))
+    return next(name for name in names if name.lower() not in lower)
+
+
+def _cell(value: Any) -> Any:
+    """Write a spreadsheet cell as text, unless it is a date."""
+    if isinstance(value, dt.date):
+        return value
+    if isinstance(value, dt.timedelta):
+        return (dt.datetime.min + value).time().isoformat() if value.days == 0 else str(value)
+    if isinstance(value, float):
+        # A fourth decimal keeps the number 1.234 from being mistaken for grouped thousands.
+        return "" if pd.isna(value) else re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value))
+    return str(value)
+
+
+def _header_row(
+    rows: Sequence[Sequence[str]], is_header: HeaderTest, path: Path
+) -> tuple[int, tuple[bool, int]]:
+    """Find the widest row that names coordinates, else the widest row. Give it with its score."""
+    scores = [(is_header(row), sum(bool(cell.strip()) for cell in row)) for row in rows]
+    if not any(width for _, width in scores):
+        raise InputError(f"{path.name} holds no table.")
+    return scores.index(max(scores)), max(scores)
+
+
+def _find_layout(lines: list[str], is_header: HeaderTest, path: Path) -> tuple[int, str]:
+    """Give the header's position and the delimiter."""
+    found = []
+    for delimiter in _DELIMITERS:
+        rows = [
+            next(csv.reader([line[:50_000]], delimiter=delimiter, skipinitialspace=True), [])
+            for line in lines
+        ]
+        if any(cell.strip() for row in rows for cell in row):
+            start, (named, width) = _header_row(rows, is_header, path)
+            found.append(((named, delimiter != " ", width), start, delimiter))
+    if not found:
+        raise InputError(f"{path.name} holds no table.")
+    return max(found, key=lambda option: option[0])[1:]
+
+
+def _report_title(lines: list[str], path: Path) -> None:
+    if title := [text for line in lines if (text := line.strip(' ,;|"\t\n'))]:
+        warn(f"Skipped {len(title)} line(s) above the header of {path.name}: {title[0][:60]!r}.")
+
+
+def _split(lines: list[str], start: int, delimiter: str, path: Path, *, quoted: bool) -> Rows:
+    reader = csv.reader(
+        lines,
+        delimiter=delimiter,
+        skipinitialspace=True,
+        strict=True,
+        quoting=csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE,
+    )
+    rows: Rows = {}
+    line = start + 1
+    try:
+        for row in reader:
+            rows[line], line = tuple(row), start + reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"Cannot split line {line} of {path.name} into fields: {error}. "
+            "Look for a stray or missing quotation mark."
+        ) from None
+    return rows
+
+
+def _filled(row: Sequence[Any]) -> int:
+    """Count the cells up to the last one that is not blank."""
+    count = len(row)
+    while count and not str(row[count - 1]).strip():
+        count -= 1
+    return count
+
+
+def _data_rows(rows: Rows, header: list[str], unit: str, path: Path) -> Rows:
+    """Leave out empty rows, comments, repeated headers and footnotes. Even out the rest."""
+    width, named = len(header), _filled(header)
+    kept: Rows = {}
+    notes, short = [], []
+    for number, row in reversed(rows.items()):
+        filled = _filled(row)
+        if not filled:
+            continue
+        first = str(row[0]).strip()
+        comment = first.startswith("#") and (len(row) != width or filled == 1)
+        footnote = not kept and filled == 1 and width > 2 and not first[0].isdigit()
+        repeated = first.lstrip("#\ufeff ") == header[0] and (
+            [str(cell).strip() for cell in row[1:named]] == header[1:named]
+        )
+        if comment or footnote or repeated:
+            notes.append(number)
+        elif filled > width:
+            raise InputError(
+                f"{unit.capitalize()} {number} of {path.name} has {filled} fields, but the header "
+                f"has {width}. Put quotation marks around values that hold the delimiter."
+            )
+        else:
+            if len(row) < named:
+                short.append(number)
+            kept[number] = row if len(row) == width else (*row, *[""] * width)[:width]
+    if notes:
+        warn(
+            f"Skipped {len(notes):,} comment(s), footnote(s) or repeated header(s) in {path.name}: "
+            f"{unit} {listing(notes[::-1])}, as in {str(rows[notes[-1]][0])[:60]!r}."
+        )
+    if short:
+        warn(
+            f"{len(short):,} row(s) of {path.name} have fewer fields than the header: {unit} "
+            f"{listing(short[::-1])}. Their last columns were left blank. Check that the file is "
+            "complete."
+        )
+    return dict(reversed(kept.items()))
+
+
+def _table(rows: Rows, unit: str, path: Path) -> pd.DataFrame:
+    header = [str(name).strip() for name in rows.pop(next(iter(rows)))]
+    rows = _data_rows(rows, header, unit, path)
+    if not rows:
+        raise InputError(f"{path.name} has no events under its header ({listing(header)}).")
+    cells = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=unit), dtype=object)
+    columns: dict[str, pd.Series] = {}
+    for position, name in enumerate(header):
+        column = cells[position]
+        if pd.api.types.infer_dtype(column) == "string":
+            column = column.astype("string[pyarrow]").str.strip()
+        if not name and _is_padding(column):
+            continue
+        if not name or name in columns:
+            new = free_name(name or f"column_{position + 1}", [*header, *columns])
+            if name:
+                warn(f"{path.name} has two columns named {name!r}. The later one is now {new!r}.")
+            name = new
+        columns[name] = column
+    return pd.DataFrame(columns)
+
+
+def _is_padding(column: pd.Series) -> bool:
+    """Tell whether a column is empty or only counts the rows, as pandas and R write one."""
+    values = column.tolist()
+    counts = (list(map(str, range(first, first + len(values)))) for first in (0, 1))
+    return not any(values) or values in counts
