@@ -78,7 +78,7 @@ def mend(polygons: np.ndarray, names: pd.Index, slack: float) -> tuple[np.ndarra
     if len(trimmed := _sliver_overlaps(polygons, suspects, names, slack)):
         notes.append(f"Sliver overlaps were removed between cells {listing(names[trimmed])}.")
 
-    gaps = _sliver_gaps(mended, width)
+    gaps = _sliver_gaps(mended, width, slack)
     if len(gaps):
         near = np.unique(shapely.STRtree(mended).query(gaps, "dwithin", distance=slack)[1])
         mended = _snap(_grow(mended, near, gaps, width), slack)
@@ -140,7 +140,7 @@ def _sliver_overlaps(
     return np.unique(pairs[width > slack])
 
 
-def _sliver_gaps(polygons: np.ndarray, width: float) -> np.ndarray:
+def _sliver_gaps(polygons: np.ndarray, width: float, slack: float) -> np.ndarray:
     """Find long gaps under `width` between different cells, enclosed or open at the ends."""
     loose = shapely.coverage_invalid_edges(polygons, gap_width=width)
     beside = ~shapely.is_empty(loose)
@@ -151,9 +151,9 @@ def _sliver_gaps(polygons: np.ndarray, width: float) -> np.ndarray:
     grown = shapely.buffer(shapely.intersection(window, around), width, join_style="mitre")
     closed = shapely.buffer(grown, -width, join_style="mitre")
     gaps = shapely.get_parts(shapely.difference(closed, window))
-    gaps = gaps[is_polygonal(gaps) & _is_sliver(gaps, width)]
+    gaps = gaps[(mean_width(gaps) > slack / 4) & _is_sliver(gaps, width)]
     # Buffers also shave dents in the outer border. A gap has facing edges all along it.
-    facing = shapely.union_all(shapely.buffer(loose[beside], width / 1000, quad_segs=1))
+    facing = shapely.union_all(shapely.buffer(loose[beside], slack / 100, quad_segs=1))
     lined = shapely.length(shapely.intersection(shapely.boundary(gaps), facing))
     return gaps[lined > 0.6 * shapely.length(gaps)]
 
