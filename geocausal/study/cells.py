@@ -17,6 +17,8 @@ from geocausal.study.regions import clip, project_window, window_geometry
 from geocausal.study.repair import dissolve, made_valid
 from geocausal.study.tilings import grid, voronoi
 
+_QUARTER_GLOBE_KM = 10_000
+
 
 def cells_from_polygons(
     frame: GeoDataFrame, *, id: Hashable | None = None, window: Any = None
@@ -188,6 +190,10 @@ def _cut(cells: GeoDataFrame, window: GeoSeries) -> GeoDataFrame:
         raise _one_crs("polygons" if cells.crs is None else "window", "polygons")
     plane = Plane.for_cells(window, "window's polygons")
     region = project_window(window, plane)
+    if plane.on_earth:  # Polygons on the far side of the globe would project inside out.
+        xy, row = shapely.get_coordinates(cells.geometry.to_numpy(), return_index=True)
+        offset = plane.project_xy(xy, cells.crs, "polygons") - region.centroid.coords[0]
+        cells = cells.iloc[np.unique(row[np.hypot(*offset.T) < _QUARTER_GLOBE_KM])]
     polygons, invalid = made_valid(plane.project(cells.geometry, "polygons"))
     polygons = clip(polygons, region, plane.slack)
     inside = ~shapely.is_empty(polygons)

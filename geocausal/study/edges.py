@@ -33,7 +33,7 @@ def borders(polygons: np.ndarray, shortest: float) -> tuple[np.ndarray, np.ndarr
     Returns
     -------
     pairs : (m, 2) int array
-        The polygons, lesser first, that share an edge longer than `shortest`.
+        The polygons, lesser first, that share a border longer than `shortest`.
     ends : (m, 2, 2) array
         The ends of the longest edge that each pair shares.
     """
@@ -43,18 +43,20 @@ def borders(polygons: np.ndarray, shortest: float) -> tuple[np.ndarray, np.ndarr
     table, owner = table[order], owner[order]
     length = np.hypot(*(table[:, 2:] - table[:, :2]).T)
     twin = (table[:-1] == table[1:]).all(axis=1) & (owner[:-1] != owner[1:])
-    shared = np.flatnonzero(twin & (length[:-1] > shortest))
+    shared = np.flatnonzero(twin)
     shared = shared[np.argsort(-length[shared], kind="stable")]
     pairs = np.sort(np.column_stack([owner[shared], owner[shared + 1]]), axis=1)
-    _, longest = np.unique(pairs[:, 0] * len(polygons) + pairs[:, 1], return_index=True)
+    keys = pairs[:, 0] * len(polygons) + pairs[:, 1]
+    _, longest, border = np.unique(keys, return_index=True, return_inverse=True)
+    longest = longest[np.bincount(border, weights=length[shared]) > shortest]
     return pairs[longest], table[shared[longest]].reshape(-1, 2, 2)
 
 
 def steps(start: np.ndarray, end: np.ndarray, turn: float | None) -> np.ndarray:
-    """Return ``end - start``, the short way round where x repeats after `turn`."""
+    """Return ``end - start``, the short way round for a step across the seam at `turn`."""
     step = end - start
     if turn is not None:
-        across = (np.abs(step[:, 0]) > turn / 2) & (np.abs(step[:, 0]) < turn)
+        across = (np.abs(step[:, 0]) > 0.75 * turn) & (np.abs(step[:, 0]) < turn)
         step[across, 0] -= np.copysign(turn, step[across, 0])
     return step
 

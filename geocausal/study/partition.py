@@ -13,7 +13,14 @@ from geopandas import GeoDataFrame, GeoSeries
 from geocausal.errors import InputError, listing, warn
 from geocausal.study.crs import SWAP_REMEDY, Plane, point_coordinates
 from geocausal.study.edges import borders, is_polygonal
-from geocausal.study.repair import canonical_order, made_valid, mend, polygons_only, require_area
+from geocausal.study.repair import (
+    canonical_order,
+    made_valid,
+    mend,
+    polygons_only,
+    require_area,
+    widest_sliver,
+)
 from geocausal.study.seeding import looks_seeded
 
 _POINTS_AT_ONCE = 100_000
@@ -150,7 +157,10 @@ class Partition:
 
     def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the pairs of cells that share a stretch of border, in both directions."""
-        pairs, _ = borders(self.polygons, self.plane.slack)
+        # Mending a sliver can leave a scrap of border between cells that only met at a corner.
+        mended = any(note.startswith("Sliver") for note in self.notes)
+        shortest = 3 * widest_sliver(self.polygons) if mended else self.plane.slack
+        pairs, _ = borders(self.polygons, shortest)
         i, j = np.vstack([pairs, pairs[:, ::-1]]).T
         order = np.lexsort((j, i))
         return i[order], j[order]

@@ -9,7 +9,8 @@ from geocausal.study.edges import is_polygonal
 
 _SLIVER_WIDTH = 0.003  # of a cell's size, the square root of its area
 _SLIVER_SHARE = 0.02  # of a cell's area
-_SLIVER_ELONGATION = 50  # a gap's length over its width
+_HOLE_ELONGATION = 10  # a gap's length over its width; a round pond has 3
+_CRACK_ELONGATION = 50  # the same for a gap that is open at an end, as an inlet is
 
 
 def mean_width(polygons: np.ndarray) -> np.ndarray:
@@ -40,11 +41,9 @@ def dissolve(polygons: np.ndarray) -> shapely.Geometry:
     if len(polygons) == 1:
         return polygons[0]
     union = shapely.union_all(polygons[canonical_order(polygons)])
-    parts = shapely.get_parts(union)
-    if not shapely.get_num_interior_rings(parts).any():
+    slivers = _sliver_holes(union, widest_sliver(polygons))
+    if not len(slivers):
         return union
-    holes = shapely.polygons([ring for part in parts for ring in part.interiors])
-    slivers = holes[_is_sliver(holes, _widest_sliver(polygons))]
     shells = shapely.polygons(shapely.get_exterior_ring(shapely.get_parts(polygons)))
     own, _ = shapely.STRtree(shells).query(slivers, predicate="within")
     return shapely.union_all([union, *np.delete(slivers, own)])
@@ -66,7 +65,7 @@ def mend(polygons: np.ndarray, names: pd.Index, slack: float) -> tuple[np.ndarra
     Returns the polygons, and a sentence on each kind of repair. Mismatches narrower than
     `slack`, and T-junctions, are mended without one.
     """
-    width = _widest_sliver(polygons)
+    width = widest_sliver(polygons)
     loose = shapely.coverage_invalid_edges(polygons, gap_width=width)
     if shapely.is_empty(loose).all():
         return polygons, []
@@ -98,13 +97,20 @@ def _collect(parts: np.ndarray) -> shapely.Geometry:
     return parts[0] if len(parts) == 1 else shapely.MultiPolygon(list(parts))
 
 
-def _widest_sliver(polygons: np.ndarray) -> float:
+def widest_sliver(polygons: np.ndarray) -> float:
+    """Return the width under which a gap between these polygons may be a sliver."""
     return _SLIVER_WIDTH * float(np.sqrt(np.median(shapely.area(polygons))))
 
 
-def _is_sliver(gaps: np.ndarray, widest: float) -> np.ndarray:
+def _is_sliver(gaps: np.ndarray, widest: float, elongation: float) -> np.ndarray:
     width = mean_width(gaps)
-    return (width < widest) & (shapely.length(gaps) / 2 > _SLIVER_ELONGATION * width)
+    return (width < widest) & (shapely.length(gaps) / 2 > elongation * width)
+
+
+def _sliver_holes(union: shapely.Geometry, widest: float) -> np.ndarray:
+    rings = [ring for part in shapely.get_parts(union) for ring in part.interiors]
+    holes = np.array([shapely.Polygon(ring) for ring in rings], dtype=object)
+    return holes[_is_sliver(holes, widest, _HOLE_ELONGATION)]
 
 
 def _snap(polygons: np.ndarray, slack: float) -> np.ndarray:
@@ -151,18 +157,22 @@ def _sliver_gaps(polygons: np.ndarray, width: float, slack: float) -> np.ndarray
     grown = shapely.buffer(shapely.intersection(window, around), width, join_style="mitre")
     closed = shapely.buffer(grown, -width, join_style="mitre")
     gaps = shapely.get_parts(shapely.difference(closed, window))
-    gaps = gaps[(mean_width(gaps) > slack / 4) & _is_sliver(gaps, width)]
+    gaps = gaps[(mean_width(gaps) > slack / 4) & _is_sliver(gaps, width, _CRACK_ELONGATION)]
     # Buffers also shave dents in the outer border. A gap has facing edges all along it.
     facing = shapely.union_all(shapely.buffer(loose[beside], slack / 100, quad_segs=1))
     lined = shapely.length(shapely.intersection(shapely.boundary(gaps), facing))
-    return gaps[lined > 0.6 * shapely.length(gaps)]
+    holes = _sliver_holes(window, width)
+    touching, _ = shapely.STRtree(polygons).query(holes, predicate="touches")
+    holes = holes[np.bincount(touching, minlength=len(holes)) > 1]
+    holes = holes[shapely.touches(holes, window)]  # and so hold no island
+    return np.concatenate([gaps[lined > 0.6 * shapely.length(gaps)], holes])
 
 
 def _grow(polygons: np.ndarray, cells: np.ndarray, gaps: np.ndarray, width: float) -> np.ndarray:
     """Give each of the cells the part of the gaps that lies beside it."""
     result, tree = polygons.copy(), shapely.STRtree(gaps)
     for cell in cells:
-        reach = shapely.buffer(polygons[cell], 2 * width, join_style="mitre")
+        reach = shapely.buffer(polygons[cell], width, join_style="mitre")
         pieces = polygons_only(shapely.intersection(gaps[tree.query(reach)], reach))
         result[cell] = shapely.union_all([polygons[cell], *pieces])
     return result
