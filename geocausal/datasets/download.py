@@ -34,7 +34,8 @@ def get_features(
             )
             if reply.status_code == 204:
                 return {"features": []}
-            status, detail = reply.status_code, " ".join(reply.text[:300].split())
+            status = reply.status_code
+            detail = " ".join(reply.content[:300].decode(errors="replace").split())
             if reply.ok:
                 body = reply.json()
                 if isinstance(body, dict) and isinstance(body.get("features"), list):

@@ -20,8 +20,8 @@ _ZONE = r"(?P<zone>(?:utc|gmt)?\s*[+-]\d{1,2}(?::?\d\d)?|[a-z]{1,5})?(?:\s*[\[(]
 _SECOND = r"(?P<second>\d{1,2}(?:[.,]\d+)?)"
 _HALF = r"\s*(?:(?P<half>[ap])\.?\s?m\.?)?\s*"
 _LAYOUTS = [
-    rf"^(?P<date>.*?\w\.?)[t\s,_:@-]+(?P<hour>\d\d?)[:h](?P<minute>\d\d?)(?::{_SECOND})?"
-    rf"{_HALF}{_ZONE}(?P<year>\s\d{{4}})?$",
+    rf"^(?P<date>.*?\S)(?:\s*t|[\s,_:@-]+)(?P<hour>\d\d?)[:h](?P<minute>\d\d?)"
+    rf"(?::{_SECOND})?{_HALF}{_ZONE}(?P<year>\s\d{{4}})?$",
     rf"^(?P<date>\d{{8}}|\d{{4}}-\d\d-\d\d)[t\s_]?(?P<hour>\d\d)(?P<minute>\d\d){_SECOND}?{_ZONE}$",
     rf"^(?P<date>\S{{8,}})[t\s]+(?P<hour>\d\d?)(?:\.(?P<minute>\d\d)(?:\.{_SECOND})?)?"
     rf"{_HALF}{_ZONE}$",

@@ -16,7 +16,10 @@ from geocausal.study.time_text import read_text, where
 #: The key in ``DataFrame.attrs`` under which ``read_events`` names the column that it parsed.
 TIME_ATTRIBUTE = "geocausal_time"
 #: Text, in lower case, that stands for a missing value.
-BLANKS = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "-", "\\n")
+BLANKS = (
+    *("", "na", "n/a", "nan", "nat", "null", "none", "<na>", "-", "\\n"),
+    *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
+)
 #: The values of ``date_format`` for numbers that count from an origin, and their step in seconds.
 COUNTS = {
     "unix": ("1970-01-01", 1.0),
@@ -33,6 +36,7 @@ DATE_NAME = re.compile(
     rf"(?:(?:event|origin|occurrence|incident|onset)?date|datum|fecha){_ZONE_WORD}|utcdate"
 )
 _NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_SOME_DATE = r"\d[-/]\d+[-/]\d|\d\.\d+\.(?:\d{4}|\d\d\s+\d)|^\d{8}|[A-Za-z]{3}\W*\d|\d年"
 _COMPACT_DATE = r"(?:1[5-9]|2[01])\d\d[01]\d[0-3]\d(?:\d{4}(?:\d\d(?:\.\d+)?)?)?"
 
 
@@ -140,8 +144,7 @@ def named(frame: pd.DataFrame, pattern: re.Pattern[str]) -> list[str]:
 def holds_dates(values: pd.Series) -> bool:
     """Tell whether a column starts with dates, as opposed to times of day or numbers."""
     sample = values.dropna().head(100).astype(str)
-    pattern = r"\d[-/.]\d+[-/.]\d+\D+\d|\d[-/]\d+[-/]\d|\d\.\d+\.\d{4}|\d{8}|[A-Za-z]{3}\W+\d"
-    return bool(sample.str.contains(pattern).any())
+    return bool(sample.str.contains(_SOME_DATE).any())
 
 
 def _zone(timezone: str | dt.tzinfo | None) -> dt.tzinfo | None:

@@ -1,6 +1,7 @@
 """Read one layer of a vector file or of Parquet."""
 
 import io
+import json
 import re
 import warnings
 from pathlib import Path
@@ -44,17 +45,36 @@ def _parquet(path: Path, layer: str | None) -> pd.DataFrame:
     return frame.reset_index(keys) if keys else frame
 
 
+def _json(path: Path, layer: str | None, encoding: str | None) -> pd.DataFrame:
+    import pyogrio
+
+    text = read_text(path, encoding)
+    document = json.JSONDecoder(strict=False).raw_decode(text.lstrip())[0]
+    if not isinstance(document, dict) or not {"type", "features"} & set(document):
+        raise InputError(f"{path.name} is JSON, but not GeoJSON. Save it as GeoJSON or CSV.")
+    data = text.encode()
+    if layer not in (None, path.stem):
+        layer = choose_layer(list(pyogrio.list_layers(io.BytesIO(data))[:, 0]), layer, path)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "driver .* does not support open option")
+        # GDAL would cut times to milliseconds, and guess at their layout.
+        frame = pyogrio.read_dataframe(
+            io.BytesIO(data), layer=None if layer == path.stem else layer, DATE_AS_STRING="YES"
+        )
+    features = document.get("features")
+    if isinstance(features, list) and len(features) > len(frame):  # GDAL skips them in silence
+        raise FileError(
+            f"Only {len(frame):,} of the {len(features):,} features in {path.name} are valid "
+            'GeoJSON. Each needs "type": "Feature", spelled just so.'
+        )
+    return frame
+
+
 def _vector(path: Path, kind: str, layer: str | None, encoding: str | None) -> pd.DataFrame:
     import pyogrio
 
     if kind == "json":
-        data = read_text(path, encoding).encode()
-        if layer not in (None, path.stem):
-            choose_layer([name for name, _ in pyogrio.list_layers(io.BytesIO(data))], layer, path)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "driver .* does not support open option")
-            # GDAL would cut times to milliseconds, and guess at their layout.
-            return pyogrio.read_dataframe(io.BytesIO(data), DATE_AS_STRING="YES")
+        return _json(path, layer, encoding)
 
     layers = dict(pyogrio.list_layers(path).tolist())
     if not layers:

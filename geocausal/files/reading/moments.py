@@ -79,7 +79,7 @@ def read_times(
         split = split and not holds_dates(values)
         clock = pieces[3:] if split else pieces[1:]
         if not split and re.search("%[HI]", date_format or ""):
-            values = _text(values) + " " + _clock(clock)
+            values = _text(values) + " " + (_text(clock[0]) if len(clock) == 1 else _clock(clock))
         else:
             if split:
                 values = _text(values) + "-" + _text(pieces[1]) + "-" + _text(pieces[2])

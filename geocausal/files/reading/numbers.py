@@ -5,12 +5,13 @@ from collections.abc import Collection
 
 import pandas as pd
 
-from geocausal.errors import InputError
+from geocausal.errors import InputError, warn
 from geocausal.study.time_text import where
 from geocausal.study.times import BLANKS
 
 _SPACES = " '’\u00a0\u202f"
 _GROUP_MARKS = {".": "," + _SPACES, ",": "." + _SPACES}
+_TO_ASCII = str.maketrans("−－．０１２３４５６７８９", "--.0123456789")
 _CODE = r"0\d[\d.]*|\d{16,}"
 _ANGLE = re.compile(
     r"([NSEW+-]?)\s*([\d.]+)\s*(?:[°º:d ]\s*"  # degrees
@@ -29,6 +30,12 @@ def typed(
         for name, text in texts.items()
     }
     decimal = decimal or _agreed(marks, coordinates) or _agreed(marks, marks)
+    if decimal is None and table.attrs.get("delimiter") == ",":
+        # Between commas, 1.234 is a decimal. A quoted 1,234 stays in doubt.
+        pointed = (
+            text.str.contains(".", regex=False).any() for n, text in texts.items() if marks[n]
+        )
+        decimal = "." if any(pointed) else None
     columns = {}
     for name, column in table.items():
         if name not in texts:
@@ -46,6 +53,8 @@ def typed(
         elif len(text) == len(column) and text.str.lower().isin(["true", "false"]).all():
             columns[name] = (text.str.lower() == "true").astype(bool)
         else:
+            if name not in coordinates:
+                _report_strays(text)
             column = column.str.replace(r'^="(.*)"$', r"\1", regex=True)
             columns[name] = column.astype(str).mask((column == "").to_numpy(dtype=bool))
     return pd.DataFrame(columns)
@@ -81,7 +90,19 @@ def _angle(text: str, hemispheres: str) -> float | None:
 
 
 def _present(text: pd.Series) -> pd.Series:
-    return text[~text.str.lower().isin(BLANKS)].str.replace("−", "-")
+    text = text[~text.str.lower().isin(BLANKS)]
+    if text.str.contains("[−－．０-９]").any():
+        text = text.str.translate(_TO_ASCII)
+    return text
+
+
+def _report_strays(text: pd.Series) -> None:
+    """Say which value keeps a column of decimals from being numbers."""
+    number = r"[+-]?\d+(?:[.,]\d+)?"
+    if text.head(100).str.fullmatch(r"[+-]?\d+[.,]\d+").sum() > min(len(text), 100) / 2:
+        stray = ~text.str.fullmatch(number).to_numpy(dtype=bool)
+        if stray.any():
+            warn(f"{where(text, int(stray.argmax()))} is not a number, so its column stays text.")
 
 
 def _possible_marks(text: pd.Series, *, grouped: bool) -> list[str]:
@@ -102,8 +123,6 @@ def _agreed(marks: dict[str, list[str]], names: Collection[str]) -> str | None:
 
 
 def _numbers(text: pd.Series, possible: list[str], decimal: str | None) -> pd.Series:
-    if text.str.fullmatch(r"[+-]?\d{1,15}").all():
-        return text.str.removeprefix("+").astype("int64[pyarrow]").astype("int64")
     if len(possible) > 1 and decimal is None:
         marked = text.str.contains("[.,]").to_numpy(dtype=bool)
         if marked.any():
@@ -113,4 +132,6 @@ def _numbers(text: pd.Series, possible: list[str], decimal: str | None) -> pd.Se
             )
     mark = decimal if decimal is not None and decimal in possible else possible[0]
     plain = text.str.replace(f"[{_GROUP_MARKS[mark]}]", "", regex=True).str.replace(",", ".")
+    if plain.str.fullmatch(r"[+-]?\d{1,18}").all():
+        return plain.str.removeprefix("+").astype("int64[pyarrow]").astype("int64")
     return plain.astype("float64[pyarrow]").astype("float64")

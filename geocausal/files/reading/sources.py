@@ -106,10 +106,14 @@ def read_text(path: Path, encoding: str | None) -> str:
                 f"{path.name} is not valid {chosen} ({error}). Check encoding=, or save the file "
                 "again as UTF-8."
             ) from None
-        text = _western(data, path)
+        text = _not_utf8(data, path)
     text = text.rstrip("\x00\x1a").lstrip("\ufeff")
     if "\x00" in text:
-        raise FileError(f"{path.name} is not text or a known format. Save it as CSV or GeoPackage.")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise FileError(
+            f"{path.name} has a zero byte in line {line}, so it is damaged or is not text. "
+            "Save it again as CSV or GeoPackage."
+        )
     return text
 
 
@@ -167,11 +171,20 @@ def _unmarked_utf16(data: bytes) -> str | None:
     return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else None
 
 
-def _western(data: bytes, path: Path) -> str:
-    """Read Windows-1252 with a notice, unless the bytes look like another script."""
+def _not_utf8(data: bytes, path: Path) -> str:
+    """Read damaged UTF-8 or Windows-1252 with a notice. Refuse what looks like another script."""
     text = data.decode("cp1252", errors="replace")
     if "\x00" in text:
         return text
+    mixed = data.decode("utf-8", errors="replace")
+    strays = mixed.count("\ufffd")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", mixed)) > strays:
+        line = mixed.count("\n", 0, mixed.index("\ufffd")) + 1
+        warn(
+            f"{path.name} was read as UTF-8, but {strays:,} byte(s) are not, from line {line}. "
+            "Each became '\ufffd'. If the file has another encoding, name it with encoding=."
+        )
+        return mixed
     foreign = re.search(r"\ufffd|[^\x00-\x7f]{4}", text)
     found = foreign or re.search(r"[^\x00-\x7f]", text)
     start = found.start() if found else 0

@@ -17,12 +17,14 @@ import pandas as pd
 
 from geocausal.errors import FileError, InputError, listing, warn
 from geocausal.files.reading.sources import choose_layer, read_text
+from geocausal.study.times import BLANKS
 
 HeaderTest = Callable[[Sequence[str]], bool]
 Rows = dict[int, Sequence[Any]]
 
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 200
+_TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt")
 
 
 def read_delimited(path: Path, encoding: str | None, is_header: HeaderTest) -> pd.DataFrame:
@@ -43,7 +45,9 @@ def read_delimited(path: Path, encoding: str | None, is_header: HeaderTest) -> p
         if delimiter not in "\t|":
             raise
         rows = _split(lines, start, delimiter, path, quoted=False)  # these seldom use quotes
-    return _table(rows, "line", path)
+    table = _table(rows, "line", path)
+    table.attrs["delimiter"] = delimiter
+    return table
 
 
 def read_sheet(path: Path, layer: str | None, is_header: HeaderTest) -> pd.DataFrame:
@@ -144,11 +148,22 @@ def _filled(row: Sequence[Any]) -> int:
     return count
 
 
+def _units_row(rows: Rows) -> int | None:
+    """Find a first row that has no digits, and has words where the next row has numbers."""
+    top = list(itertools.islice(((n, row) for n, row in rows.items() if _filled(row)), 2))
+    if len(top) < 2 or re.search(r"\d", "".join(map(str, top[0][1]))):
+        return None
+    for above, below in zip(top[0][1], top[1][1], strict=False):
+        if above.strip().lower() not in BLANKS and re.fullmatch(r"[\d.,+ -]+", str(below)):
+            return top[0][0]
+    return None
+
+
 def _data_rows(rows: Rows, header: list[str], unit: str, path: Path) -> Rows:
-    """Leave out empty rows, comments, repeated headers and footnotes. Even out the rest."""
+    """Leave out empty rows, comments, repeated headers, units and totals. Even out the rest."""
     width, named = len(header), _filled(header)
     kept: Rows = {}
-    notes, short = [], []
+    notes, short, units = [], [], _units_row(rows)
     for number, row in reversed(rows.items()):
         filled = _filled(row)
         if not filled:
@@ -159,7 +174,8 @@ def _data_rows(rows: Rows, header: list[str], unit: str, path: Path) -> Rows:
         repeated = first.lstrip("#\ufeff ") == header[0] and (
             [str(cell).strip() for cell in row[1:named]] == header[1:named]
         )
-        if comment or footnote or repeated:
+        total = not kept and first.lower().rstrip(":") in _TOTALS
+        if comment or footnote or repeated or total or number == units:
             notes.append(number)
         elif filled > width:
             raise InputError(
@@ -171,9 +187,10 @@ def _data_rows(rows: Rows, header: list[str], unit: str, path: Path) -> Rows:
                 short.append(number)
             kept[number] = row if len(row) == width else (*row, *[""] * width)[:width]
     if notes:
+        sample = " ".join(map(str, rows[notes[-1]])).strip()
         warn(
-            f"Skipped {len(notes):,} comment(s), footnote(s) or repeated header(s) in {path.name}: "
-            f"{unit} {listing(notes[::-1])}, as in {str(rows[notes[-1]][0])[:60]!r}."
+            f"Skipped {len(notes):,} row(s) of notes, units, totals or headers in {path.name}: "
+            f"{unit} {listing(notes[::-1])}, as in {sample[:60]!r}."
         )
     if short:
         warn(
