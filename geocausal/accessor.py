@@ -1,0 +1,249 @@
+"""The ``ppcausal`` accessor on GeoDataFrames. It delegates, and computes nothing."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal
+
+import pandas as pd
+from geopandas import GeoDataFrame
+
+from geocausal.core.fitting import Recipe
+from geocausal.core.models import Model
+from geocausal.core.pairs import MAX_PAIRS
+from geocausal.errors import InputError
+from geocausal.results import fitting
+from geocausal.results.estimands import Estimands
+from geocausal.results.fit import Fit
+from geocausal.results.frames import with_results
+from geocausal.study import treatment as zones
+from geocausal.study.background import Background
+from geocausal.study.design import Design
+from geocausal.study.study import checked_model, checked_seed
+
+
+@pd.api.extensions.register_dataframe_accessor("ppcausal")
+class Accessor:
+    """Causal inference on events and cells, as ``gdf.ppcausal``. No method changes its input."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        if not isinstance(frame, GeoDataFrame):
+            raise AttributeError(
+                "ppcausal needs a GeoDataFrame. Read the events with geocausal.read_events(), or "
+                "give the table a geometry with geopandas.points_from_xy()."
+            )
+        self._frame = frame
+
+    def assign_treatment(
+        self,
+        zone: Any,
+        *,
+        rule: Literal["centroid", "overlap", "intersects"] = "centroid",
+        min_share: float = 0.5,
+        column: str = "treated",
+    ) -> GeoDataFrame:
+        """Return a copy of these cells, with a column that says which lie in a zone.
+
+        Parameters
+        ----------
+        zone : GeoDataFrame, GeoSeries or shapely geometry
+            Where the policy applies, in any CRS.
+        rule : {"centroid", "overlap", "intersects"}, default "centroid"
+            A cell is treated if the zone holds its centroid, covers at least ``min_share`` of
+            it, or meets it at all.
+        min_share : float, default 0.5
+            For ``rule="overlap"``.
+        column : str, default "treated"
+            The name of the new column.
+
+        Returns
+        -------
+        GeoDataFrame
+        """
+        return zones.assign_treatment(
+            self._frame, zone, rule=rule, min_share=min_share, column=column
+        )
+
+    def fit(
+        self,
+        cells: GeoDataFrame,
+        *,
+        treatment_time: Any,
+        time: Hashable | None = None,
+        treatment: Hashable = "treated",
+        start: Any = None,
+        end: Any = None,
+        model: Model | None = None,
+        background: Background = None,
+        pre_period: Literal["shared", "own_rate", "history"] = "shared",
+        method: Literal["sem", "naive", "oracle", "discrepancy", "hard"] = "sem",
+        labels: Hashable | None = None,
+        fixed: Mapping[str, float] | None = None,
+        initial: Mapping[str, float] | None = None,
+        control: Literal["joint", "before"] = "joint",
+        options: Mapping[str, Any] | None = None,
+        time_resolution: float | None = None,
+        space_resolution: float | None = None,
+        max_pairs: int = MAX_PAIRS,
+        paths: int | None = None,
+        seed: int | None = 0,
+        progress: bool | None = None,
+    ) -> Fit:
+        """Fit a mix of hidden control and treated point processes to these events.
+
+        Distances are in kilometres and times in days. Without a CRS, or with numeric times, the
+        numbers are taken as given.
+
+        Parameters
+        ----------
+        cells : GeoDataFrame
+            Polygons in any CRS. Their index names them, and their union is the window.
+        treatment_time : datetime, str or float
+            When the policy began. A time without a zone is read in the events' zone.
+        time : str, optional
+            The events' column of times. By default, the one with a usual name.
+        treatment : str, default "treated"
+            The cells' column of treatment: booleans, 0/1 or yes/no.
+        start, end : datetime, str or float, optional
+            The period in which events were recorded; a date stands for its first instant. By
+            default, from the first event to the last.
+        model : Hawkes, ETAS or Poisson, optional
+            By default ``Hawkes()``.
+        background : KDE or LogLinear, optional
+            By default it is uniform.
+        pre_period : {"shared", "own_rate", "history"}, default "shared"
+            Events before treatment enter the likelihood as control; or do so with their own
+            background level, ``mu_pre``; or only excite later events.
+        method : {"sem", "naive", "oracle", "discrepancy", "hard"}, default "sem"
+            "sem" is stochastic EM with an exact sampler. "naive" labels events by their cell,
+            and "oracle" by ``labels``. The other two are the paper's own algorithms.
+        labels : str, optional
+            The events' column of true labels, for "oracle" and "hard".
+        fixed, initial : dict, optional
+            Parameters to hold, and starting values, by name.
+        control : {"joint", "before"}, default "joint"
+            With "before", the control parameters are estimated before treatment and then held.
+        options : dict, optional
+            Tuning of the method. "sem" takes ``mc_error``, the Monte Carlo error to reach in
+            standard errors, and ``max_rounds``.
+        time_resolution, space_resolution : float, optional
+            The step to which times were cut, and the side of the square to which places were
+            rounded. Events are spread at random within them. By default they are detected, and
+            0 takes the values as exact.
+        max_pairs : int, default 100,000,000
+            The budget for pairs of child and candidate parent, at 12 to 20 bytes each.
+        paths : int, optional
+            The number of lines of descent behind each estimand. By default, enough for a Monte
+            Carlo error that is small beside the standard error.
+        seed : int, default 0
+            The same seed gives the same fit, whatever the order of the rows or the workers.
+        progress : bool, optional
+            Whether to show a progress bar. By default, on long work in terminals and notebooks.
+
+        Returns
+        -------
+        Fit
+        """
+        design = Design(
+            treatment_time=treatment_time,
+            time=time,
+            treatment=treatment,
+            start=start,
+            end=end,
+            background=background,
+            pre_period=pre_period,
+            time_resolution=time_resolution,
+            space_resolution=space_resolution,
+        )
+        recipe = Recipe(
+            checked_model(model),
+            method,
+            {} if fixed is None else fixed,
+            {} if initial is None else initial,
+            control,
+            dict(options or {}),
+            max_pairs,
+            checked_seed(seed),
+        )
+        return fitting.fit_study(
+            self._frame, cells, design, recipe, labels=labels, paths=paths, progress=progress
+        )
+
+    def log_likelihood(
+        self,
+        cells: GeoDataFrame,
+        *,
+        params: Mapping[str, float],
+        labels: Hashable | None = None,
+        edge_correction: bool = True,
+        model: Model | None = None,
+        max_pairs: int = MAX_PAIRS,
+        seed: int | None = 0,
+        **study: Any,
+    ) -> float:
+        """Return the complete-data log-likelihood of these events.
+
+        Parameters
+        ----------
+        cells : GeoDataFrame
+            As in `fit`.
+        params : dict or Series
+            A value for each parameter, such as ``fit.params["estimate"]``.
+        labels : str, optional
+            The events' column of labels. By default, each event has its cell's status.
+        edge_correction : bool, default True
+            Whether to count only the offspring that land inside the window.
+        model, max_pairs, seed : optional
+            As in `fit`.
+        **study
+            `fit`'s ``treatment_time``, ``time``, ``treatment``, ``start``, ``end``,
+            ``background``, ``pre_period``, ``time_resolution`` and ``space_resolution``. Unless
+            the last two are given, times and places are taken as exact.
+
+        Returns
+        -------
+        float
+            Minus infinity if the model cannot produce the labels.
+        """
+        design = Design(**{"time_resolution": 0, "space_resolution": 0, **study})
+        recipe = Recipe(checked_model(model), max_pairs=max_pairs, seed=checked_seed(seed))
+        return fitting.log_likelihood(
+            self._frame, cells, design, recipe, params, labels, edge_correction
+        )
+
+    def relabel(self, fit: Fit) -> GeoDataFrame:
+        """Return a copy of these events, with what the fit says of each.
+
+        Returns
+        -------
+        GeoDataFrame
+            With ``cell``; ``p_treated``, the probability that the event belongs to the treated
+            process; ``label``, the likelier of 0 and 1; and ``p_backgr``, the probability that
+            nothing triggered it. They are missing for events outside the study, and the last
+            also for events that only excite. A column of yours with one of these names is kept
+            with a trailing underscore.
+        """
+        if not isinstance(fit, Fit):
+            raise InputError(f"relabel takes a fit, not a {type(fit).__name__}.")
+        return with_results(self._frame, fit._study.events, fit._labelled(), "events")
+
+    def effects(self, fit: Estimands) -> GeoDataFrame:
+        """Return a copy of these cells, with the estimands of each.
+
+        Parameters
+        ----------
+        fit : Fit or Bootstrap
+            It decides how the intervals are made.
+
+        Returns
+        -------
+        GeoDataFrame
+            With ``treated``; the events seen after treatment, ``n_obs``; those expected as
+            treated, with none and with all, ``e_obs``, ``e_none`` and ``e_all``; ``effect``,
+            which is ``e_obs - e_none``; ``ite``, what treating the cell does to itself;
+            ``spill_in``, what the others' treatment does to it; ``spill_out``, what treating it
+            does to all others; and ``exposure``, the treated share of its neighbours. ``effect``
+            and ``ite`` come with ``_se``, ``_lo`` and ``_hi``. A column of yours with one of
+            these names is kept with a trailing underscore.
+        """
+        if not isinstance(fit, Estimands):
+            raise InputError(f"effects takes a fit, not a {type(fit).__name__}.")
+        return with_results(self._frame, fit._study.cells, fit._effects(), "cells")

@@ -1,0 +1,97 @@
+"""The background's part of the likelihood: its intensity at the events, and its integral."""
+
+import numpy as np
+
+from geocausal.core.catalogue import Catalogue
+from geocausal.core.edge import EdgeTable
+from geocausal.core.factor import Factor
+from geocausal.core.models import Model, Reach
+from geocausal.core.parameters import Theta
+from geocausal.core.runtime import Array
+from geocausal.core.sequences import low_discrepancy
+
+_QUADRATURE_POINTS = 50_000
+
+
+class Immigration:
+    """Background events, seen where they arise."""
+
+    def __init__(self, catalogue: Catalogue) -> None:
+        self.catalogue = catalogue
+        self.field = catalogue.setting.field
+        self._density = self.field.density_within(catalogue.xy, catalogue.patch)
+
+    def intensity(self, theta: Theta, label: int, rows: slice) -> Factor:
+        """Return the background intensity of one label at some events."""
+        setting, t = self.catalogue.setting, self.catalogue.t[rows]
+        rate = Factor.parameter(theta, f"mu_{label}")
+        if setting.own_rate and label == 0:
+            post = t > setting.treatment_time
+            rate = rate * post + Factor.parameter(theta, "mu_pre") * ~post
+        return rate * self.field.pace(theta, label, t) * self._in_space(theta, label, rows)
+
+    def total(self, theta: Theta) -> Factor:
+        """Return the expected number of background events in the scored period."""
+        setting, field = self.catalogue.setting, self.field
+        status = setting.treated[field.cell]
+        before = (max(setting.scored_from, 0.0), setting.treatment_time)
+        after = (setting.treatment_time, setting.end)
+        total = Factor(0.0)
+        for rate, label, period, active in (
+            ("mu_pre" if setting.own_rate else "mu_0", 0, before, np.ones(len(status))),
+            ("mu_0", 0, after, ~status),
+            ("mu_1", 1, after, status),
+        ):
+            share = (field.share(theta, label) * self._retained(theta) * active).through(np.sum)
+            total += Factor.parameter(theta, rate) * field.duration(theta, label, *period) * share
+        return total
+
+    def _in_space(self, theta: Theta, label: int, rows: slice) -> Factor:
+        active = self.catalogue.status[rows] == label
+        share = self.field.share(theta, label).take(self.catalogue.patch[rows])
+        return share * (self._density[rows] * active)
+
+    def _retained(self, theta: Theta) -> Factor:
+        """Return the share of each patch's events that is seen in the window."""
+        return Factor(1.0)
+
+
+class DispersedImmigration(Immigration):
+    """Background events that are displaced before they are seen. Patches must be flat."""
+
+    def __init__(
+        self, catalogue: Catalogue, model: Model, reach: Reach, edge_correction: bool
+    ) -> None:
+        super().__init__(catalogue)
+        field, self._model, self._edge_correction = self.field, model, edge_correction
+        self._event, self._patch = field.patches.near(catalogue.xy, reach.distance)
+        self._sources = EdgeTable.build(
+            field.patches, catalogue.xy[self._event], reach.distance, self._patch
+        )
+        rng = np.random.default_rng(0)  # A quadrature rule: the same in every fit.
+        counts = np.ceil(_QUADRATURE_POINTS * field.area / field.area.sum()).astype(int)
+        patch = np.repeat(np.arange(len(counts)), counts)
+        points = field.scatter(patch, low_discrepancy(len(patch), 3, rng), rng)
+        table = EdgeTable.build(catalogue.setting.window, points, reach.distance)
+        self._window = table.summed(patch, len(counts), 1 / counts[patch])
+
+    def _in_space(self, theta: Theta, label: int, rows: slice) -> Factor:
+        setting, field = self.catalogue.setting, self.field
+        entries = slice(*np.searchsorted(self._event, [rows.start, rows.stop]))
+        event, patch = self._event[entries], self._patch[entries]
+        status = setting.treated[field.cell[patch]] & (event >= self.catalogue.first_post)
+        density = field.share(theta, label).take(patch) * ((status == label) / field.area[patch])
+        arriving = density * self._mass(self._sources.take(entries), theta)
+
+        def by_event(values: Array) -> Array:
+            return np.bincount(event - rows.start, values, rows.stop - rows.start)
+
+        return arriving.through(by_event)
+
+    def _retained(self, theta: Theta) -> Factor:
+        return self._mass(self._window, theta) if self._edge_correction else Factor(1.0)
+
+    def _mass(self, table: EdgeTable, theta: Theta) -> Factor:
+        displacement = self._model.displacement(theta)
+        assert displacement is not None
+        return table.mass(displacement)

@@ -1,0 +1,183 @@
+"""What the sampler, the optimiser, the simulator and the estimands know of a model."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from geocausal.core.catalogue import Marks
+from geocausal.core.decay import Decay
+from geocausal.core.factor import Factor
+from geocausal.core.parameters import Parameter, Theta
+from geocausal.core.runtime import Array
+from geocausal.errors import InputError
+
+COMPONENTS = ("control", "treated")
+#: Stands for "no truncation", where infinity would turn derivatives into NaN.
+UNLIMITED = 1e30
+
+
+class Reach(NamedTuple):
+    """Where the kernels are truncated."""
+
+    lag: float
+    distance: float
+
+
+class Scales(NamedTuple):
+    """A rough measure of the events' clustering, from which starting values are made."""
+
+    lag: float
+    distance: float
+    #: The share of events that seem to be offspring.
+    branching: float
+
+
+class Model(ABC):
+    """A two-component point process.
+
+    An event with label l and mark m has, on average, ``productivity(k, l, m)`` children with
+    label k. They follow it by a lag and a squared distance drawn from l's two decay curves.
+    """
+
+    #: The column of the events that holds their mark, and the least mark that is studied.
+    magnitude: str | None = None
+    m0: float | None = None
+    cross: bool | Literal["local"] = False
+    #: If set, time is truncated where the kernel has lost this share of its height.
+    lag_decay: float | None = None
+    #: Whether both components have the same decay curves.
+    shared_decay: ClassVar[bool] = False
+
+    @property
+    def channels(self) -> list[tuple[int, int]]:
+        """The possible (child, parent) labels."""
+        return []
+
+    @abstractmethod
+    def parameters(self) -> list[Parameter]:
+        """List the parameters, other than those of the background."""
+
+    @abstractmethod
+    def initial(self, scales: Scales, marks: Marks) -> dict[str, float]:
+        """Suggest starting values."""
+
+    @abstractmethod
+    def reach(self, theta: Theta, tail: float) -> Reach:
+        """Return the truncation. Where it is automatic, it cuts off at most ``tail``."""
+
+    def productivity(self, theta: Theta, child: int, parent: int, marks: Any) -> Factor:
+        """Return the mean number of children, were the window and the period boundless."""
+        raise NotImplementedError
+
+    def in_time(self, theta: Theta, parent: int) -> Decay:
+        """Return the decay in the lag."""
+        raise NotImplementedError
+
+    def in_space(self, theta: Theta, parent: int, marks: Any) -> Decay:
+        """Return the decay in the squared distance."""
+        raise NotImplementedError
+
+    def displacement(self, theta: Theta) -> Decay | None:
+        """Return the law of the squared distance by which background events move, if they do."""
+        return None
+
+    @property
+    def disperses(self) -> bool:
+        """Whether background events move."""
+        return False
+
+    def mark_law(self, observed: Array | None) -> Marks:
+        """Return the law of future marks, given the observed ones if there are any."""
+        return Marks(np.zeros(1), np.ones(1))
+
+    def height(self, theta: Theta, parent: int, marks: Any, lag: Any, distance2: Any) -> Factor:
+        """Return the kernel before it is normalised. Over `volume`, it is a density."""
+        in_time, in_space = self.in_time(theta, parent), self.in_space(theta, parent, marks)
+        return in_time.height(lag) * in_space.height(distance2)
+
+    def volume(self, theta: Theta, reach: Reach, parent: int, marks: Any) -> Factor:
+        """Return the integral of `height` over its truncated support."""
+        in_time, in_space = self.in_time(theta, parent), self.in_space(theta, parent, marks)
+        return in_time.integral(reach.lag) * in_space.integral(reach.distance**2) * np.pi
+
+    def share_of_lags(
+        self, theta: Theta, reach: Reach, parent: int, low: Array, high: Array
+    ) -> Factor:
+        """Return the share of an event's children that are born between two lags."""
+        decay = self.in_time(theta, parent)
+        lags = np.clip([low, high], 0.0, reach.lag)
+        between = decay.integral(lags).through(lambda ends: ends[1] - ends[0])
+        return between / decay.integral(reach.lag)
+
+    def branching_matrix(self, theta: Theta, marks: Marks) -> Array:
+        """Return the mean number of children, by the child's label and the parent's."""
+        matrix = np.zeros((2, 2))
+        for child, parent in self.channels:
+            productivity = self.productivity(theta, child, parent, marks.values).value
+            matrix[child, parent] = np.sum(productivity * marks.probabilities)
+        return matrix
+
+    def spectral_radius(self, theta: Theta, marks: Marks) -> float:
+        """Return the growth per generation. From 1 up, cascades need not die out."""
+        return float(np.abs(np.linalg.eigvals(self.branching_matrix(theta, marks))).max())
+
+
+@dataclass(frozen=True, kw_only=True)
+class TriggeringModel(Model):
+    """A model in which events have children."""
+
+    cross: bool | Literal["local"] = False
+    max_lag: float | None = None
+    max_distance: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.cross not in (False, True, "local"):
+            raise InputError(f"cross={self.cross!r} is not known. Use False, True or 'local'.")
+        if self.cross != "local":
+            object.__setattr__(self, "cross", bool(self.cross))
+        require_positive("max_lag", self.max_lag, "days")
+        require_positive("max_distance", self.max_distance, "kilometres")
+
+    @property
+    def channels(self) -> list[tuple[int, int]]:
+        """The possible (child, parent) labels."""
+        return [(0, 0), (1, 1), (0, 1), (1, 0)] if self.cross else [(0, 0), (1, 1)]
+
+    def _productivities(self, symbol: str, remark: str = "") -> list[Parameter]:
+        return [
+            Parameter(
+                f"{symbol}_{child}{parent}",
+                f"{COMPONENTS[child]} children per {COMPONENTS[parent]} event{remark}",
+                may_vanish=True,
+                low=1e-8,
+                high=1e3,
+                treated=bool(child or parent),
+                twin=f"{symbol}_00" if child == parent == 1 else None,
+            )
+            for child, parent in self.channels
+        ]
+
+    def _initial_productivities(self, symbol: str, value: float) -> dict[str, float]:
+        return {
+            f"{symbol}_{child}{parent}": value if child == parent else value / 10
+            for child, parent in self.channels
+        }
+
+    def _reach(self, lag: float, distance: float) -> Reach:
+        """Truncate where the user said, and elsewhere as suggested."""
+        return Reach(
+            float(min(self.max_lag or lag, UNLIMITED)),
+            float(min(self.max_distance or distance, UNLIMITED)),
+        )
+
+
+def require_positive(option: str, value: object, unit: str = "") -> None:
+    """Refuse an option that is given, and is not a positive number."""
+    if value is None:
+        return
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
+        unit = f" of {unit}" if unit else ""
+        raise InputError(f"{option} must be a positive number{unit}, not {value!r}.")

@@ -1,0 +1,87 @@
+"""Parameters, their bounds, and the working scale on which they are estimated."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geocausal.core.runtime import Array
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter. Its working scale is its logarithm if it is positive, and else itself."""
+
+    name: str
+    meaning: str
+    positive: bool = True
+    #: Whether zero is a possible value of a positive parameter, as for a branching ratio.
+    may_vanish: bool = False
+    low: float = 1e-30
+    high: float = 1e30
+    #: A large change on the working scale. A standard error above it means "not identified".
+    unit: float = 1.0
+    #: Whether it plays no part unless some cell is treated.
+    treated: bool = False
+    #: The control parameter that gives it a starting value.
+    twin: str | None = None
+
+    def to_working(self, value: float) -> float:
+        """Move a value to the working scale."""
+        return float(np.log(value)) if self.positive else value
+
+    def from_working(self, value: float) -> float:
+        """Move a value back from the working scale."""
+        return float(np.exp(value)) if self.positive else float(value)
+
+
+@dataclass(frozen=True)
+class Theta:
+    """Values of all the parameters, and the free ones, for which derivatives are taken."""
+
+    values: Mapping[str, float]
+    free: tuple[Parameter, ...] = ()
+
+    def __getitem__(self, name: str) -> float:
+        return self.values[name]
+
+    @property
+    def names(self) -> list[str]:
+        """Names of the free parameters."""
+        return [parameter.name for parameter in self.free]
+
+    @property
+    def working(self) -> Array:
+        """The free parameters on their working scale."""
+        return np.array([p.to_working(self[p.name]) for p in self.free])
+
+    @property
+    def units(self) -> Array:
+        """A large change of each free parameter, on the working scale."""
+        return np.array([p.unit for p in self.free])
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """Lower and upper bounds on the working scale."""
+        return (
+            np.array([p.to_working(p.low) for p in self.free]),
+            np.array([p.to_working(p.high) for p in self.free]),
+        )
+
+    def moved(self, step: Array) -> "Theta":
+        """Take a step on the working scale, stopping at the bounds."""
+        working = np.clip(self.working + step, *self.bounds)
+        moved = {p.name: p.from_working(w) for p, w in zip(self.free, working, strict=True)}
+        return self.updated(moved)
+
+    def updated(self, values: Mapping[str, float]) -> "Theta":
+        """Replace some values."""
+        return replace(self, values={**self.values, **values})
+
+    def freeing(self, free: Iterable[Parameter]) -> "Theta":
+        """Keep the values, and change which parameters are free."""
+        return replace(self, free=tuple(free))
+
+    def frozen(self) -> "Theta":
+        """Keep the values and free none, so that no derivative is computed."""
+        return self.freeing(())

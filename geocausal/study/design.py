@@ -1,0 +1,30 @@
+"""What the user says of a study, before any of it is read."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+from geocausal.core.models.base import require_positive
+from geocausal.errors import require_choice
+from geocausal.study.background import Background, as_log_linear
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """The study arguments of ``fit``, which documents them."""
+
+    treatment_time: Any
+    time: Hashable | None = None
+    treatment: Hashable = "treated"
+    start: Any = None
+    end: Any = None
+    background: Background = None
+    pre_period: str = "shared"
+    time_resolution: float | None = None
+    space_resolution: float | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("pre_period", self.pre_period, ("shared", "own_rate", "history"))
+        as_log_linear(self.background)
+        require_positive("time_resolution", self.time_resolution or None, "days")
+        require_positive("space_resolution", self.space_resolution or None, "kilometres")

@@ -1,0 +1,183 @@
+"""One validated study: the user's frames, and the same in plain arrays."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from geopandas import GeoDataFrame
+
+from geocausal.core.catalogue import Catalogue, Setting
+from geocausal.core.models import Hawkes, Model
+from geocausal.core.runtime import Array
+from geocausal.errors import InputError, listing, warn
+from geocausal.study.background import as_log_linear
+from geocausal.study.clock import Clock
+from geocausal.study.columns import require_column
+from geocausal.study.design import Design
+from geocausal.study.partition import Partition, active_geometry
+from geocausal.study.patches import as_shapes
+from geocausal.study.selection import Selection, describe_left_out, select_events
+from geocausal.study.surface import build_field
+from geocausal.study.treatment import read_treatment
+
+#: As the start of the scored period, this lets an event at the very start be scored.
+FROM_THE_START = -float(np.finfo(float).tiny)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """Events and cells, with units and order settled."""
+
+    #: Copies of the user's frames.
+    events: GeoDataFrame
+    cells: GeoDataFrame
+    design: Design
+    partition: Partition
+    clock: Clock
+    catalogue: Catalogue
+    #: The position in ``events`` of each event of the catalogue.
+    rows: Array
+    #: By row of ``events``: its cell in the partition's order, or -1.
+    event_cell: Array
+    #: The magnitude from which marks are measured, if the model has marks.
+    m0: float | None
+    #: The number of events that were left out, by reason.
+    left_out: dict[str, int]
+    background_text: str
+    notes: tuple[str, ...]
+
+    @classmethod
+    def build(
+        cls, events: GeoDataFrame, cells: GeoDataFrame, design: Design, model: Model, seed: int
+    ) -> "Study":
+        """Check the frames, and convert them."""
+        active_geometry(events, "events")
+        partition = Partition.from_frame(cells)
+        treated = read_allocation(cells, design.treatment, partition)
+        window = as_shapes(np.array([partition.window]))
+        selected = select_events(events, partition, window, design, model, seed)
+        before = int(np.searchsorted(selected.t, selected.treatment_time, side="right"))
+        notes = [*partition.notes, *selected.notes, *_check_periods(selected, before, treated)]
+
+        background = as_log_linear(design.background)
+        trains = background.kde is not None and background.kde.points is None
+        training = before // 2 if trains else 0
+        times = (selected.treatment_time, selected.end)
+        field, patches, text = build_field(
+            background, cells, partition, window, selected.clock, times, selected.xy[:training],
+            model.disperses,
+        )  # fmt: skip
+        scored_from = float(selected.t[training - 1]) if training else FROM_THE_START
+        if design.pre_period == "history" or not before:
+            scored_from = selected.treatment_time
+        own_rate = design.pre_period == "own_rate" and bool(before)
+        marks = model.mark_law(selected.mark)
+        setting = Setting(window, field, treated, marks, scored_from, *times, own_rate)
+        patch = patches.locate(selected.xy, selected.cell)
+        catalogue = Catalogue(setting, selected.t, selected.xy, selected.mark, patch)
+        barren = field.level[patch[catalogue.first_scored :]] == 0
+        if barren.any() and not model.disperses:
+            where = partition.names[np.unique(catalogue.cell[catalogue.first_scored :][barren])]
+            raise InputError(
+                f"{barren.sum():,} events lie where the exposure is zero, in cells "
+                f"{listing(where)}. Give those places a small exposure, or drop the events."
+            )
+        return cls(
+            events.copy(), cells.copy(), design, partition, selected.clock, catalogue,
+            selected.rows, selected.reported_cell, selected.m0, selected.left_out, text,
+            tuple(notes),
+        )  # fmt: skip
+
+    @property
+    def observed_counts(self) -> Array:
+        """The number of events after treatment, by cell in the partition's order."""
+        cell = self.event_cell[self.rows[self.catalogue.first_post :]]
+        return np.bincount(cell, minlength=len(self.partition))
+
+    def by_event(self, values: Array) -> Array:
+        """Put values in the order of the user's events, with NaN for those left out."""
+        by_row = np.full(len(self.events), np.nan)
+        by_row[self.rows] = values
+        return by_row
+
+    def by_cell(self, columns: dict[str, Any]) -> pd.DataFrame:
+        """Make a table by cell, in the user's order, from columns in the partition's."""
+        data = {name: self.partition.to_rows(values) for name, values in columns.items()}
+        return pd.DataFrame(data, index=self.cells.index)
+
+    def read_labels(self, column: Hashable) -> Array:
+        """Read the true labels, in the catalogue's order."""
+        values = require_column(self.events, column, "events", "labels").iloc[self.rows]
+        known = values.notna().to_numpy() | (np.arange(len(values)) >= self.catalogue.first_post)
+        labels = np.zeros(len(values), np.uint8)
+        labels[known] = read_treatment(values[known], f"the labels in column {column!r}")
+        if early := np.count_nonzero(labels[: self.catalogue.first_post]):
+            raise InputError(
+                f"Column {column!r} labels {early:,} events as treated before treatment began. "
+                "Label them 0, or check treatment_time."
+            )
+        return labels
+
+
+def read_allocation(cells: GeoDataFrame, column: Hashable, partition: Partition) -> Array:
+    """Read which cells are treated, in the partition's order."""
+    if not isinstance(cells, GeoDataFrame) or (column == "treated" and column not in cells):
+        raise InputError(
+            "The cells have no column 'treated'. Name the column of treatment with treatment=, "
+            "or make one with cells.ppcausal.assign_treatment(zone)."
+        )
+    values = require_column(cells, column, "cells", "treatment")
+    return read_treatment(values, f"column {column!r}")[partition.rows]
+
+
+def checked_model(model: object) -> Model:
+    """Return the model, which by default is `Hawkes`."""
+    if model is None:
+        return Hawkes()
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model must be geocausal.Hawkes(), geocausal.ETAS() or geocausal.Poisson(), with the "
+            f"brackets, not {model!r}."
+        )
+    return model
+
+
+def checked_seed(seed: object) -> int:
+    """Return the seed. None draws a fresh one, which is then recorded."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**31))
+    if isinstance(seed, bool) or not isinstance(seed, Integral) or int(seed) < 0:
+        raise InputError(f"seed must be a whole number from 0 up, not {seed!r}.")
+    return int(seed)
+
+
+def _check_periods(selected: Selection, before: int, treated: Array) -> list[str]:
+    """Refuse a study that holds no contrast, and return notes on a weak one."""
+    when = selected.clock.text(selected.treatment_time)
+    if before == len(selected.t):
+        others = f" Left out: {describe_left_out(selected.left_out)}." if selected.left_out else ""
+        raise InputError(
+            f"There are no events after treatment, on {when}: the last is at "
+            f"{selected.clock.text(selected.t[-1])}. Check treatment_time and end.{others}"
+        )
+    if not treated.any():
+        raise InputError(
+            "No cell is treated, so there is no effect to estimate. Check the column of treatment, "
+            "or try rule='overlap' or 'intersects' in assign_treatment."
+        )
+    if before:
+        return []
+    if treated.all():
+        raise InputError(
+            "Every cell is treated and there are no events before treatment, so nothing shows "
+            "the control process. Start the study earlier, or add untreated cells."
+        )
+    note = (
+        f"There are no events before treatment, on {when}. The control process rests on the "
+        "untreated cells alone, and carry-over from earlier events is missed."
+    )
+    warn(note)
+    return [note]
