@@ -21,7 +21,15 @@ from geocausal.core.lines import (
 )
 from geocausal.core.models import Model, Reach
 from geocausal.core.parameters import Theta
-from geocausal.core.runtime import Array, Stream, compiled, generator, in_threads
+from geocausal.core.runtime import (
+    Array,
+    Stream,
+    compiled,
+    compiled_in_place,
+    compiled_inline,
+    generator,
+    in_threads,
+)
 from geocausal.core.shapes import Grid, Shapes, owner
 
 #: Independent repeats, whose spread gives the Monte Carlo error. A *quantity* is an array whose
@@ -121,18 +129,19 @@ class Descent:
         # Half the lines go evenly to the cells, and half to where the events are.
         mass = np.bincount(field.cell, field.mass) / field.mass.sum()
         counts = np.ceil(paths * (mass + 1 / len(mass)) / 2).astype(np.int64)
-        distinct = int(np.clip(max(counts.max(), paths // 4), 1, 100_000))
+        distinct = int(np.clip(max(counts.max(), paths // 16), 1, 100_000))
         horizon = rules.end - setting.treatment_time
 
         count = np.zeros((2, zones, 1 + len(self.theta.free)))
         table, cut = _Table(count.shape[2]), False
+        scratch = (*np.empty((2, _MOST_NEEDS), np.int64), np.empty(count.shape[2]))
         for label in (0,) if rules.control_only else (0, 1):
             rngs = [generator(self.seed, Stream.DESCENT, k, label, use) for use in range(3)]
             lines = draw_lines(setting, *process, label, distinct, horizon, rngs[0])
             cut |= lines.cut
             origins = (
                 background_starts(setting, *process, label, counts, rules.end, rngs[1]),
-                carried_starts(self.catalogue, *process, label, distinct, rules.end, rngs[2]),
+                carried_starts(self.catalogue, *process, label, paths // 8 + 1, rules.end, rngs[2]),
             )
             for tally, batches in zip(count, origins, strict=True):
                 for starts in batches:
@@ -140,7 +149,15 @@ class Descent:
                     while done < len(starts.points):
                         table.make_room(_MOST_NEEDS * int(np.diff(lines.first).max()))
                         done = _walk(
-                            starts, done, lines, rules, cells, counted, tally, *table.arrays
+                            starts,
+                            done,
+                            lines,
+                            rules,
+                            cells,
+                            counted,
+                            tally,
+                            scratch,
+                            *table.arrays,
                         )
         return count, *table.entries(), cut
 
@@ -174,7 +191,7 @@ class _Table:
         return self.keys[:used].copy(), rows.astype(np.float32) if used > 100_000 else rows.copy()
 
 
-@compiled
+@compiled_inline
 def _enter(slots: Array, keys: Array, size: Array, key: int) -> int:
     """Return the row of a key, which is added if it is new."""
     slot = (key * 2654435761 >> 8) & (len(slots) - 1)
@@ -192,7 +209,7 @@ def _enter_all(slots: Array, keys: Array, size: Array, new: Array) -> None:
         _enter(slots, keys, size, key)
 
 
-@compiled
+@compiled_in_place
 def _walk(
     starts: Starts,
     begin: int,
@@ -201,6 +218,7 @@ def _walk(
     cells: _Map,
     counted: _Map,
     count: Array,
+    scratch: tuple[Array, Array, Array],
     slots: Array,
     keys: Array,
     rows: Array,
@@ -208,8 +226,7 @@ def _walk(
 ) -> int:
     """Follow a line from each start, until the table is full. Return the next start."""
     points, steps, treated, width = starts.points, lines.steps, rules.treated, count.shape[1]
-    needed_cell, needed = np.empty(_MOST_NEEDS, np.int64), np.empty(_MOST_NEEDS, np.int64)
-    visit = np.empty(width)
+    needed_cell, needed, visit = scratch
     for n in range(begin, len(points)):
         if size[0] >= size[1]:
             return n

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array, vstack
 
 from geocausal.core.decay import Decay
 from geocausal.core.factor import Factor
-from geocausal.core.runtime import Array, compiled, in_threads
+from geocausal.core.runtime import Array, compiled, compiled_in_place, in_threads
 from geocausal.core.shapes import Shapes
 
 _SPACING = 0.25  # Between nodes, in the logarithm of the squared radius.
@@ -176,7 +176,7 @@ def _tabulate(
     return first, node[:count].copy(), weight[:count].copy()
 
 
-@compiled
+@compiled_in_place
 def _add_edge(angles: Array, ax: float, ay: float, bx: float, by: float, reach: float) -> None:
     """Share among the nodes the angle that one edge subtends at the origin."""
     length = np.sqrt((bx - ax) ** 2 + (by - ay) ** 2)

@@ -142,23 +142,27 @@ class Field:
 
     def scatter(self, patch: Array, uniform: Array, rng: np.random.Generator) -> Array:
         """Draw one point in each listed patch, with three uniform numbers for the first try."""
-        low, high = (corner[patch] for corner in self.patches.boxes)
+        low, high = (corner.take(patch, axis=0) for corner in self.patches.boxes)
         bump = np.full(len(patch), -1)
         if self.bumps is not None:
             bump = self.bumps.choose(patch, uniform[:, 2], self.floor * self.area)
-        xy, todo, tries = self.anchor[patch], np.arange(len(patch)), uniform[:, :2]
-        for _ in range(_MOST_TRIES):  # What is left after that lies in slivers: use the anchor.
-            points = low[todo] + tries * (high[todo] - low[todo])
+
+        def propose(rows: Array | slice, tries: Array) -> Array:
+            points = low[rows] + tries * (high[rows] - low[rows])
             if self.bumps is not None:
-                on = bump[todo] >= 0
-                rows = todo[on]
-                points[on] = self.bumps.draw_in_box(bump[rows], low[rows], high[rows], tries[on])
-            inside = self.patches.locate(points) == patch[todo]
-            xy[todo[inside]] = points[inside]
-            todo = todo[~inside]
+                on = bump[rows] >= 0
+                box = (low[rows][on], high[rows][on])
+                points[on] = self.bumps.draw_in_box(bump[rows][on], *box, tries[on])
+            return points
+
+        xy = np.ascontiguousarray(propose(slice(None), uniform[:, :2]))
+        todo = np.flatnonzero(self.patches.locate(xy) != patch)
+        for _ in range(_MOST_TRIES):
             if not len(todo):
                 break
-            tries = rng.random((len(todo), 2))
+            xy[todo] = propose(todo, rng.random((len(todo), 2)))
+            todo = todo[self.patches.locate(xy[todo]) != patch[todo]]
+        xy[todo] = self.anchor[patch[todo]]  # What is left lies in slivers.
         return xy
 
     def _breaks(self, start: float, end: float) -> Array:

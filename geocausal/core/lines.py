@@ -98,7 +98,7 @@ def draw_lines(
     owner, *columns = (np.concatenate(column) for column in zip(*kept, strict=True))
     order = np.argsort(owner, kind="stable")
     first = np.concatenate([[0], np.cumsum(np.bincount(owner))])
-    record, labels, need = (column[order] for column in columns)
+    record, labels, need = (column.take(order, axis=0) for column in columns)
     return Lines(first, record, labels, need, cut=bool(len(line)))
 
 
@@ -191,7 +191,9 @@ class _Brood:
 
 
 def _points(theta: Theta, t: Array, xy: Array, weight: Array, density: Factor) -> Array:
-    points = np.empty((len(t), 4 + len(theta.free)))
+    points = np.zeros((len(t), 4 + len(theta.free)))
     points[:, 0], points[:, 1:3], points[:, 3] = t, xy, weight
-    points[:, 4:] = density.slopes(theta.names, len(t)).T
+    for column, name in enumerate(theta.names, start=4):
+        if name in density.slope:
+            points[:, column] = density.slope[name]
     return points

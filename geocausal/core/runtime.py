@@ -18,18 +18,28 @@ _T = TypeVar("_T")
 _R = TypeVar("_R")
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, without the GIL, and cache on disk where a folder is writable."""
     # Reassociation lets sums vectorise. The rest of fastmath would break infinities.
-    options: dict[str, Any] = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": {"reassoc", "contract"},
-    }
+    options |= {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:
         return njit(**options)(function)
+
+
+def compiled_in_place(function: Callable[..., Any]) -> Any:
+    """Compile a function that makes no arrays, and so need not count references to them.
+
+    The counts are atomic. In a function that is called once per event, they cost more than its
+    own work, and make threads wait for each other.
+    """
+    return compiled(function, _nrt=False)
+
+
+def compiled_inline(function: Callable[..., Any]) -> Any:
+    """Compile a small function in place, and into the loops that call it."""
+    return compiled(function, _nrt=False, forceinline=True)
 
 
 def in_threads(function: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:

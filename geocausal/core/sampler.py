@@ -7,17 +7,21 @@ One sweep costs O(pairs), and can relabel a whole cascade:
 2. Forward in time, each event draws its parent and label together. The background with label k
    has weight ``B_i(k) · m_i(k)``, and parent j with label k has ``g_{k, r_j}(i, j) · m_i(k)``.
 
-Only the odds ``m_i(1) / m_i(0)`` matter.
+Only the odds ``m_i(1) / m_i(0)`` matter. Independent chains run side by side, in the innermost
+loops (index ``c``), so that each pair is read once for all of them and the arithmetic vectorises.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from geocausal.core.runtime import Array, compiled
+from geocausal.core.runtime import Array, compiled, compiled_in_place, compiled_inline
 
 _NO_PARENT = -1
-_LOG_LIMIT = 300.0
+_LOG_LIMIT = 100.0
+_LIMIT = float(np.exp(_LOG_LIMIT))
+_TINY = 1e-120
+_ONE = np.float32(1.0)
 
 
 class Weights(NamedTuple):
@@ -36,130 +40,163 @@ class Weights(NamedTuple):
 
     def intensities(self, labels: Array) -> Array:
         """Return ``λ_k(i)`` by event and label k, given the labels of the earlier events."""
-        return self.background + _excitations(self, np.ascontiguousarray(labels, dtype=np.uint8))
+        return _intensities(self, labels.astype(np.uint8).reshape(-1, 1))
 
 
-class Chain:
-    """One Markov chain over the labels and parents of the events after treatment."""
+class _State(NamedTuple):
+    """By event and chain."""
 
-    def __init__(self, events: int, first_post: int, rng: np.random.Generator) -> None:
-        self.labels = np.zeros(events, np.uint8)
-        #: By event: the sums over sweeps of P(treated) and P(background), Rao-Blackwellised.
-        self.totals = np.zeros((events, 2))
-        self.sweeps = 0
-        self._pair = np.full(events, _NO_PARENT, np.int64)
-        self._first_post, self._rng = first_post, rng
+    labels: Array
+    #: The position of the event's parent among its candidates.
+    choice: Array
+    #: A large family can pass the range of floats, so the odds are ``odds · exp(excess)``.
+    odds: Array
+    excess: Array
 
-    def restart_totals(self) -> None:
-        """Forget the probabilities gathered so far."""
-        self.totals[:], self.sweeps = 0.0, 0
 
-    def draw(self, weights: Weights, draws: int, thin: int = 1) -> Array:
-        """Return labellings as rows, ``thin`` sweeps apart."""
-        out = np.empty((draws, len(self.labels)), np.uint8)
-        _sweep(
-            weights, self._first_post, self.labels, self._pair, self.totals, self._rng, thin, out
+class Chains:
+    """Markov chains over the labels and parents of the events after treatment."""
+
+    def __init__(self, chains: int, events: int, first_post: int, rng: np.random.Generator) -> None:
+        shape = (events, chains)
+        self._state = _State(
+            np.zeros(shape, np.uint8),
+            np.full(shape, _NO_PARENT, np.int32),
+            np.ones(shape),
+            np.zeros(shape, np.float32),
         )
-        self.sweeps += draws * thin
-        return out
+        self._first_post, self._rng = first_post, rng
+        self._totals, self._sweeps = np.zeros((events, 2)), 0
+
+    @property
+    def labels(self) -> Array:
+        """The current labels, by event and chain."""
+        return self._state.labels
+
+    @property
+    def probabilities(self) -> Array:
+        """P(treated) and P(background) as two rows: the mean normalised weights since `forget`."""
+        return np.clip(self._totals.T / (self._sweeps * self.labels.shape[1]), 0.0, 1.0)
+
+    def forget(self) -> None:
+        """Start `probabilities` afresh."""
+        self._totals[:], self._sweeps = 0.0, 0
+
+    def sweep(self, weights: Weights) -> None:
+        """Advance every chain by one sweep."""
+        _backward(weights, self._first_post, self._state)
+        _forward(weights, self._first_post, self._state, self._totals, self._rng)
+        self._sweeps += 1
 
 
-@compiled
-def excitation_at(weights: Weights, labels: Array, i: int) -> tuple[float, float]:
-    """Return ``Σ_j g_{k, r_j}(i, j)`` for k = 0 and 1."""
-    control = treated = np.float32(0.0)
-    # Unsigned indices spare the test for negative ones, which halves the time of this loop.
-    low, high = np.uint64(weights.first[i]), np.uint64(weights.first[i + 1])
-    for p in range(low, high):
-        label = np.float32(labels[np.uint32(weights.parent[p])])
-        control += (np.float32(1.0) - label) * weights.stay[p, 0]
-        treated += label * weights.stay[p, 1]
-    if len(weights.switch):
-        for p in range(low, high):
-            label = np.float32(labels[np.uint32(weights.parent[p])])
-            control += label * weights.switch[p, 1]
-            treated += (np.float32(1.0) - label) * weights.switch[p, 0]
-    return float(control), float(treated)
+@compiled_in_place
+def _backward(weights: Weights, first_post: int, state: _State) -> None:
+    """Compute the odds ``m_i(1) / m_i(0)``."""
+    stay, switch, odds, excess = weights.stay, weights.switch, state.odds, state.excess
+    chains = odds.shape[1]
+    for i in range(first_post, len(odds)):
+        log_odds = weights.children[i, 0] - weights.children[i, 1]
+        beyond = log_odds if abs(log_odds) > _LOG_LIMIT else 0.0
+        childless = np.exp(log_odds - beyond)
+        for c in range(chains):
+            odds[i, c], excess[i, c] = childless, beyond
 
-
-@compiled
-def _excitations(weights: Weights, labels: Array) -> Array:
-    out = np.empty((len(labels), 2))
-    for i in range(len(labels)):
-        out[i, 0], out[i, 1] = excitation_at(weights, labels, i)
-    return out
-
-
-@compiled
-def _sweep(
-    weights: Weights,
-    first_post: int,
-    labels: Array,
-    pair: Array,
-    totals: Array,
-    rng: np.random.Generator,
-    thin: int,
-    out: Array,
-) -> None:
-    odds = np.empty(len(labels))
-    for draw in range(len(out)):
-        for _ in range(thin):
-            _backward(weights, first_post, pair, odds)
-            _forward(weights, first_post, odds, labels, pair, totals, rng)
-        for i in range(len(labels)):
-            out[draw, i] = labels[i]
-
-
-@compiled
-def _backward(weights: Weights, first_post: int, pair: Array, odds: Array) -> None:
-    """Fill in ``m_i(1) / m_i(0)``. An entry holds its logarithm until its children are all in."""
-    stay, switch = weights.stay, weights.switch
-    for i in range(len(odds)):
-        odds[i] = weights.children[i, 0] - weights.children[i, 1]
     for i in range(len(odds) - 1, first_post - 1, -1):
-        log_odds, p = odds[i], pair[i]
-        odds[i] = np.exp(min(max(log_odds, -_LOG_LIMIT), _LOG_LIMIT))
-        if p == _NO_PARENT:
-            continue
-        if len(switch):
-            if_treated = switch[p, 1] + stay[p, 1] * odds[i]
-            if_control = stay[p, 0] + switch[p, 0] * odds[i]
-            message = np.log((if_treated + 1e-170) / (if_control + 1e-170))
-        else:
-            message = log_odds + np.log((stay[p, 1] + 1e-170) / (stay[p, 0] + 1e-170))
-        odds[weights.parent[p]] += message
+        for c in range(chains):
+            passed_on = 0.0
+            if excess[i, c] != 0:  # Odds at the limit decide the forward draws just as surely.
+                log_odds = np.log(odds[i, c]) + excess[i, c]
+                kept = min(max(log_odds, -_LOG_LIMIT), _LOG_LIMIT)
+                odds[i, c], passed_on = np.exp(kept), log_odds - kept
+            if state.choice[i, c] == _NO_PARENT:
+                continue
+            p = np.uint64(weights.first[i] + state.choice[i, c])
+            j = np.uint32(weights.parent[p])
+            if_treated, if_control = stay[p, 1] * odds[i, c] + _TINY, stay[p, 0] + _TINY
+            if len(switch):
+                if_treated += switch[p, 1]
+                if_control += switch[p, 0] * odds[i, c]
+                passed_on = 0.0 if switch[p, 0] + switch[p, 1] > 0 else passed_on
+            if j >= first_post:
+                odds[j, c] *= if_treated / if_control
+                excess[j, c] += passed_on
+                if not 1 / _LIMIT < odds[j, c] < _LIMIT:
+                    odds[j, c], excess[j, c] = 1.0, excess[j, c] + np.log(odds[j, c])
 
 
 @compiled
 def _forward(
-    weights: Weights,
-    first_post: int,
-    odds: Array,
-    labels: Array,
-    pair: Array,
-    totals: Array,
-    rng: np.random.Generator,
+    weights: Weights, first_post: int, state: _State, totals: Array, rng: np.random.Generator
 ) -> None:
     """Draw each event's label, and then, with what is left of the same number, its parent."""
-    background, stay, switch = weights.background, weights.stay, weights.switch
+    labels, choice, odds = state.labels, state.choice, state.odds
+    chains = labels.shape[1]
+    control, treated = np.empty(chains, np.float32), np.empty(chains, np.float32)
+    own, left, uniform = (
+        np.empty(chains, np.float32),
+        np.empty(chains, np.float32),
+        np.empty(chains),
+    )
     for i in range(first_post, len(labels)):
-        control, treated = excitation_at(weights, labels, i)
-        control += background[i, 0]
-        treated = (treated + background[i, 1]) * odds[i]
-        total = control + treated + 1e-300
-        totals[i, 0] += treated / total
-        totals[i, 1] += (background[i, 0] + background[i, 1] * odds[i]) / total
+        _intensities_at(weights, labels, i, control, treated)
+        b_0, b_1 = weights.background[i, 0], weights.background[i, 1]
+        for c in range(chains):
+            uniform[c] = rng.random()
+        p_treated = p_background = 0.0
+        for c in range(chains):
+            weight = treated[c] * odds[i, c]
+            total = control[c] + weight + 1e-300
+            p_treated += weight / total
+            p_background += (b_0 + b_1 * odds[i, c]) / total
+            u = uniform[c] * total
+            own[c] = u < weight
+            left[c] = u / odds[i, c] - b_1 if u < weight else u - weight - b_0
+        totals[i, 0] += p_treated
+        totals[i, 1] += p_background
+        for c in range(chains):
+            labels[i, c], choice[i, c] = own[c] > 0, _NO_PARENT
 
-        u = rng.random() * total
-        k = 1 if u < treated else 0
-        u = (u / odds[i] if k else u - treated) - background[i, k]
-        labels[i], pair[i] = k, _NO_PARENT
         for p in range(weights.first[i], weights.first[i + 1]):
-            if u < 0:
-                break
-            same = labels[np.uint32(weights.parent[p])] == k
-            g = stay[p, k] * same
-            if len(switch):
-                g += switch[p, 1 - k] * (not same)
-            u -= g
-            pair[i] = p if g > 0 else pair[i]
+            j, position = weights.parent[p], np.int32(p - weights.first[i])
+            g_00, g_01, g_10, g_11 = _kernels(weights, p)
+            for c in range(chains):
+                label = np.float32(labels[j, c])
+                g = own[c] * (label * g_11 + (_ONE - label) * g_10)
+                g += (_ONE - own[c]) * (label * g_01 + (_ONE - label) * g_00)
+                choice[i, c] = position if (left[c] >= 0) & (g > 0) else choice[i, c]
+                left[c] -= g
+
+
+@compiled_inline
+def _kernels(weights: Weights, p: int) -> tuple[float, float, float, float]:
+    """Return ``g_00, g_01, g_10, g_11`` of one pair."""
+    g_01 = g_10 = _ONE - _ONE
+    if len(weights.switch):
+        g_01, g_10 = weights.switch[p, 1], weights.switch[p, 0]
+    return weights.stay[p, 0], g_01, g_10, weights.stay[p, 1]  # type: ignore[return-value]
+
+
+@compiled_inline
+def _intensities_at(
+    weights: Weights, labels: Array, i: int, control: Array, treated: Array
+) -> None:
+    """Compute ``λ_k(i) = B_i(k) + Σ_j g_{k, r_j}(i, j)`` in each chain, for k = 0 and 1."""
+    b_0, b_1 = weights.background[i, 0], weights.background[i, 1]
+    for c in range(len(control)):
+        control[c], treated[c] = b_0, b_1
+    for p in range(weights.first[i], weights.first[i + 1]):
+        j = weights.parent[p]
+        g_00, g_01, g_10, g_11 = _kernels(weights, p)
+        for c in range(len(control)):
+            label = np.float32(labels[j, c])
+            control[c] += label * g_01 + (_ONE - label) * g_00
+            treated[c] += label * g_11 + (_ONE - label) * g_10
+
+
+@compiled
+def _intensities(weights: Weights, labels: Array) -> Array:
+    out, control, treated = np.empty((len(labels), 2)), np.empty(1), np.empty(1)
+    for i in range(len(labels)):
+        _intensities_at(weights, labels, i, control, treated)
+        out[i, 0], out[i, 1] = control[0], treated[0]
+    return out

@@ -8,6 +8,9 @@ import numpy as np
 from geocausal.core.factor import Factor
 from geocausal.core.runtime import Array, compiled
 
+#: Hessians vary little between labellings, and are averaged over the first so many.
+HESSIAN_DRAWS = 64
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -67,9 +70,11 @@ def score_events(
     immigrant = _Terms.stack(background, names, rows.stop - rows.start)
     triggered = _Terms.stack(list(excitation.values()), names, len(parent))
     channels = np.array(list(excitation), np.int64).reshape(-1, 2)
-    skip = max(first_scored - rows.start, 0)
+    skip, draws = max(first_scored - rows.start, 0), labels.shape[1]
+    # Among many labellings, the errors of single precision vanish beside the Monte Carlo error.
+    scratch = np.empty((len(names), draws), np.float32 if draws > HESSIAN_DRAWS else np.float64)
     value, score, outer = _score_events(
-        len(names), labels, share, rows.start, skip, first, parent, immigrant, triggered, channels
+        scratch, labels, share, rows.start, skip, first, parent, immigrant, triggered, channels
     )
     # ∇² log λ = ∇²λ / λ − ∇log λ ∇log λᵀ
     hessian = -outer
@@ -85,7 +90,7 @@ def score_compensator(
     """Evaluate minus the sum of ``expected`` over the events that have a label."""
     terms = np.vstack([np.ones(len(share)), expected.slopes(names, len(share))]) * expected.value
     total = _sum_over_label(terms, label, labels, share)
-    hessian = expected.hessian(names, share if label else 1 - share)
+    hessian = expected.hessian(names, (labels[:, :HESSIAN_DRAWS] == label).mean(axis=1))
     return Evaluation(-total[0], -total[1:].T, -hessian, np.zeros_like(hessian))
 
 
@@ -109,7 +114,7 @@ def _sum_over_label(terms: Array, label: int, labels: Array, share: Array) -> Ar
 
 @compiled
 def _score_events(
-    parameters: int,
+    gradient: Array,
     labels: Array,
     share: Array,
     start: int,
@@ -120,32 +125,34 @@ def _score_events(
     excitation: _Terms,
     channels: Array,
 ) -> tuple[Array, Array, Array]:
-    """Run the innermost loops over the labellings, so that they vectorise.
+    """Run the innermost loops over the labellings (index ``m``), so that they vectorise.
 
-    Parents that have the same label in every labelling are summed once.
+    Parents that have the same label in every labelling are summed once. ``gradient`` is scratch
+    space, by parameter and labelling, and sets the precision of each event's terms.
     """
-    draws, slots = labels.shape[1], excitation.parameter.shape[1]
-    value, score = np.zeros(draws), np.zeros((parameters, draws))
-    outer = np.zeros((parameters, parameters))
-    intensity, gradient = np.empty(draws), np.empty((parameters, draws))
-    has, inverse = np.empty((2, draws)), np.empty((2, draws))
+    (parameters, draws), real = gradient.shape, gradient.dtype.type
+    slots, few, zero = excitation.parameter.shape[1], min(draws, HESSIAN_DRAWS), real(0)
+    value, product = np.zeros(draws), np.ones(draws)
+    score, outer = np.zeros((parameters, draws)), np.zeros((parameters, parameters))
+    intensity, term, has = np.empty(draws, real), np.empty(draws, real), np.empty((2, draws), real)
     # In these two, the last slot holds the value and the others its derivatives.
-    always, sometimes = np.empty(slots + 1), np.empty((slots + 1, draws))
-    term = np.empty(draws)
+    always, sometimes = np.empty(slots + 1), np.empty((slots + 1, draws), real)
 
     for row in range(skip, len(first) - 1):
         i = start + row
+        b_0, b_1 = real(background.value[0, row]), real(background.value[1, row])
         for m in range(draws):
             has[1, m] = labels[i, m]
-            has[0, m] = 1.0 - has[1, m]
-            intensity[m] = has[0, m] * background.value[0, row]
-            intensity[m] += has[1, m] * background.value[1, row]
-        gradient[:] = 0.0
+            has[0, m] = real(1) - has[1, m]
+            intensity[m] = has[0, m] * b_0 + has[1, m] * b_1
+        for a in range(parameters):
+            for m in range(draws):
+                gradient[a, m] = zero
         for k in range(2):
             for slot in range(background.parameter.shape[1]):
                 a = background.parameter[k, slot]
                 if a >= 0 and background.value[k, row] > 0:
-                    derivative = background.value[k, row] * background.slope[k, slot, row]
+                    derivative = real(background.value[k, row] * background.slope[k, slot, row])
                     for m in range(draws):
                         gradient[a, m] += has[k, m] * derivative
 
@@ -153,8 +160,10 @@ def _score_events(
             k, label = channels[c, 0], channels[c, 1]
             if share[i] == 1 - k:
                 continue
-            always[:] = 0.0
-            sometimes[:] = 0.0
+            for slot in range(slots + 1):
+                always[slot] = 0.0
+                for m in range(draws):
+                    sometimes[slot, m] = zero
             for p in range(first[row], first[row + 1]):
                 j, g = parent[p], excitation.value[c, p]
                 if share[j] == label:
@@ -162,53 +171,55 @@ def _score_events(
                     for slot in range(slots):
                         always[slot] += g * excitation.slope[c, slot, p]
                 elif share[j] != 1 - label:
+                    kernel, wanted = real(g), np.uint8(label)
                     for m in range(draws):
-                        term[m] = g if labels[j, m] == label else 0.0
+                        term[m] = kernel if labels[j, m] == wanted else zero
                         sometimes[slots, m] += term[m]
                     for slot in range(slots):
-                        slope = excitation.slope[c, slot, p]
+                        slope = real(excitation.slope[c, slot, p])
                         for m in range(draws):
                             sometimes[slot, m] += slope * term[m]
+            common = real(always[slots])
             for m in range(draws):
-                intensity[m] += has[k, m] * (always[slots] + sometimes[slots, m])
+                intensity[m] += has[k, m] * (common + sometimes[slots, m])
             for slot in range(slots):
-                a = excitation.parameter[c, slot]
+                a, common = excitation.parameter[c, slot], real(always[slot])
                 if a >= 0:
                     for m in range(draws):
-                        gradient[a, m] += has[k, m] * (always[slot] + sometimes[slot, m])
+                        gradient[a, m] += has[k, m] * (common + sometimes[slot, m])
 
         for m in range(draws):
-            value[m] += np.log(intensity[m])
-        for m in range(draws):
-            term[m] = 1.0 / max(intensity[m], 1e-300)
-            inverse[0, m], inverse[1, m] = has[0, m] * term[m], has[1, m] * term[m]
+            product[m] *= intensity[m]
+            term[m] = real(1) / intensity[m] if intensity[m] > 0 else zero
+        if row % 6 == 0 or row == len(first) - 2:  # One logarithm serves several events.
+            for m in range(draws):
+                value[m], product[m] = value[m] + np.log(product[m]), 1.0
         for a in range(parameters):
             for m in range(draws):
                 gradient[a, m] *= term[m]
                 score[a, m] += gradient[a, m]
+
+        for a in range(parameters):
             for b in range(a + 1):
                 total = 0.0
-                for m in range(draws):
-                    total += gradient[a, m] * gradient[b, m]
-                outer[a, b] += total / draws
+                for m in range(few):
+                    total += np.float64(gradient[a, m]) * gradient[b, m]
+                outer[a, b] += total / few
                 outer[b, a] = outer[a, b]
-
         for k in range(2):
             total = 0.0
-            for m in range(draws):
-                total += inverse[k, m]
-            background.weight[k, row] = total / draws
+            for m in range(few):
+                total += has[k, m] * term[m]
+            background.weight[k, row] = total / few
         for c in range(len(channels)):
             k, label = channels[c, 0], channels[c, 1]
-            if share[i] == 1 - k:
-                continue
-            for p in range(first[row], first[row + 1]):
+            for p in range(first[row], first[row + 1] if share[i] != 1 - k else 0):
                 j = parent[p]
                 if share[j] == label:
                     excitation.weight[c, p] = background.weight[k, row]
                 elif share[j] != 1 - label:
-                    total = 0.0
-                    for m in range(draws):
-                        total += inverse[k, m] if labels[j, m] == label else 0.0
-                    excitation.weight[c, p] = total / draws
+                    part, wanted = zero, np.uint8(label)
+                    for m in range(few):
+                        part += has[k, m] * term[m] if labels[j, m] == wanted else zero
+                    excitation.weight[c, p] = part / few
     return value, score, outer

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocausal.core.runtime import Array, compiled
+from geocausal.core.runtime import Array, compiled, compiled_inline
 
 
 class Grid(NamedTuple):
@@ -80,7 +80,7 @@ class Shapes:
         return point[order], polygon[order]
 
 
-@compiled
+@compiled_inline
 def owner(grid: Grid, polygons: int, x: float, y: float) -> int:
     """Return the polygon that holds a point, or -1.
 

@@ -22,15 +22,16 @@ from geocausal.core.models.base import require_positive
 from geocausal.core.newton import MAX_RADIUS, Curvature, newton_step
 from geocausal.core.parameters import Theta
 from geocausal.core.runtime import Array, Progress, Stream, generator, in_threads
-from geocausal.core.sampler import Chain, Weights
+from geocausal.core.sampler import Chains, Weights
 from geocausal.core.uncertainty import VAGUE, covariance
 
-_CHAINS = 2
-_FIRST_DRAWS = 16  # Per chain, as are all counts of draws here.
-_MOST_DRAWS = 4096
+_GROUPS, _CHAINS_PER_GROUP = 2, 32
+_CHAINS = _GROUPS * _CHAINS_PER_GROUP
+_FIRST_DRAWS, _FINAL_DRAWS, _MOST_DRAWS = 2, 8, 128  # Per chain, as are all counts of draws here.
 _MOST_THINNING = 32
-_SMALL_STEP = 0.4  # Standard errors. The step is still taken, and leaves an error of second order.
-_UNINTERRUPTED_WORK = 2e8  # Pairs and events visited between two chances for Ctrl-C.
+_SMALL_STEP = 0.3  # Standard errors. The step is still taken, and leaves an error of second order.
+_NEARBY = 0.6  # Standard errors, within which the draws of successive rounds are pooled.
+_BATCH_BYTES = 4e8
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,19 @@ class _Sample:
         spread = np.sqrt(self.slowness / self.draws)
         return self.covariance @ self.missing @ self.covariance * np.outer(spread, spread)
 
+    def pooled_with(self, earlier: "_Sample") -> "_Sample":
+        """Add draws from a nearby θ, whose scores are carried here along the information."""
+        weight = earlier.draws / (earlier.draws + self.draws)
+
+        def mean(name: str) -> Array:
+            return weight * getattr(earlier, name) + (1 - weight) * getattr(self, name)
+
+        carried = earlier.scores - mean("information") @ (
+            self.theta.working - earlier.theta.working
+        )
+        scores = np.concatenate([carried, self.scores], axis=1)
+        return replace(self, scores=scores, hessian=mean("hessian"), outer=mean("outer"))
+
     def step(self, radius: float) -> Array:
         noise = self.missing * np.sqrt(2 * self.slowness.mean() / self.draws)
         curvature = Curvature(self.information, self.outer, noise)
@@ -106,52 +120,54 @@ class _Sampler:
     """The chains, which carry on from one θ to the next."""
 
     def __init__(self, likelihood: Likelihood, seed: int, stage: int, progress: Progress) -> None:
-        catalogue = likelihood.catalogue
-        self.chains = [
-            Chain(len(catalogue), catalogue.first_post, generator(seed, Stream.SAMPLER, stage, k))
-            for k in range(_CHAINS)
+        n, first_post = len(likelihood.catalogue), likelihood.catalogue.first_post
+        self.groups = [
+            Chains(_CHAINS_PER_GROUP, n, first_post, generator(seed, Stream.SAMPLER, stage, group))
+            for group in range(_GROUPS)
         ]
         self._likelihood, self._progress = likelihood, progress
-        self._work = len(likelihood.pairs) + 50 * len(catalogue)
-        self._batch = int(np.clip(4e7 // len(catalogue), 8, 128))
+        self._batch = int(np.clip(_BATCH_BYTES // (n * _CHAINS), 2, 12))
+        self._at_once = max(int(2e7 // (len(likelihood.pairs) + 20 * n)), 1)
 
-    def sample(self, theta: Theta, draws: int, thin: int) -> _Sample:
-        """Let the chains settle at θ, and score at least ``draws`` labellings from each."""
+    def sample(self, theta: Theta, draws: int, thin: int, settling: int, afresh: bool) -> _Sample:
+        """Let the chains settle at θ, and score ``draws`` labellings from each."""
         weights = self._likelihood.weights(theta)
-        self._advance(weights, 4 + draws // 32, thin)
-        for chain in self.chains:
-            chain.restart_totals()
-        batches = -(-draws // self._batch)
-        size = 4 * -(-draws // (4 * batches))
-        parts, flips = [], 0.0
-        for _ in range(batches):
-            labels = self._advance(weights, size, thin)
-            flips += np.count_nonzero(labels[:, -1] != labels[:, -2]) / _CHAINS / batches
-            parts.append(self._likelihood.evaluate(theta, labels.reshape(_CHAINS * size, -1).T))
-        scores = [part.score.reshape(_CHAINS, size, len(theta.free)) for part in parts]
-        value = float(np.mean([part.value for part in parts]))
+        self._advance(weights, 1, settling)
+        for group in self.groups if afresh else ():
+            group.forget()
+        parts = []
+        for batch in np.array_split(range(draws), -(-draws // self._batch)):
+            previous, labels = (
+                self.groups[0].labels[:, 0].copy(),
+                self._advance(weights, len(batch), thin),
+            )
+            flips = np.count_nonzero(labels[:, 0, 0] != previous)
+            parts.append(self._likelihood.evaluate(theta, labels))
+        scores = np.concatenate([part.score for part in parts])
+        value = float(np.concatenate([part.value for part in parts]).mean())
         return _Sample(
             theta,
-            np.concatenate(scores, axis=1),
+            scores.reshape(draws, _CHAINS, len(theta.free)).swapaxes(0, 1),
             np.mean([part.hessian for part in parts], axis=0),
             np.mean([part.outer for part in parts], axis=0),
-            Round(theta.values, value, flips, _CHAINS * batches * size * thin),
+            Round(theta.values, value, float(flips), _CHAINS * (settling + draws * thin)),
         )
 
-    def probabilities(self) -> Array:
-        """Return P(treated) and P(background) from the last sample, as two rows."""
-        totals = np.sum([chain.totals for chain in self.chains], axis=0)
-        return np.clip(totals.T / sum(chain.sweeps for chain in self.chains), 0, 1)
-
     def _advance(self, weights: Weights, draws: int, thin: int) -> Array:
-        at_once = max(int(_UNINTERRUPTED_WORK / (self._work * thin)), 1)
-        labels = np.empty((_CHAINS, draws, len(weights.background)), np.uint8)
-        for start in range(0, draws, at_once):
-            count = min(at_once, draws - start)
-            draw = partial(Chain.draw, weights=weights, draws=count, thin=thin)
-            labels[:, start : start + count] = in_threads(draw, self.chains)
-            self._progress(_CHAINS * count * thin, "sampling labels")
-        return labels
+        """Return labels by event, draw and chain. It pauses often enough to heed Ctrl-C."""
+        labels = np.empty((len(weights.background), draws, _GROUPS, _CHAINS_PER_GROUP), np.uint8)
+
+        def advance(group: int, sweeps: range) -> None:
+            for sweep in sweeps:
+                self.groups[group].sweep(weights)
+                if (sweep + 1) % thin == 0:
+                    labels[:, sweep // thin, group] = self.groups[group].labels
+
+        for start in range(0, draws * thin, self._at_once):
+            sweeps = range(start, min(start + self._at_once, draws * thin))
+            in_threads(partial(advance, sweeps=sweeps), range(_GROUPS))
+            self._progress(len(sweeps), "sampling labels")
+        return labels.reshape(len(labels), draws, _CHAINS)
 
 
 def sem(likelihood: Likelihood, theta: Theta, options: Options) -> Optimum:
@@ -159,48 +175,65 @@ def sem(likelihood: Likelihood, theta: Theta, options: Options) -> Optimum:
     tuning = options.tuned("sem", mc_error=0.08, max_rounds=60)
     for name, value in tuning.items():
         require_positive(name, value)
-    target = tuning["mc_error"]
     sampler = _Sampler(likelihood, options.seed, options.rough, options.progress)
-    draws, thin, radius = _FIRST_DRAWS * (1 if options.rough else 4), 1, MAX_RADIUS
-    rounds: list[Round] = []
-    sample, done = None, False
-    while not done and len(rounds) < tuning["max_rounds"]:
-        latest = sampler.sample(theta, draws if theta.free else 500, thin)
-        rounds.append(latest.summary)
-        if not theta.free:
-            sample, done, remaining = latest, True, 0.0
-            break
-        if sample is not None and latest.is_worse_than(sample):
-            radius = np.abs((theta.working - sample.theta.working) / theta.units).max() / 3
-            theta = sample.theta.moved(sample.step(radius))
-            sample = None if radius < 0.01 else sample
-            continue
-        sample, radius = latest, min(2 * radius, MAX_RADIUS)
-        remaining = sample.in_standard_errors(sample.step(MAX_RADIUS))
-        theta = theta.moved(sample.step(radius))
-        at_noise_level = remaining < max(3 * sample.noise, 2.0)
-        done = (
-            at_noise_level if options.rough else remaining < _SMALL_STEP and sample.noise < target
-        )
-        if at_noise_level and sample.noise > 0.9 * target:
-            sweeps = draws * thin * min((sample.noise / (0.85 * target)) ** 2, 6)
-            thin = int(np.clip(sample.slowness.max() * thin / 3, 1, _MOST_THINNING))
-            draws = int(np.clip(sweeps / thin, _FIRST_DRAWS, _MOST_DRAWS))
-
-    p_treated, p_background = sampler.probabilities()
-    labels, before = sampler.chains[0].labels, slice(likelihood.catalogue.first_post)
+    if theta.free:
+        theta, sample, rounds, failure = _climb(sampler, theta, options.rough, **tuning)
+    else:
+        sample = sampler.sample(theta, _FIRST_DRAWS if options.rough else 32, 1, 20, afresh=True)
+        rounds, failure = [sample.summary], ""
+    p_treated, p_background = np.mean([group.probabilities for group in sampler.groups], axis=0)
+    labels, before = sampler.groups[0].labels[:, 0].copy(), slice(likelihood.catalogue.first_post)
     p_background[before] = background_probability(likelihood, theta, labels)[before]
-    optimum = Optimum(theta, latest.information, p_treated, p_background, labels, "", rounds)
-    if not theta.free:
-        return optimum
-    failure = (
-        f"after {len(rounds)} rounds, the remaining step was {remaining:.2f} standard errors and "
-        f"the Monte Carlo error {latest.noise:.2f}"
+    return Optimum(
+        theta,
+        sample.information,
+        p_treated,
+        p_background,
+        labels,
+        failure,
+        rounds,
+        mc_covariance=sample.mc_covariance,
+        effective_draws=float(sample.draws / sample.slowness.max(initial=1.0)),
+        draws=sample.draws,
     )
-    return replace(
-        optimum,
-        failure="" if done else failure,
-        mc_covariance=latest.mc_covariance,
-        effective_draws=float(latest.draws / latest.slowness.max()),
-        draws=latest.draws,
-    )
+
+
+def _climb(
+    sampler: _Sampler, theta: Theta, rough: bool, mc_error: float, max_rounds: int
+) -> tuple[Theta, _Sample, list[Round], str]:
+    """Return the estimate, the last sample, the trace, and the reason if it did not converge."""
+    draws, thin, radius = _FIRST_DRAWS * (1 if rough else 2), 1, MAX_RADIUS
+    sample = sampler.sample(theta, draws, thin, 4 if rough else 10, afresh=True)
+    rounds, pooled_at = [sample.summary], theta
+    while True:
+        remaining, noise = sample.in_standard_errors(sample.step(MAX_RADIUS)), sample.noise
+        theta = sample.theta.moved(sample.step(radius))
+        near = remaining < max(3 * noise, 2.0)
+        precise = noise < mc_error and sample.draws >= _FINAL_DRAWS * _CHAINS
+        if near if rough else precise and remaining < _SMALL_STEP:
+            return theta, sample, rounds, ""
+        if len(rounds) >= max_rounds:
+            failure = (
+                f"after {len(rounds)} rounds, the remaining step was {remaining:.2f} standard "
+                f"errors and the Monte Carlo error {noise:.2f}"
+            )
+            return theta, sample, rounds, failure
+
+        pooling = (
+            not rough and sample.in_standard_errors(theta.working - pooled_at.working) < _NEARBY
+        )
+        if near:  # More draws now buy precision; before, they would be spent at the wrong θ.
+            wanted = sample.draws * ((noise / (0.93 * mc_error)) ** 2 - pooling)
+            draws = min(wanted, (2 if remaining > 3 * noise else 4) * sample.draws) / _CHAINS
+            draws = int(np.clip(np.ceil(draws), _FINAL_DRAWS // (1 + pooling), _MOST_DRAWS))
+            if sample.slowness.max() > 3.5 and thin < _MOST_THINNING:
+                thin, draws, pooling = 2 * thin, max(draws // 2, _FINAL_DRAWS), False
+        settling = int(np.ceil((0.5 if pooling else 1.5) * thin * sample.slowness.max()))
+        latest = sampler.sample(theta, draws, thin, settling, afresh=not pooling)
+        rounds.append(latest.summary)
+        if pooling:
+            sample = latest.pooled_with(sample)
+        elif radius > 0.01 and latest.is_worse_than(sample):
+            radius = np.abs((theta.working - sample.theta.working) / theta.units).max() / 3
+        else:
+            sample, pooled_at, radius = latest, theta, min(2 * radius, MAX_RADIUS)
