@@ -3,7 +3,8 @@
 Importing the package gives GeoDataFrames the accessor ``ppcausal``.
 """
 
-from geocausal import accessor, datasets
+from geocausal import accessor as accessor
+from geocausal import datasets
 from geocausal.core.models import ETAS, Hawkes, Poisson
 from geocausal.errors import (
     BudgetError,
@@ -14,11 +15,40 @@ from geocausal.errors import (
     InputError,
 )
 from geocausal.files.reading import read_events
+from geocausal.fit import Fit, load
+from geocausal.results.bootstrap import Bootstrap
 from geocausal.results.estimate import Estimate
-from geocausal.results.fit import Fit
 from geocausal.results.planning import bernoulli_allocations, fixed_count_allocations
+from geocausal.results.replicates import run_replicates
 from geocausal.study.background import KDE, LogLinear
 from geocausal.study.cells import cells_from_grid, cells_from_polygons, cells_from_voronoi
 from geocausal.study.simulation import simulate
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "ETAS",
+    "KDE",
+    "Bootstrap",
+    "BudgetError",
+    "ConvergenceWarning",
+    "Estimate",
+    "FileError",
+    "Fit",
+    "GeocausalError",
+    "GeocausalWarning",
+    "Hawkes",
+    "InputError",
+    "LogLinear",
+    "Poisson",
+    "bernoulli_allocations",
+    "cells_from_grid",
+    "cells_from_polygons",
+    "cells_from_voronoi",
+    "datasets",
+    "fixed_count_allocations",
+    "load",
+    "read_events",
+    "run_replicates",
+    "simulate",
+]

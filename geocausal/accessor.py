@@ -10,9 +10,9 @@ from geocausal.core.fitting import Recipe
 from geocausal.core.models import Model
 from geocausal.core.pairs import MAX_PAIRS
 from geocausal.errors import InputError
+from geocausal.fit import Fit
 from geocausal.results import fitting
 from geocausal.results.estimands import Estimands
-from geocausal.results.fit import Fit
 from geocausal.results.frames import with_results
 from geocausal.study import treatment as zones
 from geocausal.study.background import Background
@@ -163,9 +163,10 @@ class Accessor:
             max_pairs,
             checked_seed(seed),
         )
-        return fitting.fit_study(
+        fitted = fitting.fit_study(
             self._frame, cells, design, recipe, labels=labels, paths=paths, progress=progress
         )
+        return Fit._of(fitted)
 
     def log_likelihood(
         self,

@@ -13,7 +13,7 @@ from geocausal.core.descent import REPLICATES, Descent, Response, Zones
 from geocausal.core.runtime import Array
 
 #: The Monte Carlo error aimed at, in standard errors.
-_TARGET = 0.07
+_TARGET = 0.08
 _MOST_PATHS = 2**23
 
 
@@ -36,7 +36,7 @@ class MeanMeasure:
         """Follow enough lines that the effects' Monte Carlo error is small, within a budget."""
         cells = len(descent.catalogue.setting.treated)
         most = max(_MOST_PATHS, 1024 * cells)
-        paths = int(np.clip(10_000 * cells, 2**18, most))
+        paths = int(np.clip(12_000 * cells, 2**18, most))
         while True:
             measure = cls(replace(descent, paths=paths))
             z = measure.observed
@@ -46,7 +46,7 @@ class MeanMeasure:
             excess = max(_noise(quantity, covariance) for quantity in checked) / _TARGET
             if not excess > 1 or paths >= most or measure.cut:
                 return measure
-            paths = int(min(paths * max(1.3 * excess**2, 2), most))
+            paths = int(min(paths * max(1.2 * excess**2, 1.5), most))
 
     def counts(self, z: Array) -> Array:
         """Return the expected count of each cell."""
@@ -76,8 +76,8 @@ class MeanMeasure:
         response = self._response(z)
         entries = [(response.source, response.target, response.change)]
         targets = np.arange(len(z))
-        for source in np.flatnonzero(self._is_first(z)):
-            entries.append((np.full(len(z), source), targets, self._onset))
+        for cell in np.flatnonzero(self._is_first(z)):
+            entries.append((np.full(len(z), cell), targets, self._onset))
         if len(entries) == 1:
             return entries[0]
         source, target, change = (np.concatenate(column) for column in zip(*entries, strict=True))

@@ -61,7 +61,8 @@ class Shapes:
         # Irrational offsets keep the pixels' centres off the edges.
         x0, y0 = self.xy.min(axis=0) - size * np.array([2**0.5 - 1, 3**0.5 - 1])
         columns, rows = (extent / size).astype(int) + 2
-        return Grid(x0, y0, size, *_index_edges(edges, x0, y0, size, rows, columns), edges)
+        centre, first, crossing = _index_edges(edges, x0, y0, size, rows, columns)
+        return Grid(x0, y0, size, centre, first, crossing, edges)
 
     def locate(self, xy: Array) -> Array:
         """Return the polygon that holds each point, or -1. On a border, it may be either."""

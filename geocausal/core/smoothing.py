@@ -38,7 +38,7 @@ class Bumps:
         kept = kept[np.argsort(patch[kept], kind="stable")]
         bump, patch, mass = bump[kept], patch[kept], mass[kept]
         total = np.bincount(bump, mass * level[patch], len(centres))
-        weight = (total > 0) / np.maximum(total, 1e-300) / max(np.count_nonzero(total), 1)
+        weight = (total > 0) / np.maximum(total, 1e-300) / max(int(np.count_nonzero(total)), 1)
         return cls(centres, weight, bandwidth, patch, bump, mass * weight[bump])
 
     def density(self, xy: Array) -> Array:

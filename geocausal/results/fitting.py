@@ -9,10 +9,9 @@ from geocausal.core.estimators import ESTIMATORS
 from geocausal.core.fitting import Recipe, solve
 from geocausal.core.layout import all_parameters, complete
 from geocausal.core.likelihood import Likelihood
-from geocausal.core.models import Model
 from geocausal.core.models.base import require_positive
 from geocausal.errors import ConvergenceWarning, InputError, require_choice, warn
-from geocausal.results.fit import Fit
+from geocausal.results.fitted import Fitted
 from geocausal.results.progress import progress_bar
 from geocausal.results.summary import cautions
 from geocausal.study.design import Design
@@ -29,7 +28,7 @@ def fit_study(
     labels: Hashable | None = None,
     paths: int | None = None,
     progress: bool | None = None,
-) -> Fit:
+) -> Fitted:
     """Validate, fit, and warn of what the user must know."""
     require_choice("method", recipe.method, ESTIMATORS)
     require_choice("control", recipe.control, ("joint", "before"))
@@ -47,7 +46,7 @@ def fit_study(
     with progress_bar(progress, "Fitting") as advance:
         solution = solve(study.catalogue, recipe, true_labels, advance)
     recipe = replace(recipe, fixed=_plain(recipe.fixed), initial=_plain(recipe.initial))
-    fit = Fit(study, recipe, solution, labels=labels, paths=paths)
+    fit = Fitted(study, recipe, solution, labels=labels, paths=paths)
     if not fit.converged:
         warn(f"The fit did not converge: {solution.optimum.failure}.", ConvergenceWarning)
     for caution in cautions(fit):

@@ -12,7 +12,7 @@ from geocausal.core.models.base import UNLIMITED
 from geocausal.study.selection import describe_left_out
 
 if TYPE_CHECKING:
-    from geocausal.results.fit import Fit
+    from geocausal.results.fitted import Fitted
 
 _WIDTH = 100
 _METHOD_NOTES = {
@@ -23,14 +23,14 @@ _METHOD_NOTES = {
 }
 
 
-def title(fit: "Fit") -> str:
+def title(fit: "Fitted") -> str:
     """Name the model and the method, and say whether the fit converged."""
     cross = {False: "", True: " with cross-excitation", "local": " with local cross-excitation"}
     state = "converged" if fit.converged else "DID NOT CONVERGE"
     return f"{type(fit.model).__name__} model{cross[fit.model.cross]}, method {fit.method}: {state}"
 
 
-def facts(fit: "Fit") -> dict[str, str]:
+def facts(fit: "Fitted") -> dict[str, str]:
     """Describe the study and the model."""
     study, reach = fit._study, fit._solution.reach
     catalogue, clock, plane = study.catalogue, study.clock, study.partition.plane
@@ -65,7 +65,7 @@ def facts(fit: "Fit") -> dict[str, str]:
     return rows
 
 
-def answers(fit: "Fit") -> dict[str, str]:
+def answers(fit: "Fitted") -> dict[str, str]:
     """State the expected counts and the effect."""
     return {
         "Expected, as treated": str(fit.expected_count("observed")),
@@ -74,7 +74,7 @@ def answers(fit: "Fit") -> dict[str, str]:
     }
 
 
-def cautions(fit: "Fit") -> list[str]:
+def cautions(fit: "Fitted") -> list[str]:
     """List what is wrong with a fit, apart from its convergence."""
     found = []
     if fit.unidentified:
@@ -97,7 +97,7 @@ def cautions(fit: "Fit") -> list[str]:
     return found
 
 
-def notes(fit: "Fit") -> list[str]:
+def notes(fit: "Fitted") -> list[str]:
     """List all that a reader of the results should know."""
     failure = fit._solution.optimum.failure
     return [
@@ -108,7 +108,7 @@ def notes(fit: "Fit") -> list[str]:
     ]
 
 
-def parameter_table(fit: "Fit") -> pd.DataFrame:
+def parameter_table(fit: "Fitted") -> pd.DataFrame:
     """Return the parameters as text, with their meaning."""
     params, free = fit.params, fit._solution.theta.names
     rows = {}
@@ -126,7 +126,7 @@ def parameter_table(fit: "Fit") -> pd.DataFrame:
     )
 
 
-def as_text(fit: "Fit") -> str:
+def as_text(fit: "Fitted") -> str:
     """Write the summary for a terminal."""
 
     def aligned(rows: dict[str, str]) -> list[str]:
@@ -142,7 +142,7 @@ def as_text(fit: "Fit") -> str:
     return "\n\n".join("\n".join(section) for section in sections if section)
 
 
-def as_html(fit: "Fit") -> str:
+def as_html(fit: "Fitted") -> str:
     """Write the summary for a notebook."""
     left = 'style="text-align: left"'
     rows = "".join(

@@ -1,6 +1,6 @@
 """The window, cut into patches on which every covariate is constant."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,8 +55,7 @@ class Patches:
     def cut(self, layer: Layer, key: str | None, name: str) -> "Patches":
         """Cut along a layer's polygons, and keep its values under a key."""
         if layer.polygons is self.partition.polygons:
-            values = {**self.values, key: layer.values[self.cell]}
-            return Patches(self.partition, self.polygons, self.cell, values)
+            return replace(self, values={**self.values, key: layer.values[self.cell]})
         known = ~np.isnan(layer.values)
         covers, values = layer.polygons[known], layer.values[known]
         tree = shapely.STRtree(covers)
@@ -74,10 +73,10 @@ class Patches:
                 "Check its CRS, fill in the gaps, or clip the cells to it."
             )
         short = np.flatnonzero(missed > 1e-9 * area)
-        gaps = [
+        uncovered = [
             self.polygons[q].difference(shapely.union_all(covers[cover[patch == q]])) for q in short
         ]
-        gaps, origin = single_polygons(np.array(gaps, dtype=object))
+        gaps, origin = single_polygons(np.array(uncovered, dtype=object))
         pieces, kept = single_polygons(pieces)
         patch = np.concatenate([patch[kept], short[origin]])
         cover = np.concatenate([cover[kept], tree.nearest(shapely.point_on_surface(gaps))])

@@ -53,7 +53,8 @@ def select_events(
     times = parse_times(require_column(events, column, "events", "time"))
     if times.dtype.kind == "f":
         times = times.where(np.isfinite(times))
-    magnitude, kept, left_out = _magnitudes(events, model), np.full(len(events), True), {}
+    magnitude, kept = _magnitudes(events, model), np.full(len(events), True)
+    left_out: dict[str, int] = {}
     notes: list[str] = []
 
     def leave_out(reason: str, rows: Array) -> None:

@@ -109,7 +109,7 @@ def _bandwidth(kde: KDE, training: Array, window: Shapes, area: float) -> float:
         return kde.multiplier * diggle_bandwidth(training, window, area)
     if kde.bandwidth in ("cv", None):
         return kde.multiplier * cross_validated_bandwidth(training, window, area, kde.floor)
-    return kde.multiplier * float(kde.bandwidth)  # type: ignore[arg-type]
+    return kde.multiplier * float(kde.bandwidth)
 
 
 def _smoothed(field: Field, kde: KDE, training: Array, bandwidth: float, flat: bool) -> Field:

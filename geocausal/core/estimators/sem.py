@@ -70,7 +70,9 @@ class _Sample:
     @cached_property
     def slowness(self) -> Array:
         """The autocorrelation time of each parameter's Newton step."""
-        return autocorrelation_time(self.scores @ self.covariance)
+        steps = self.scores @ self.covariance
+        varies = steps.var(axis=(0, 1)) > 1e-4 * np.diag(self.covariance)
+        return np.where(varies, autocorrelation_time(steps), 1.0)
 
     @cached_property
     def mc_covariance(self) -> Array:
@@ -224,8 +226,8 @@ def _climb(
         )
         if near:  # More draws now buy precision; before, they would be spent at the wrong θ.
             wanted = sample.draws * ((noise / (0.93 * mc_error)) ** 2 - pooling)
-            draws = min(wanted, (2 if remaining > 3 * noise else 4) * sample.draws) / _CHAINS
-            draws = int(np.clip(np.ceil(draws), _FINAL_DRAWS // (1 + pooling), _MOST_DRAWS))
+            wanted = min(wanted, (2 if remaining > 3 * noise else 4) * sample.draws) / _CHAINS
+            draws = int(np.clip(np.ceil(wanted), _FINAL_DRAWS // (1 + pooling), _MOST_DRAWS))
             if sample.slowness.max() > 3.5 and thin < _MOST_THINNING:
                 thin, draws, pooling = 2 * thin, max(draws // 2, _FINAL_DRAWS), False
         settling = int(np.ceil((0.5 if pooling else 1.5) * thin * sample.slowness.max()))

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -29,12 +29,8 @@ if TYPE_CHECKING:
     from libpysal.graph import Graph
 
 
-class Fit(Estimands):
-    """A fitted model, from ``events.ppcausal.fit`` or `geocausal.load`.
-
-    Printing it gives a summary. Its methods give the causal estimands, with intervals by the
-    delta method.
-    """
+class Fitted(Estimands):
+    """A study, its recipe and its solution. `geocausal.Fit` adds what the upper layers offer."""
 
     def __init__(
         self,
@@ -47,6 +43,13 @@ class Fit(Estimands):
     ) -> None:
         self._study, self._recipe, self._solution = study, recipe, solution
         self._labels, self._paths = labels, paths
+
+    @classmethod
+    def _of(cls, other: "Fitted") -> Self:
+        """Return the same fit as an instance of this class."""
+        return cls(
+            other._study, other._recipe, other._solution, labels=other._labels, paths=other._paths
+        )
 
     def __repr__(self) -> str:
         return summary.as_text(self)

@@ -1,0 +1,147 @@
+"""The parametric bootstrap."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geocausal.core import measure
+from geocausal.core.fitting import solve
+from geocausal.core.measure import MeanMeasure
+from geocausal.core.models import Reach
+from geocausal.core.parameters import Theta
+from geocausal.core.runtime import Array, Stream, generator
+from geocausal.errors import BudgetError, GeocausalError, InputError, warn
+from geocausal.results.arguments import Allocation
+from geocausal.results.estimands import Estimands, Functional
+from geocausal.results.estimate import Estimates
+from geocausal.results.fitted import Fitted
+from geocausal.results.refitting import Refitter
+from geocausal.results.replicates import fingerprint, run_replicates
+from geocausal.study.study import checked_seed
+
+#: Replicates share their random numbers, so each needs only this share of the fit's lines.
+_SHARE_OF_PATHS = 1 / 8
+_MOST_CACHED_ENTRIES = 5e6
+
+
+class Bootstrap(Estimands):
+    """Refits to catalogues that were simulated from a fit, from `Fit.bootstrap`.
+
+    It has the estimands of a `Fit`, with the same values. Their standard errors are the spread
+    of the refits, and their intervals its percentiles. ``cells.ppcausal.effects`` takes it too.
+    """
+
+    def __init__(self, fit: Fitted, replicates: list[dict[str, Any]]) -> None:
+        self._fit, self._study, self._n = fit, fit._study, len(replicates)
+        self._refits = {k: r for k, r in enumerate(replicates) if "failure" not in r}
+        self._failures = Counter(r["failure"] for r in replicates if "failure" in r)
+        self._cache: dict[int | None, MeanMeasure] = {}
+
+    def __repr__(self) -> str:
+        return f"{self._headline()}\n\n{self.params.to_string(float_format='{:.4g}'.format)}"
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """The number of refits that failed, by reason. They are left out of every result."""
+        return dict(self._failures)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The parameters of each refit that succeeded."""
+        values = {k: refit["values"] for k, refit in self._refits.items()}
+        return pd.DataFrame.from_dict(values, "index")[self._fit.params.index]
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """As `Fit.params`, with the refits' spread and percentiles."""
+        free = self.draws[self._fit._solution.theta.names]
+        spread = {"se": free.std(), "lower": free.quantile(0.025), "upper": free.quantile(0.975)}
+        return self._fit.params.assign(**spread)
+
+    def daite_draws(self, a: Allocation = "observed", b: Allocation = "none") -> pd.Series:
+        """Return the `daite` of each refit that succeeded."""
+        first, second = self._allocation(a), self._allocation(b)
+
+        def contrast(m: MeanMeasure) -> Array:
+            return (m.counts(first) - m.counts(second)).sum(axis=0)
+
+        draws = self._fit._estimates(contrast).value + self._deviations(contrast)
+        return pd.Series(draws, index=list(self._refits), name="daite")
+
+    def _estimates(self, functional: Functional) -> Estimates:
+        centre, deviations = self._fit._estimates(functional), self._deviations(functional)
+        lower, upper = centre.value + np.quantile(deviations, [0.025, 0.975], axis=0)
+        return centre._replace(se=deviations.std(axis=0, ddof=1), lower=lower, upper=upper)
+
+    def _deviations(self, functional: Functional) -> Array:
+        """Return each refit's value minus the fit's, with common random numbers."""
+        values = np.array(
+            [measure.value(functional(self._measure(k))) for k in (None, *self._refits)]
+        )
+        return values[1:] - values[0]
+
+    def _measure(self, replicate: int | None) -> MeanMeasure:
+        if replicate in self._cache:
+            return self._cache[replicate]
+        descent = self._fit._measure.descent
+        theta, reach = descent.theta.frozen(), descent.reach
+        if replicate is not None:
+            refit = self._refits[replicate]
+            theta, reach = Theta(refit["values"]), Reach(*refit["reach"])
+        paths = int(max(descent.paths * _SHARE_OF_PATHS, min(descent.paths, 2**16)))
+        found = MeanMeasure(replace(descent, theta=theta, reach=reach, paths=paths))
+        if len(self._study.partition) ** 2 * self._n < _MOST_CACHED_ENTRIES:
+            self._cache[replicate] = found
+        return found
+
+    def _headline(self) -> str:
+        reasons = ", ".join(f"{count} {reason}" for reason, count in self._failures.items())
+        failed = f"{self._n - len(self._refits)} of {self._n} refits failed"
+        return f"Parametric bootstrap: {failed}" + (f" ({reasons})" if reasons else "")
+
+
+def bootstrap(
+    fit: Fitted,
+    n: int,
+    seed: int | None,
+    n_jobs: int | None,
+    checkpoint: str | PathLike[str] | None,
+    progress: bool | None,
+) -> Bootstrap:
+    """Simulate and refit ``n`` times."""
+    if n == 1:
+        raise InputError("A bootstrap needs at least 2 replicates, and about 200 for an interval.")
+    refitter, seed = Refitter.of(fit), checked_seed(seed)
+    task = partial(_refit, refitter, seed, fit._labels is not None)
+    key = fingerprint("bootstrap", refitter.key, seed)
+    replicates = run_replicates(
+        task, n, n_jobs=n_jobs, checkpoint=checkpoint, key=key, progress=progress
+    )
+    result = Bootstrap(fit, replicates)
+    if len(result._refits) < 2:
+        raise GeocausalError(f"{result._headline()}. Try a simpler model, or a shorter period.")
+    if result.failures:
+        warn(f"{result._headline()}. They are left out, which can make intervals too narrow.")
+    return result
+
+
+def _refit(refitter: Refitter, seed: int, labelled: bool, replicate: int) -> dict[str, Any]:
+    rng = generator(seed, Stream.BOOTSTRAP, replicate)
+    try:
+        catalogue, labels, _ = refitter.simulate(rng)
+        if catalogue.first_post == len(catalogue):
+            return {"failure": "had no events after treatment"}
+        recipe = replace(refitter.recipe, seed=int(rng.integers(2**31)))
+        solution = solve(catalogue, recipe, labels if labelled else None)
+    except BudgetError:
+        return {"failure": "grew too large"}
+    except (InputError, np.linalg.LinAlgError):
+        return {"failure": "could not be fitted"}
+    if solution.optimum.failure:
+        return {"failure": "did not converge"}
+    return {"values": dict(solution.theta.values), "reach": list(solution.reach)}
