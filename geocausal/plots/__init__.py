@@ -1,0 +1,5 @@
+"""Pictures of a fit."""
+
+from geocausal.plots.plots import Plots
+
+__all__ = ["Plots"]

@@ -1,0 +1,162 @@
+"""The cells as a map, drawn on the study's own plane so that shapes and distances are true."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import shapely
+from matplotlib import colormaps
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PathCollection
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.patches import Patch
+from matplotlib.path import Path
+
+from geocausal.core.runtime import Array
+from geocausal.core.shapes import Shapes
+from geocausal.plots import canvas
+from geocausal.study.patches import as_shapes
+from geocausal.study.study import Study
+
+#: Blue for fewer events and red for more.
+DIVERGING = ListedColormap(colormaps["RdBu_r"](np.linspace(0.1, 0.9, 255)))
+_HATCH: dict[str, Any] = {
+    "hatch": "////",
+    "facecolor": "none",
+    "edgecolor": "#00000073",
+    "linewidth": 0,
+}
+_MOST_VECTOR_SHAPES = 2000
+
+
+def frame(study: Study) -> tuple[float, float, float, float]:
+    """Return a map's west, south, width and height, with room for the scale under the cells."""
+    west, south, east, north = study.partition.window.bounds
+    width = 1.03 * max(east - west, 1.1 * (north - south))
+    height = max(north - south, 0.3 * width)
+    return (
+        (west + east - width) / 2,
+        (south + north - height) / 2 - 0.07 * width,
+        width,
+        height + 0.085 * width,
+    )
+
+
+def map_size(study: Study) -> tuple[float, float]:
+    """Return a size of figure, in inches, that a map fills."""
+    _, _, width, height = frame(study)
+    return canvas.WIDTH, min((canvas.WIDTH - 1.1) * height / width + 0.9, 6.2)
+
+
+def paths(shapes: Shapes) -> list[Path]:
+    """Return one path for each shape, with its holes."""
+    xy, first_vertex, first_ring = shapes.xy, shapes.first_vertex, shapes.first_ring
+    codes = np.full(len(xy), Path.LINETO)
+    codes[first_vertex[:-1]], codes[first_vertex[1:] - 1] = Path.MOVETO, Path.CLOSEPOLY
+    cuts = first_vertex[first_ring[1:-1]]
+    return [Path(*pair) for pair in zip(np.split(xy, cuts), np.split(codes, cuts), strict=True)]
+
+
+class Basemap:
+    """Axes that show the window with a scale, on which layers are drawn by cell."""
+
+    def __init__(self, study: Study, ax: Axes | None, title: str) -> None:
+        self.study, self.ax = study, canvas.axes(ax, map_size(study))
+        self._keys: list[Artist] = []
+        #: Lines get thinner as cells get more numerous.
+        self._weight = float(np.clip(12 / np.sqrt(len(study.partition)), 0.15, 1))
+        west, south, self.width, height = frame(study)
+        self.ax.set(xlim=(west, west + self.width), ylim=(south, south + height), aspect="equal")
+        self.ax.set_title(title, parse_math=False)
+        self.ax.set_axis_off()
+        self._scale_bar(west + 0.015 * self.width, south + 0.025 * self.width)
+
+    @cached_property
+    def _cells(self) -> list[Path]:
+        return paths(as_shapes(self.study.partition.polygons))
+
+    def add(self, shapes: Sequence[Path], gid: str, **style: Any) -> PathCollection:
+        """Draw some shapes, as a layer that can be found by its ``gid``."""
+        layer = PathCollection(shapes, gid=gid, **style)
+        layer.set_rasterized(len(shapes) > _MOST_VECTOR_SHAPES)
+        self.ax.add_collection(layer, autolim=False)
+        return layer
+
+    def land(self) -> None:
+        """Fill the window with a neutral colour."""
+        window = paths(self.study.catalogue.setting.window)
+        self.add(window, "land", facecolor=canvas.LAND, linewidth=0, zorder=0)
+
+    def diverging(self, values: Array, label: str, least: float = 0.0) -> None:
+        """Colour the cells on a scale that is centred on zero."""
+        limit = max(np.abs(values[np.isfinite(values)]).max(initial=0), least) or 1.0
+        scale = {"cmap": DIVERGING, "norm": Normalize(-limit, limit)}
+        self.colour_bar(self.add(self._cells, "values", array=values, linewidth=0, **scale), label)
+
+    def hatch(self, which: Array, label: str) -> None:
+        """Hatch some cells."""
+        if which.any():
+            self.add([self._cells[k] for k in np.flatnonzero(which)], "uncertain", **_HATCH)
+            self.key(Patch(label=label, **_HATCH))
+
+    def borders(self) -> None:
+        """Draw the borders, those of treated cells in black."""
+        setting, weight = self.study.catalogue.setting, self._weight
+        faint: dict[str, Any] = {"facecolor": "none", "edgecolor": canvas.GREY, "zorder": 2}
+        self.add(self._cells, "borders", linewidth=0.4 * weight**2, **faint)
+        self.add(paths(setting.window), "window", linewidth=0.6, **faint)
+        # The outline lies inside its cell, or an untreated cell among treated ones would share it.
+        cells = self.study.partition.polygons[setting.treated]
+        inset = np.minimum(0.004 * self.width, 0.15 * np.sqrt(shapely.area(cells)))
+        inner = shapely.buffer(shapely.simplify(cells, inset / 4), -inset, quad_segs=2)
+        treated = paths(as_shapes(np.where(shapely.is_empty(inner), cells, inner)))
+        bold: dict[str, Any] = {"facecolor": "none", "edgecolor": canvas.INK}
+        self.add(treated, "treated", linewidth=0.9 * weight, zorder=4, joinstyle="round", **bold)
+        self._keys.insert(0, Patch(label="Treated cell", linewidth=0.9, **bold))
+
+    def colour_bar(self, colours: ScalarMappable, label: str, **options: Any) -> Colorbar:
+        """Explain a scale of colours."""
+        options.setdefault("format", canvas.plain_numbers())
+        bar = self.ax.figure.colorbar(
+            colours, ax=self.ax, fraction=0.04, pad=0.02, shrink=0.85, aspect=22, **options
+        )
+        bar.set_label(label, fontsize="small")
+        bar.ax.tick_params(labelsize="small")
+        bar.ax.spines["outline"].set_linewidth(0.4)
+        return bar
+
+    def key(self, handle: Artist) -> None:
+        """Add an entry to the legend."""
+        self._keys.append(handle)
+
+    def finish(self, columns: int = 2) -> Axes:
+        """Draw the borders and the legend."""
+        self.borders()
+        canvas.legend_below(self.ax, self._keys, columns=columns)
+        return self.ax
+
+    def _scale_bar(self, x: float, y: float) -> None:
+        power = 10 ** np.floor(np.log10(self.width / 4))
+        length = max(step * power for step in (1, 2, 5) if step * power <= self.width / 3.99)
+        self.ax.plot([x, x + length], [y, y], color=canvas.INK, lw=1, marker="|", ms=5, gid="scale")
+        self.ax.annotate(
+            f"{canvas.number(length)} {canvas.length_unit(self.study)}",
+            (x + length, y),
+            (5, 0),
+            textcoords="offset points",
+            va="center",
+            fontsize="small",
+        )
+
+
+def anchors(study: Study) -> Array:
+    """Return a central point inside each cell."""
+    polygons = study.partition.polygons
+    centres = shapely.centroid(polygons)
+    outside = ~shapely.contains(polygons, centres)
+    centres[outside] = shapely.point_on_surface(polygons[outside])
+    return shapely.get_coordinates(centres)
