@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from geocausal.core.catalogue import Catalogue
+from geocausal.core.catalogue import Catalogue, Marks, Setting
 from geocausal.core.estimators import ESTIMATORS, Optimum, Options, Round
+from geocausal.core.estimators.labelled import fit_labels
 from geocausal.core.layout import all_parameters, checked
 from geocausal.core.likelihood import Likelihood
 from geocausal.core.models import Model, Reach, Scales
@@ -23,6 +24,8 @@ from geocausal.errors import InputError
 _TAIL = 1e-4
 _MOST_WIDENINGS = 4
 _LEEWAY = 1e8  # How far a positive parameter may move from its automatic starting value.
+_FEWEST_BEFORE = 10
+_WARM_UP = 100  # The events from which "hard" starts, if too few come before treatment.
 
 
 @dataclass(frozen=True)
@@ -63,8 +66,10 @@ def solve(
     catalogue: Catalogue, recipe: Recipe, labels: Array | None = None, progress: Progress = silent
 ) -> Solution:
     """Fit a model. ``labels`` are the true ones, for the methods that use them."""
-    model = recipe.model
-    theta = _starting_values(catalogue, recipe)
+    model, online = recipe.model, recipe.method == "hard"
+    # What a method that never looks ahead may know when it starts.
+    known = _warm_up(catalogue) if online else catalogue
+    theta = _starting_values(catalogue.setting, known, recipe)
     if model.lag_decay is not None:
         model = _with_lag_from_decay(catalogue, recipe, theta)
     truncation = _Truncation(catalogue, model, recipe.max_pairs, theta)
@@ -79,22 +84,37 @@ def solve(
             for p in theta.free
         )
         first_stage = (before.theta, before.information)
+    elif online:
+        theta = _copied_to_treated(
+            theta, _fit_as_control(known, model, recipe.max_pairs, theta).theta, recipe
+        )
     elif model.channels and set(theta.names) - set(recipe.initial):
         pooled = truncation.pooled(theta, 0.5, progress)
         theta = _copied_to_treated(theta, pooled.theta, recipe)
+    if online:
+        if catalogue.setting.own_rate and known.setting.end <= catalogue.setting.treatment_time:
+            rates = {"mu_0", "mu_1"} & set(theta.names) - set(recipe.initial)
+            theta = theta.updated(dict.fromkeys(rates, theta["mu_pre"]))
+        truncation = _Truncation(catalogue, model, recipe.max_pairs, theta)
     truncation.reset(theta)
     if recipe.method == "oracle":
         assert labels is not None
         truncation.reach_parents(theta, labels)
 
     rounds: list[Round] = []
-    for rough in (True, False):
+    # The paper's algorithms depend on where they start, so a rough first run would change them.
+    for rough in (False,) if recipe.method in ("hard", "discrepancy") else (True, False):
         options = Options(recipe.seed, labels, recipe.options, rough, progress)
-        while True:
-            optimum = ESTIMATORS[recipe.method](truncation.likelihood, theta, options)
-            theta, rounds = optimum.theta, rounds + optimum.rounds
-            if not truncation.widen(theta):
-                break
+        optimum = ESTIMATORS[recipe.method](truncation.likelihood, theta, options)
+        rounds += optimum.rounds
+        while truncation.widen(theta := optimum.theta):
+            if online:  # The labels stand: only the last fit is repeated.
+                again = fit_labels(truncation.likelihood, theta, optimum.labels, options)
+                optimum = replace(again, failure=optimum.failure or again.failure)
+                rounds[-1] = again.rounds[-1]._replace(flips=rounds[-1].flips)
+            else:
+                optimum = ESTIMATORS[recipe.method](truncation.likelihood, theta, options)
+                rounds += optimum.rounds
     optimum = replace(optimum, rounds=rounds)
     if first_stage is not None and not before.converged:
         optimum = replace(optimum, failure="the fit before treatment did not converge")
@@ -182,9 +202,10 @@ class _Truncation:
         return wanted if fits else self.reach
 
 
-def _starting_values(catalogue: Catalogue, recipe: Recipe) -> Theta:
+def _starting_values(whole: Setting, catalogue: Catalogue, recipe: Recipe) -> Theta:
+    """Start the parameters of the ``whole`` study, from all its events or from the first ones."""
     setting, model = catalogue.setting, recipe.model
-    parameters = all_parameters(model, setting)
+    parameters = all_parameters(model, whole)
     fixed = checked(recipe.fixed, parameters, "fixed")
     initial = checked(recipe.initial, parameters, "initial")
     scales = Scales(0.0, float(np.sqrt(setting.field.area.sum() / len(setting.treated))) / 5, 0.0)
@@ -225,20 +246,41 @@ def _copied_to_treated(theta: Theta, control: Theta, recipe: Recipe) -> Theta:
     return theta.updated({name: value for name, value in values.items() if name not in kept})
 
 
-def _fit_before_treatment(
-    catalogue: Catalogue, model: Model, max_pairs: float, theta: Theta
-) -> Maximum:
+def _before_treatment(catalogue: Catalogue) -> Catalogue:
     before = catalogue.until(catalogue.setting.treatment_time)
     if before.first_scored == len(before):
         before = replace(before, setting=replace(before.setting, scored_from=-np.finfo(float).tiny))
-    if len(before) - before.first_scored < 10:
-        raise InputError(
-            "control='before' and lag_decay need at least 10 events before treatment, "
-            f"and there are {len(before) - before.first_scored}. Start the study earlier."
+    return before
+
+
+def _warm_up(catalogue: Catalogue) -> Catalogue:
+    """Return the events before treatment or, if they are too few, the study's first events."""
+    known = _before_treatment(catalogue)
+    if len(known) - known.first_scored < _FEWEST_BEFORE:
+        last = catalogue.first_post + _WARM_UP - 1
+        known = catalogue.until(
+            catalogue.t[last] if last < len(catalogue) else catalogue.setting.end
         )
-    if catalogue.setting.own_rate:
+    return replace(known, setting=replace(known.setting, marks=Marks.observed(known.mark)))
+
+
+def _fit_before_treatment(
+    catalogue: Catalogue, model: Model, max_pairs: float, theta: Theta
+) -> Maximum:
+    before = _before_treatment(catalogue)
+    if len(before) - before.first_scored < _FEWEST_BEFORE:
+        raise InputError(
+            f"control='before' and lag_decay need at least {_FEWEST_BEFORE} events before "
+            f"treatment, and there are {len(before) - before.first_scored}. "
+            "Start the study earlier."
+        )
+    return _fit_as_control(before, model, max_pairs, theta)
+
+
+def _fit_as_control(early: Catalogue, model: Model, max_pairs: float, theta: Theta) -> Maximum:
+    if early.setting.own_rate and early.setting.end <= early.setting.treatment_time:
         theta = theta.freeing(p for p in theta.free if p.name != "mu_0")
-    return _Truncation(before, model, max_pairs, theta).pooled(theta, 1e-5)
+    return _Truncation(early, model, max_pairs, theta).pooled(theta, 1e-5)
 
 
 def _with_lag_from_decay(catalogue: Catalogue, recipe: Recipe, theta: Theta) -> Model:
