@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,6 +13,14 @@ from geocausal.errors import FileError, GeocausalError
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path of the same name, which takes the file's place if all goes well."""
+    with beside(path) as (target, scratch):
+        yield scratch
+        replace(scratch, target)
+
+
+@contextmanager
+def beside(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
+    """Yield a file's full path, and one of the same name in a scratch folder next to it."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileError(
@@ -20,19 +28,58 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         )
     if target.is_dir():
         raise FileError(f"{target} is a folder. Name a file in it.")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise FileError(f"{target} is read-only. Change its permissions, or write elsewhere.")
     try:
         with tempfile.TemporaryDirectory(prefix=".geocausal-", dir=target.parent) as folder:
-            scratch = Path(folder) / target.name
-            yield scratch
-            with scratch.open("r+b") as file:
-                os.fsync(file.fileno())
-            if target.exists():
-                shutil.copymode(target, scratch)
-            os.replace(scratch, target)
+            yield target, Path(folder) / target.name
     except GeocausalError:
         raise
     except OSError as error:
-        raise FileError(
-            f"{target} could not be written: {error.strerror or error}. Check the permissions and "
-            "the free space, and close programs that have it open."
-        ) from error
+        raise unwritable(target, error.strerror or error) from error
+
+
+def unwritable(target: Path, cause: object) -> FileError:
+    """Return the error for a write that failed."""
+    return FileError(
+        f"{target} could not be written: {cause}. Check the permissions and the free space, and "
+        "close programs that have it open."
+    )
+
+
+def replace(scratch: Path, target: Path) -> None:
+    """Put a finished file in another's place, in one step."""
+    _settle(scratch, target)
+    os.replace(scratch, target)
+
+
+def replace_set(files: list[Path], folder: Path, stale: Iterable[Path]) -> None:
+    """Move finished files into a folder and remove stale ones, or else change nothing.
+
+    Several files cannot move in one step. So all the old ones leave before any new one comes,
+    and the first of ``files`` leaves first and comes last: old and new are never mixed.
+    """
+    aside = Path(tempfile.mkdtemp(prefix="old-", dir=files[0].parent))
+    for file in files:
+        _settle(file, folder / file.name)
+    old = dict.fromkeys([*(folder / file.name for file in files), *stale])
+    moves = [(file, aside / file.name) for file in old if file.is_file()]
+    moves += [(file, folder / file.name) for file in reversed(files)]
+    begun = []
+    try:
+        for source, destination in moves:
+            begun.append((source, destination))
+            os.replace(source, destination)
+    except BaseException:
+        for source, destination in reversed(begun):
+            if not source.exists():
+                shutil.move(destination, source)
+        raise
+
+
+def _settle(scratch: Path, target: Path) -> None:
+    """Flush a file to disk, and give it the permissions of the one that it will replace."""
+    with scratch.open("r+b") as file:
+        os.fsync(file.fileno())
+    if target.is_file():
+        shutil.copymode(target, scratch)

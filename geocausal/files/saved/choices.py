@@ -1,0 +1,155 @@
+"""The user's choices in a saved fit: the model, the recipe, the design and the background."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from geopandas import GeoDataFrame
+
+from geocausal.core.field import Field
+from geocausal.core.fitting import Recipe
+from geocausal.core.models import ETAS, Hawkes, Model, Poisson
+from geocausal.core.runtime import Array
+from geocausal.errors import InputError
+from geocausal.study.background import KDE, Background, LogLinear
+from geocausal.study.clock import Clock
+from geocausal.study.design import Design
+
+Record: TypeAlias = dict[str, Any]
+
+_TRIGGERING = ("cross", "max_lag", "max_distance")
+_ETAS = ("magnitude", "m0", "shared_alpha", "lag_decay", "magnitudes", "b_value", "m_max")
+_MODELS: dict[str, tuple[type[Model], tuple[str, ...]]] = {
+    "hawkes": (Hawkes, _TRIGGERING),
+    "etas": (ETAS, _TRIGGERING + _ETAS),
+    "poisson": (Poisson, ("dispersal",)),
+}
+_RECIPE = ("method", "fixed", "initial", "control", "options", "max_pairs", "seed")
+_DESIGN = (
+    "treatment_time", "time", "treatment", "start", "end", "pre_period", "time_resolution",
+    "space_resolution",
+)  # fmt: skip
+_KDE = ("bandwidth", "multiplier", "floor", "per_cell", "points")
+_LOG_LINEAR = ("trend", "season")
+
+
+def named(thing: object, names: Iterable[str]) -> Record:
+    """Return some attributes by name."""
+    return {name: getattr(thing, name) for name in names}
+
+
+def picked(record: Record, names: Iterable[str]) -> Record:
+    """Return some fields of a record. Others, which a later release may add, are passed over."""
+    return {name: record[name] for name in names}
+
+
+@dataclass(frozen=True, eq=False)
+class LostFunction:
+    """Stands in for a covariate that was a Python function, of which only a table was saved."""
+
+    name: str
+    clock: Clock
+    #: The times at which equal steps begin, and the function at the middle of each.
+    table: Array
+
+    def __call__(self, times: pd.Index) -> Array:
+        """Return the saved values, if these are the times for which they were saved."""
+        (knots, levels), asked = self.table, self.clock.elapsed(pd.Series(times))
+        step = knots[1] - knots[0]
+        if len(asked) == len(knots) and np.allclose(asked, knots + step / 2, 0, 1e-3 * step):
+            return levels
+        raise InputError(
+            f"The covariate {self.name!r} was a Python function, which a saved fit cannot hold, "
+            "and another period needs it. Give the background again, as "
+            f"background=LogLinear({{{self.name!r}: function}})."
+        )
+
+
+def recipe_record(recipe: Recipe) -> Record:
+    """Return the fields of a recipe."""
+    for kind, (model, names) in _MODELS.items():
+        if type(recipe.model) is model:
+            return named(recipe, _RECIPE) | {"model": {"kind": kind} | named(recipe.model, names)}
+    raise InputError(
+        f"Only Hawkes, ETAS and Poisson fits can be saved, not {type(recipe.model).__name__}. "
+        "Write the results as shapefiles, or write cells.ppcausal.effects(fit) yourself."
+    )
+
+
+def recipe_from(record: Record) -> Recipe:
+    """Undo `recipe_record`."""
+    model, names = _MODELS[record["model"]["kind"]]
+    return Recipe(model=model(**picked(record["model"], names)), **picked(record, _RECIPE))
+
+
+def design_record(design: Design, cells: GeoDataFrame) -> Record:
+    """Return the fields of a design."""
+    return named(design, _DESIGN) | {"background": _background_record(design.background, cells)}
+
+
+def design_from(record: Record, clock: Clock, field: Field) -> Design:
+    """Undo `design_record`."""
+    lost = {term.name: LostFunction(term.name, clock, term.values) for term in field.temporal}
+    return Design(**picked(record, _DESIGN), background=_background(record["background"], lost))
+
+
+def _background_record(background: Background, cells: GeoDataFrame) -> Record | None:
+    if background is None:
+        return None
+    if isinstance(background, KDE):
+        return {"kind": "kde"} | named(background, _KDE)
+    covariates: Any = _names(background.covariates)
+    if isinstance(background.covariates, Mapping):
+        covariates = {name: _source_record(s, cells) for name, s in background.sources.items()}
+    return {
+        "kind": "log-linear",
+        **named(background, _LOG_LINEAR),
+        "covariates": covariates,
+        "exposure": _source_record(background.exposure, cells),
+        "shared": _names(background.shared),
+        "kde": _background_record(background.kde, cells),
+    }
+
+
+def _background(record: Record | None, lost: dict[str, LostFunction]) -> Any:
+    if record is None:
+        return None
+    if record["kind"] == "kde":
+        return KDE(**picked(record, _KDE))
+    covariates = record["covariates"]
+    if isinstance(covariates, dict):
+        covariates = {
+            name: lost[name] if source["kind"] == "function" else source["value"]
+            for name, source in covariates.items()
+        }
+    return LogLinear(
+        covariates,
+        **picked(record, _LOG_LINEAR),
+        exposure=record["exposure"] and record["exposure"]["value"],
+        shared=record["shared"],
+        kde=_background(record["kde"], lost),
+    )
+
+
+def _source_record(source: Any, cells: GeoDataFrame) -> Record | None:
+    if source is None:
+        return None
+    if callable(source):
+        return {"kind": "function"}
+    if isinstance(source, pd.Series):
+        return {"kind": "series", "value": source}
+    if isinstance(source, PathLike) or (isinstance(source, str) and source not in cells.columns):
+        path = Path(source)  # Whole, so that it is found from any working folder.
+        return {"kind": "raster", "value": path.absolute() if path.is_file() else path}
+    if isinstance(source, str):
+        return {"kind": "column", "value": source}
+    frame, column = source
+    return {"kind": "layer", "value": (frame[[column, frame.geometry.name]], column)}
+
+
+def _names(names: Any) -> Any:
+    return names if isinstance(names, bool | str | tuple) else list(names)

@@ -1,0 +1,119 @@
+"""A fit in the private tables of a GeoPackage, with its version and its checksum."""
+
+import hashlib
+import json
+import sqlite3
+import zlib
+from collections import defaultdict
+from contextlib import closing
+from os import PathLike
+from pathlib import Path
+
+import geocausal
+from geocausal.errors import FileError, listing, warn
+from geocausal.files import database
+from geocausal.files.saved.frames import Packer, Unpacker
+from geocausal.files.saved.record import from_record, to_record
+from geocausal.results.fitted import Fitted
+
+#: Raise this whenever an older release would misread what is written.
+FORMAT = 1
+TABLES = ("geocausal_fit", "geocausal_blobs")
+
+_PART = 2**26  # Bytes. SQLite refuses a value of more than a gigabyte.
+_RESTORE = "Restore it from a copy, or fit again."
+
+
+def store_fit(fit: Fitted, connection: sqlite3.Connection) -> None:
+    """Add the private tables to a database that lacks them."""
+    packer = Packer()
+    record = json.dumps(packer.pack(to_record(fit)), allow_nan=False)
+    if packer.as_text:
+        warn(
+            f"Values of type {listing(sorted(packer.as_text))} cannot be saved as they are, and "
+            "will be loaded as text. Convert them to numbers, dates or text before fitting."
+        )
+    connection.execute(
+        "CREATE TABLE geocausal_fit (format INTEGER, written_by TEXT, record TEXT, sha256 TEXT)"
+    )
+    connection.execute("CREATE TABLE geocausal_blobs (number INTEGER, part INTEGER, data BLOB)")
+    connection.execute(
+        "INSERT INTO geocausal_fit VALUES (?, ?, ?, ?)",
+        (FORMAT, geocausal.__version__, record, _checksum(record, packer.blobs)),
+    )
+    connection.executemany(
+        "INSERT INTO geocausal_blobs VALUES (?, ?, ?)",
+        (
+            (number, start // _PART, memoryview(blob)[start : start + _PART])
+            for number, blob in enumerate(packer.blobs)
+            for start in range(0, len(blob), _PART)
+        ),
+    )
+
+
+def read_fit(path: str | PathLike[str]) -> Fitted:
+    """Restore a fit from the private tables. The visible layers play no part."""
+    source = Path(path).expanduser()
+    try:
+        _require_database(source)
+        with closing(database.reading(source)) as connection:
+            record, blobs = _fetch(connection, source)
+    except sqlite3.Error as error:
+        if database.is_busy(error):
+            raise FileError(f"Another program is writing {source}. Try again.") from error
+        raise FileError(f"{source} is damaged: {error}. {_RESTORE}") from error
+    except PermissionError as error:
+        raise FileError(f"{source} cannot be read. Check its permissions.") from error
+    try:
+        return from_record(Unpacker(blobs).unpack(json.loads(record)))
+    except (ValueError, TypeError, LookupError, AttributeError, RuntimeError, zlib.error) as error:
+        raise FileError(
+            f"The fit in {source} is damaged: its record cannot be understood ({error!r}). "
+            f"{_RESTORE}"
+        ) from error
+
+
+def _require_database(source: Path) -> None:
+    if not source.is_file():
+        raise FileError(f"There is no file at {source}. Check the path.")
+    if not database.is_sqlite(source):
+        raise FileError(
+            f"{source} is not a GeoPackage, or is damaged. Only a file that "
+            "fit.to_file('result.gpkg') wrote can be loaded: shapefiles hold no saved fit."
+        )
+
+
+def _fetch(connection: sqlite3.Connection, source: Path) -> tuple[str, list[bytes]]:
+    """Return the record and its blobs, once they are known to be as they were written."""
+    connection.execute("BEGIN")  # Both tables must come from the same write.
+    if not database.tables(connection) & set(TABLES):
+        raise FileError(
+            f"{source} holds no saved fit. Load the file that fit.to_file wrote: a scenario, or "
+            "a copy of its layers, does not carry the fit."
+        )
+    damaged = FileError(f"The fit in {source} is damaged: it fails its checksum. {_RESTORE}")
+    rows = connection.execute("SELECT format, written_by FROM geocausal_fit").fetchall()
+    if len(rows) != 1 or not isinstance(rows[0][0], int) or rows[0][0] < 1:
+        raise damaged
+    version, written_by = rows[0]
+    if version > FORMAT:
+        raise FileError(
+            f"{source} was saved by a newer geocausal ({written_by}), in format version "
+            f"{version}. This one reads up to version {FORMAT}. Upgrade it with: "
+            "pip install --upgrade geocausal"
+        )
+    record, checksum = connection.execute("SELECT record, sha256 FROM geocausal_fit").fetchone()
+    parts = defaultdict(list)
+    for number, part, data in connection.execute("SELECT number, part, data FROM geocausal_blobs"):
+        if not (isinstance(number, int) and isinstance(part, int) and isinstance(data, bytes)):
+            raise damaged
+        parts[number].append((part, data))
+    blobs = [b"".join(data for _, data in sorted(parts.pop(number))) for number in sorted(parts)]
+    if not isinstance(record, str) or checksum != _checksum(record, blobs):
+        raise damaged
+    return record, blobs
+
+
+def _checksum(record: str, blobs: list[bytes]) -> str:
+    digests = (hashlib.sha256(piece).digest() for piece in (record.encode(), *blobs))
+    return hashlib.sha256(b"".join(digests)).hexdigest()

@@ -1,0 +1,145 @@
+"""Default QGIS styles, as QML. They name only our own columns, never a user's text."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import NamedTuple
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+import numpy as np
+
+from geocausal.core.runtime import Array
+
+#: Tells our styles from a user's.
+MARK = "<!-- Written by geocausal -->"
+
+#: ColorBrewer's RdBu, from fewer events to more, and five steps of viridis.
+_DIVERGING = ["#2166ac", "#67a9cf", "#d1e5f0", "#f7f7f7", "#fddbc7", "#ef8a62", "#b2182b"]
+_SEQUENTIAL = ["#440154", "#3b528b", "#21918c", "#5ec962", "#fde725"]
+_LAYER_CLASSES = {"fill": "SimpleFill", "marker": "SimpleMarker", "line": "ArrowLine"}
+
+
+class _Rule(NamedTuple):
+    label: str
+    condition: str
+    properties: Mapping[str, object]
+    #: Higher levels are drawn over lower ones.
+    level: int = 0
+
+
+def cells(effect: Array) -> str:
+    """Colour cells by effect, in classes that are symmetric about zero, and outline the treated."""
+    edge = {"outline_color": "#a0a0a0", "outline_width": 0.15}
+    breaks = _breaks(effect)
+    breaks = [-value for value in reversed(breaks)] + breaks
+    labels = [
+        f"below {breaks[0]:,g} (fewer events)",
+        *(f"{low:,g} to {high:,g}" for low, high in pairwise(breaks)),
+        f"above {breaks[-1]:,g} (more events)",
+    ]
+    rules = [
+        _Rule(label, condition, {"color": colour, **edge})
+        for label, condition, colour in zip(
+            labels, _classes('"effect"', breaks), _DIVERGING, strict=True
+        )
+    ]
+    outline = {
+        "style": "no",
+        "outline_color": "#000000",
+        "outline_width": 0.6,
+        "joinstyle": "round",
+    }
+    return _qml("fill", [*rules, _Rule("treated", '"treated"', outline, 1)], "cell")
+
+
+def events() -> str:
+    """Colour the events after treatment by their probability of being treated."""
+    edge = {"size": 1.6, "outline_color": "#303030", "outline_width": 0.1}
+    steps = [0, 0.2, 0.4, 0.6, 0.8, 1]
+    rules = [
+        _Rule(
+            f"P(treated) {low:g} to {high:g}",
+            f'"post" = 1 AND {condition}',
+            {"color": colour, **edge},
+            1,
+        )
+        for (low, high), condition, colour in zip(
+            pairwise(steps), _classes('"p_treated"', steps[1:-1]), _SEQUENTIAL, strict=True
+        )
+    ]
+    before = {"color": "110,110,110,110", "size": 0.7, "outline_style": "no"}
+    left_out = {"name": "cross2", "size": 1, "outline_color": "#909090", "outline_width": 0.1}
+    rules += [
+        _Rule("before treatment", '"post" = 0', before),
+        _Rule("outside the study", '"post" IS NULL', left_out),
+    ]
+    return _qml("marker", rules, "cell")
+
+
+def flows(effect: Array) -> str:
+    """Draw flows as arrows, coloured by their sign and wider with their size."""
+    breaks = _breaks(effect)[1:]
+    sizes = [f"under {breaks[0]:,g}", f"{breaks[0]:,g} to {breaks[1]:,g}", f"over {breaks[1]:,g}"]
+    rules = []
+    for word, sign, colour in (("fewer", "<", "#053061"), ("more", ">", "#67001f")):
+        for size, condition, width in zip(
+            sizes, _classes('abs("effect")', breaks), (0.2, 0.5, 1.0), strict=True
+        ):
+            head = 1.0 + 1.2 * width
+            arrow = {
+                "color": colour,
+                "arrow_start_width": width,
+                "arrow_width": width,
+                "head_length": head,
+                "head_thickness": head / 2,
+                "is_curved": 0,
+                "offset": 0.8,  # Keeps the two directions apart.
+            }
+            rules.append(
+                _Rule(f"{size} {word} events", f'"effect" {sign} 0 AND {condition}', arrow)
+            )
+    return _qml("line", rules, "source")
+
+
+def _breaks(effect: Array) -> list[float]:
+    """Return three round numbers that split the sizes of effects, which are often skewed."""
+    top = float(np.abs(effect[np.isfinite(effect)]).max(initial=0)) or 1.0
+    power = int(np.floor(np.log10(top)))
+    ladder = [float(f"{m}e{e}") for e in range(power - 3, power + 1) for m in (1, 2, 5)]
+    last = max(step for step, value in enumerate(ladder) if value <= 0.7 * top)
+    return [ladder[last - 3], ladder[last - 1], ladder[last]]
+
+
+def _classes(expression: str, breaks: list[float]) -> list[str]:
+    """Return conditions that split all numbers at some breaks."""
+    between = [f"{expression} >= {a!r} AND {expression} < {b!r}" for a, b in pairwise(breaks)]
+    return [f"{expression} < {breaks[0]!r}", *between, f"{expression} >= {breaks[-1]!r}"]
+
+
+def _qml(kind: str, rules: list[_Rule], title_field: str) -> str:
+    root = Element("qgis", version="3.22.0", styleCategories="Symbology|Fields|MapTips")
+    renderer = SubElement(root, "renderer-v2", type="RuleRenderer", symbollevels="0")
+    parent = SubElement(renderer, "rules", key="root")
+    symbols = SubElement(renderer, "symbols")
+    for number, rule in enumerate(rules):
+        name = str(number)
+        SubElement(
+            parent, "rule", key=f"rule{name}", symbol=name, label=rule.label, filter=rule.condition
+        )
+        layer = _symbol(symbols, kind, name, rule.properties, rule.level)
+        if kind == "line":
+            fill = {"color": rule.properties["color"], "outline_style": "no"}
+            _symbol(layer, "fill", f"@{name}@0", fill, 0)
+    SubElement(root, "previewExpression").text = f'"{title_field}"'
+    return f"<!DOCTYPE qgis>\n{MARK}\n{tostring(root, encoding='unicode')}\n"
+
+
+def _symbol(
+    parent: Element, kind: str, name: str, properties: Mapping[str, object], level: int
+) -> Element:
+    symbol = SubElement(parent, "symbol", type=kind, name=name, alpha="1", clip_to_extent="1")
+    attributes = {"class": _LAYER_CLASSES[kind], "pass": str(level), "enabled": "1", "locked": "0"}
+    layer = SubElement(symbol, "layer", attributes)
+    options = SubElement(layer, "Option", type="Map")
+    for key, value in properties.items():
+        SubElement(options, "Option", type="QString", name=key, value=str(value))
+    return layer
