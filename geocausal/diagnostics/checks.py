@@ -1,0 +1,319 @@
+"""The measurements behind a diagnosis, as ``fit.checks``."""
+
+from functools import cached_property
+from numbers import Integral
+from os import PathLike
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from geocausal.core.conditional import Conditional
+from geocausal.core.departures import departures
+from geocausal.core.runtime import Stream, generator
+from geocausal.diagnostics import comparison, refits, residuals, screen, theory
+from geocausal.errors import InputError, require_choice
+from geocausal.results.fitted import Fitted
+from geocausal.study.patches import as_shapes
+from geocausal.study.study import checked_seed
+
+_TIMES, _CELLS, _THINNING, _SCREEN, _COMPARISON = range(5)
+
+
+class Checks:
+    """Measurements of a fit, one method each. `Fit.diagnose` puts them into words.
+
+    Residuals and ratios use the intensity given the past, with the fit's last draw of the
+    labels. They cover the scored events, and leave out those that only excite.
+    """
+
+    def __init__(self, fit: Fitted) -> None:
+        self._fit, self._study = fit, fit._study
+
+    def __repr__(self) -> str:
+        return f"<Checks: {', '.join(name for name in dir(self) if not name.startswith('_'))}>"
+
+    def trace(self) -> pd.DataFrame:
+        """Return the estimator's path.
+
+        Returns
+        -------
+        DataFrame
+            By round: the complete-data ``log_likelihood``, the ``flips`` of labels from one draw
+            to the next, the sampler's ``sweeps``, and a column for each free parameter.
+        """
+        solution = self._fit._solution
+        rounds, names = solution.optimum.rounds, solution.theta.names
+        rows = [
+            [r.log_likelihood, r.flips, r.sweeps, *(r.values[n] for n in names)] for r in rounds
+        ]
+        columns = ["log_likelihood", "flips", "sweeps", *names]
+        return pd.DataFrame(rows, pd.RangeIndex(len(rows), name="round"), columns)
+
+    def starts(
+        self,
+        n: int = 4,
+        *,
+        seed: int | None = 0,
+        n_jobs: int | None = None,
+        checkpoint: str | PathLike[str] | None = None,
+    ) -> pd.DataFrame:
+        """Refit from scattered starting values, to see whether the answer depends on them.
+
+        Parameters
+        ----------
+        n : int, default 4
+            The number of other starts.
+        seed : int, default 0
+            The same seed gives the same starts.
+        n_jobs, checkpoint : optional
+            As in `geocausal.run_replicates`.
+
+        Returns
+        -------
+        DataFrame
+            A row "fit", and one for each start: the free parameters; a rough ``daite``; ``gap``,
+            the furthest that the effect or an identified parameter lies from the fit's, in
+            standard errors; ``converged``; and the ``error`` of a refit that failed.
+        """
+        return refits.starts(self._fit, n, checked_seed(seed), n_jobs, checkpoint)
+
+    def log_ratios(self) -> pd.Series:
+        """Return each event's log-likelihood ratio: ``log λ_1 / λ_0``, given the past.
+
+        Returns
+        -------
+        Series
+            In the order of the events. It is positive where the treated process is the likelier
+            source, infinite where only one is possible, and missing unless after treatment.
+        """
+        before = np.full(self._study.catalogue.first_post, np.nan)
+        values = self._study.by_event(np.append(before, theory.log_ratios(self._conditional)))
+        return pd.Series(values, self._study.events.index, name="log_ratio")
+
+    def ambiguity(
+        self,
+        thresholds: Any = (0.25, 0.5, 1.0, 2.0, 4.0),
+        *,
+        by: Literal["time", "cell"] | None = None,
+        blocks: int = 5,
+    ) -> pd.DataFrame:
+        """Count the events in the paper's decisive sets, and in the ambiguous band between them.
+
+        Parameters
+        ----------
+        thresholds : float or list of float
+            An event is ambiguous if its `log_ratios` value lies within this distance of zero.
+        by : {"time", "cell"}, optional
+            Count in blocks of time after treatment, or in each cell.
+        blocks : int, default 5
+            The number of equal blocks of time.
+
+        Returns
+        -------
+        DataFrame
+            By threshold, and then by a block's start or by cell: the counts ``control``,
+            ``ambiguous`` and ``treated``; the ambiguous ``share``; and the band's ``mass``, in
+            events per unit of area and time.
+        """
+        return theory.ambiguity(self._study, self._conditional, thresholds, by, blocks)
+
+    def branching_matrix(self) -> pd.DataFrame:
+        """Return the mean number of children, by the child's label (rows) and the parent's.
+
+        Its largest eigenvalue is `Fit.spectral_radius`.
+        """
+        marks, names = self._study.catalogue.setting.marks, ["control", "treated"]
+        matrix = self._fit.model.branching_matrix(self._fit._solution.theta.frozen(), marks)
+        return pd.DataFrame(matrix, pd.Index(names, name="child"), pd.Index(names, name="parent"))
+
+    def scales(self) -> pd.DataFrame:
+        """Set the range of triggering beside the cell size, and its memory beside the horizon.
+
+        Returns
+        -------
+        DataFrame
+            Rows "range" and "memory", where the model has them: the ``median`` and the 90%
+            point ``q90`` of the distance and the lag from parent to child; ``beside``, the root
+            of the mean cell area and the time after treatment; the median's ``ratio`` to that;
+            and the ``unit``.
+        """
+        return theory.scales(self._study, self._conditional)
+
+    def departures(self) -> pd.DataFrame:
+        """Test for what the model may lack, by score tests that allow for its estimation.
+
+        Returns
+        -------
+        DataFrame
+            Rows "trend" (the background changes with time), "baseline" (it differed in the
+            treated cells before treatment), "lag" and "distance" (the kernel has another shape).
+            Columns: the χ² ``statistic``, its ``df`` and ``pvalue``, and the ``direction``, which
+            is 1 for a rise or a higher baseline. Where the data cannot tell, ``pvalue`` is NaN.
+        """
+        from scipy.special import chdtrc
+
+        solution = self._fit._solution
+        found = departures(
+            self._study.catalogue,
+            self._fit.model,
+            solution.theta,
+            solution.reach,
+            solution.optimum.labels,
+        )
+        table = pd.DataFrame(list(found.values()), list(found))
+        table.insert(2, "pvalue", chdtrc(table["df"], table["statistic"]).where(table["df"] > 0))
+        return table
+
+    def rescaled_times(self, *, seed: int | None = 0) -> residuals.RescaledTimes:
+        """Test the waits between events, measured on the clock of the fitted intensity.
+
+        Returns
+        -------
+        named tuple
+            ``uniform``, a value for each scored event that is U(0, 1) under the model; their
+            Kolmogorov-Smirnov ``statistic``; and a ``pvalue`` that allows for the fitted mean.
+        """
+        return residuals.rescaled_times(self._conditional, _rng(seed, _TIMES))
+
+    def cell_residuals(
+        self, *, period: Literal["all", "before", "after"] = "all", seed: int | None = 0
+    ) -> residuals.CellResiduals:
+        """Compare each cell's count with the integral of the intensity over it.
+
+        Parameters
+        ----------
+        period : {"all", "before", "after"}, default "all"
+            The whole scored period, or its part before or after treatment.
+        seed : int, default 0
+            For the p-values, which are simulated.
+
+        Returns
+        -------
+        named tuple
+            ``table``, by cell, with ``observed``, ``expected`` and the deviance ``residual``;
+            ``moran``, the residuals' Moran's I among cells that share a border, and its
+            ``pvalue``; ``dispersion``, their mean square, and ``dispersion_pvalue``.
+        """
+        require_choice("period", period, ("all", "before", "after"))
+        return residuals.cell_residuals(self._study, self._conditional, period, _rng(seed, _CELLS))
+
+    def super_thinned(self, *, seed: int | None = 0) -> residuals.SuperThinned:
+        """Thin the events and add points, so that what is left is uniform if the model is right.
+
+        Clumps then show where the model expects too few events, and holes too many.
+
+        Returns
+        -------
+        named tuple
+            ``points`` in the cells' CRS, with ``time`` and ``real`` (False if it was added); and
+            the ``pvalue`` of their counts in blocks of space and time.
+        """
+        return residuals.super_thinned(self._study, self._conditional, _rng(seed, _THINNING))
+
+    def placebo_date(self, date: Any = None, *, seed: int | None = 0) -> refits.PlaceboDate:
+        """Refit the events before treatment, pretending that it began earlier.
+
+        Parameters
+        ----------
+        date : datetime, str or float, optional
+            By default, halfway through the scored time before treatment.
+        seed : int, default 0
+            For the refit.
+
+        Returns
+        -------
+        named tuple
+            The ``date``; the ``effect``, an `Estimate` that should be near zero; its ``pvalue``;
+            and whether the refit ``converged``.
+        """
+        return refits.placebo_date(self._fit, date, checked_seed(seed))
+
+    def placebo_screen(self, *, seed: int | None = 0) -> screen.PlaceboScreen:
+        """Look for effects in 200 random groups of untreated cells, without refitting.
+
+        Returns
+        -------
+        named tuple
+            ``z``, each group's residual after treatment; the ``share`` that are significant at
+            5%; and the ``pvalue`` of their mean square.
+        """
+        return screen.placebo_screen(self._conditional, _rng(seed, _SCREEN))
+
+    def placebo_allocations(
+        self,
+        n: int = 99,
+        *,
+        period: Literal["after", "before"] = "after",
+        seed: int | None = 0,
+        n_jobs: int | None = None,
+        checkpoint: str | PathLike[str] | None = None,
+        progress: bool | None = None,
+    ) -> refits.PlaceboAllocations:
+        """Refit with the treatment shuffled among the cells.
+
+        Parameters
+        ----------
+        n : int, default 99
+            The number of allocations, each of as many cells as are really treated.
+        period : {"after", "before"}, default "after"
+            "after" keeps the real date: a real effect should stand out from the placebos.
+            "before" takes the study of `placebo_date`, where no allocation has an effect: if
+            the standard errors are right, about 5% of ``z`` lie beyond ±1.96.
+        seed : int, default 0
+            The same seed gives the same replicates, whatever the workers.
+        n_jobs, checkpoint, progress : optional
+            As in `geocausal.run_replicates`.
+
+        Returns
+        -------
+        named tuple
+            ``table``, by replicate, with ``daite``, ``se``, their ratio ``z``, ``converged`` and
+            any ``error``; the ``allocations``, one a row; the real allocation's ``z``; and
+            ``pvalue``, the share of all the allocations whose ``z`` is as far from zero.
+        """
+        require_choice("period", period, ("after", "before"))
+        return refits.placebo_allocations(
+            self._fit, n, period, checked_seed(seed), n_jobs, checkpoint, progress
+        )
+
+    def compare(
+        self, other: Fitted, *, sweeps: int = 3, seed: int | None = 0
+    ) -> comparison.Comparison:
+        """Compare with another fit to the same events, by the marginal likelihood.
+
+        Parameters
+        ----------
+        other : Fit
+            It may differ in its model, background, method or cells.
+        sweeps : int, default 3
+            The sampler's effort. Four times as many halve the Monte Carlo error.
+        seed : int, default 0
+            For the sampler.
+
+        Returns
+        -------
+        named tuple
+            ``table``, with each fit's ``log_likelihood``, ``mc_error``, ``parameters`` and
+            ``aic``; the ``difference`` in AIC, negative if this fit is the better, and its
+            ``mc_error``; and the number of ``events`` that both fits score.
+        """
+        if isinstance(sweeps, bool) or not isinstance(sweeps, Integral) or sweeps < 1:
+            raise InputError(f"sweeps must be a whole number from 1 up, not {sweeps!r}.")
+        return comparison.compare(self._fit, other, sweeps, _rng(seed, _COMPARISON))
+
+    @cached_property
+    def _conditional(self) -> Conditional:
+        solution = self._fit._solution
+        return Conditional(
+            self._study.catalogue,
+            self._fit.model,
+            solution.theta.frozen(),
+            solution.reach,
+            solution.optimum.labels,
+            as_shapes(self._study.partition.polygons),
+        )
+
+
+def _rng(seed: int | None, use: int) -> np.random.Generator:
+    return generator(checked_seed(seed), Stream.DIAGNOSTICS, use)

@@ -1,0 +1,225 @@
+"""Checks that fit the model again: from other starts, and to treatments that never happened."""
+
+from dataclasses import replace
+from functools import partial
+from math import erfc
+from os import PathLike
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from geocausal.core import measure
+from geocausal.core.catalogue import Catalogue
+from geocausal.core.descent import Descent
+from geocausal.core.fitting import Recipe, Solution, solve
+from geocausal.core.layout import all_parameters
+from geocausal.core.runtime import Array, Stream, generator
+from geocausal.errors import GeocausalError, InputError
+from geocausal.results.estimate import Z_95, Estimate, Estimates
+from geocausal.results.fitted import Fitted
+from geocausal.results.refitting import Refitter
+from geocausal.results.replicates import fingerprint, run_replicates
+
+Checkpoint = str | PathLike[str] | None
+
+#: Which random stream each check draws from. The residuals have the first few.
+_STARTS, _DATE, _ALLOCATIONS = 10, 11, 12
+_PATHS = 2**17
+_LEAST_EVENTS = 30
+_FAILURES = (GeocausalError, np.linalg.LinAlgError)
+
+
+class PlaceboDate(NamedTuple):
+    """The effect of a treatment that is pretended, on the events before the real one."""
+
+    date: Any
+    effect: Estimate
+    #: The chance of an effect as far from zero, in standard errors, if the model is right.
+    pvalue: float
+    converged: bool
+
+
+class PlaceboAllocations(NamedTuple):
+    """The effects of treating cells that are chosen at random."""
+
+    #: By replicate: ``daite``, ``se``, their ratio ``z``, ``converged``, and any ``error``.
+    table: pd.DataFrame
+    #: The cells that each replicate treats, one replicate a row.
+    allocations: pd.DataFrame
+    #: The same ratio for the real allocation.
+    z: float
+    #: The share of allocations, the real one among them, whose ratio is as far from zero.
+    pvalue: float
+
+
+def starts(
+    fit: Fitted, n: int, seed: int, n_jobs: int | None, checkpoint: Checkpoint
+) -> pd.DataFrame:
+    """Refit from scattered starting values, and measure how far the answers lie from the fit's."""
+    refitter, solution, theta = Refitter.of(fit), fit._solution, fit._solution.theta
+    if not theta.free:
+        raise InputError("Every parameter is fixed, so there is no other start to try.")
+    labels = None if fit._labels is None else fit._study.read_labels(fit._labels)
+    key = fingerprint("starts", refitter.key, seed)
+    task = partial(_restart, refitter, labels, seed)
+    others = run_replicates(task, n, n_jobs=n_jobs, checkpoint=checkpoint, key=key)
+    own = _summary(refitter.catalogue, refitter.recipe, solution)
+    rows = [{**row.pop("values", {}), **row} for row in (own, *others)]
+    table = pd.DataFrame(rows, pd.Index(["fit", *range(n)], name="start"))
+    spreads = dict(zip(theta.names, np.sqrt(np.diag(solution.covariance)), strict=True))
+    gaps = {"daite": (table["daite"] - own["daite"]) / own["se"]}
+    for p in theta.free:
+        if p.name not in solution.flags and spreads[p.name] > 0:
+            working = table[p.name].map(p.to_working)
+            gaps[p.name] = (working - working["fit"]) / spreads[p.name]
+    table["gap"] = pd.DataFrame(gaps).abs().max(axis=1)
+    return table[[*theta.names, "daite", "gap", "converged", "error"]]
+
+
+def placebo_date(fit: Fitted, date: Any, seed: int) -> PlaceboDate:
+    """Drop the events after treatment, and pretend that it began earlier."""
+    catalogue = _before_treatment(fit, date)
+    rng = generator(seed, Stream.DIAGNOSTICS, _DATE)
+    recipe = _without_effect(fit, catalogue, int(rng.integers(2**31)))
+    solution = solve(catalogue, recipe)
+    effect = _effect(catalogue, recipe, solution)
+    error = np.hypot(effect.se, effect.mc_error)
+    pvalue = erfc(abs(effect.value) / error / 2**0.5) if error > 0 else np.nan
+    when = fit._study.clock.times(catalogue.setting.treatment_time)[0]
+    return PlaceboDate(when, effect, pvalue, not solution.optimum.failure)
+
+
+def placebo_allocations(
+    fit: Fitted,
+    n: int,
+    period: str,
+    seed: int,
+    n_jobs: int | None,
+    checkpoint: Checkpoint,
+    progress: bool | None,
+) -> PlaceboAllocations:
+    """Refit with the treatment shuffled among the cells."""
+    study = fit._study
+    catalogue = _before_treatment(fit, None) if period == "before" else study.catalogue
+    treated = catalogue.setting.treated
+    if treated.all():
+        raise InputError("Every cell is treated, so there is no other allocation of that size.")
+    recipe = _without_effect(fit, catalogue, seed)
+    key = fingerprint("placebo allocations", Refitter.of(fit).key, period, seed)
+    task = partial(_reallocate, catalogue, recipe)
+    rows = run_replicates(task, n, n_jobs=n_jobs, checkpoint=checkpoint, key=key, progress=progress)
+    table = pd.DataFrame(rows, columns=["daite", "se", "converged", "error"])
+    table.insert(2, "z", table["daite"] / table["se"])
+    # The real allocation is refitted as the others are, so that it is exchangeable with them.
+    real = _refit(catalogue, recipe, None)
+    z, usable = real["daite"] / real["se"], table["z"].dropna()
+    pvalue = (1 + (usable.abs() >= abs(z)).sum()) / (1 + len(usable))
+    shuffles = [study.partition.to_rows(_shuffled(treated, seed, k)) for k in range(n)]
+    allocations = pd.DataFrame(shuffles, columns=study.cells.index)
+    return PlaceboAllocations(table, allocations, z, np.nan if np.isnan(z) else float(pvalue))
+
+
+def _before_treatment(fit: Fitted, date: Any) -> Catalogue:
+    """Return the study as it stood at treatment, with an earlier date taken for that."""
+    catalogue, clock, real = fit._study.catalogue, fit._study.clock, fit._study.catalogue.setting
+    only_excite = real.scored_from >= real.treatment_time
+    # A KDE may have been trained on the first half of the events, which are then not for scoring.
+    first = catalogue.first_post // 2 if only_excite else catalogue.first_scored
+    if (available := catalogue.first_post - first) < _LEAST_EVENTS:
+        raise InputError(
+            f"A placebo date needs {_LEAST_EVENTS} events before treatment that can be scored, "
+            f"and there are {available}."
+        )
+    earliest = float(catalogue.t[first - 1]) if only_excite else max(real.scored_from, 0.0)
+    if date is None:
+        when = earliest if only_excite else (earliest + real.treatment_time) / 2
+    elif not earliest <= (when := clock.read(date, "date")) < real.treatment_time:
+        raise InputError(
+            f"The placebo date must lie between {clock.text(earliest)} and the treatment, on "
+            f"{clock.text(real.treatment_time)}, not at {clock.text(when)}."
+        )
+    times = np.linspace(0, real.treatment_time, 1001)
+    varying = tuple(c for c in real.field.temporal if np.ptp(c.at(times)) > 0)
+    setting = replace(
+        real,
+        field=replace(real.field, temporal=varying),
+        scored_from=when if only_excite else real.scored_from,
+        treatment_time=when,
+        end=real.treatment_time,
+    )
+    placebo = replace(catalogue.take(slice(catalogue.first_post)), setting=setting)
+    if (after := len(placebo) - placebo.first_post) < _LEAST_EVENTS // 3:
+        raise InputError(
+            f"Only {after} events lie between the placebo date, {clock.text(when)}, and the "
+            "treatment."
+        )
+    return placebo
+
+
+def _without_effect(fit: Fitted, catalogue: Catalogue, seed: int) -> Recipe:
+    """Return the fit's recipe, with no effect built into its fixed or starting values."""
+    recipe, theta = Refitter.of(fit).recipe, fit._solution.theta
+    fixed, initial = {}, {}
+    for p in all_parameters(recipe.model, catalogue.setting):
+        source = p.twin or p.name
+        if source in recipe.fixed and p.name in recipe.fixed:
+            fixed[p.name] = theta[source]
+        elif source not in fit._solution.flags and (p.twin or not p.treated) and theta[source]:
+            initial[p.name] = theta[source]
+    recipe = replace(recipe, fixed=fixed, initial=initial, seed=seed)
+    if fit._labels is not None:  # A treatment that never happened has no true labels.
+        recipe = replace(recipe, method="sem", options={"mc_error": 0.2})
+    return recipe
+
+
+def _shuffled(treated: Array, seed: int, replicate: int) -> Array:
+    return generator(seed, Stream.DIAGNOSTICS, _ALLOCATIONS, replicate).permutation(treated)
+
+
+def _reallocate(catalogue: Catalogue, recipe: Recipe, replicate: int) -> dict[str, Any]:
+    treated = _shuffled(catalogue.setting.treated, recipe.seed, replicate)
+    return _refit(catalogue.under(treated), recipe, None)
+
+
+def _restart(refitter: Refitter, labels: Array | None, seed: int, start: int) -> dict[str, Any]:
+    """Start each parameter up to half a unit away, and the treated ones up to a whole unit."""
+    rng, theta = generator(seed, Stream.DIAGNOSTICS, _STARTS, start), refitter.solution.theta
+    sizes = np.array([p.unit if p.treated else p.unit / 2 for p in theta.free])
+    moved = theta.moved(sizes * rng.uniform(-1, 1, len(sizes)))
+    initial = {name: moved[name] for name in refitter.recipe.initial}
+    recipe = replace(refitter.recipe, initial=initial, seed=int(rng.integers(2**31)))
+    return _refit(refitter.catalogue, recipe, labels)
+
+
+def _refit(catalogue: Catalogue, recipe: Recipe, labels: Array | None) -> dict[str, Any]:
+    try:
+        return _summary(catalogue, recipe, solve(catalogue, recipe, labels))
+    except _FAILURES as error:
+        return {"daite": np.nan, "se": np.nan, "converged": False, "error": str(error)}
+
+
+def _summary(catalogue: Catalogue, recipe: Recipe, solution: Solution) -> dict[str, Any]:
+    effect = _effect(catalogue, recipe, solution)
+    return {
+        "values": dict(solution.theta.values),
+        "daite": effect.value,
+        "se": float(np.hypot(effect.se, effect.mc_error)) or np.nan,
+        "converged": not solution.optimum.failure,
+        "error": "",
+    }
+
+
+def _effect(catalogue: Catalogue, recipe: Recipe, solution: Solution) -> Estimate:
+    """Return the effect of the catalogue's allocation against none, from few lines of descent."""
+    z = catalogue.setting.treated
+    descent = Descent(catalogue, recipe.model, solution.theta, solution.reach, 0, _PATHS)
+    treated, untreated = descent.run(z), descent.run(z & False, control_only=True)
+    quantity = (treated.count - untreated.count).sum(axis=0)
+    mc_variance = measure.mc_variance(quantity)
+    if solution.optimum.mc_covariance is not None:
+        mc_variance += measure.delta_variance(quantity, solution.optimum.mc_covariance)
+    value, variance = measure.value(quantity), measure.delta_variance(quantity, solution.covariance)
+    margin = Z_95 * np.sqrt(variance + mc_variance)
+    numbers = (value, np.sqrt(variance), value - margin, value + margin, np.sqrt(mc_variance))
+    return Estimates(*numbers).single(False)

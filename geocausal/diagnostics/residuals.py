@@ -1,0 +1,204 @@
+"""Residuals of the conditional intensity: in time, by cell, and as a point pattern."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import shapely
+from geopandas import GeoDataFrame
+from scipy.sparse import csr_array
+
+from geocausal.core.conditional import Conditional
+from geocausal.core.runtime import Array
+from geocausal.errors import InputError
+from geocausal.study.study import Study
+
+#: Simulations behind a p-value, which is therefore at least 0.0005.
+DRAWS = 1999
+_AT_ONCE = 2_000_000
+_LEAST_EVENTS = 10
+_LARGE_SAMPLE = 1000
+_PER_BLOCK, _MOST_BLOCKS = 10, 1000
+
+
+class RescaledTimes(NamedTuple):
+    """The waits between events, on the clock of the fitted intensity."""
+
+    #: One for each scored event, in order of time. Under the model they are independent U(0, 1).
+    uniform: Array
+    #: Their Kolmogorov-Smirnov distance from that law.
+    statistic: float
+    pvalue: float
+
+
+class CellResiduals(NamedTuple):
+    """Observed against expected counts."""
+
+    #: By cell: ``observed``, ``expected``, and the deviance ``residual``, which is near N(0, 1).
+    table: pd.DataFrame
+    #: Moran's I of the residuals, and the chance of one as high. NaN if no cells are neighbours.
+    moran: float
+    pvalue: float
+    #: The mean squared residual, and the chance of one as high.
+    dispersion: float
+    dispersion_pvalue: float
+
+
+class SuperThinned(NamedTuple):
+    """A pattern that is homogeneous Poisson under the model."""
+
+    #: In the cells' CRS, with ``time``, and ``real``: True if it was kept, False if it was added.
+    points: GeoDataFrame
+    #: The chance of counts as uneven, in blocks of space and time.
+    pvalue: float
+
+
+def rescaled_times(conditional: Conditional, rng: np.random.Generator) -> RescaledTimes:
+    """Rescale, and test as Lilliefors does, since the fit has matched the mean wait."""
+    gaps = conditional.gaps()
+    n = len(gaps)
+    _require_events(n, "Rescaling the times")
+
+    def distance(gaps: Array) -> Array:
+        """Return the statistic in Stephens's form, whose law hardly depends on the size."""
+        size = gaps.shape[-1]
+        return (_ks(_to_uniform(gaps)) - 0.2 / size) * (size**0.5 + 0.26 + 0.5 / size**0.5)
+
+    null = distance(rng.exponential(size=(DRAWS, min(n, _LARGE_SAMPLE))))
+    uniform = _to_uniform(gaps)
+    return RescaledTimes(uniform, float(_ks(uniform)), chance(distance(gaps), null))
+
+
+def cell_counts(conditional: Conditional) -> Array:
+    """Return the scored events of each cell, in two rows: before treatment and after it."""
+    catalogue = conditional.catalogue
+    periods = np.split(catalogue.cell, [catalogue.first_scored, catalogue.first_post])[1:]
+    return np.array([np.bincount(cell, minlength=len(conditional.cells)) for cell in periods])
+
+
+def cell_residuals(
+    study: Study, conditional: Conditional, period: str, rng: np.random.Generator
+) -> CellResiduals:
+    """Compare the counts, and test against counts that are drawn from the expected ones."""
+    rows = {"all": [0, 1], "before": [0], "after": [1]}[period]
+    observed, expected = (
+        x[rows].sum(axis=0) for x in (cell_counts(conditional), conditional.by_cell)
+    )
+    _require_events(observed.sum(), "Comparing the cells' counts")
+    weights = _neighbour_weights(study)
+
+    def statistics(counts: Array) -> Array:
+        residual = deviance_residuals(counts, expected)
+        centred = residual - residual.mean(axis=1, keepdims=True)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            lagged = (centred * (weights @ centred.T).T).sum(axis=1) / weights.sum()
+            return np.column_stack([lagged / centred.var(axis=1), (residual**2).mean(axis=1)])
+
+    found = statistics(observed[None])[0]
+    null = simulated(statistics, max(round(expected.sum()), 1), expected, rng)
+    residual = deviance_residuals(observed, expected)
+    table = study.by_cell({"observed": observed, "expected": expected, "residual": residual})
+    moran, dispersion = ((float(found[k]), chance(found[k], null[:, k])) for k in (0, 1))
+    return CellResiduals(table, *moran, dispersion[0], dispersion[1] if len(table) > 1 else np.nan)
+
+
+def super_thinned(study: Study, conditional: Conditional, rng: np.random.Generator) -> SuperThinned:
+    """Thin the events where the intensity is above its mean, and add points where it is below."""
+    catalogue, setting, field = (
+        study.catalogue,
+        study.catalogue.setting,
+        study.catalogue.setting.field,
+    )
+    real, start = catalogue.take(slice(catalogue.first_scored, None)), conditional.start
+    _require_events(len(real), "Super-thinning")
+    rate = len(real) / (field.area.sum() * (setting.end - start))
+    kept = rng.random(len(real)) * conditional.at_events.sum(axis=1) < rate
+
+    n = rng.poisson(len(real))
+    t = np.sort(rng.uniform(start, setting.end, n))
+    patch = rng.choice(len(field.area), n, p=field.area / field.area.sum())
+    xy = replace(field, bumps=None).scatter(patch, rng.random((n, 3)), rng)
+    added = rng.random(n) * rate > conditional.at(t, xy, patch).sum(axis=1)
+
+    t, xy = np.concatenate([real.t[kept], t[added]]), np.concatenate([real.xy[kept], xy[added]])
+    order = np.argsort(t, kind="stable")
+    places = study.partition.plane.unproject(shapely.points(xy[order]), study.cells.crs)
+    columns = {"time": study.clock.times(t[order]), "real": order < kept.sum()}
+    points = GeoDataFrame(columns, geometry=places.array, crs=study.cells.crs)
+    elapsed = (t - start) / (setting.end - start)
+    return SuperThinned(points, _evenness(study.partition.window, elapsed, xy, rng))
+
+
+def deviance_residuals(observed: Array, expected: Array) -> Array:
+    """Return the signed root of each count's Poisson deviance."""
+    ratio = np.maximum(observed, 1) / np.maximum(expected, 1e-300)
+    deviance = 2 * (observed * np.log(ratio) - (observed - expected))
+    return np.sign(observed - expected) * np.sqrt(np.maximum(deviance, 0.0))
+
+
+def simulated(
+    statistics: Callable[[Array], Array], total: int, shares: Array, rng: np.random.Generator
+) -> Array:
+    """Return statistics of `DRAWS` rows of counts, each a total that is shared out at random."""
+    batches = np.array_split(np.arange(DRAWS), min(DRAWS * len(shares) // _AT_ONCE + 1, DRAWS))
+    shares = shares / shares.sum()
+    return np.concatenate([statistics(rng.multinomial(total, shares, len(b))) for b in batches])
+
+
+def chance(value: Any, null: Array) -> float:
+    """Return the Monte Carlo p-value of a statistic that is large when something is wrong."""
+    if np.isnan(value):
+        return np.nan
+    return float(1 + np.count_nonzero(null >= value - 1e-12)) / (1 + len(null))
+
+
+def _require_events(n: int, task: str) -> None:
+    if n < _LEAST_EVENTS:
+        raise InputError(f"{task} needs {_LEAST_EVENTS} scored events, and there are {n}.")
+
+
+def _to_uniform(gaps: Array) -> Array:
+    return -np.expm1(-gaps / gaps.mean(axis=-1, keepdims=True))
+
+
+def _ks(uniform: Array) -> Array:
+    n = uniform.shape[-1]
+    return np.abs(np.sort(uniform) - (np.arange(n) + 0.5) / n).max(axis=-1) + 0.5 / n
+
+
+def _neighbour_weights(study: Study) -> csr_array:
+    """Return the row-standardised graph of shared borders, in the partition's order."""
+    from libpysal.graph import Graph
+
+    cells, (cell, neighbour) = len(study.partition), study.partition.neighbours()
+    neighbours = dict(enumerate(np.split(neighbour, np.searchsorted(cell, range(1, cells)))))
+    graph = Graph.from_dicts({k: others.tolist() for k, others in neighbours.items()})
+    return csr_array(graph.transform("r").sparse)
+
+
+def _evenness(window: shapely.Geometry, t: Array, xy: Array, rng: np.random.Generator) -> float:
+    """Test counts in pixels, over the whole period and in quarters of it. Time runs from 0 to 1."""
+    pixels = np.clip(len(t) / (4 * _PER_BLOCK), 4, _MOST_BLOCKS / 4)
+    corner, far = np.reshape(window.bounds, (2, 2))
+    size = max(np.sqrt(window.area / pixels), np.sqrt(np.prod(far - corner) / 20_000))
+    shape = np.ceil((far - corner) / size).astype(int)
+    step = (far - corner) / shape
+    low = corner + step * np.column_stack(np.divmod(np.arange(shape.prod()), shape[1]))
+    area = shapely.area(shapely.intersection(shapely.box(*low.T, *(low + step).T), window))
+    column, row = np.clip((xy - corner) // step, 0, shape - 1).astype(int).T
+    block = 4 * (column * shape[1] + row) + np.minimum(4 * t, 3).astype(int)
+    counts = np.bincount(block, minlength=4 * len(area)).reshape(-1, 4)[area > 0]
+    expected = counts.sum() * area[area > 0] / area.sum()
+
+    def deviances(counts: Array) -> Array:
+        counts = counts.reshape(len(counts), -1, 4)
+        whole = deviance_residuals(counts.sum(axis=2), expected) ** 2
+        quarters = deviance_residuals(counts, expected[:, None] / 4) ** 2
+        return np.column_stack([whole.sum(axis=1), quarters.sum(axis=(1, 2))])
+
+    null = simulated(deviances, counts.sum(), np.repeat(area[area > 0], 4), rng)
+    both = np.vstack([deviances(counts[None]), null])
+    worst = ((both - both.mean(axis=0)) / (both.std(axis=0) + 1e-300)).max(axis=1)
+    return chance(worst[0], worst[1:])

@@ -1,0 +1,132 @@
+"""The paper's theory as measurements: how well labels can be told apart, and at what scales."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geocausal.core.conditional import Conditional
+from geocausal.core.runtime import Array
+from geocausal.errors import InputError, require_choice
+from geocausal.study.study import Study
+
+_QUANTILES = {"median": 0.5, "q90": 0.9}
+_MARK_LEVELS = 2000
+
+
+def log_ratios(conditional: Conditional) -> Array:
+    """Return ``log λ_1 / λ_0`` at each event after treatment."""
+    catalogue = conditional.catalogue
+    control, treated = conditional.at_events[catalogue.first_post - catalogue.first_scored :].T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(control == treated, 0.0, np.log(treated) - np.log(control))
+
+
+def ambiguity(
+    study: Study, conditional: Conditional, thresholds: Any, by: str | None, blocks: int
+) -> pd.DataFrame:
+    """Count the events in the two decisive sets and in the band between them."""
+    require_choice("by", by, (None, "time", "cell"))
+    levels = _checked_thresholds(thresholds)
+    if isinstance(blocks, bool) or not isinstance(blocks, Integral) or blocks < 1:
+        raise InputError(f"blocks must be a whole number from 1 up, not {blocks!r}.")
+    catalogue, setting, ratio = study.catalogue, study.catalogue.setting, log_ratios(conditional)
+    post, horizon = slice(catalogue.first_post, None), setting.end - setting.treatment_time
+    areas = study.partition.areas
+    group, volume = np.zeros(len(ratio), int), np.array([areas.sum() * horizon])
+    names = pd.Index([0], name="all")
+    if by == "time":
+        starts = setting.treatment_time + horizon * np.arange(blocks) / blocks
+        group, volume = (
+            np.searchsorted(starts, catalogue.t[post]) - 1,
+            volume.repeat(blocks) / blocks,
+        )
+        names = study.clock.times(starts).rename("start")
+    elif by == "cell":
+        group, volume = study.partition.rows[catalogue.cell[post]], study.partition.to_rows(areas)
+        volume, names = volume * horizon, study.cells.index
+
+    def table(level: float) -> pd.DataFrame:
+        sets = {
+            "control": ratio < -level,
+            "ambiguous": abs(ratio) <= level,
+            "treated": ratio > level,
+        }
+        counts = pd.DataFrame(
+            {
+                name: np.bincount(group[inside], minlength=len(names))
+                for name, inside in sets.items()
+            },
+            index=names,
+        )
+        band = counts["ambiguous"]
+        return counts.assign(share=band / counts.sum(axis=1), mass=band / volume)
+
+    result = pd.concat([table(level) for level in levels], keys=levels, names=["threshold"])
+    return result.droplevel("all") if by is None else result
+
+
+def scales(study: Study, conditional: Conditional) -> pd.DataFrame:
+    """Set the kernels' quantiles beside the cell size and the horizon."""
+    model, theta, reach = conditional.model, conditional.theta, conditional.reach
+    setting = study.catalogue.setting
+    rows = {}
+    if model.channels:
+        marks, weights = _parents(conditional)
+        labels = [label for label in (0, 1) if len(weights[label])]
+        in_space = [(model.in_space(theta, k, marks[k]), weights[k]) for k in labels]
+        rows["range"] = np.sqrt(_quantiles(in_space, reach.distance**2))
+        in_time = [(model.in_time(theta, k), weights[k]) for k in labels]
+        rows["memory"] = _quantiles(in_time, reach.lag)
+    elif (displacement := model.displacement(theta)) is not None:
+        rows["range"] = np.sqrt(_quantiles([(displacement, np.ones(1))], reach.distance**2))
+    table = pd.DataFrame(list(rows.values()), list(rows), list(_QUANTILES), dtype=float)
+    cell_size, horizon = np.sqrt(study.partition.areas.mean()), setting.end - setting.treatment_time
+    unit = "km" if study.partition.plane.wkt else "distance units"
+    table["beside"] = pd.Series({"range": cell_size, "memory": horizon})[table.index]
+    table["ratio"] = table["median"] / table["beside"]
+    table["unit"] = pd.Series({"range": unit, "memory": study.clock.unit})[table.index]
+    return table
+
+
+def _parents(conditional: Conditional) -> tuple[list[Array], list[Array]]:
+    """Return, by label, the marks of an even sample of parents, and the children they stand for."""
+    marks, weights = [], []
+    for label in (0, 1):
+        own = conditional.labels == label
+        values, level = np.unique(conditional.catalogue.mark[own], return_inverse=True)
+        step = len(values) // _MARK_LEVELS + 1
+        marks.append(values[::step])
+        weights.append(np.bincount(level // step, conditional.children[own] + 1e-300))
+    return marks, weights
+
+
+def _quantiles(mixture: list[tuple[Any, Array]], limit: float) -> Array:
+    """Return quantiles of a weighted mixture of curves, each cut at a limit."""
+    from scipy.optimize import brentq
+
+    def excess(share: float) -> Callable[[float], float]:
+        return lambda log_x: (
+            sum(
+                np.sum(
+                    w * (curve.integral(np.exp(log_x)).value / curve.integral(limit).value - share)
+                )
+                for curve, w in mixture
+            )
+            / sum(w.sum() for _, w in mixture)
+        )
+
+    ends = np.log(limit) - 200, np.log(limit)
+    return np.exp([brentq(excess(share), *ends) for share in _QUANTILES.values()])
+
+
+def _checked_thresholds(thresholds: Any) -> list[float]:
+    try:
+        levels = np.asarray(thresholds, dtype=float).ravel()
+    except (TypeError, ValueError):
+        levels = np.empty(0)
+    if not len(levels) or not (levels >= 0).all():
+        raise InputError(f"thresholds must be numbers from 0 up, not {thresholds!r}.")
+    return levels.tolist()
