@@ -18,7 +18,8 @@ from geocausal.results.fitted import Fitted
 
 #: Raise this whenever an older release would misread what is written.
 FORMAT = 1
-TABLES = ("geocausal_fit", "geocausal_blobs")
+#: The prefix keeps them out of the lists of layers in GDAL and QGIS.
+TABLES = _FIT, _BLOBS = ("gpkgext_geocausal_fit", "gpkgext_geocausal_blobs")
 
 _PART = 2**26  # Bytes. SQLite refuses a value of more than a gigabyte.
 _RESTORE = "Restore it from a copy, or fit again."
@@ -34,15 +35,15 @@ def store_fit(fit: Fitted, connection: sqlite3.Connection) -> None:
             "will be loaded as text. Convert them to numbers, dates or text before fitting."
         )
     connection.execute(
-        "CREATE TABLE geocausal_fit (format INTEGER, written_by TEXT, record TEXT, sha256 TEXT)"
+        f"CREATE TABLE {_FIT} (format INTEGER, written_by TEXT, record TEXT, sha256 TEXT)"
     )
-    connection.execute("CREATE TABLE geocausal_blobs (number INTEGER, part INTEGER, data BLOB)")
+    connection.execute(f"CREATE TABLE {_BLOBS} (number INTEGER, part INTEGER, data BLOB)")
     connection.execute(
-        "INSERT INTO geocausal_fit VALUES (?, ?, ?, ?)",
+        f"INSERT INTO {_FIT} VALUES (?, ?, ?, ?)",
         (FORMAT, geocausal.__version__, record, _checksum(record, packer.blobs)),
     )
     connection.executemany(
-        "INSERT INTO geocausal_blobs VALUES (?, ?, ?)",
+        f"INSERT INTO {_BLOBS} VALUES (?, ?, ?)",
         (
             (number, start // _PART, memoryview(blob)[start : start + _PART])
             for number, blob in enumerate(packer.blobs)
@@ -92,7 +93,7 @@ def _fetch(connection: sqlite3.Connection, source: Path) -> tuple[str, list[byte
             "a copy of its layers, does not carry the fit."
         )
     damaged = FileError(f"The fit in {source} is damaged: it fails its checksum. {_RESTORE}")
-    rows = connection.execute("SELECT format, written_by FROM geocausal_fit").fetchall()
+    rows = connection.execute(f"SELECT format, written_by FROM {_FIT}").fetchall()
     if len(rows) != 1 or not isinstance(rows[0][0], int) or rows[0][0] < 1:
         raise damaged
     version, written_by = rows[0]
@@ -102,9 +103,9 @@ def _fetch(connection: sqlite3.Connection, source: Path) -> tuple[str, list[byte
             f"{version}. This one reads up to version {FORMAT}. Upgrade it with: "
             "pip install --upgrade geocausal"
         )
-    record, checksum = connection.execute("SELECT record, sha256 FROM geocausal_fit").fetchone()
+    record, checksum = connection.execute(f"SELECT record, sha256 FROM {_FIT}").fetchone()
     parts = defaultdict(list)
-    for number, part, data in connection.execute("SELECT number, part, data FROM geocausal_blobs"):
+    for number, part, data in connection.execute(f"SELECT number, part, data FROM {_BLOBS}"):
         if not (isinstance(number, int) and isinstance(part, int) and isinstance(data, bytes)):
             raise damaged
         parts[number].append((part, data))

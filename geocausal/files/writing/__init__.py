@@ -6,10 +6,12 @@ from pathlib import Path
 from geocausal.errors import InputError
 from geocausal.files.writing.geopackage import write_geopackage
 from geocausal.files.writing.layers import fit_layers, scenario_layers
+from geocausal.files.writing.raster import write_geotiff
+from geocausal.files.writing.shapefiles import write_shapefiles
 from geocausal.results.arguments import Allocation
 from geocausal.results.fitted import Fitted
 
-__all__ = ["write_fit", "write_scenario"]
+__all__ = ["write_fit", "write_raster", "write_scenario"]
 
 
 def write_fit(fit: Fitted, path: str | PathLike[str]) -> None:
@@ -24,6 +26,8 @@ def write_fit(fit: Fitted, path: str | PathLike[str]) -> None:
     """
     if _suffix(path, ".gpkg", ".shp") == ".gpkg":
         write_geopackage(path, fit_layers(fit), fit)
+    else:
+        write_shapefiles(path, fit_layers(fit))
 
 
 def write_scenario(fit: Fitted, z: Allocation, path: str | PathLike[str]) -> None:
@@ -40,6 +44,28 @@ def write_scenario(fit: Fitted, z: Allocation, path: str | PathLike[str]) -> Non
     """
     if _suffix(path, ".gpkg", ".shp") == ".gpkg":
         write_geopackage(path, scenario_layers(fit, z), None)
+    else:
+        write_shapefiles(path, scenario_layers(fit, z))
+
+
+def write_raster(
+    fit: Fitted, path: str | PathLike[str], z: Allocation = "observed", *, size: float | None = None
+) -> None:
+    """Write the expected count of each pixel as a GeoTIFF.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit.
+    path : path
+        A ``.tif`` or ``.tiff``.
+    z : allocation, default "observed"
+        Which cells are treated.
+    size : float, optional
+        The side of a pixel, in kilometres. By default it suits the window.
+    """
+    _suffix(path, ".tif", ".tiff")
+    write_geotiff(fit, path, z, size)
 
 
 def _suffix(path: str | PathLike[str], *known: str) -> str:

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 
@@ -19,7 +19,7 @@ from geocausal.results.fitted import Fitted
 #: The description of our layers and styles. A layer that a user writes over one loses it.
 _MARK = "Written by geocausal"
 #: Lists the layers that we wrote, which tells them from copies that a user made of them.
-_LEDGER = "geocausal_layers"
+_LEDGER = "gpkgext_geocausal_layers"
 #: Later versions make QGIS 3.22 warn.
 _VERSION = {"VERSION": "1.2"}
 _REGISTERS = (
@@ -70,8 +70,9 @@ def _working_copy(path: str | PathLike[str]) -> Iterator[tuple[Path, Path]]:
                 if _state(old) != state:
                     raise atomic.unwritable(target, "another program changed it meanwhile")
             if not database.side_files(target):
-                atomic.replace(scratch, target)
-                return
+                with suppress(PermissionError):  # Windows does not replace a file that is open.
+                    atomic.replace(scratch, target)
+                    return
             # A program such as QGIS has it open. Its journal would corrupt a file that was swapped
             # in, so the new pages go through SQLite, in one transaction.
             with closing(sqlite3.connect(scratch)) as new:
@@ -137,6 +138,11 @@ def _make_room(
         raise FileError(f"{target} is a saved fit, which would be lost. Write to another file.")
     for name in ours:
         _drop_layer(connection, name, present)
+    if "layer_styles" in present:
+        connection.executemany(
+            "DELETE FROM layer_styles WHERE f_table_name = ? AND description = ?",
+            [(name, _MARK) for name in ours | {layer.name for layer in layers}],
+        )
     for name in (_LEDGER, *saved.TABLES):
         connection.execute(f"DROP TABLE IF EXISTS {name}")
 
@@ -148,10 +154,6 @@ def _drop_layer(connection: sqlite3.Connection, name: str, present: set[str]) ->
     for register in _REGISTERS:
         if register in present:
             connection.execute(f"DELETE FROM {register} WHERE table_name = ?", (name,))
-    if "layer_styles" in present:
-        connection.execute(
-            "DELETE FROM layer_styles WHERE f_table_name = ? AND description = ?", (name, _MARK)
-        )
 
 
 def _geometry_column(connection: sqlite3.Connection, name: str) -> str | None:

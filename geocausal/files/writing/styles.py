@@ -13,7 +13,10 @@ from geocausal.core.runtime import Array
 MARK = "<!-- Written by geocausal -->"
 
 #: ColorBrewer's RdBu, from fewer events to more, and five steps of viridis.
-_DIVERGING = ["#2166ac", "#67a9cf", "#d1e5f0", "#f7f7f7", "#fddbc7", "#ef8a62", "#b2182b"]
+_DIVERGING = [
+    "#2166ac", "#4393c3", "#92c5de", "#d1e5f0", "#f7f7f7", "#fddbc7", "#f4a582", "#d6604d",
+    "#b2182b",
+]  # fmt: skip
 _SEQUENTIAL = ["#440154", "#3b528b", "#21918c", "#5ec962", "#fde725"]
 _LAYER_CLASSES = {"fill": "SimpleFill", "marker": "SimpleMarker", "line": "ArrowLine"}
 
@@ -77,7 +80,7 @@ def events() -> str:
 
 def flows(effect: Array) -> str:
     """Draw flows as arrows, coloured by their sign and wider with their size."""
-    breaks = _breaks(effect)[1:]
+    breaks = _breaks(effect)[1:3]
     sizes = [f"under {breaks[0]:,g}", f"{breaks[0]:,g} to {breaks[1]:,g}", f"over {breaks[1]:,g}"]
     rules = []
     for word, sign, colour in (("fewer", "<", "#053061"), ("more", ">", "#67001f")):
@@ -101,12 +104,9 @@ def flows(effect: Array) -> str:
 
 
 def _breaks(effect: Array) -> list[float]:
-    """Return three round numbers that split the sizes of effects, which are often skewed."""
+    """Return four round numbers that split the sizes of effects, which are often skewed."""
     top = float(np.abs(effect[np.isfinite(effect)]).max(initial=0)) or 1.0
-    power = int(np.floor(np.log10(top)))
-    ladder = [float(f"{m}e{e}") for e in range(power - 3, power + 1) for m in (1, 2, 5)]
-    last = max(step for step, value in enumerate(ladder) if value <= 0.7 * top)
-    return [ladder[last - 3], ladder[last - 1], ladder[last]]
+    return [float(f"{share * top:.0e}") for share in (0.04, 0.15, 0.4, 0.75)]
 
 
 def _classes(expression: str, breaks: list[float]) -> list[str]:
