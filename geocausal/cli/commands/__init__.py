@@ -1,0 +1,1 @@
+"""The commands. Each module has ``DESCRIPTION``, ``add_arguments`` and ``run``."""

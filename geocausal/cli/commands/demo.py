@@ -1,0 +1,83 @@
+"""``geocausal demo``."""
+
+import argparse
+from dataclasses import asdict
+
+from geocausal.cli.console import Console, written
+from geocausal.cli.outputs import FIT_LAYERS, check_layers, check_output, write_map
+from geocausal.cli.records import aligned, status_of
+from geocausal.cli.status import Status
+from geocausal.cli.study_file import as_path
+from geocausal.demo import demo_study
+from geocausal.errors import FileError
+
+DESCRIPTION = """\
+Fit a simulated study with a known effect, and map it.
+
+The events and the policy are invented, and the counties are Oklahoma's. It needs no network.
+"""
+
+_STORY = """\
+The data are simulated: {events:,} events in Oklahoma's {cells} real counties.
+An invented policy in {treated} of them makes events trigger fewer others.
+
+Its effect on the number of events, over one year:
+{effects}
+
+The naive fit labels each event by its county, and so is misled by cascades that cross
+a border. SEM infers the labels.
+
+{files}
+The GeoPackage opens in QGIS as a styled map."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments."""
+    parser.add_argument(
+        "--output", type=as_path, default="geocausal-demo", metavar="FOLDER",
+        help="Where to write the GeoPackage and the map. Default: geocausal-demo.",
+    )  # fmt: skip
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="Another seed simulates other events."
+    )
+
+
+def run(arguments: argparse.Namespace, console: Console) -> Status:
+    """Simulate, fit, and compare with the truth."""
+    folder = arguments.output
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(
+            f"Cannot make the folder {folder}: {error.strerror}. Choose another with --output."
+        ) from None
+    files = {"file": folder / "demo.gpkg", "map": folder / "demo.png"}
+    check_layers(files["file"], "--output", FIT_LAYERS, [])
+    check_output(files["map"], "--output", (".png",))
+
+    console.plan(4)
+    console.step("Simulating events (the first run also compiles code, and takes longer)")
+    events, cells, period, params = demo_study(seed=arguments.seed)
+    common = {**period, "progress": console.progress}
+    console.step("Computing the true effect and the naive one")
+    # With every parameter fixed the labels play no part, so the cheapest method serves.
+    true = events.ppcausal.fit(cells, method="naive", fixed=params, **common).daite()
+    naive = events.ppcausal.fit(cells, method="naive", **common).daite()
+    console.step("Fitting by stochastic EM (SEM)")
+    fit = events.ppcausal.fit(cells, **common)
+    sem = fit.daite()
+    console.step("Writing the GeoPackage and the map")
+    fit.to_file(files["file"])
+    write_map(fit, files["map"], title="Simulated events and an invented policy")
+
+    text = _STORY.format(
+        events=len(events),
+        cells=len(cells),
+        treated=cells["treated"].sum(),
+        effects=aligned({"  True": f"{true.value:,.0f}", "  Naive": naive, "  SEM": sem}),
+        files=written(files),
+    )
+    effects = {"true": asdict(true), "naive": asdict(naive), "sem": asdict(sem)}
+    record = {"simulated": True, "converged": fit.converged, "effects": effects, "files": files}
+    console.result(text, record)
+    return status_of(fit)

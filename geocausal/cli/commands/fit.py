@@ -1,0 +1,96 @@
+"""``geocausal fit``."""
+
+import argparse
+from pathlib import Path
+
+from geocausal.cli import inputs
+from geocausal.cli.console import Console, written
+from geocausal.cli.options import OPTIONS
+from geocausal.cli.outputs import FIT_LAYERS, HTML, check_layers, check_output, write_map
+from geocausal.cli.records import fit_record, status_of
+from geocausal.cli.settings import Settings, add_flags, from_flags, settle
+from geocausal.cli.status import Status
+from geocausal.cli.study_file import as_path
+from geocausal.errors import warn
+from geocausal.fit import Fit
+from geocausal.study.layers import import_rasterio
+
+DESCRIPTION = """\
+Estimate the effects, from a study file or from flags.
+
+  geocausal fit study.toml
+  geocausal fit study.toml --model etas --output etas.gpkg
+  geocausal fit --events quakes.csv --cells counties.gpkg --cells-id NAME \\
+      --zone area.geojson --treatment-time 2015-03-18 --output result.gpkg
+
+Each flag is also a key of the study file, and overrides it.
+"""
+
+_SUFFIXES = {
+    "map": (".png", ".svg", ".pdf"),
+    "raster": (".tif", ".tiff"),
+    "report": HTML,
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments."""
+    parser.usage = "%(prog)s [STUDY] [flags]"
+    parser.add_argument(
+        "study", nargs="?", type=as_path, metavar="STUDY",
+        help="A TOML study file, such as 'geocausal init' writes.",
+    )  # fmt: skip
+    add_flags(parser)
+
+
+def run(arguments: argparse.Namespace, console: Console) -> Status:
+    """Read, fit, write and summarise."""
+    settings = settle(arguments.study, from_flags(arguments))
+    keywords = inputs.fit_arguments(settings, console)
+    files = _checked_files(settings)
+    console.plan(4 + len(files))
+
+    console.step("Reading the events")
+    events, time = inputs.read_events(settings, console)
+    console.step("Making the cells")
+    cells = inputs.read_cells(settings, console)
+    if not files:
+        warn("The fit will not be saved. To keep it, give --output result.gpkg.")
+    console.step("Fitting the model")
+    with console.about("cells", "period", "model", "background", "fit"):
+        fit = events.ppcausal.fit(cells, time=time, progress=console.progress, **keywords)
+    console.step("Computing the effects")
+    summary, record = str(fit), fit_record(fit)
+    for key, path in files.items():
+        console.step(f"Writing {path.name}")
+        with console.about(size=str(OPTIONS["output.raster_size"])):
+            _write(fit, key, settings)
+    console.result(f"{summary}\n\n{written(files)}".strip(), record | {"files": files})
+    return status_of(fit)
+
+
+def _checked_files(settings: Settings) -> dict[str, Path]:
+    output = settings["output"]
+    files = {key: output[key] for key in ("file", *_SUFFIXES) if key in output}
+    for key, path in files.items():
+        flag = OPTIONS[f"output.{key}"].flag
+        if key == "file":
+            check_layers(path, flag, FIT_LAYERS, settings.inputs)
+        else:
+            check_output(path, flag, _SUFFIXES[key], settings.inputs)
+    if "raster" in files:
+        import_rasterio()
+    return files
+
+
+def _write(fit: Fit, key: str, settings: Settings) -> None:
+    output = settings["output"]
+    path = output[key]
+    if key == "file":
+        fit.to_file(path)
+    elif key == "map":
+        write_map(fit, path)
+    elif key == "raster":
+        fit.to_raster(path, size=output.get("raster_size"))
+    else:
+        fit.report(path, title=output.get("title"), placebos=output.get("placebos", True))

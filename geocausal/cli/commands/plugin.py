@@ -1,0 +1,50 @@
+"""``geocausal qgis-plugin``."""
+
+import argparse
+import sys
+import zipfile
+from pathlib import Path
+
+import geocausal
+from geocausal.cli.console import Console, written
+from geocausal.cli.outputs import check_output
+from geocausal.cli.status import Status
+from geocausal.cli.study_file import as_path
+from geocausal.files.atomic import replacing
+
+DESCRIPTION = """\
+Write the QGIS plugin, as a zip to install.
+
+In QGIS, choose Plugins > Manage and Install Plugins > Install from ZIP. The plugin will run
+geocausal in the Python that wrote it, unless you choose another in Processing's options.
+"""
+
+# QGIS imports the plugin by this name, so it must not be that of the library.
+_FOLDER = "geocausal_qgis"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments."""
+    parser.add_argument(
+        "--output", type=as_path, default=f"{_FOLDER}.zip", metavar="FILE",
+        help=f"The zip to write. Default: {_FOLDER}.zip.",
+    )  # fmt: skip
+
+
+def run(arguments: argparse.Namespace, console: Console) -> Status:
+    """Pack the plugin's files, with the library's version and this Python's path."""
+    check_output(arguments.output, "--output", (".zip",))
+    source = Path(geocausal.__file__).parent / "qgis_plugin"
+    texts = {path.name: path.read_text("utf-8") for path in sorted(source.glob("*.py"))}
+    metadata = (source / "metadata.txt").read_text("utf-8")
+    texts["metadata.txt"] = f"{metadata}version={geocausal.__version__}\n"
+    texts["python.txt"] = sys.executable
+    with replacing(arguments.output) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+        for name, text in texts.items():
+            entry = zipfile.ZipInfo(f"{_FOLDER}/{name}")
+            entry.external_attr = 0o100644 << 16
+            archive.writestr(entry, text, zipfile.ZIP_DEFLATED)
+    files = {"plugin": arguments.output}
+    advice = "In QGIS, choose Plugins > Manage and Install Plugins > Install from ZIP."
+    console.result(f"{written(files)}\n{advice}", {"files": files})
+    return Status.SUCCESS

@@ -1,0 +1,46 @@
+"""``geocausal report``."""
+
+import argparse
+
+from geocausal.cli.console import Console, written
+from geocausal.cli.options import OPTIONS
+from geocausal.cli.outputs import HTML, check_output
+from geocausal.cli.records import status_of
+from geocausal.cli.saved import add_saved_fit, load_fit
+from geocausal.cli.settings import add_flag, from_flags
+from geocausal.cli.status import Status
+from geocausal.cli.study_file import as_path
+
+DESCRIPTION = """\
+Write the report of a saved fit, as one HTML page.
+
+  geocausal report result.gpkg --title "The directive of March 2015"
+
+It has the answer, the maps, the assumptions, the diagnostics and the settings.
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments."""
+    add_saved_fit(parser)
+    parser.add_argument(
+        "--output", type=as_path, metavar="FILE",
+        help="The page to write. By default it is named after the fit, and lies beside it.",
+    )  # fmt: skip
+    for name in ("output.title", "output.placebos"):
+        add_flag(parser, OPTIONS[name])
+
+
+def run(arguments: argparse.Namespace, console: Console) -> Status:
+    """Load the fit, and write its report."""
+    path = arguments.output or arguments.fit.parent / f"{arguments.fit.stem}.html"
+    options = {OPTIONS[name].key: value for name, value in from_flags(arguments).items()}
+    check_output(path, "--output", HTML, [arguments.fit])
+    console.plan(2)
+    console.step("Loading the fit")
+    fit = load_fit(arguments.fit)
+    console.step(f"Checking the fit, and writing {path.name}")
+    fit.report(path, **options)
+    files = {"report": path}
+    console.result(written(files), {"converged": fit.converged, "files": files})
+    return status_of(fit)

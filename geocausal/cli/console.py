@@ -1,0 +1,126 @@
+"""What a command says: results on stdout, and progress, notices and errors on stderr."""
+
+import json
+import math
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geocausal.cli.options import in_section
+from geocausal.errors import GeocausalError, GeocausalWarning
+
+JSON_FORMAT = 1
+
+# Where the library's advice is Python, this is the same advice for the command line.
+_ADVICE = {
+    r"events\[events\[(.+)\] == (.+)\]\.$": r"--keep \1=\2.",
+    r"Declare it with set_crs\(\)": "Name it with that file's crs option",
+    r" To reproject, call \.to_crs\(\) on the result\.": "",
+    r"Fill them in, for example with fillna\(False\) if these are controls": "Fill them in",
+    r" To sum or average them, use dissolve\(.*\) first\.": "",
+}
+
+
+class Console:
+    """The voice of one command."""
+
+    def __init__(self, *, as_json: bool = False, quiet: bool = False) -> None:
+        self.as_json, self.quiet = as_json, quiet
+        self.notices: list[str] = []
+        self._done = self._total = 0
+        self._flags: dict[str, str] = {}
+
+    @property
+    def progress(self) -> bool | None:
+        """The library's ``progress=``: a bar on long work in terminals, unless quiet."""
+        return False if self.quiet else None
+
+    def plan(self, steps: int) -> None:
+        """Say how many steps there will be."""
+        self._total = steps
+
+    def step(self, text: str) -> None:
+        """Announce a step. The QGIS plugin reads these lines."""
+        self._done += 1
+        if not self.quiet:
+            _say(f"[{self._done}/{self._total}] {text}")
+
+    def notice(self, text: str) -> None:
+        """Report something that was assumed, repaired or left out, once."""
+        text = self._explained(text)
+        if text not in self.notices:
+            self.notices.append(text)
+            _say(f"notice: {text}")
+
+    def error(self, text: str) -> None:
+        """Report why the command stops."""
+        text = self._explained(text)
+        _say(f"error: {text}")
+        if self.as_json:
+            self.result("", {"error": text})
+
+    def result(self, text: str, record: dict[str, Any]) -> None:
+        """Print the outcome, for a reader or for a program."""
+        if self.as_json:
+            record = {"format": JSON_FORMAT, **record, "notices": self.notices}
+            text = json.dumps(_plain(record), indent=2, allow_nan=False)
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+    @contextmanager
+    def showing_warnings(self) -> Iterator[None]:
+        """Turn warnings into notices."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", GeocausalWarning)
+            for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
+                warnings.simplefilter("ignore", category)  # These are for programmers.
+            warnings.showwarning = lambda message, *_, **__: self.notice(str(message))
+            yield
+
+    @contextmanager
+    def about(self, *sections: str, **flags: str) -> Iterator[None]:
+        """Add to the library's messages which flag and key each ``keyword=`` stands for."""
+        outer = self._flags
+        self._flags = {o.key: str(o) for section in sections for o in in_section(section)} | flags
+        try:
+            yield
+        except GeocausalError as error:
+            raise type(error)(self._explained(str(error))) from error
+        finally:
+            self._flags = outer
+
+    def _explained(self, text: str) -> str:
+        text = re.sub(r"\s*[\r\n]\s*", " ", text)
+        for python, command_line in _ADVICE.items():
+            text = re.sub(python, command_line, text)
+        keywords = dict.fromkeys(re.findall(r"(?<![\w'-])(\w+)=", text))
+        meanings = [f"{word}= is {self._flags[word]}" for word in keywords if word in self._flags]
+        return f"{text} Here, {'; '.join(meanings)}." if meanings else text
+
+
+def written(files: dict[str, Path]) -> str:
+    """List the files that a command wrote."""
+    return "\n".join(f"Wrote {path}" for path in files.values())
+
+
+def _say(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
+
+
+def _plain(value: Any) -> Any:
+    """Convert to JSON's types. Numbers that are not finite become null."""
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value.absolute()) if isinstance(value, Path) else value

@@ -1,0 +1,154 @@
+"""From settings to the frames and arguments of a fit."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from geopandas import GeoDataFrame
+
+import geocausal
+from geocausal.cli.console import Console
+from geocausal.cli.options import OPTIONS
+from geocausal.cli.settings import Settings
+from geocausal.core.models import Model
+from geocausal.errors import InputError, listing, suggestion, warn
+from geocausal.files.reading import events as event_files
+from geocausal.files.reading import places, read_polygons, sources
+from geocausal.study.background import Background
+from geocausal.study.times import TIME_ATTRIBUTE, plain_name
+
+_MODELS = {"hawkes": geocausal.Hawkes, "etas": geocausal.ETAS, "poisson": geocausal.Poisson}
+
+
+def fit_arguments(settings: Settings, console: Console) -> dict[str, Any]:
+    """Return the keywords of ``fit`` that need no file to be read."""
+    with console.about("model"):
+        model = _model(settings["model"])
+    with console.about("background"):
+        background = _background(settings["background"])
+    treatment = settings["cells"].get("treatment", "treated")
+    chosen = {"model": model, "background": background, "treatment": treatment}
+    return settings["period"] | settings["fit"] | chosen
+
+
+def read_events(settings: Settings, console: Console) -> tuple[GeoDataFrame, str]:
+    """Return the events that the study keeps, and their column of times."""
+    options = settings["events"]
+    path, keep, drop = options.pop("file"), options.pop("keep", {}), options.pop("drop", {})
+    if len(options.get("time", ())) == 1:
+        options["time"] = options["time"][0]
+    with console.about("events"):
+        with warnings.catch_warnings():
+            if any(plain_name(column).endswith("type") for column in [*keep, *drop]):
+                warnings.filterwarnings("ignore", ".* are not earthquakes")
+            events = geocausal.read_events(path, **options)
+        time, count = events.attrs[TIME_ATTRIBUTE], len(events)
+        kept = pd.Series(True, events.index)
+        for column, values in keep.items():
+            kept &= _matches(events, column, values, "keep")
+        for column, values in drop.items():
+            kept &= ~_matches(events, column, values, "drop")
+    if not kept.any():
+        raise InputError(f"--keep and --drop leave none of the {count:,} events in {path.name}.")
+    if not kept.all():
+        warn(f"Dropped {count - kept.sum():,} of the {count:,} events in {path.name}, as asked.")
+    return events[kept], time
+
+
+def read_cells(settings: Settings, console: Console) -> GeoDataFrame:
+    """Return the cells, with their treatment."""
+    options, seeds, zone = settings["cells"], settings["seeds"], settings["zone"]
+    with console.about("window"):
+        window = _polygons(settings["window"]) if settings["window"] else None
+    with console.about("cells"):
+        cells = _polygons(options)
+        divided = bool(seeds) or "grid_size" in options
+        if window is not None or not divided:
+            cells = geocausal.cells_from_polygons(cells, id=options.get("id"), window=window)
+    if "grid_size" in options:
+        with console.about(size=str(OPTIONS["cells.grid_size"])):
+            shape = options.get("grid_shape", "square")
+            cells = geocausal.cells_from_grid(cells, options["grid_size"], shape=shape)
+    elif seeds:
+        with console.about("seeds"):
+            name, path = seeds.pop("id", None), seeds.pop("file")
+            cells = geocausal.cells_from_voronoi(_points(path, **seeds), cells, id=name)
+    if zone:
+        with console.about("zone"):
+            rule = {key: zone[key] for key in ("rule", "min_share") if key in zone}
+            if "treated" in cells:
+                warn("The zone decides the treatment, and replaces the cells' column 'treated'.")
+            return cells.ppcausal.assign_treatment(_polygons(zone), **rule)
+    if "treatment" not in options and "treated" not in cells:
+        columns = cells.columns.drop(cells.geometry.name)
+        column = f", or one of the columns {listing(columns, 20)} with {OPTIONS['cells.treatment']}"
+        raise InputError(
+            f"Say which cells are treated: give the policy's area with {OPTIONS['zone.file']}"
+            f"{column if len(columns) else ''}."
+        )
+    return cells
+
+
+def _model(options: dict[str, Any]) -> Model:
+    return _MODELS[options.pop("name", "hawkes")](**options)
+
+
+def _background(options: dict[str, Any]) -> Background:
+    smoothed = options.pop("name", "uniform") == "kde"
+    keys = [key for key in options if OPTIONS[f"background.{key}"].needs]
+    kde = geocausal.KDE(**{key: options.pop(key) for key in keys}) if smoothed else None
+    if not options:
+        return kde
+    columns, rasters = options.pop("covariates", []), options.pop("covariate_rasters", {})
+    if both := set(columns) & set(rasters):
+        raise InputError(f"{listing(both)} names both a column and a raster. Rename the raster.")
+    if "exposure_raster" in options:
+        options["exposure"] = options.pop("exposure_raster")
+    return geocausal.LogLinear({name: name for name in columns} | rasters, kde=kde, **options)
+
+
+def _polygons(options: dict[str, Any]) -> GeoDataFrame:
+    reading = {key: options.get(key) for key in ("layer", "crs", "encoding")}
+    return read_polygons(options["file"], **reading)
+
+
+def _points(
+    path: Path,
+    *,
+    layer: str | None = None,
+    crs: Any = None,
+    encoding: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    decimal: str | None = None,
+) -> GeoDataFrame:
+    """Read points as events are read, without asking for a time."""
+    if (x is None) != (y is None):
+        raise InputError("Give both x= and y=, or neither.")
+    sources.check_encoding(encoding)
+    given = places.parse_crs(crs)
+    with sources.unpacked(path, layer) as (file, layer):
+        raw, is_text = event_files._read(file, x, y, layer, encoding)
+    if isinstance(raw, GeoDataFrame) and x is None and raw.geometry.notna().any():
+        shapes, table = raw.geometry, pd.DataFrame(raw.drop(columns=raw.geometry.name))
+    else:
+        shapes, table = event_files._locate(raw, is_text, x, y, given, decimal, file.name)
+    points = places.checked_points(places.with_crs(shapes, given, file.name), file.name)
+    return GeoDataFrame(table.reset_index(drop=True), geometry=points.array)
+
+
+def _matches(events: GeoDataFrame, name: str, values: list[Any], option: str) -> pd.Series:
+    """Mark the rows that have any of some values: numbers by value, and text in any case."""
+    column = events[places.column_named(name, events.columns, option)]
+    text = column.astype("string").str.strip().str.casefold()
+    found = pd.Series(False, events.index)
+    for value in values:
+        same = text == str(value).strip().casefold()
+        if column.dtype.kind in "iuf":
+            same = column == pd.to_numeric(value, errors="coerce")
+        if not same.any():
+            present = column.dropna().astype(str).unique()
+            warn(f"No event has {value!r} in {column.name!r}. {suggestion(value, present)}")
+        found |= same.fillna(False).astype(bool)
+    return found

@@ -1,0 +1,236 @@
+"""Every option of a study, defined once. Flags, keys, help and the commented file come from here.
+
+A key has the name of the library's keyword, so that the library's messages hold for study files.
+Released keys and flags never change.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from geocausal.cli import kinds
+from geocausal.cli.kinds import Kind, choice
+
+
+@dataclass(frozen=True)
+class Option:
+    """A key of the study file, and its flag."""
+
+    #: The section and the key, as in ``events.file``.
+    name: str
+    flag: str
+    kind: Kind
+    #: Shown in the commented study file.
+    example: Any
+    help: str
+    #: Another option that must be set, then any values of which it must have one.
+    needs: tuple[str, ...] = ()
+
+    @property
+    def section(self) -> str:
+        """The study file's table."""
+        return self.name.partition(".")[0]
+
+    @property
+    def key(self) -> str:
+        """The key within the table."""
+        return self.name.partition(".")[2]
+
+    def __str__(self) -> str:
+        return f"{self.flag} ({self.key} under [{self.section}])"
+
+
+SECTIONS = {
+    "events": "The catalogue. Most files need only their path.",
+    "cells": "The areas that are treated or not.",
+    "seeds": "Voronoi cells, in place of the polygons. The seeds must not be the events.",
+    "window": "A region to cut the cells to.",
+    "zone": "Where the policy applies, in place of a column of treatment.",
+    "period": "Dates, or numbers if the events' times are numbers.",
+    "model": "How events trigger others.",
+    "background": "Where and when events arise by themselves.",
+    "fit": "How the model is fitted.",
+    "output": "What to write.",
+}
+
+_ETAS, _TRIGGERING = ("model.name", "etas"), ("model.name", "hawkes", "etas")
+_KDE = ("background.name", "kde")
+
+
+def _file(section: str, example: str, help: str, *more: Option) -> list[Option]:
+    """Return the options of a file to read, followed by others that need it."""
+    others = [
+        Option(f"{section}.layer", f"--{section}-layer", kinds.TEXT, section,
+               "The layer, sheet or zipped file, if there are several."),
+        Option(f"{section}.crs", f"--{section}-crs", kinds.CRS, "EPSG:4326",
+               "The CRS of a file that has none, or none to take its numbers as given."),
+        Option(f"{section}.encoding", f"--{section}-encoding", kinds.TEXT, "cp1251",
+               "The encoding of text that is not Unicode."),
+        *more,
+    ]  # fmt: skip
+    file = Option(f"{section}.file", f"--{section}", kinds.PATH, example, help)
+    return [file, *(replace(option, needs=option.needs or (file.name,)) for option in others)]
+
+
+_OPTIONS = [
+    *_file(
+        "events", "events.csv",
+        "Required. CSV, Excel, GeoPackage, shapefile, GeoJSON, Parquet or FDSN text.",
+        Option("events.x", "--x", kinds.COLUMN, "lon", "The column of longitude or easting."),
+        Option("events.y", "--y", kinds.COLUMN, "lat", "The column of latitude or northing."),
+        Option("events.time", "--time", kinds.COLUMNS, "time",
+               "The column of times, or several to join, such as a date and a time of day."),
+        Option("events.timezone", "--timezone", kinds.TEXT, "America/Chicago",
+               "The zone of times that carry none."),
+        Option("events.date_format", "--date-format", kinds.TEXT, "%d/%m/%Y %H:%M",
+               "A strptime layout; or unix, unix_ms or excel for dates that are numbers."),
+        Option("events.dayfirst", "--dayfirst", kinds.SWITCH, True,
+               "Whether 01/02/2024 is in February, if no other date settles it."),
+        Option("events.decimal", "--decimal", choice(".", ","), ",",
+               "The decimal mark, if no number settles it."),
+        Option("events.keep", "--keep", kinds.ROWS, {"type": ["earthquake"]},
+               "Keep only the rows that have one of these values, in each column named."),
+        Option("events.drop", "--drop", kinds.ROWS, {"type": ["quarry blast", "explosion"]},
+               "Drop the rows that have any of these values."),
+    ),
+    *_file(
+        "cells", "counties.gpkg",
+        "Required. Polygons: the cells, or the region that a grid or seeds divide.",
+        Option("cells.id", "--cells-id", kinds.COLUMN, "NAME",
+               "The column that names the cells. By default they are numbered from 0."),
+        Option("cells.treatment", "--treatment", kinds.COLUMN, "treated",
+               "The column of 1/0, yes/no or true/false. Default: treated."),
+        Option("cells.grid_size", "--grid-size", kinds.KILOMETRES, 20,
+               "Divide the region into a grid, with centres this many kilometres apart."),
+        Option("cells.grid_shape", "--grid-shape", choice("square", "hex"), "hex",
+               "The shape of the grid's cells. Default: square.", ("cells.grid_size",)),
+    ),
+    *_file(
+        "seeds", "wells.csv", "Points, such as wells or clinics, in a table or a vector file.",
+        Option("seeds.x", "--seeds-x", kinds.COLUMN, "lon", "The column of longitude or easting."),
+        Option("seeds.y", "--seeds-y", kinds.COLUMN, "lat", "The column of latitude or northing."),
+        Option("seeds.decimal", "--seeds-decimal", choice(".", ","), ",",
+               "The decimal mark, if no number settles it."),
+        Option("seeds.id", "--seeds-id", kinds.COLUMN, "well", "The column that names the cells."),
+    ),
+    *_file("window", "region.gpkg", "Polygons, outside which nothing is studied."),
+    *_file(
+        "zone", "zone.geojson", "The policy's area.",
+        Option("zone.rule", "--zone-rule", choice("centroid", "overlap", "intersects"), "overlap",
+               "Treat a cell if the zone holds its centroid (default), covers a share of it, or "
+               "meets it."),
+        Option("zone.min_share", "--zone-min-share", kinds.NUMBER, 0.5,
+               "The share that the overlap rule asks for. Default: 0.5.", ("zone.rule", "overlap")),
+    ),
+    Option("period.start", "--start", kinds.MOMENT, "2014-01-01",
+           "When recording began. By default, at the first event."),
+    Option("period.treatment_time", "--treatment-time", kinds.MOMENT, "2015-03-18",
+           "Required. When the policy began. A date stands for its first instant."),
+    Option("period.end", "--end", kinds.MOMENT, "2015-06-24",
+           "When recording ended. By default, at the last event."),
+
+    Option("model.name", "--model", choice("hawkes", "etas", "poisson"), "etas",
+           "hawkes (default); etas, for events with magnitudes; or poisson, for no triggering."),
+    Option("model.cross", "--cross", kinds.CROSS, True,
+           "Whether a child's label can differ from its parent's. Default: no.", _TRIGGERING),
+    Option("model.max_lag", "--max-lag", kinds.DAYS, 100,
+           "Where triggering ends, in days. Default: automatic, and 100 for etas.", _TRIGGERING),
+    Option("model.max_distance", "--max-distance", kinds.KILOMETRES, 40,
+           "Where triggering ends, in km. Default: automatic, and 40 for etas.", _TRIGGERING),
+    Option("model.magnitude", "--magnitude", kinds.COLUMN, "mag",
+           "The column of magnitudes. Default: mag.", _ETAS),
+    Option("model.m0", "--m0", kinds.NUMBER, 2.5,
+           "The magnitude of completeness. By default, the smallest.", _ETAS),
+    Option("model.shared_alpha", "--shared-alpha", kinds.SWITCH, False,
+           "Whether magnitude raises every productivity alike. Default: yes.", _ETAS),
+    Option("model.lag_decay", "--lag-decay", kinds.NUMBER, 0.95,
+           "End triggering where the kernel has lost this share of its height.", _ETAS),
+    Option("model.magnitudes", "--magnitudes", choice("observed", "gutenberg-richter"),
+           "gutenberg-richter", "The law of future magnitudes. Default: observed.", _ETAS),
+    Option("model.b_value", "--b-value", kinds.NUMBER, 1.0,
+           "The slope of the Gutenberg-Richter law. By default it is estimated.", _ETAS),
+    Option("model.m_max", "--m-max", kinds.NUMBER, 6.5,
+           "The upper end of that law. By default, the largest magnitude.", _ETAS),
+    Option("model.dispersal", "--dispersal", kinds.DISPERSAL, True,
+           "Whether events are displaced at random, or by how many km. Default: no.",
+           ("model.name", "poisson")),
+
+    Option("background.name", "--background", choice("uniform", "kde"), "kde",
+           "uniform (default), or kde: smoothed from the first half of the earlier events."),
+    Option("background.bandwidth", "--bandwidth", kinds.BANDWIDTH, 5,
+           "The smoothing, in km, or a rule for it. Default: cv, cross-validation.", _KDE),
+    Option("background.multiplier", "--bandwidth-multiplier", kinds.NUMBER, 2,
+           "Scales the bandwidth. Default: 1.", _KDE),
+    Option("background.floor", "--floor", kinds.NUMBER, 0.05,
+           "The share of the background that is spread evenly. Default: 0.05.", _KDE),
+    Option("background.per_cell", "--per-cell", kinds.SWITCH, True,
+           "Whether to normalise the smoothing within each cell. Default: no.", _KDE),
+    Option("background.covariates", "--covariate", kinds.COLUMNS, ["income", "urban"],
+           "Columns of the cells, in which the background's logarithm is linear."),
+    Option("background.covariate_rasters", "--covariate-raster", kinds.PATHS,
+           {"slope": "slope.tif"}, "More covariates, by name, from rasters."),
+    Option("background.exposure", "--exposure", kinds.COLUMN, "population",
+           "A column of the cells with a count that the background is proportional to."),
+    Option("background.exposure_raster", "--exposure-raster", kinds.PATH, "population.tif",
+           "The same, from a raster."),
+    Option("background.trend", "--trend", kinds.SWITCH, True,
+           "Whether the background grows or shrinks with time. Default: no."),
+    Option("background.season", "--season", kinds.DAYS, 365.25,
+           "The length of a cycle in the background, in days."),
+    Option("background.shared", "--shared", kinds.SHARED, False,
+           "Whether treatment leaves the coefficients alone (default), or which it leaves."),
+
+    Option("fit.method", "--method", choice("sem", "naive", "oracle", "discrepancy", "hard"),
+           "sem", "The estimator. Default: sem, stochastic EM with an exact sampler."),
+    Option("fit.labels", "--labels", kinds.COLUMN, "true_label",
+           "The events' column of true labels.", ("fit.method", "oracle", "hard")),
+    Option("fit.pre_period", "--pre-period", choice("shared", "own_rate", "history"), "own_rate",
+           "Earlier events count as control (default), do so at their own rate, or only excite."),
+    Option("fit.control", "--control", choice("joint", "before"), "before",
+           "Estimate the control parameters from all events (default), or from earlier ones."),
+    Option("fit.fixed", "--fixed", kinds.NUMBERS, {"K_11": 0.2}, "Parameters to hold."),
+    Option("fit.initial", "--initial", kinds.NUMBERS, {"K_00": 0.5},
+           "Starting values. By default they are automatic."),
+    Option("fit.options", "--option", kinds.NUMBERS, {"max_rounds": 120},
+           "Tuning of the method. sem takes mc_error and max_rounds."),
+    Option("fit.time_resolution", "--time-resolution", kinds.DAYS, 1,
+           "The step to which times were cut; 0 if they are exact. By default it is detected."),
+    Option("fit.space_resolution", "--space-resolution", kinds.KILOMETRES, 0.1,
+           "The step to which places were rounded; 0 if exact. By default it is detected."),
+    Option("fit.max_pairs", "--max-pairs", kinds.INTEGER, 100_000_000,
+           "The budget for pairs of child and candidate parent. Default: 100000000."),
+    Option("fit.paths", "--paths", kinds.INTEGER, 200_000,
+           "The number of lines of descent behind each estimand. By default, enough."),
+    Option("fit.seed", "--seed", kinds.INTEGER, 0, "The same seed gives the same fit. Default: 0."),
+
+    Option("output.file", "--output", kinds.PATH, "result.gpkg",
+           "A .gpkg, which opens styled in QGIS and is the saved fit; or a .shp."),
+    Option("output.map", "--map", kinds.PATH, "effect.png",
+           "A map of the effects: .png, .svg or .pdf."),
+    Option("output.raster", "--raster", kinds.PATH, "expected.tif",
+           "A GeoTIFF of the expected counts. It needs rasterio."),
+    Option("output.raster_size", "--raster-size", kinds.KILOMETRES, 2,
+           "The side of a pixel, in km. By default it suits the region.", ("output.raster",)),
+    Option("output.report", "--report", kinds.PATH, "report.html",
+           "One HTML page with the answer, maps, assumptions and diagnostics."),
+    Option("output.title", "--title", kinds.TEXT, "The effect of the policy",
+           "The report's heading.", ("output.report",)),
+    Option("output.placebos", "--placebos", kinds.SWITCH, False,
+           "Whether the report has the slower checks that refit the model. Default: yes.",
+           ("output.report",)),
+]  # fmt: skip
+
+OPTIONS = {option.name: option for option in _OPTIONS}
+REQUIRED = ("events.file", "cells.file", "period.treatment_time")
+#: Of each group, at most one may be set.
+RIVALS = (
+    ("cells.id", "cells.grid_size", "seeds.file"),
+    ("cells.treatment", "zone.file"),
+    ("background.exposure", "background.exposure_raster"),
+)
+#: The values of the options that others need, where they are not set.
+IMPLIED = {"model.name": "hawkes", "background.name": "uniform"}
+
+
+def in_section(section: str) -> list[Option]:
+    """List the options of one table of the study file."""
+    return [option for option in _OPTIONS if option.section == section]

@@ -1,0 +1,76 @@
+"""Checking, before the long work, that files can be written; and drawing the map."""
+
+import os
+import sqlite3
+import tempfile
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+from pathlib import Path
+
+from geocausal.errors import FileError, InputError
+from geocausal.files.atomic import replacing, unwritable
+from geocausal.files.writing import geopackage, shapefiles
+from geocausal.files.writing.layers import Layer
+from geocausal.fit import Fit
+
+HTML = (".html", ".htm")
+FIT_LAYERS = ("cells", "events", "flows", "parameters", "estimands", "settings")
+SCENARIO_LAYERS = ("cells", "estimands", "settings")
+
+
+def check_output(
+    path: Path, flag: str, suffixes: Sequence[str], inputs: Iterable[Path] = ()
+) -> None:
+    """Refuse a path that cannot be written, or whose writing would replace an input."""
+    for source in inputs:
+        if _same(path, source):
+            raise InputError(f"{flag} would overwrite the input {source}. Choose another name.")
+    if path.is_dir():
+        raise FileError(f"{path} is a folder. Give {flag} a file, such as result{suffixes[0]}.")
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{flag} must end in {' or '.join(suffixes)}, but is {path.name!r}.")
+    folder = path.resolve().parent
+    if not folder.is_dir():
+        raise FileError(f"The folder {folder} does not exist. Create it, or change {flag}.")
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise FileError(f"Cannot write in {folder}: {error.strerror}. Change {flag}.") from None
+
+
+def check_layers(path: Path, flag: str, layers: Sequence[str], inputs: Sequence[Path]) -> None:
+    """Check a GeoPackage or a set of shapefiles, and that nothing of the user's is in its way."""
+    check_output(path, flag, (".gpkg", ".shp"), inputs)
+    if path.suffix.lower() == ".shp":
+        siblings = [path.with_name(f"{path.stem}_{name}.shp") for name in shapefiles._LAYERS]
+        siblings += [path.with_name(f"{path.stem}_{name}.csv") for name in shapefiles._TABLES]
+        for sibling in siblings:
+            check_output(sibling, flag, (sibling.suffix,), inputs)
+    elif path.exists() and path.stat().st_size:
+        try:  # Rehearse on a copy, which SQLite keeps in a temporary file.
+            with (
+                closing(geopackage._open_geopackage(path)) as old,
+                closing(sqlite3.connect("")) as copy,
+            ):
+                old.backup(copy)
+                planned = [Layer(name, []) for name in layers]
+                geopackage._make_room(copy, path, planned, saving=layers == FIT_LAYERS)
+        except sqlite3.Error as error:
+            raise unwritable(path, error) from error
+
+
+def write_map(fit: Fit, path: Path, *, title: str | None = None) -> None:
+    """Save the map of effects, without a window."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 5.5), layout="constrained")
+    fit.plot(ax=figure.add_subplot())
+    if title:
+        figure.suptitle(title)
+    with replacing(path) as scratch:
+        figure.savefig(scratch, dpi=150, bbox_inches="tight")
+
+
+def _same(path: Path, source: Path) -> bool:
+    """Tell whether two paths lead to one file, through links or in another letter case."""
+    return path.exists() and source.exists() and os.path.samefile(path, source)

@@ -1,0 +1,138 @@
+"""The program: its commands, and how each way of ending is reported."""
+
+import argparse
+import os
+import re
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import geocausal
+from geocausal.cli.commands import demo, evaluate, fit, init, plugin, report
+from geocausal.cli.console import Console
+from geocausal.cli.status import Status
+from geocausal.errors import GeocausalError, InputError, suggestion
+
+_COMMANDS = {
+    "demo": demo,
+    "init": init,
+    "fit": fit,
+    "evaluate": evaluate,
+    "report": report,
+    "qgis-plugin": plugin,
+}
+_EPILOG = """\
+Start with 'geocausal demo'. 'geocausal COMMAND --help' describes a command.
+
+exit codes:
+  0    success
+  1    a failure that is not the input's fault
+  2    a mistake in the options or the files
+  3    the fit did not converge (its results are still written)
+  130  interrupted
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    """A parser whose complaints are reported like any other mistake."""
+
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would stop working when a flag is added.
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=formatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See '{self.prog} --help'.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line.
+
+    Parameters
+    ----------
+    argv : list of str, optional
+        The arguments after ``geocausal``. By default, those of this process.
+
+    Returns
+    -------
+    int
+        The exit code.
+    """
+    words = [os.fspath(word) for word in (sys.argv[1:] if argv is None else argv)]
+    console = Console(as_json="--json" in words, quiet="--quiet" in words)
+    try:
+        with console.showing_warnings(), _tidy_termination():
+            arguments = _parse(words)
+            return int(_COMMANDS[arguments.command].run(arguments, console))
+    except SystemExit as stop:  # --help, --version or SIGTERM
+        return int(stop.code or 0)
+    except BrokenPipeError:  # The reader has gone. Keep Python from complaining as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Status.FAILURE
+    except (GeocausalError, OSError) as error:
+        console.error(str(error))
+        return Status.MISTAKE
+    except MemoryError:
+        console.error("There is not enough memory. Lower --max-lag or --max-distance.")
+        return Status.FAILURE
+    except KeyboardInterrupt:
+        console.error("Interrupted. No file was left half written.")
+        return Status.INTERRUPTED
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    parser = _Parser(
+        prog="geocausal",
+        description="Estimate the effect of an area policy on events that trigger further events.",
+        epilog=_EPILOG,
+    )
+    parser.add_argument("--version", action="version", version=f"geocausal {geocausal.__version__}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    commands = {}
+    for name, module in _COMMANDS.items():
+        summary = module.DESCRIPTION.partition("\n")[0]
+        command = subparsers.add_parser(name, help=summary, description=module.DESCRIPTION)
+        command.add_argument("--json", action="store_true", help="Print the result as JSON.")
+        command.add_argument("--quiet", action="store_true", help="Show no progress.")
+        module.add_arguments(command)
+        commands[name] = command
+    if words and not words[0].startswith("-") and words[0] not in commands:
+        raise InputError(f"There is no command {words[0]!r}. {suggestion(words[0], commands)}")
+
+    arguments, unknown = parser.parse_known_args(_with_negatives_joined(words) or ["--help"])
+    if unknown:
+        command = commands[arguments.command]
+        flag = next((word.partition("=")[0] for word in unknown if word.startswith("-")), None)
+        if flag is None:
+            command.error(f"{unknown[0]!r} was not expected. Quote values that have spaces")
+        hint = suggestion(flag, re.findall(r"(?<=\s)--[a-z][\w-]*", command.format_help()))
+        hint = hint if hint.startswith("Did") else f"See '{command.prog} --help'."
+        raise InputError(f"{command.prog} has no flag {flag}. {hint}")
+    return arguments
+
+
+def _with_negatives_joined(words: list[str]) -> list[str]:
+    """Keep argparse from taking the value in ``--timezone -06:00`` for a flag."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-\d.*[:e]", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+@contextmanager
+def _tidy_termination() -> Iterator[None]:
+    """Let SIGTERM unwind the stack, so that scratch files are removed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)

@@ -1,0 +1,110 @@
+"""The settings of a study: flags laid over a study file, and checked against each other."""
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from geocausal.cli import kinds
+from geocausal.cli.options import IMPLIED, OPTIONS, REQUIRED, RIVALS, SECTIONS, Option, in_section
+from geocausal.cli.study_file import as_path, map_paths, read_study
+from geocausal.errors import InputError, warn
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that were set, by name, and the study file if there is one."""
+
+    values: dict[str, Any]
+    file: Path | None
+
+    def __getitem__(self, section: str) -> dict[str, Any]:
+        """Return a copy of one section, by key."""
+        return {o.key: self.values[o.name] for o in in_section(section) if o.name in self.values}
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The files that the study reads."""
+        paths = [self.file] if self.file else []
+        for name, value in self.values.items():
+            if OPTIONS[name].kind.is_path and OPTIONS[name].section != "output":
+                paths.extend(value.values() if isinstance(value, dict) else [value])
+        return paths
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    """Give a command a flag for every option."""
+    for section, purpose in SECTIONS.items():
+        group = parser.add_argument_group(f"[{section}]", purpose)
+        for option in in_section(section):
+            add_flag(group, option)
+
+
+def add_flag(parser: Any, option: Option) -> None:
+    """Give a command, or a group of its flags, the flag of one option."""
+    kind, text = option.kind, option.help
+    if len(option.needs) > 1:
+        text += f" Only with {_need(option)}."
+    how: dict[str, Any] = {"metavar": kind.metavar}
+    if kind is kinds.SWITCH:
+        how = {"action": argparse.BooleanOptionalAction}
+    elif kind.shape != "one":
+        how["action"], text = "append", f"{text} May be repeated."
+    parser.add_argument(option.flag, dest=option.name, help=text.replace("%", "%%"), **how)
+    if kind is kinds.SHARED:
+        parser.add_argument(
+            f"--no-{option.flag[2:]}", dest=f"no {option.name}", action="store_true",
+            help="Share no coefficient.",
+        )  # fmt: skip
+
+
+def from_flags(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the values of the flags that were given."""
+    values = {}
+    for name, option in OPTIONS.items():
+        given = getattr(arguments, name, None)
+        if getattr(arguments, f"no {name}", False):
+            if given is not None:
+                raise InputError(f"Give {option.flag} or its opposite, not both.")
+            given = False
+        if given is not None:
+            value = option.kind.read(option.kind.collect(given, option.flag), option.flag)
+            values[name] = map_paths(option, value, as_path)
+    return values
+
+
+def settle(file: Path | None, flags: dict[str, Any]) -> Settings:
+    """Lay flags over a study file. What a flag makes pointless in the file is set aside."""
+    values = (read_study(file) if file else {}) | flags
+    if not values and file is None:
+        raise InputError(
+            "Give a study file, or at least --events, --cells and --treatment-time. "
+            "'geocausal init' writes a study file to fill in."
+        )
+    if missing := [str(OPTIONS[name]) for name in REQUIRED if name not in values]:
+        raise InputError(f"The study needs {' and '.join(missing)}.")
+    aside: list[str] = []
+    for group in RIVALS:
+        if any(name in flags for name in group):
+            aside += [name for name in group if name in values and name not in flags]
+        rivals = [str(OPTIONS[name]) for name in group if name in values and name not in aside]
+        if len(rivals) > 1:
+            raise InputError(f"{' and '.join(rivals)} exclude each other. Give one of them.")
+    for name, option in OPTIONS.items():  # An option comes after the one that it needs.
+        if name not in values or name in aside or not option.needs:
+            continue
+        needed, *choices = option.needs
+        value = None if needed in aside else values.get(needed, IMPLIED.get(needed))
+        if value is not None and (not choices or value in choices):
+            continue
+        if name in flags or not (needed in flags or needed in aside):
+            raise InputError(f"{option} has no use without {_need(option)}.")
+        aside.append(name)
+    if aside:
+        warn(f"The flags set aside these keys of the study file: {', '.join(aside)}.")
+    return Settings({name: value for name, value in values.items() if name not in aside}, file)
+
+
+def _need(option: Option) -> str:
+    needed, *choices = option.needs
+    return f"{OPTIONS[needed].flag} {' or '.join(choices)}" if choices else str(OPTIONS[needed])
