@@ -85,15 +85,14 @@ def solve(
         )
         first_stage = (before.theta, before.information)
     elif online:
-        theta = _copied_to_treated(
-            theta, _fit_as_control(known, model, recipe.max_pairs, theta).theta, recipe
-        )
+        early = _fit_as_control(known, model, recipe.max_pairs, theta)
+        theta = _copied_to_treated(theta, early.theta, recipe)
     elif model.channels and set(theta.names) - set(recipe.initial):
         pooled = truncation.pooled(theta, 0.5, progress)
         theta = _copied_to_treated(theta, pooled.theta, recipe)
     if online:
         if catalogue.setting.own_rate and known.setting.end <= catalogue.setting.treatment_time:
-            rates = {"mu_0", "mu_1"} & set(theta.names) - set(recipe.initial)
+            rates = ({"mu_0", "mu_1"} & set(theta.names)) - set(recipe.initial)
             theta = theta.updated(dict.fromkeys(rates, theta["mu_pre"]))
         truncation = _Truncation(catalogue, model, recipe.max_pairs, theta)
     truncation.reset(theta)

@@ -1,6 +1,6 @@
 """The paper's discrepancy-guided proposals, and a search that picks among them.
 
-A cell's discrepancy is ``D_j = N_j − C_j0``: its count, less the control process's compensator.
+A cell's discrepancy is ``D_j = N_j − C_j0``: its count, less the control process's prediction.
 A proposal draws ``P± ~ Poisson(factor · Σ_j D_j±)`` flips, shares them among the cells in
 proportion to ``D_j±``, and there turns control labels to treated (+) or treated to control (−).
 
@@ -31,6 +31,8 @@ class Rules(NamedTuple):
     most_flips: int
     #: Whether ``N_j`` counts all of a cell's events, or those labelled control.
     all_events: bool
+    #: Whether each iteration replaces ``C_j0`` by a Poisson count of that mean.
+    simulated: bool
     ranked: bool
     temporal_weight: float
 
@@ -55,7 +57,9 @@ class _State(NamedTuple):
     #: ``λ_k(i)``, by event and label, and the least value of it that is not zero.
     intensity: Array
     floor: Array
-    discrepancy: Array
+    #: ``N_j`` and ``C_j0``, by cell.
+    counted: Array
+    expected: Array
     #: Scratch space for one proposal: whether an event flips, its change in λ, and a list of the
     #: events that are affected, with a mark on each.
     flipping: Array
@@ -109,14 +113,15 @@ class Search:
             labels,
             weights.intensities(labels),
             _ROUNDING * greatest + 1e-300,
-            counts - self._predicted.counts(labels),
+            counts.astype(float),
+            self._predicted.counts(labels),
             *self._scratch,
         )
 
     @property
     def discrepancy(self) -> Array:
         """``D_j`` by cell, for the current labels."""
-        return self._state.discrepancy
+        return self._state.counted - self._state.expected
 
     def climb(self, iterations: int, enough: int) -> tuple[int, int]:
         """Iterate, but stop after ``enough`` accepted flips. Return the iterations and flips."""
@@ -164,10 +169,10 @@ def _climb(
 ) -> tuple[int, int, float]:
     """Move to one of the proposals, or stay, with probability ∝ exp(ℓ / temperature)."""
     flips, chosen = np.empty(rules.most_flips, np.int64), np.empty(rules.most_flips, np.int64)
-    shares = np.empty((2, len(state.discrepancy)))
+    shares = np.empty((2, len(state.counted)))
     done = accepted = 0
     while done < iterations and accepted < enough:
-        _accumulate(state.discrepancy, shares)
+        _accumulate(state, rules, shares, rng)
         # The greatest of ℓ plus Gumbel noise is such a draw.
         best, size = -rules.temperature * np.log(rng.standard_exponential()), 0
         for _ in range(rules.proposals):
@@ -194,8 +199,8 @@ def _neighbours(
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     labellings, gains = np.empty((len(state.labels), count), np.uint8), np.zeros(count)
-    flips, shares = np.empty(rules.most_flips, np.int64), np.empty((2, len(state.discrepancy)))
-    _accumulate(state.discrepancy, shares)
+    flips, shares = np.empty(rules.most_flips, np.int64), np.empty((2, len(state.counted)))
+    _accumulate(state, rules, shares, rng)
     for m in range(count):
         size = _propose(layout, state, rules, shares, factor, flips, rng) if m else 0
         gains[m] = _gain(weights, layout, state, flips[:size], False)
@@ -206,12 +211,14 @@ def _neighbours(
     return labellings, gains
 
 
-@compiled_in_place
-def _accumulate(discrepancy: Array, shares: Array) -> None:
+@compiled
+def _accumulate(state: _State, rules: Rules, shares: Array, rng: np.random.Generator) -> None:
     """Write the running sums of ``D+`` and ``D−``. The row is the label that they take away."""
     excess = deficit = 0.0
-    for j in range(len(discrepancy)):
-        excess, deficit = excess + max(discrepancy[j], 0.0), deficit + max(-discrepancy[j], 0.0)
+    for j in range(len(state.counted)):
+        expected = max(state.expected[j], 0.0)
+        gap = state.counted[j] - (rng.poisson(expected) if rules.simulated else expected)
+        excess, deficit = excess + max(gap, 0.0), deficit + max(-gap, 0.0)
         shares[0, j], shares[1, j] = excess, deficit
 
 
@@ -317,9 +324,9 @@ def _move_discrepancy(
     """Update ``D`` for flips that are about to be made."""
     for i in flips:
         if not rules.all_events:
-            state.discrepancy[layout.cell[i]] += 1.0 if state.labels[i] else -1.0
+            state.counted[layout.cell[i]] += 1.0 if state.labels[i] else -1.0
         for label in range(2):
             weight = predicted.weight[i, label] * (1 if label == state.labels[i] else -1)
             for draw in range(predicted.landing.shape[2]):
                 if predicted.landing[i, label, draw] >= 0:
-                    state.discrepancy[predicted.landing[i, label, draw]] += weight
+                    state.expected[predicted.landing[i, label, draw]] -= weight

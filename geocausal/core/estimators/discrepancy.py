@@ -38,6 +38,7 @@ _DEFAULTS = {
     "temporal_scale": 15.0,
     "ranked": False,
     "counts": "control",
+    "simulated": True,
     "tolerance": 0.5,
 }
 _WATCHED = 3  # Rounds over which the estimates must have settled.
@@ -146,6 +147,7 @@ def _search(
         factor * float(tuning["max_multiplier"]),
         ceil(tuning["max_step"] * n),
         tuning["counts"] == "all",
+        bool(tuning["simulated"]),
         bool(tuning["ranked"]),
         float(tuning["temporal_weight"]),
     )
@@ -162,6 +164,7 @@ def _checked(tuning: dict[str, Any]) -> dict[str, Any]:
     require_within("max_multiplier", tuning["max_multiplier"], 1, 1000)
     require_within("temperature", tuning["temperature"], 0, 1000)
     require_within("temporal_weight", tuning["temporal_weight"], 0, 1)
-    require_choice("ranked", tuning["ranked"], (False, True))
+    for name in ("ranked", "simulated"):
+        require_choice(name, tuning[name], (False, True))
     require_choice("counts", tuning["counts"], ("control", "all"))
     return tuning
