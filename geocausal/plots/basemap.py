@@ -13,8 +13,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PathCollection
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.path import Path
+from matplotlib.transforms import Bbox, TransformedBbox
 
 from geocausal.core.runtime import Array
 from geocausal.core.shapes import Shapes
@@ -31,19 +33,25 @@ _HATCH: dict[str, Any] = {
     "linewidth": 0,
 }
 _MOST_VECTOR_SHAPES = 2000
+_MOST_POINTS = 50_000
+_STRIP = 0.055  # Of the width.
 
 
-def frame(study: Study) -> tuple[float, float, float, float]:
-    """Return a map's west, south, width and height, with room for the scale under the cells."""
+def frame(study: Study, focus: Array | None = None) -> tuple[float, float, float, float]:
+    """Return a map's west, south, width and height, with a strip for the scale at the bottom.
+
+    A ``focus`` on some cells zooms in if that gains much, and keeps the frame's shape.
+    """
     west, south, east, north = study.partition.window.bounds
     width = 1.03 * max(east - west, 1.1 * (north - south))
-    height = max(north - south, 0.3 * width)
-    return (
-        (west + east - width) / 2,
-        (south + north - height) / 2 - 0.07 * width,
-        width,
-        height + 0.085 * width,
-    )
+    height = max(north - south, 0.3 * width) + 0.03 * width
+    if focus is not None:
+        box = shapely.total_bounds(study.partition.polygons[focus])
+        zoom = 1.1 * max((box[2] - box[0]) / width, (box[3] - box[1]) / height)
+        if zoom < 0.75:
+            (west, south, east, north), width, height = box, zoom * width, zoom * height
+    strip = _STRIP * width
+    return (west + east - width) / 2, (south + north - height) / 2 - strip, width, height + strip
 
 
 def map_size(study: Study) -> tuple[float, float]:
@@ -64,15 +72,20 @@ def paths(shapes: Shapes) -> list[Path]:
 class Basemap:
     """Axes that show the window with a scale, on which layers are drawn by cell."""
 
-    def __init__(self, study: Study, ax: Axes | None, title: str) -> None:
+    def __init__(
+        self, study: Study, ax: Axes | None, title: str, focus: Array | None = None
+    ) -> None:
         self.study, self.ax = study, canvas.axes(ax, map_size(study))
         self._keys: list[Artist] = []
         #: Lines get thinner as cells get more numerous.
         self._weight = float(np.clip(12 / np.sqrt(len(study.partition)), 0.15, 1))
-        west, south, self.width, height = frame(study)
+        west, south, self.width, height = frame(study, focus)
         self.ax.set(xlim=(west, west + self.width), ylim=(south, south + height), aspect="equal")
         self.ax.set_title(title, parse_math=False)
         self.ax.set_axis_off()
+        # Layers stop short of the scale's strip, which matters once the map is zoomed.
+        corner, size = (0, _STRIP * self.width / height), (1, 1 - _STRIP * self.width / height)
+        self._clip = TransformedBbox(Bbox.from_bounds(*corner, *size), self.ax.transAxes)
         self._scale_bar(west + 0.015 * self.width, south + 0.025 * self.width)
 
     @cached_property
@@ -84,6 +97,7 @@ class Basemap:
         layer = PathCollection(shapes, gid=gid, **style)
         layer.set_rasterized(len(shapes) > _MOST_VECTOR_SHAPES)
         self.ax.add_collection(layer, autolim=False)
+        layer.set_clip_box(self._clip)
         return layer
 
     def land(self) -> None:
@@ -96,6 +110,28 @@ class Basemap:
         limit = max(np.abs(values[np.isfinite(values)]).max(initial=0), least) or 1.0
         scale = {"cmap": DIVERGING, "norm": Normalize(-limit, limit)}
         self.colour_bar(self.add(self._cells, "values", array=values, linewidth=0, **scale), label)
+
+    def points(
+        self, xy: Array, what: str, values: Array | None = None, among: int = 0, **style: Any
+    ) -> PathCollection:
+        """Draw points, or an even sample. ``among`` counts those of all the layers."""
+        total = max(among, len(xy), 1)
+        rows = canvas.thinned(len(xy), round(_MOST_POINTS * len(xy) / total))
+        count = f"{len(xy):,}" if len(rows) == len(xy) else f"{len(rows):,} of {len(xy):,}"
+        if values is not None:
+            style["c"] = values[rows]
+        label, colour = f"{count} {what}", style.get("color", canvas.GREY)
+        self.key(Line2D([], [], ls="", marker="o", ms=3.5, mew=0, color=colour, label=label))
+        return self.ax.scatter(
+            *xy[rows].T,
+            s=np.clip(300 / np.sqrt(total), 1, 16),
+            linewidths=0,
+            alpha=0.85,
+            zorder=3,
+            gid="points",
+            rasterized=len(rows) > _MOST_VECTOR_SHAPES,
+            **style,
+        )
 
     def hatch(self, which: Array, label: str) -> None:
         """Hatch some cells."""
@@ -111,7 +147,7 @@ class Basemap:
         self.add(paths(setting.window), "window", linewidth=0.6, **faint)
         # The outline lies inside its cell, or an untreated cell among treated ones would share it.
         cells = self.study.partition.polygons[setting.treated]
-        inset = np.minimum(0.004 * self.width, 0.15 * np.sqrt(shapely.area(cells)))
+        inset = np.minimum(0.003 * self.width, 0.15 * np.sqrt(shapely.area(cells)))
         inner = shapely.buffer(shapely.simplify(cells, inset / 4), -inset, quad_segs=2)
         treated = paths(as_shapes(np.where(shapely.is_empty(inner), cells, inner)))
         bold: dict[str, Any] = {"facecolor": "none", "edgecolor": canvas.INK}
@@ -133,10 +169,10 @@ class Basemap:
         """Add an entry to the legend."""
         self._keys.append(handle)
 
-    def finish(self, columns: int = 2) -> Axes:
-        """Draw the borders and the legend."""
+    def finish(self, note: str = "") -> Axes:
+        """Draw the borders, and the legend under a note."""
         self.borders()
-        canvas.legend_below(self.ax, self._keys, columns=columns)
+        canvas.legend_below(self.ax, self._keys, note=note, columns=3)
         return self.ax
 
     def _scale_bar(self, x: float, y: float) -> None:

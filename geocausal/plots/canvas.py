@@ -1,23 +1,29 @@
 """What all pictures share: axes, colours, legends and text."""
 
+import os
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+from matplotlib import dates, font_manager, rcParams
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 from matplotlib.transforms import offset_copy
 
+from geocausal.core.runtime import Array
 from geocausal.errors import InputError
+from geocausal.study.clock import Clock
 from geocausal.study.study import Study
 
-#: Blue, vermilion and green of Okabe and Ito's palette, which colour-blind readers tell apart.
-BLUE, VERMILION, GREEN = "#0072b2", "#d55e00", "#009e73"
+#: Blue and vermilion of Okabe and Ito's palette, which colour-blind readers tell apart.
+BLUE, VERMILION = "#0072b2", "#d55e00"
 CONTROL, TREATED = BLUE, VERMILION
 INK, GREY, LAND = "#1a1a1a", "#8c8c8c", "#f4f4f2"
 
 WIDTH = 6.8
-CHART_SIZE = (WIDTH, 4.2)
+CHART_SIZE = (WIDTH, 4.4)
 LAYOUT = "compressed"
 
 
@@ -38,32 +44,86 @@ def axes(ax: Axes | None, size: tuple[float, float] = CHART_SIZE) -> Axes:
 def chart(ax: Axes | None, title: str, x: str, y: str) -> Axes:
     """Return labelled axes for a picture that is not a map."""
     ax = axes(ax)
-    ax.set_title(title, parse_math=False)
-    ax.set_xlabel(x, parse_math=False)
-    ax.set_ylabel(y, parse_math=False)
+    ax.set_title(title)
+    ax.set_xlabel(x)
+    ax.set_ylabel(y, **as_text(y))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def legend_below(ax: Axes, handles: Sequence[Artist], *, drop: float = 0, columns: int = 2) -> None:
-    """Put a legend ``drop`` points under the axes, where it hides nothing."""
+def notice(ax: Axes | None, title: str, text: str) -> Axes:
+    """Say, in place of a picture, why there is nothing to draw."""
+    ax = axes(ax, (WIDTH, 1.6))
+    ax.set_title(title)
+    ax.set_axis_off()
+    ax.text(0.5, 0.5, textwrap.fill(text, 44), ha="center", va="center", transform=ax.transAxes)
+    return ax
+
+
+def as_text(text: str) -> dict[str, Any]:
+    """Return the properties that draw a user's words as they are, in a font that has them."""
+    families = list(rcParams["font.family"])
+
+    def lacking(path: str, letters: set[str]) -> set[str]:
+        font = font_manager.get_font(path)
+        return {letter for letter in letters if not font.get_char_index(ord(letter))}
+
+    missing = lacking(font_manager.findfont(font_manager.FontProperties()), set(text) - {"\n"})
+    for entry in font_manager.fontManager.ttflist if missing else ():
+        if "Last Resort" not in entry.name and os.path.exists(entry.fname):
+            left = lacking(entry.fname, missing)
+            if left != missing:
+                families.append(entry.name)
+            if not (missing := left):
+                break
+    return {"parse_math": False, "usetex": False, "fontfamily": families}
+
+
+def legend_below(
+    ax: Axes, handles: Sequence[Artist] | None = None, *, note: str = "", columns: int = 3
+) -> None:
+    """Put a legend under the axes and their labels, where it hides nothing."""
     figure: Any = ax.figure
+    drop = (3.4 if ax.get_xlabel() else 2.0) * rcParams["font.size"] if ax.axison else 0
     ax.legend(
-        handles=handles,
+        handles=ax.get_legend_handles_labels()[0] if handles is None else handles,
+        title=note or None,
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         bbox_transform=offset_copy(ax.transAxes, figure.figure, y=-drop, units="points"),
         ncols=columns,
         frameon=False,
         fontsize="small",
+        title_fontsize="small",
         borderaxespad=0.2,
         columnspacing=1.5,
-    )
+    ).get_title().set_multialignment("center")
+
+
+def times(clock: Clock, elapsed: Any) -> Array:
+    """Return times for an axis: numbers, or what a clock in the study's zone reads."""
+    index = clock.times(elapsed)
+    return (index.tz_localize(None) if clock.dated else index).to_numpy()
+
+
+def time_axis(ax: Axes, clock: Clock) -> None:
+    """Label the horizontal axis with the study's times."""
+    if clock.dated:
+        locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    zone = getattr(clock.origin, "tz", None)
+    ax.set_xlabel(("Date" if clock.dated else "Time") + (f" ({zone})" if zone else ""))
+
+
+def thinned(count: int, most: int) -> Array:
+    """Return evenly spaced positions, the first and the last among them."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)
 
 
 def number(value: float) -> str:
     """Write a number briefly, with thousands apart and a true minus sign."""
-    text = f"{value:z,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:z.4g}"
+    text = f"{value:z,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:z.4g}"
     return text.replace("-", "−")
 
 
@@ -75,3 +135,13 @@ def plain_numbers() -> FuncFormatter:
 def length_unit(study: Study) -> str:
     """Name the unit of distance."""
     return "km" if study.partition.plane.wkt else "map units"
+
+
+def area_unit(study: Study) -> str:
+    """Name the unit of area, to follow "per"."""
+    return "km²" if study.partition.plane.wkt else "unit area"
+
+
+def time_unit(study: Study) -> str:
+    """Name the unit of time, to follow "per"."""
+    return "day" if study.clock.dated else "unit time"

@@ -1,13 +1,21 @@
-"""Maps of the effects, the events, the spillover and the background."""
+"""Maps of the effects, the events and the spillover."""
+
+from numbers import Integral
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.lines import Line2D
+from matplotlib.patches import FancyArrowPatch
 
+from geocausal.core import measure
 from geocausal.core.runtime import Array
-from geocausal.errors import require_choice
-from geocausal.plots.basemap import Basemap
+from geocausal.errors import InputError, require_choice
+from geocausal.plots import canvas
+from geocausal.plots.basemap import Basemap, anchors
 from geocausal.results.estimands import Estimands
+from geocausal.results.fitted import Fitted
 
 #: The title of each column that can be mapped.
 EFFECTS = {
@@ -16,6 +24,11 @@ EFFECTS = {
     "spill_in": "Spillover into each cell from the treated ones",
     "spill_out": "Spillover from treating each cell, to all others",
 }
+_CONTROL_TO_TREATED = LinearSegmentedColormap.from_list(
+    "control to treated", [canvas.CONTROL, "#bdbdbd", canvas.TREATED]
+)
+_WIDEST_ARROW = 4.0  # Points.
+_LEAST_FLOW = 0.05  # Of the largest.
 
 
 def uncertain(table: pd.DataFrame, column: str) -> Array:
@@ -35,3 +48,72 @@ def effects(source: Estimands, column: str, ax: Axes | None) -> Axes:
     base.diverging(table[column].to_numpy(), "Change in expected events")
     base.hatch(uncertain(table, column), "95% interval includes zero")
     return base.finish()
+
+
+def events(fit: Fitted, column: str, ax: Axes | None) -> Axes:
+    """Map the events after treatment, coloured by a probability."""
+    require_choice("column", column, ("p_treated", "p_backgr"))
+    catalogue, optimum = fit._study.catalogue, fit._solution.optimum
+    if column == "p_treated":
+        values, colours, meaning = optimum.p_treated, _CONTROL_TO_TREATED, "of the treated process"
+    else:
+        values, colours, meaning = optimum.p_background, "viridis_r", "that nothing triggered it"
+    after = slice(catalogue.first_post, None)
+    base = Basemap(fit._study, ax, "Events after treatment")
+    base.land()
+    dots = base.points(catalogue.xy[after], "events", values[after], cmap=colours, vmin=0, vmax=1)
+    base.colour_bar(dots, f"Probability {meaning}").solids.set_alpha(1)
+    return base.finish()
+
+
+def spillover(fit: Fitted, n: int, ax: Axes | None) -> Axes:
+    """Draw the largest effects of treated cells on other cells, as arrows."""
+    if isinstance(n, bool) or not isinstance(n, Integral) or n < 1:
+        raise InputError(f"n is the number of arrows, a whole number from 1 up, not {n!r}.")
+    treated = fit._study.catalogue.setting.treated
+    source, target, change = fit._measure.changes(treated)
+    flow = measure.value(change)
+    flows = np.flatnonzero(treated[source] & (source != target) & (flow != 0))
+    shown = flows[np.argsort(-np.abs(flow[flows]), kind="stable")[:n]]
+    shown = shown[np.abs(flow[shown]) >= _LEAST_FLOW * np.abs(flow[shown]).max(initial=0)]
+
+    focus = np.union1d(source[shown], target[shown]) if len(shown) else None
+    base = Basemap(fit._study, ax, "Spillover from the treated cells", focus)
+    base.land()
+    if not len(shown):
+        return base.finish("No spillover: in this fit, treating a cell changes no other.")
+    centres, largest = anchors(fit._study), abs(flow[shown[0]])
+    for k in shown:
+        width = max(_WIDEST_ARROW * abs(flow[k]) / largest, 0.6)
+        colour = canvas.BLUE if flow[k] < 0 else canvas.VERMILION
+        base.ax.add_artist(_arrow(centres[source[k]], centres[target[k]], width, colour))
+    for sign, colour, word in ((-1, canvas.BLUE, "fewer"), (1, canvas.VERMILION, "more")):
+        most = (sign * flow[shown]).max()
+        if most > 0:
+            label = f"{canvas.number(float(f'{most:.2g}'))} {word} events at the tip"
+            width = max(_WIDEST_ARROW * most / largest, 0.6)
+            base.key(Line2D([], [], color=colour, lw=width, solid_capstyle="butt", label=label))
+    if len(shown) == len(flows):
+        return base.finish()
+    share = np.abs(flow[shown]).sum() / np.abs(flow[flows]).sum()
+    return base.finish(
+        f"The largest {len(shown):,} flows, which carry {share:.0%} of the spillover."
+    )
+
+
+def _arrow(start: Array, end: Array, width: float, colour: str) -> FancyArrowPatch:
+    """Bend to one side, so that flows in opposite directions stay apart."""
+    head = 3.5 + 1.3 * width
+    return FancyArrowPatch(
+        tuple(start),
+        tuple(end),
+        arrowstyle=f"simple,tail_width={width},head_width={head},head_length={head}",
+        connectionstyle="arc3,rad=0.2",
+        shrinkA=1,
+        shrinkB=2,
+        facecolor=colour,
+        edgecolor="white",
+        linewidth=0.25,
+        zorder=5,
+        gid="flow",
+    )

@@ -1,23 +1,263 @@
 """The pictures that a fit offers, as ``fit.plot``."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
+import numpy as np
 from matplotlib.axes import Axes
 
-from geocausal.plots import maps
+from geocausal.errors import InputError, require_choice
+from geocausal.plots import background, checks, counts, interactive, kernels, maps
+from geocausal.results.arguments import Allocation
+from geocausal.results.bootstrap import Bootstrap
 
 if TYPE_CHECKING:
     from geocausal.fit import Fit
 
+Effect: TypeAlias = Literal["effect", "ite", "spill_in", "spill_out"]
+
 
 class Plots:
-    """Pictures of a fit. Each takes ``ax=`` and returns it; without one it makes a figure."""
+    """Pictures of a fit, from ``fit.plot``. Calling it draws `effects`.
+
+    Each method draws on the matplotlib axes ``ax``, or else on a new figure, and returns the axes.
+    """
 
     def __init__(self, fit: "Fit") -> None:
         self._fit = fit
 
-    def effects(self, column: str = "effect", *, ax: Axes | None = None) -> Axes:
-        """Map the effect on each cell."""
-        return maps.effects(self._fit, column, ax)
+    def __repr__(self) -> str:
+        names = ", ".join(f"{name}()" for name in vars(Plots) if not name.startswith("_"))
+        return f"<Pictures of a fit. Call it for the effect map, or call one of {names}>"
+
+    def effects(
+        self,
+        column: Effect = "effect",
+        *,
+        bootstrap: Bootstrap | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Map the effect on each cell: blue for fewer events, and red for more.
+
+        Treated cells are outlined. For "effect" and "ite", which have intervals, a cell is
+        hatched if its 95% interval includes zero.
+
+        Parameters
+        ----------
+        column : {"effect", "ite", "spill_in", "spill_out"}, default "effect"
+            A column of ``cells.ppcausal.effects``.
+        bootstrap : Bootstrap, optional
+            Take the intervals from ``fit.bootstrap()``, and not from the delta method.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        return maps.effects(self._fit if bootstrap is None else self._own(bootstrap), column, ax)
 
     __call__ = effects
+
+    def events(
+        self, column: Literal["p_treated", "p_backgr"] = "p_treated", *, ax: Axes | None = None
+    ) -> Axes:
+        """Map the events after treatment, or an even sample of 50,000, coloured by probability.
+
+        Parameters
+        ----------
+        column : {"p_treated", "p_backgr"}, default "p_treated"
+            The probability that an event is of the treated process, or that nothing triggered it.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        return maps.events(self._fit, column, ax)
+
+    def spillover(self, *, n: int = 40, ax: Axes | None = None) -> Axes:
+        """Draw arrows from treated cells to the other cells whose counts they change.
+
+        Parameters
+        ----------
+        n : int, default 40
+            The most arrows to draw. Flows under a twentieth of the largest are left out, and
+            the map zooms to the rest.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        return maps.spillover(self._fit, n, ax)
+
+    def background(
+        self, over: Literal["space", "time"] = "space", *, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the rate of the events that nothing triggered.
+
+        Parameters
+        ----------
+        over : {"space", "time"}, default "space"
+            A map of the mean rate after treatment, under the observed allocation; or the rate
+            of the whole window over time, with the policy and without.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        require_choice("over", over, ("space", "time"))
+        return (background.in_space if over == "space" else background.in_time)(self._fit, ax)
+
+    def kernel(self, over: Literal["time", "space"] = "time", *, ax: Axes | None = None) -> Axes:
+        """Draw the events that one control or treated event triggers directly, with 95% bands.
+
+        A `Poisson` model has no kernel, and the picture says so. Over space it shows the
+        dispersal, if there is one.
+
+        Parameters
+        ----------
+        over : {"time", "space"}, default "time"
+            Per unit of time against the lag, or per unit of area against the distance.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        require_choice("over", over, ("time", "space"))
+        return kernels.draw(self._fit, over, ax)
+
+    def cumulative(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the count since treatment: observed, and expected with and without the policy.
+
+        The bands are pointwise 95% intervals of the expected counts. They leave out the chance
+        in any one run of events, so the observed count may stray outside them.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        return counts.cumulative(self._fit, ax)
+
+    def bootstrap(
+        self,
+        bootstrap: Bootstrap,
+        a: Allocation = "observed",
+        b: Allocation = "none",
+        *,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the distribution of the effect across a bootstrap's refits.
+
+        Parameters
+        ----------
+        bootstrap : Bootstrap
+            From ``fit.bootstrap()``.
+        a, b : allocation
+            As in `Fit.daite`.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        return counts.bootstrap(self._own(bootstrap), a, b, ax)
+
+    def trace(self, column: str = "log_likelihood", *, ax: Axes | None = None) -> Axes:
+        """Draw the estimator's path, round by round.
+
+        Parameters
+        ----------
+        column : str, default "log_likelihood"
+            A column of ``fit.checks.trace()``: this, "flips", "sweeps" or a free parameter.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        return checks.trace(self._fit, column, ax)
+
+    def rescaled_times(self, *, seed: int | None = 0, ax: Axes | None = None) -> Axes:
+        """Draw the waits between events against the model's law. They should stay in the band.
+
+        Parameters
+        ----------
+        seed : int, default 0
+            As in ``fit.checks.rescaled_times``.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        return checks.rescaled_times(self._fit, seed, ax)
+
+    def cell_residuals(
+        self,
+        *,
+        period: Literal["all", "before", "after"] = "all",
+        seed: int | None = 0,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Map each cell's deviance residual: red where the model expects too few events.
+
+        Parameters
+        ----------
+        period, seed : optional
+            As in ``fit.checks.cell_residuals``.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        return checks.cell_residuals(self._fit, period, seed, ax)
+
+    def super_thinned(self, *, seed: int | None = 0, ax: Axes | None = None) -> Axes:
+        """Map the super-thinned residuals, which have no clumps or holes if the model is right.
+
+        Parameters
+        ----------
+        seed : int, default 0
+            As in ``fit.checks.super_thinned``.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        return checks.super_thinned(self._fit, seed, ax)
+
+    def explore(self, column: Effect = "effect", **options: Any) -> Any:
+        """Return the effect map as an interactive map. This needs ``geocausal[explore]``.
+
+        Parameters
+        ----------
+        column : {"effect", "ite", "spill_in", "spill_out"}, default "effect"
+            As in `effects`.
+        **options
+            For `geopandas.GeoDataFrame.explore`, such as ``tiles=None`` or ``m=``.
+
+        Returns
+        -------
+        folium.Map
+            The browser that shows it fetches Leaflet and the tiles.
+        """
+        return interactive.explore(self._fit, column, options)
+
+    def _own(self, bootstrap: object) -> Bootstrap:
+        if not isinstance(bootstrap, Bootstrap):
+            raise InputError(
+                f"bootstrap must be the result of fit.bootstrap(), not {type(bootstrap).__name__}."
+            )
+        mine, other = self._fit, bootstrap._fit
+        same_events = np.array_equal(mine._study.catalogue.t, other._study.catalogue.t)
+        if not (same_events and mine.params["estimate"].equals(other.params["estimate"])):
+            raise InputError("This bootstrap is of another fit. Draw it with that fit's plot.")
+        return bootstrap

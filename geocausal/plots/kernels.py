@@ -1,0 +1,128 @@
+"""The fitted triggering kernels."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from geocausal.core.parameters import Theta
+from geocausal.core.runtime import Array
+from geocausal.plots import canvas
+from geocausal.results.estimate import Z_95
+from geocausal.results.fitted import Fitted
+
+_TITLES = {"time": "Triggering over time", "space": "Triggering over distance"}
+_STEP = 1e-4  # Of the numerical derivatives, on the working scale.
+
+
+def draw(fit: Fitted, over: str, ax: Axes | None) -> Axes:
+    """Draw the density of an event's children, for each label."""
+    study, theta = fit._study, fit._solution.theta.frozen()
+    distance, area = f"({canvas.length_unit(study)})", canvas.area_unit(study)
+    curves: list[tuple[Callable[[Theta, Array], Array], str, str, str]]
+    if fit.model.channels:
+        curves = [
+            (partial(children, fit, over, 0), canvas.CONTROL, "--", "Control event"),
+            (partial(children, fit, over, 1), canvas.TREATED, "-", "Treated event"),
+        ]
+        title = _TITLES[over]
+        x_label, y_label = f"Distance from the event {distance}", f"Events triggered per {area}"
+        if over == "time":
+            x_label = f"Time since the event ({study.clock.unit})"
+            y_label = f"Events triggered per {canvas.time_unit(study)}"
+    elif fit.model.disperses and over == "space":
+        curves = [(partial(_dispersal, fit), canvas.INK, "-", "Any event")]
+        title, y_label = "Dispersal", f"Probability per {area}"
+        x_label = f"Distance from where the event arose {distance}"
+    else:
+        text = "A Poisson model has no triggering kernel: its events trigger no others."
+        return canvas.notice(ax, _TITLES[over], text)
+
+    x, logarithmic = _grid(fit, over, [partial(curve, theta) for curve, *_ in curves])
+    ax = canvas.chart(ax, title, x_label, y_label)
+    heights, banded = [], False
+    for curve, colour, dashes, label in curves:
+        heights.append(curve(theta, x))
+        ax.plot(x, heights[-1], dashes, color=colour, label=label)
+        spread = _log_error(fit, partial(_at, curve, x))
+        if spread is not None:
+            low, high = (heights[-1] * np.exp(side * Z_95 * spread) for side in (-1, 1))
+            ax.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
+            banded = True
+    top, drawn = np.max(heights) or 1.0, np.concatenate(heights)
+    if logarithmic:
+        bottom = max(np.min(drawn[drawn > 0], initial=top), 1e-12 * top)
+        ax.set(xscale="log", yscale="log", ylim=(bottom / 2, top * 3))
+    else:
+        ax.set_ylim(0, 1.3 * top)
+    ax.set_xlim(x[0], x[-1])
+    ax.xaxis.set_major_formatter(canvas.plain_numbers())
+    notes = ["Averaged over magnitudes."] * bool(fit.model.magnitude)
+    canvas.legend_below(ax, note=" ".join(notes + ["Bands are 95% intervals."] * banded))
+    return ax
+
+
+def children(fit: Fitted, over: str, parent: int, theta: Theta, x: Array) -> Array:
+    """Return an average event's children of either label, per unit of time or of area."""
+    model, reach, marks = fit.model, fit._solution.reach, fit._study.catalogue.setting.marks
+    values = marks.values[:, None]
+    productivity = sum(
+        model.productivity(theta, child, parent, values).value
+        for child, label in model.channels
+        if label == parent
+    )
+    if over == "time":
+        decay = model.in_time(theta, parent)
+        density = decay.height(x).value / decay.integral(reach.lag).value
+    else:
+        decay = model.in_space(theta, parent, values)
+        density = decay.height(x**2).value / (np.pi * decay.integral(reach.distance**2).value)
+    return np.sum(marks.probabilities[:, None] * productivity * density, axis=0)
+
+
+def _dispersal(fit: Fitted, theta: Theta, x: Array) -> Array:
+    decay = fit.model.displacement(theta)
+    assert decay is not None
+    return decay.height(x**2).value / (
+        np.pi * decay.integral(fit._solution.reach.distance**2).value
+    )
+
+
+def _at(curve: Callable[[Theta, Array], Array], x: Array, theta: Theta) -> Array:
+    return np.log(np.maximum(curve(theta, x), 1e-300))
+
+
+def _grid(fit: Fitted, over: str, curves: list[Callable[[Array], Array]]) -> tuple[Array, bool]:
+    """Choose where to evaluate the curves, and whether they need logarithmic axes."""
+    setting, reach = fit._study.catalogue.setting, fit._solution.reach
+    limit = (
+        min(reach.lag, setting.end)
+        if over == "time"
+        else min(reach.distance, setting.window.diameter)
+    )
+    x = limit * np.geomspace(1e-10, 1, 400)
+    halved, spent = limit, x[0]
+    for height in (curve(x) for curve in curves):
+        if height[0] > 0:
+            mass = np.cumsum(height * x ** (1 if over == "time" else 2))
+            halved = min(halved, x[height >= height[0] / 2][-1])
+            spent = max(spent, x[np.searchsorted(mass, 0.995 * mass[-1])])
+    if spent > 40 * halved:
+        return np.geomspace(halved / 10, spent, 200), True
+    return np.linspace(0, spent if spent > x[0] else limit, 200), False
+
+
+def _log_error(fit: Fitted, log_curve: Callable[[Theta], Array]) -> Array | None:
+    """Return a curve's standard error, unless it is fixed or rests on unidentified parameters."""
+    solution, theta = fit._solution, fit._solution.theta
+    centre, slopes = log_curve(theta.frozen()), []
+    for parameter in theta.free:
+        moved = parameter.from_working(parameter.to_working(theta[parameter.name]) + _STEP)
+        slopes.append((log_curve(Theta({**theta.values, parameter.name: moved})) - centre) / _STEP)
+        if parameter.name in solution.flags and np.abs(slopes[-1]).max() > 1e-3:
+            return None
+    if not np.any(slopes):
+        return None
+    variance = np.einsum("ax,ab,bx->x", slopes, solution.covariance, slopes)
+    return np.sqrt(np.clip(variance, 0, 1e4))

@@ -1,0 +1,34 @@
+"""HTML in which every plain string is text."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+
+
+class Html(str):
+    """Markup that is already safe."""
+
+
+def tag(name: str, /, *children: str, **attributes: str) -> Html:
+    """Make an element. Children that are not `Html` are escaped, and so are all attributes."""
+    opening = name + "".join(f' {k.rstrip("_")}="{escape(v)}"' for k, v in attributes.items())
+    if name in ("img", "meta", "link"):
+        return Html(f"<{opening}>")
+    inner = "".join(child if isinstance(child, Html) else escape(child) for child in children)
+    return Html(f"<{opening}>{inner}</{name}>")
+
+
+def bullets(items: Iterable[str]) -> Html:
+    """Make a list, or nothing if there are no items."""
+    entries = [tag("li", item) for item in items]
+    return tag("ul", *entries) if entries else Html()
+
+
+def table(caption: str, header: Sequence[str], rows: Iterable[Sequence[str]], kind: str) -> Html:
+    """Make a table whose first column names the rows."""
+    head = tag("tr", *(tag("th", text, scope="col") for text in header))
+    body = (
+        tag("tr", tag("th", name, scope="row", dir="auto"), *(tag("td", text) for text in rest))
+        for name, *rest in rows
+    )
+    parts = tag("caption", caption), tag("thead", head), tag("tbody", *body)
+    return tag("div", tag("table", *parts, class_=kind), class_="table")
