@@ -67,7 +67,8 @@ def cross_validated_bandwidth(xy: Array, window: Shapes, area: float, floor: flo
     """Choose the bandwidth that best predicts blocks of time from the other blocks.
 
     The events come in order of time. Leaving out single events would reward the narrow
-    clusters of offspring, which are no part of the background.
+    clusters of offspring, which are no part of the background. Only the middle half of a block
+    is scored, as the clusters at its ends straddle the training events.
     """
     blocks = np.array_split(np.arange(len(xy)), _FOLDS)
     table = EdgeTable.build(window, xy, np.inf)
@@ -77,7 +78,8 @@ def cross_validated_bandwidth(xy: Array, window: Shapes, area: float, floor: flo
         total = 0.0
         for block in blocks:
             weight = np.delete(1 / inside, block) / (len(xy) - len(block))
-            held_out = xy[block[:: len(block) // _MOST_HELD_OUT + 1]]
+            middle = block[len(block) // 4 : len(block) - len(block) // 4]
+            held_out = xy[middle[:: len(middle) // _MOST_HELD_OUT + 1]]
             density = _smooth(np.delete(xy, block, axis=0), weight, bandwidth, held_out)
             total += np.log(floor / area + (1 - floor) * density).sum()
         return total

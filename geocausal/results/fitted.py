@@ -98,7 +98,10 @@ class Fitted(Estimands):
 
     @property
     def spectral_radius(self) -> float:
-        """The growth of a cascade per generation. From 1 up, the process is supercritical."""
+        """The growth of a cascade per generation. From 1 up, the process is supercritical.
+
+        It ignores the offspring that leave the window, or that ``cross="local"`` rules out.
+        """
         marks = self._study.catalogue.setting.marks
         return self.model.spectral_radius(self._solution.theta.frozen(), marks)
 
@@ -122,7 +125,11 @@ class Fitted(Estimands):
         return spillover.table(self._study, treated, source, target, estimates)
 
     def spillover_graph(self, z: Allocation = "observed") -> "Graph":
-        """Return `spillover` as a directed graph: the focal cell is the source."""
+        """Return `spillover` as a directed graph, in which the focal cell is the source.
+
+        The weights are the effects, with their sign. libpysal's ``nonzero`` counts only the
+        positive ones.
+        """
         return spillover.graph(self._study, self.spillover(z))
 
     def best_allocation(self, budget: float, *, costs: Any = None) -> pd.Series:

@@ -76,6 +76,10 @@ def import_rasterio() -> Any:
     return rasterio
 
 
+def _apply(affine: Any, x: Array, y: Array) -> tuple[Array, Array]:
+    return affine.a * x + affine.b * y + affine.c, affine.d * x + affine.e * y + affine.f
+
+
 def _raster(path: Path, partition: Partition) -> Layer:
     """Read the first band under the window, as one quadrilateral for each pixel."""
     rasterio, plane = import_rasterio(), partition.plane
@@ -86,7 +90,7 @@ def _raster(path: Path, partition: Partition) -> Layer:
             crs = raster.crs.to_wkt() if raster.crs else None
             plane.project(GeoSeries([], crs=crs), f"pixels of {path.name}")  # Checks the CRS.
             outline = plane.unproject(np.array([partition.window]), crs)
-            columns, rows = ~raster.transform * tuple(shapely.get_coordinates(outline.array).T)
+            columns, rows = _apply(~raster.transform, *shapely.get_coordinates(outline.array).T)
             spans = [
                 (max(int(np.floor(at.min())), 0), min(int(np.ceil(at.max())), size))
                 for at, size in ((rows, raster.height), (columns, raster.width))
@@ -110,7 +114,7 @@ def _raster(path: Path, partition: Partition) -> Layer:
     known = np.isfinite(values)
     means = by_block(np.where(known, values, 0.0)) / np.maximum(by_block(known.astype(int)), 1)
     means[by_block(known.astype(int)) == 0] = np.nan
-    x, y = transform * tuple(np.meshgrid(across + spans[1][0], down + spans[0][0]))
+    x, y = _apply(transform, *np.meshgrid(across + spans[1][0], down + spans[0][0]))
     corners = plane.project_xy(np.column_stack([x.ravel(), y.ravel()]), outline.crs, "pixels")
     corners = corners.reshape(*x.shape, 2)
     rings = [corners[:-1, :-1], corners[:-1, 1:], corners[1:, 1:], corners[1:, :-1]]
