@@ -86,11 +86,14 @@ class Search:
         member = post + np.argsort(catalogue.cell[post:], kind="stable")
         cells = np.arange(len(catalogue.setting.treated) + 1)
         since = np.maximum(catalogue.t - catalogue.setting.treatment_time, 0.0)
+        first_pair, pair, child = _by_parent(pairs.first, pairs.parent, post)
         self._layout = _Layout(
             catalogue.cell.astype(np.int64),
             np.searchsorted(catalogue.cell[member], cells),
             member,
-            *_by_parent(pairs.first, pairs.parent, post),
+            first_pair,
+            pair,
+            child,
             np.exp(-np.minimum(since / temporal_scale, 600.0)),
         )
         self._scratch = (
@@ -108,7 +111,7 @@ class Search:
         post = slice(catalogue.first_post, None)
         counted = (labels[post] == 0) | self._rules.all_events
         counts = np.bincount(catalogue.cell[post], counted, len(catalogue.setting.treated))
-        greatest = sum(weights.intensities(np.full_like(labels, label)) for label in (0, 1))
+        greatest = weights.intensities(labels) + weights.intensities(1 - labels)
         self._state = _State(
             labels,
             weights.intensities(labels),
