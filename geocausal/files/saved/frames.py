@@ -61,7 +61,8 @@ class Unpacker(ValueUnpacker):
 
 
 def _column(column: pd.Series | pd.Index) -> dict[str, Any]:
-    dtype, array = column.dtype, column.array
+    dtype: Any = column.dtype
+    array: Any = column.array
     if isinstance(dtype, np.dtype):
         return {"kind": "plain", "values": column.to_numpy()}
     if isinstance(dtype, GeometryDtype):
@@ -81,7 +82,7 @@ def _column(column: pd.Series | pd.Index) -> dict[str, Any]:
             "categories": dtype.categories,
             "ordered": bool(dtype.ordered),
         }
-    if isinstance(array, tuple(_MASKED.values())):
+    if type(array) in _MASKED.values():
         values = array.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
         return {"kind": "masked", "values": values, "missing": array.isna()}
     if isinstance(dtype, pd.StringDtype):

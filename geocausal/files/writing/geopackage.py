@@ -177,6 +177,8 @@ def _write(scratch: Path, layer: Layer) -> None:
     options = {"FID": unused("fid", names), "DESCRIPTION": _MARK}
     if layer.geometry is not None:
         options["GEOMETRY_NAME"] = unused("geom", names)
+    else:  # Otherwise GDAL leaves it unregistered, if the user has a table that is.
+        options["ASPATIAL_VARIANT"] = "GPKG_ATTRIBUTES"
     write_layer(
         scratch, layer, fields, driver="GPKG", layer_options=options,
         dataset_options=None if scratch.exists() else _VERSION,

@@ -48,7 +48,7 @@ def write_geotiff(
         west, _, _, north = np.array(window.bounds) / plane.scale
         side = size / plane.scale
         with rasterio.open(
-            scratch, "w", driver="GTiff", height=len(counts), width=counts.shape[1], count=1,
+            scratch, "w", driver="GTiff", height=len(counts), width=pixels.shape[1], count=1,
             dtype="float64", nodata=np.nan, compress="deflate", crs=plane.wkt,
             transform=rasterio.Affine(side, 0, west, 0, -side, north),
         ) as raster:  # fmt: skip
