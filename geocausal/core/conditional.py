@@ -16,7 +16,6 @@ from geocausal.core.decay import Decay
 from geocausal.core.edge import EdgeTable
 from geocausal.core.likelihood import Likelihood
 from geocausal.core.models import Model, Reach
-from geocausal.core.offspring import draw_displacements
 from geocausal.core.parameters import Theta
 from geocausal.core.runtime import Array
 from geocausal.core.sequences import low_discrepancy
@@ -24,7 +23,7 @@ from geocausal.core.shapes import Shapes
 
 _PARENTS_AT_ONCE = 2048
 _POINTS_AT_ONCE = 20_000
-_QUADRATURE_POINTS = 2**19
+_QUADRATURE_POINTS = 20_000
 _TIME_STEPS = 20_000
 #: Sets how many earlier events `lagged_sums` takes one by one: this over the number of events.
 _EXACT_TERMS = 200_000
@@ -155,17 +154,26 @@ class Conditional:
 
     def _arrivals(self) -> tuple[Array, Array, Array]:
         """List (patch, cell, the share of the patch's background that is seen in the cell)."""
-        field = self.catalogue.setting.field
-        if not self.model.disperses:
+        field, displacement = self.catalogue.setting.field, self.model.displacement(self.theta)
+        if displacement is None:
             return np.arange(len(field.cell)), field.cell, np.ones(len(field.cell))
         rng = np.random.default_rng(0)  # A quadrature rule: the same in every call.
         counts = np.ceil(_QUADRATURE_POINTS * field.mass / field.mass.sum()).astype(int)
         patch = np.repeat(np.arange(len(counts)), counts)
-        uniform = low_discrepancy(len(patch), 5, rng)
-        moves = draw_displacements(self.model, self.theta, self.reach, uniform[:, 3:])
-        cell = self.cells.locate(field.scatter(patch, uniform[:, :3], rng) + moves.xy)
-        seen = cell >= 0
-        return patch[seen], cell[seen], 1 / counts[patch[seen]]
+        points = field.scatter(patch, low_discrepancy(len(patch), 3, rng), rng)
+        parts = []
+        for first in range(0, len(patch), _PARENTS_AT_ONCE):
+            rows = slice(first, first + _PARENTS_AT_ONCE)
+            point, cell, table = self._tabulated(points[rows])
+            source = patch[rows][point]
+            parts.append((source, cell, table.mass(displacement).value / counts[source]))
+        source, cell, share = (np.concatenate(column) for column in zip(*parts, strict=True))
+        return source, cell, share
+
+    def _tabulated(self, xy: Array) -> tuple[Array, Array, EdgeTable]:
+        """List (point, cell within reach), with the table of a kernel's mass in that cell."""
+        point, cell = self.cells.near(xy, self.reach.distance)
+        return point, cell, EdgeTable.build(self.cells, xy[point], self.reach.distance, cell)
 
     @cached_property
     def _offspring(self) -> _Offspring:
@@ -179,8 +187,7 @@ class Conditional:
     def _add_offspring(self, result: _Offspring, label: int, parents: Array) -> None:
         model, theta, reach = self.model, self.theta, self.reach
         setting, own = self.catalogue.setting, self.catalogue.take(parents)
-        event, cell = self.cells.near(own.xy, reach.distance)
-        table = EdgeTable.build(self.cells, own.xy[event], reach.distance, cell)
+        event, cell, table = self._tabulated(own.xy)
         marks = own.mark[event]
         inside = table.integrate(model.in_space(theta, label, marks[table.row_of_entry])).value
         inside = inside / model.in_space(theta, label, marks).integral(reach.distance**2).value
@@ -204,7 +211,7 @@ def lagged_sums(decay: Decay, max_lag: float, t: Array, weight: Array, knots: Ar
     are merged at their mean time, in groups that double in size, so the cost is O(n log n).
     """
     sums, whole = np.zeros(len(knots) - 1), decay.integral(max_lag).value
-    keep = max(_EXACT_TERMS // len(knots), 8)
+    keep = max(_EXACT_TERMS // len(knots), 16)
     left = np.searchsorted(t, knots[:-1], side="right")  # The groups not yet counted.
     moment = weight * t
     while len(weight):

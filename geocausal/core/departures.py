@@ -5,7 +5,6 @@ Neyman's C(α): the new coefficients' score, less its regression on the fitted p
 So it allows for the estimation, and needs no refit.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -43,9 +42,11 @@ def departures(
     setting, field = catalogue.setting, catalogue.setting.field
     start = max(setting.scored_from, 0.0)
     span = setting.end - start
-    waves = [  # Half a cosine, which rises all the way, and a whole one, which bends.
+    step = np.array([[0.0, np.nextafter(setting.treatment_time, np.inf)], [-1.0, 1.0]])
+    waves = [  # Half a cosine, a whole one, and a step in every cell when treatment begins.
         TimeCovariate("(rise)", True, np.array([start + span / 2, 2 * span]), "sine"),
         TimeCovariate("(bend)", True, np.array([start + span / 4, span]), "sine"),
+        TimeCovariate("(step)", True, step, "steps"),
     ]
     status = Covariate("(treated)", True, 2.0 * setting.treated[field.cell])
     field = replace(field, spatial=(*field.spatial, status), temporal=(*field.temporal, *waves))
@@ -116,8 +117,8 @@ class _Bendable(Model):
 
     def __init__(self, model: Model, reach: Reach) -> None:
         self._model, self._reach = model, reach
-        shared: Mapping[str, Any] = {"cross": model.cross, "shared_decay": model.shared_decay}
-        vars(self).update(shared)
+        self.cross = model.cross
+        self.shared_decay = model.shared_decay  # type: ignore[misc]
 
     @property
     def channels(self) -> list[tuple[int, int]]:

@@ -47,11 +47,11 @@ def _require_same_events(fit: Fitted, other: object) -> None:
     if not isinstance(other, Fitted):
         raise InputError(f"compare takes another fit, not a {type(other).__name__}.")
     a, b = fit._study.catalogue, other._study.catalogue
-    periods = [(c.setting.treatment_time, c.setting.end) for c in (a, b)]
+    period, other_period = [(c.setting.treatment_time, c.setting.end) for c in (a, b)]
     if len(a) != len(b):
         cause = f"one has {len(a):,} and the other {len(b):,}. Give both the same cells, period "
         cause += "and least magnitude"
-    elif not np.allclose(*periods, rtol=1e-9, atol=0):
+    elif not np.allclose(period, other_period, rtol=1e-9, atol=0):
         cause = "their periods differ. Give both the same start, treatment_time and end"
     elif not np.isclose(a.setting.field.area.sum(), b.setting.field.area.sum(), rtol=1e-4, atol=0):
         cause = "their windows differ. Give both cells that cover the same ground"

@@ -25,7 +25,7 @@ Checkpoint = str | PathLike[str] | None
 
 #: Which random stream each check draws from. The residuals have the first few.
 _STARTS, _DATE, _ALLOCATIONS = 10, 11, 12
-_PATHS = 2**17
+_PATHS_PER_EVENT, _LEAST_PATHS, _MOST_PATHS = 24, 2**14, 2**21
 _LEAST_EVENTS = 30
 _FAILURES = (GeocausalError, np.linalg.LinAlgError)
 
@@ -213,7 +213,8 @@ def _summary(catalogue: Catalogue, recipe: Recipe, solution: Solution) -> dict[s
 def _effect(catalogue: Catalogue, recipe: Recipe, solution: Solution) -> Estimate:
     """Return the effect of the catalogue's allocation against none, from few lines of descent."""
     z = catalogue.setting.treated
-    descent = Descent(catalogue, recipe.model, solution.theta, solution.reach, 0, _PATHS)
+    paths = int(np.clip(_PATHS_PER_EVENT * len(catalogue), _LEAST_PATHS, _MOST_PATHS))
+    descent = Descent(catalogue, recipe.model, solution.theta, solution.reach, 0, paths)
     treated, untreated = descent.run(z), descent.run(z & False, control_only=True)
     quantity = (treated.count - untreated.count).sum(axis=0)
     mc_variance = measure.mc_variance(quantity)

@@ -16,7 +16,7 @@ from geocausal.errors import InputError
 from geocausal.study.study import Study
 
 #: Simulations behind a p-value, which is therefore at least 0.0005.
-DRAWS = 1999
+_DRAWS = 1999
 _AT_ONCE = 2_000_000
 _LEAST_EVENTS = 10
 _LARGE_SAMPLE = 1000
@@ -66,7 +66,7 @@ def rescaled_times(conditional: Conditional, rng: np.random.Generator) -> Rescal
         size = gaps.shape[-1]
         return (_ks(_to_uniform(gaps)) - 0.2 / size) * (size**0.5 + 0.26 + 0.5 / size**0.5)
 
-    null = distance(rng.exponential(size=(DRAWS, min(n, _LARGE_SAMPLE))))
+    null = distance(rng.exponential(size=(_DRAWS, min(n, _LARGE_SAMPLE))))
     uniform = _to_uniform(gaps)
     return RescaledTimes(uniform, float(_ks(uniform)), chance(distance(gaps), null))
 
@@ -141,10 +141,10 @@ def deviance_residuals(observed: Array, expected: Array) -> Array:
 def simulated(
     statistics: Callable[[Array], Array], total: int, shares: Array, rng: np.random.Generator
 ) -> Array:
-    """Return statistics of `DRAWS` rows of counts, each a total that is shared out at random."""
-    batches = np.array_split(np.arange(DRAWS), min(DRAWS * len(shares) // _AT_ONCE + 1, DRAWS))
-    shares = shares / shares.sum()
-    return np.concatenate([statistics(rng.multinomial(total, shares, len(b))) for b in batches])
+    """Return statistics of simulated rows of counts, each a total that is shared out at random."""
+    shares, batch = shares / shares.sum(), max(_AT_ONCE // len(shares), 1)
+    sizes = (min(batch, _DRAWS - first) for first in range(0, _DRAWS, batch))
+    return np.concatenate([statistics(rng.multinomial(total, shares, size)) for size in sizes])
 
 
 def chance(value: Any, null: Array) -> float:

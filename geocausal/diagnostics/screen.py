@@ -6,7 +6,7 @@ import numpy as np
 
 from geocausal.core.conditional import Conditional
 from geocausal.core.runtime import Array
-from geocausal.diagnostics.residuals import DRAWS, cell_counts, chance, deviance_residuals
+from geocausal.diagnostics.residuals import cell_counts, chance, deviance_residuals, simulated
 from geocausal.errors import InputError
 from geocausal.results.estimate import Z_95
 
@@ -26,7 +26,10 @@ class PlaceboScreen(NamedTuple):
 
 
 def placebo_screen(conditional: Conditional, rng: np.random.Generator) -> PlaceboScreen:
-    """Draw allocations among the untreated cells, of the share that is really treated."""
+    """Draw allocations among the untreated cells, of the share that is really treated.
+
+    Each is set against the other untreated cells: a change in all of them is a trend.
+    """
     treated = conditional.catalogue.setting.treated
     observed, expected = cell_counts(conditional)[1, ~treated], conditional.by_cell[1, ~treated]
     if len(observed) < _LEAST_CELLS:
@@ -34,6 +37,9 @@ def placebo_screen(conditional: Conditional, rng: np.random.Generator) -> Placeb
             f"Placebo allocations need {_LEAST_CELLS} untreated cells, and there are "
             f"{len(observed)}."
         )
+    if not (observed.any() and expected.any()):
+        raise InputError("Placebo allocations need events in the untreated cells after treatment.")
+    expected = expected * observed.sum() / expected.sum()
     size = np.clip(round(treated.mean() * len(observed)), 1, len(observed) // 2)
     one = np.arange(len(observed)) < size
     groups = rng.permuted(np.tile(one, (_ALLOCATIONS, 1)), axis=1).T.astype(float)
@@ -42,5 +48,5 @@ def placebo_screen(conditional: Conditional, rng: np.random.Generator) -> Placeb
         return deviance_residuals(counts @ groups, expected @ groups)
 
     z = residuals(observed)
-    null = [np.mean(residuals(rng.poisson(expected)) ** 2) for _ in range(DRAWS)]
-    return PlaceboScreen(z, float(np.mean(np.abs(z) > Z_95)), chance(np.mean(z**2), np.array(null)))
+    null = simulated(lambda c: np.mean(residuals(c) ** 2, axis=1), observed.sum(), expected, rng)
+    return PlaceboScreen(z, float(np.mean(np.abs(z) > Z_95)), chance(np.mean(z**2), null))

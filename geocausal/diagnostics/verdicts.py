@@ -20,6 +20,7 @@ _BAND, _MOST_AMBIGUOUS = 1.0, 0.5
 _MOST_RANGE, _SHORT_RANGE = 2.0, 0.1  # Cell sizes.
 
 _UNEVEN = "Use background=KDE(), or give LogLinear() covariates or an exposure"
+_ASSUMED = "The answer assumes that the treated cells were no different. Judge that yourself."
 _EARLIER = "Start the study earlier, and let the events before treatment be scored."
 
 #: Whether all is well, the number, the message, and the advice if it is not.
@@ -38,7 +39,7 @@ def diagnose(fit: Fitted, *, placebos: bool = True, seed: int | None = 0) -> Dia
         ("placebo date", judge.placebo_date, placebos, _EARLIER),
         ("placebo allocations", judge.placebo_allocations, True, "Add untreated cells."),
         ("trend", judge.trend, True, "Lengthen the study, or add untreated cells."),
-        ("baseline", judge.baseline, True, "The answer assumes that there was no difference."),
+        ("baseline", judge.baseline, not _has_own_baseline(fit), _ASSUMED),
         ("cells", judge.cells, True, ""),
         ("kernel", judge.kernel, spreads, ""),
         ("times", judge.times, True, ""),
@@ -56,6 +57,18 @@ def _finding(name: str, run: Callable[[], _Verdict], remedy: str) -> Finding:
     except (GeocausalError, np.linalg.LinAlgError) as error:
         return Finding(name, False, np.nan, f"This could not be checked. {error}", remedy)
     return Finding(name, bool(ok), float(value), message, "" if ok else advice)
+
+
+def _has_own_baseline(fit: Fitted) -> bool:
+    """Whether the scored events before treatment set the treated cells' level, by covariates."""
+    catalogue, free = fit._study.catalogue, fit._solution.theta.names
+    field, treated = catalogue.setting.field, catalogue.setting.treated
+    if treated.all() or catalogue.first_scored == catalogue.first_post:
+        return False
+    status = treated[field.cell].astype(float)
+    covariates = [c.values / np.ptp(c.values) for c in field.spatial if c.coefficient(0) in free]
+    design = np.column_stack([np.ones(len(status)), *covariates])
+    return np.allclose(design @ np.linalg.lstsq(design, status, rcond=None)[0], status, atol=1e-6)
 
 
 def _p(pvalue: float) -> str:
@@ -180,10 +193,7 @@ class _Judge:
         if treated.all():
             reason = "Every cell is treated, so there are no others to compare them with."
         elif self._fit._study.catalogue.first_post > self._fit._study.catalogue.first_scored:
-            reason = (
-                "The background already gives the treated cells their own level, or too few "
-                "events come before treatment."
-            )
+            reason = "The events before treatment cannot tell it from the rest of the model."
         side = "more" if row["direction"] > 0 else "fewer"
         return _test(
             _least([row["pvalue"]], reason),

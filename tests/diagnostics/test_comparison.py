@@ -1,0 +1,83 @@
+"""The marginal likelihood, and the comparison of two fits."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+import geocausal
+from geocausal.core.likelihood import Likelihood
+from geocausal.core.marginal import marginal_likelihood
+
+from studies import PERIOD, SMALL, SMALL_ETAS, grid, points
+
+CROSS = SMALL | {"K_01": 0.15, "K_10": 0.1}
+SLOW = {"mu_0": 0.5, "mu_1": 0.3}
+
+
+@pytest.mark.parametrize(
+    ("model", "params"),
+    [
+        (geocausal.Hawkes(), SMALL),
+        (geocausal.Hawkes(cross=True), CROSS),
+        (geocausal.Hawkes(cross="local"), CROSS),
+        (geocausal.ETAS(m0=0), SMALL_ETAS),
+        (geocausal.Poisson(dispersal=2.0), {}),
+    ],
+)
+def test_the_marginal_likelihood_equals_the_sum_over_all_labellings(model, params):
+    rng, cells = np.random.default_rng(0), grid(2, 4.0)
+    t = np.concatenate([[0.3, 0.8, 0.9], np.sort(rng.uniform(1, 3, 12))])
+    events = points(t, *rng.uniform(0, 8, (2, 15)), mag=rng.exponential(0.4, 15))
+    period = {"start": 0, "treatment_time": 1, "end": 3}
+    fit = events.ppcausal.fit(cells, model=model, fixed=params | SLOW, **period)
+    theta = fit._solution.theta
+    likelihood = Likelihood(fit._study.catalogue, model, fit._solution.reach)
+    labellings = np.array([(0, 0, 0, *labels) for labels in product((0, 1), repeat=12)]).T
+    with np.errstate(all="ignore"):
+        exact = logsumexp(likelihood.evaluate(theta, labellings).value)
+    value, error = marginal_likelihood(likelihood, theta, rng, sweeps=10)
+    assert error < 0.05
+    assert value == pytest.approx(exact, abs=4 * error + 1e-4)
+
+
+def test_like_components_sum_to_one_process(small_events, small_cells):
+    """With equal components the labels do not matter, which gives the answer for any size."""
+    equal = SMALL | {"mu_1": 5.0, "K_11": 0.7, "alpha_1": 0.1, "beta_1": 3.0}
+    fit = small_events.ppcausal.fit(small_cells, fixed=equal, **PERIOD)
+    likelihood = Likelihood(fit._study.catalogue, fit.model, fit._solution.reach)
+    control = np.zeros(len(small_events), np.uint8)
+    exact = likelihood.untreated().evaluate(fit._solution.theta, control).value[0]
+    table = fit.checks.compare(fit).table
+    assert (table["mc_error"] < 1).all()
+    assert ((table["log_likelihood"] - exact).abs() < 4 * table["mc_error"]).all()
+
+
+def test_the_true_model_wins_on_the_events_that_both_score(small_fit, small_events, small_cells):
+    other = small_events.ppcausal.fit(
+        small_cells, model=geocausal.Poisson(), pre_period="history", **PERIOD
+    )
+    found = small_fit.checks.compare(other, sweeps=1)
+    post = small_events[small_events["time"] > 30]
+    counts = small_cells["treated"][post["cell"]].value_counts()
+    poisson = (counts * np.log(counts / (800 * 70)) - counts).sum()
+    assert found.events == len(post)
+    assert found.table.loc["other", "log_likelihood"] == pytest.approx(poisson, abs=1e-3)
+    assert list(found.table["parameters"]) == [8, 2]
+    assert found.difference < -100 < 0 < found.mc_error
+
+
+def test_other_events_are_refused(small_fit, small_events, small_cells):
+    def poisson(events, **changes):
+        return events.ppcausal.fit(small_cells, model=geocausal.Poisson(), **PERIOD | changes)
+
+    moved = small_events.set_geometry(small_events.geometry.scale(0.99, 0.99, origin=(20, 20)))
+    for other, cause in [
+        (poisson(small_events.iloc[1:]), "one has"),
+        (poisson(small_events, end=101), "periods differ"),
+        (poisson(moved), "places differ"),
+        (geocausal.Hawkes(), "another fit"),
+    ]:
+        with pytest.raises(geocausal.InputError, match=cause):
+            small_fit.checks.compare(other)
