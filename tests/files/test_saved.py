@@ -144,7 +144,11 @@ def test_a_loaded_fit_draws_the_same_map(fit, tmp_path):
 @pytest.mark.parametrize(
     "arguments",
     [
-        {"model": geocausal.Hawkes(cross="local", max_lag=3), "pre_period": "history"},
+        {
+            "model": geocausal.Hawkes(cross="local", max_lag=3),
+            "fixed": {"K_01": 0.05, "K_10": 0.05, "K_11": 0.3},
+            "pre_period": "own_rate",
+        },
         {"method": "oracle", "labels": "label", "control": "before", "initial": {"K_11": 0.2}},
         {"method": "hard", "fixed": {"beta_0": 3}, "seed": None, "space_resolution": 0.01},
         {"model": geocausal.Poisson(dispersal=1.5), "method": "sem", "options": {"max_rounds": 1}},
@@ -264,7 +268,8 @@ def test_a_zone_from_dateutil_keeps_its_rules():
 
 ATOMS = st.one_of(
     st.none(), st.booleans(), st.integers(), st.floats(), st.text(), st.binary(), st.dates(),
-    st.times(), st.timedeltas(), st.datetimes(timezones=st.sampled_from([None, dt.UTC, ZoneInfo("America/Chicago")])),
+    st.times(), st.timedeltas(),
+    st.datetimes(timezones=st.sampled_from([None, dt.UTC, ZoneInfo("America/Chicago")])),
     st.sampled_from(["$array", pd.NA, pd.NaT, UUID(int=5), 1j, np.datetime64("2020-03"), {1, 2}]),
 )  # fmt: skip
 

@@ -2,11 +2,11 @@
 
 import hashlib
 import json
+import os
 import sqlite3
 import zlib
 from collections import defaultdict
 from contextlib import closing
-from os import PathLike
 from pathlib import Path
 
 import geocausal
@@ -52,7 +52,7 @@ def store_fit(fit: Fitted, connection: sqlite3.Connection) -> None:
     )
 
 
-def read_fit(path: str | PathLike[str]) -> Fitted:
+def read_fit(path: str | os.PathLike[str]) -> Fitted:
     """Restore a fit from the private tables. The visible layers play no part."""
     source = Path(path).expanduser()
     try:
@@ -63,8 +63,6 @@ def read_fit(path: str | PathLike[str]) -> Fitted:
         if database.is_busy(error):
             raise FileError(f"Another program is writing {source}. Try again.") from error
         raise FileError(f"{source} is damaged: {error}. {_RESTORE}") from error
-    except PermissionError as error:
-        raise FileError(f"{source} cannot be read. Check its permissions.") from error
     try:
         return from_record(Unpacker(blobs).unpack(json.loads(record)))
     except (ValueError, TypeError, LookupError, AttributeError, RuntimeError, zlib.error) as error:
@@ -75,8 +73,10 @@ def read_fit(path: str | PathLike[str]) -> Fitted:
 
 
 def _require_database(source: Path) -> None:
-    if not source.is_file():
+    if not os.path.isfile(source):
         raise FileError(f"There is no file at {source}. Check the path.")
+    if not os.access(source, os.R_OK):
+        raise FileError(f"{source} cannot be read. Check its permissions.")
     if not database.is_sqlite(source):
         raise FileError(
             f"{source} is not a GeoPackage, or is damaged. Only a file that "

@@ -46,7 +46,8 @@ def cells(effect: Array) -> str:
         )
     ]
     outline = {
-        "style": "no",
+        "style": "b_diagonal",  # Outlines alone cannot tell the two colours of a chessboard.
+        "color": "0,0,0,70",
         "outline_color": "#000000",
         "outline_width": 0.6,
         "joinstyle": "round",
@@ -104,9 +105,9 @@ def flows(effect: Array) -> str:
 
 
 def _breaks(effect: Array) -> list[float]:
-    """Return four round numbers that split the sizes of effects, which are often skewed."""
+    """Return four numbers of two digits that split the sizes of effects, which are often skewed."""
     top = float(np.abs(effect[np.isfinite(effect)]).max(initial=0)) or 1.0
-    return [float(f"{share * top:.0e}") for share in (0.04, 0.15, 0.4, 0.75)]
+    return [float(f"{share * top:.1e}") for share in (0.04, 0.2, 0.45, 0.7)]
 
 
 def _classes(expression: str, breaks: list[float]) -> list[str]:
