@@ -20,6 +20,7 @@ JSON_FORMAT = 1
 # Where the library's advice is Python, this is the same advice for the command line.
 _ADVICE = {
     r"events\[events\[(.+)\] == (.+)\]\.$": r"--keep \1=\2.",
+    r"has no events under its header": "has no rows under its header",
     r"Declare it with set_crs\(\)": "Name it with that file's crs option",
     r" To reproject, call \.to_crs\(\) on the result\.": "",
     r"Fill them in, for example with fillna\(False\) if these are controls": "Fill them in",

@@ -1,5 +1,6 @@
 """From settings to the frames and arguments of a fit."""
 
+import unicodedata
 import warnings
 from pathlib import Path
 from typing import Any
@@ -141,10 +142,10 @@ def _points(
 def _matches(events: GeoDataFrame, name: str, values: list[Any], option: str) -> pd.Series:
     """Mark the rows that have any of some values: numbers by value, and text in any case."""
     column = events[places.column_named(name, events.columns, option)]
-    text = column.astype("string").str.strip().str.casefold()
+    text = column.astype("string").str.normalize("NFC").str.strip().str.casefold()
     found = pd.Series(False, events.index)
     for value in values:
-        same = text == str(value).strip().casefold()
+        same = text == unicodedata.normalize("NFC", str(value)).strip().casefold()
         if column.dtype.kind in "iuf":
             same = column == pd.to_numeric(value, errors="coerce")
         if not same.any():

@@ -64,9 +64,9 @@ def write_map(fit: Fit, path: Path, *, title: str | None = None) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 5.5), layout="constrained")
-    fit.plot(ax=figure.add_subplot())
+    ax = fit.plot(ax=figure.add_subplot())
     if title:
-        figure.suptitle(title)
+        ax.set_title(title)
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=150, bbox_inches="tight")
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from geocausal.cli.kinds import INTEGER
 from geocausal.cli.options import OPTIONS, SECTIONS, Option, in_section
 from geocausal.errors import FileError, InputError, suggestion
 from geocausal.files.reading.sources import read_text
@@ -23,6 +24,8 @@ _HEADING = f"""\
 format = {FORMAT}
 """
 _SYNTAX_HINTS = {
+    "[\xa0\u202f\u200b]": "It has an invisible character, as copied text does. Type it again.",
+    "^```": "Remove this line, which is not part of the file that was copied.",
     r"\\": "Write a Windows path with forward slashes, or in 'single quotation marks'.",
     "[“”„‘’]": 'Use plain "quotation marks", not curly ones.',
     r"=\s*-?\d+,\d": "Write numbers with a decimal point.",
@@ -36,8 +39,8 @@ _SYNTAX_HINTS = {
 def read_study(path: Path) -> dict[str, Any]:
     """Return a study file's values by the options' names, with paths that work from here."""
     document = _document(path)
-    version = document.pop("format", FORMAT)
-    if type(version) is not int or version < 1:
+    version = INTEGER.read(document.pop("format", FORMAT), f"format in {path.name}")
+    if version < 1:
         raise InputError(f"format in {path.name} must be {FORMAT}, not {version!r}.")
     if version > FORMAT:
         raise InputError(
@@ -97,7 +100,10 @@ def _document(path: Path) -> dict[str, Any]:
         raise FileError(f"There is no study file {path}. 'geocausal init' writes one.")
     if path.suffix.lower() in (".csv", ".gpkg", ".shp", ".xlsx", ".geojson", ".zip"):
         raise InputError(f"{path.name} is not a study file. Give data with --events and --cells.")
-    lines = re.split(r"\r\n|\r|\n", read_text(path, None))
+    try:
+        lines = re.split(r"\r\n|\r|\n", read_text(path, None))
+    except InputError:
+        raise InputError(f"{path.name} is not UTF-8. Save it again in that encoding.") from None
     try:
         return tomllib.loads("\n".join(lines) + "\n")
     except ValueError as error:

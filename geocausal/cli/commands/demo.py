@@ -68,7 +68,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     sem = fit.daite()
     console.step("Writing the GeoPackage and the map")
     fit.to_file(files["file"])
-    write_map(fit, files["map"], title="Simulated events and an invented policy")
+    write_map(fit, files["map"], title="Effect of an invented policy on simulated events")
 
     text = _STORY.format(
         events=len(events),
