@@ -1,0 +1,137 @@
+"""What the two algorithms share."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from processing.core.ProcessingConfig import ProcessingConfig
+from qgis.core import (
+    QgsProcessingAlgorithm,
+    QgsProcessingException,
+    QgsProcessingFeatureSourceDefinition,
+    QgsProcessingOutputBoolean,
+    QgsProcessingOutputNumber,
+    QgsProcessingOutputVectorLayer,
+    QgsProcessingParameterDefinition,
+    QgsProcessingParameterFile,
+    QgsProcessingParameterFileDestination,
+)
+
+from . import layers, process
+
+PYTHON_SETTING = "GEOCAUSAL_PYTHON"
+PYTHON_LABEL = "Python that has geocausal"
+
+
+class Algorithm(QgsProcessingAlgorithm):
+    """Copies layers to files, runs a command on them, and loads what it wrote."""
+
+    def arguments(self, parameters: Any, context: Any, feedback: Any, folder: Path) -> list[str]:
+        """Write the inputs into a scratch folder, and return the command, less its output."""
+        raise NotImplementedError
+
+    def estimates(self) -> dict[str, str]:
+        """Name the estimates to show, by their field in the command's JSON."""
+        raise NotImplementedError
+
+    def layer_titles(self) -> dict[str, str]:
+        """Name the layers to load, from the bottom up."""
+        raise NotImplementedError
+
+    def createInstance(self) -> Algorithm:
+        """Return a fresh copy."""
+        return type(self)()
+
+    def add_advanced(self, parameter: Any) -> None:
+        """Add a parameter that most users can pass over."""
+        parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagAdvanced)
+        self.addParameter(parameter)
+
+    def add_results(self, title: str) -> None:
+        """Add the choice of Python, the GeoPackage to write, and the outputs."""
+        label = f"{PYTHON_LABEL} (by default, as in Processing's options)"
+        self.add_advanced(QgsProcessingParameterFile("PYTHON", label, optional=True))
+        self.addParameter(
+            QgsProcessingParameterFileDestination("OUTPUT", title, "GeoPackage (*.gpkg)")
+        )
+        for name, layer_title in self.layer_titles().items():
+            self.addOutput(QgsProcessingOutputVectorLayer(f"OUTPUT_{name.upper()}", layer_title))
+        for field, meaning in self.estimates().items():
+            self.addOutput(QgsProcessingOutputNumber(field.upper(), meaning))
+            for end in ("lower", "upper"):
+                self.addOutput(
+                    QgsProcessingOutputNumber(f"{field}_{end}".upper(), f"{meaning}, {end} bound")
+                )
+        self.addOutput(QgsProcessingOutputBoolean("CONVERGED", "Whether the fit converged"))
+
+    def source(self, parameters: Any, name: str, context: Any) -> Any:
+        """Return the features of an input layer, which the output must not overwrite."""
+        source = self.parameterAsSource(parameters, name, context)
+        if source is None:
+            raise QgsProcessingException(self.invalidSourceError(parameters, name))
+        given = parameters[name]
+        if isinstance(given, QgsProcessingFeatureSourceDefinition):  # Such as a selection.
+            given = given.source
+        layer = self.parameterAsVectorLayer({name: given}, name, context)
+        file, output = layers.file_of(layer), self._output
+        if file and file.exists() and output.exists() and output.samefile(file):
+            raise QgsProcessingException(
+                f"The output would overwrite the input {file}. Choose another name."
+            )
+        return source
+
+    def field(self, parameters: Any, name: str, context: Any, source: Any) -> str:
+        """Return a chosen field's name in the exported layer, or "" if none was chosen."""
+        return layers.exported_name(source, self.parameterAsString(parameters, name, context))
+
+    def processAlgorithm(self, parameters: Any, context: Any, feedback: Any) -> dict[str, Any]:
+        """Run the command, and report its results."""
+        self._output = Path(self.parameterAsFileOutput(parameters, "OUTPUT", context)).absolute()
+        output, python = self._output, self._python(parameters, context)
+        if not output.parent.is_dir():
+            raise QgsProcessingException(f"The folder {output.parent} does not exist.")
+        try:
+            with tempfile.TemporaryDirectory(prefix="geocausal-") as folder:
+                command = self.arguments(parameters, context, feedback, Path(folder))
+                if feedback.isCanceled():
+                    return {}
+                feedback.setProgressText(f"Starting geocausal in {python}")
+                record = process.run(
+                    python, [*command, f"--output={output}"], output.parent, feedback
+                )
+        except process.CommandError as error:
+            failure = str(error)
+        else:
+            return {} if record is None else self._results(record, context, feedback)
+        raise QgsProcessingException(failure)
+
+    def _results(self, record: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
+        results = {"OUTPUT": str(self._output), "CONVERGED": record["converged"]}
+        for field, meaning in self.estimates().items():
+            numbers = [record[field][key] for key in ("value", "lower", "upper")]
+            for index, suffix in enumerate(("", "_lower", "_upper")):
+                results[(field + suffix).upper()] = numbers[index]
+            value, lower, upper = ("unknown" if n is None else f"{n:,.1f}" for n in numbers)
+            feedback.pushInfo(f"{meaning}: {value} (95% interval {lower} to {upper})")
+        if "report" in record["files"]:
+            results["REPORT"] = record["files"]["report"]
+        if not record["converged"]:
+            feedback.reportError("The fit did not converge, so these results are not reliable.")
+        for name in self.layer_titles():
+            results[f"OUTPUT_{name.upper()}"] = f"{self._output}|layername={name}"
+        layers.load_on_completion(self._output, self.layer_titles(), context)
+        feedback.setProgress(100)
+        return results
+
+    def _python(self, parameters: Any, context: Any) -> Path:
+        packed = Path(__file__).with_name("python.txt")
+        chosen = (
+            self.parameterAsString(parameters, "PYTHON", context)
+            or ProcessingConfig.getSetting(PYTHON_SETTING)
+            or (packed.read_text("utf-8") if packed.exists() else "")
+        )
+        # Not resolved: the Python of a virtual environment is a link that must be kept.
+        return Path(os.path.expanduser(str(chosen).strip().strip('"'))).absolute()

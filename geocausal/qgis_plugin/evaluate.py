@@ -1,0 +1,74 @@
+"""The algorithm that evaluates an edited allocation."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from qgis.core import (
+    QgsProcessing,
+    QgsProcessingParameterFeatureSource,
+    QgsProcessingParameterField,
+    QgsProcessingParameterFile,
+)
+
+from . import layers
+from .algorithm import Algorithm
+
+_HELP = """\
+Estimates what would have happened had other cells been treated, without refitting.
+Take the cell layer that "Estimate the effects of a policy" made, and edit its field "treated", or \
+add a field of your own with 1/0, yes/no or true/false. The edits need not be saved. Any other \
+layer or table serves too, if it names every cell of the fit.
+The result maps the allocation's effect against treating no cell. A negative effect means fewer \
+events."""
+
+
+class Evaluate(Algorithm):
+    """Runs ``geocausal evaluate``."""
+
+    def name(self) -> str:
+        """Return the id."""
+        return "evaluate"
+
+    def displayName(self) -> str:
+        """Return the name in the toolbox."""
+        return "Evaluate an allocation"
+
+    def shortHelpString(self) -> str:
+        """Return the help beside the form."""
+        return _HELP
+
+    def estimates(self) -> dict[str, str]:
+        """Name the estimates to show."""
+        return {
+            "expected": "Expected events",
+            "effect": "Effect, against no treatment",
+            "change": "Change, against the observed allocation",
+        }
+
+    def layer_titles(self) -> dict[str, str]:
+        """Name the layers to load."""
+        return {"cells": "effect of the allocation"}
+
+    def initAlgorithm(self, config: Any = None) -> None:
+        """Declare the form."""
+        add, field = self.addParameter, QgsProcessingParameterField
+        tables = [QgsProcessing.SourceType.TypeVector]
+        add(QgsProcessingParameterFile("FIT", "Saved fit", fileFilter="GeoPackage (*.gpkg)"))
+        add(QgsProcessingParameterFeatureSource("CELLS", "Cells, with the new allocation", tables))
+        add(field("TREATMENT", "Whether each cell is treated", "treated", "CELLS"))
+        add(field("ID", "Name of each cell", None, "CELLS", optional=True))
+        self.add_results("Result")
+
+    def arguments(self, parameters: Any, context: Any, feedback: Any, folder: Path) -> list[str]:
+        """Export the table, and turn the form into flags."""
+        cells, path = self.source(parameters, "CELLS", context), folder / "allocation.gpkg"
+        layers.export(cells, path, context, feedback, shapes=False)
+        flags = {
+            "allocation": str(path),
+            "treatment": self.field(parameters, "TREATMENT", context, cells),
+            "allocation-id": self.field(parameters, "ID", context, cells),
+        }
+        fit = Path(self.parameterAsFile(parameters, "FIT", context)).absolute()
+        return ["evaluate", str(fit), *(f"--{k}={value}" for k, value in flags.items() if value)]

@@ -1,0 +1,129 @@
+"""Running the command line in another Python. This module needs no QGIS."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import subprocess
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+JSON_FORMAT = 1
+
+# QGIS sets many variables that point at its own Python, GDAL, PROJ and Qt. Rather than chase
+# them, pass on only those that say where the user's folders are, or that are meant for us.
+_PASSED_ON = re.compile(
+    r"HOME|USER|LOGNAME|TMPDIR|TZ|LANG|LC_\w+|XDG_(CACHE|CONFIG|DATA)_HOME"
+    r"|SYSTEMROOT|SYSTEMDRIVE|WINDIR|COMSPEC|PATHEXT|TEMP|TMP|USERNAME|USERPROFILE|HOMEDRIVE"
+    r"|HOMEPATH|APPDATA|LOCALAPPDATA|PROGRAMDATA|PROCESSOR_ARCHITECTURE|NUMBER_OF_PROCESSORS"
+    r"|GEOCAUSAL_\w+|NUMBA_\w+|\w+_NUM_THREADS",
+    re.IGNORECASE,
+)
+_STEP = re.compile(r"\[(\d+)/(\d+)\] (.*)")
+_POLL_SECONDS = 0.1
+_GRACE_SECONDS = 3
+_REMEDY = (
+    "Choose the python program of an environment that has geocausal, in Settings > Options > "
+    "Processing > Providers > geocausal."
+)
+
+
+class CommandError(Exception):
+    """The command gave no result. The message is for the user."""
+
+
+def clean_environment(python: Path, inherited: Mapping[str, str]) -> dict[str, str]:
+    """Return an environment in which nothing of QGIS can be mistaken for the Python's own."""
+    environment = {name: value for name, value in inherited.items() if _PASSED_ON.fullmatch(name)}
+    folders = [str(python.parent), *os.defpath.split(os.pathsep)]
+    if os.name == "nt":  # conda keeps its libraries in Library\bin.
+        windows = Path(inherited.get("SYSTEMROOT", r"C:\Windows"))
+        own = [python.parent, python.parent / "Library" / "bin", windows / "System32", windows]
+        folders = [str(folder) for folder in own]
+    environment.update(PATH=os.pathsep.join(folders), PYTHONUTF8="1", PYTHONSAFEPATH="1")
+    return environment
+
+
+def run(python: Path, arguments: Sequence[str], folder: Path, feedback: Any) -> Any:
+    """Run geocausal in a folder, and return its JSON, or None if the user cancelled."""
+    if not python.is_file():
+        raise CommandError(f"There is no Python at '{python}'. {_REMEDY}")
+    with tempfile.TemporaryDirectory(prefix="geocausal-") as scratch:
+        # Files, unlike pipes, can be read without blocking on every system.
+        out, err = Path(scratch, "out"), Path(scratch, "err")
+        with out.open("wb") as stdout, err.open("wb") as stderr:
+            try:
+                process = subprocess.Popen(
+                    [str(python), "-m", "geocausal", *arguments, "--json"],
+                    stdin=subprocess.DEVNULL,
+                    stdout=stdout,
+                    stderr=stderr,
+                    cwd=str(folder),
+                    env=clean_environment(python, os.environ),
+                    creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+                )
+            except OSError as error:
+                raise CommandError(f"'{python}' cannot be run: {error}. {_REMEDY}") from None
+        try:
+            others = _follow(process, err, feedback)
+        finally:
+            _stop(process)
+        if feedback.isCanceled():
+            return None
+        return _result(python, process.returncode, out.read_text("utf-8", "replace"), others)
+
+
+def _follow(process: subprocess.Popen, log: Path, feedback: Any) -> list[str]:
+    """Pass on progress and notices until the end or a cancellation. Return the other lines."""
+    others, pending = [], b""
+    with log.open("rb", buffering=0) as file:
+        while not feedback.isCanceled():
+            finished = process.poll() is not None
+            *lines, pending = (pending + file.read() + (b"\n" if finished else b"")).split(b"\n")
+            for line in (raw.decode("utf-8", "replace").rstrip() for raw in lines):
+                step = _STEP.fullmatch(line)
+                if step:
+                    feedback.setProgress(100 * (int(step[1]) - 1) / int(step[2]))
+                    feedback.setProgressText(step[3])
+                elif line.startswith("notice: "):
+                    feedback.pushWarning(line.partition(" ")[2])
+                elif line:
+                    others.append(line)
+            if finished:
+                break
+            time.sleep(_POLL_SECONDS)
+    return others
+
+
+def _stop(process: subprocess.Popen) -> None:
+    """End the process if it still runs, leaving it a moment to remove its scratch files."""
+    if process.poll() is None:
+        process.terminate()
+        try:
+            process.wait(_GRACE_SECONDS)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
+
+
+def _result(python: Path, code: int, output: str, others: list[str]) -> dict[str, Any]:
+    try:
+        record = json.loads(output)
+    except ValueError:
+        record = None
+    if not isinstance(record, dict):
+        if any("No module named" in line for line in others[-1:]):
+            raise CommandError(f"'{python}' cannot load geocausal ({others[-1]}). {_REMEDY}")
+        detail = "\n".join(others[-20:]) or f"It may have run out of memory. If not: {_REMEDY}"
+        raise CommandError(f"geocausal stopped with code {code} and no result.\n{detail}")
+    if record.get("format") != JSON_FORMAT:
+        raise CommandError(
+            "This plugin is older than geocausal. Write it again with 'geocausal qgis-plugin'."
+        )
+    if "error" in record:
+        raise CommandError(record["error"])
+    return record

@@ -1,0 +1,211 @@
+"""Scenarios that run in QGIS's own Python, on the installed plugin. Each returns what it saw.
+
+Usage: python3 inside_qgis.py FOLDER. The folder holds the plugin and the study.
+"""
+
+import json
+import os
+import sys
+import traceback
+from pathlib import Path
+
+from qgis import utils
+from qgis.core import (
+    QgsApplication,
+    QgsExpression,
+    QgsFeature,
+    QgsGeometry,
+    QgsProcessingContext,
+    QgsProcessingException,
+    QgsProcessingFeatureSourceDefinition,
+    QgsProcessingFeedback,
+    QgsProject,
+    QgsVectorLayer,
+)
+from qgis.PyQt.QtCore import QDate, QDateTime, QTime
+
+folder = Path(sys.argv[1])
+application = QgsApplication([], True, str(folder / "profile"))
+application.initQgis()
+logged = []
+application.messageLog().messageReceived.connect(
+    lambda text, tag, level: logged.append(f"{tag}: {text}") if level in (1, 2) else None
+)
+sys.path += [str(Path(QgsApplication.pkgDataPath(), "python", "plugins"))]
+utils.plugin_paths = [str(folder / "profile" / "python" / "plugins")]
+sys.path += utils.plugin_paths
+
+import processing  # noqa: E402
+from processing.core.Processing import Processing  # noqa: E402
+from processing.core.ProcessingConfig import ProcessingConfig  # noqa: E402
+from processing.gui.Postprocessing import handleAlgorithmResults  # noqa: E402
+
+Processing.initialize()
+utils.updateAvailablePlugins()
+assert utils.pluginMetadata("geocausal_qgis", "hasProcessingProvider") == "yes"
+assert utils.loadPlugin("geocausal_qgis") and utils.startPlugin("geocausal_qgis")
+project, study = QgsProject.instance(), json.loads((folder / "study.json").read_text())
+RESULT = str(folder / "résultat 'one'.gpkg")
+
+
+class Feedback(QgsProcessingFeedback):
+    def __init__(self, cancel_at=None):
+        super().__init__()
+        self.cancel_at, self.steps, self.warnings, self.percent = cancel_at, [], [], []
+        self.progressChanged.connect(self.percent.append)
+
+    def setProgressText(self, text):
+        self.steps.append(text)
+        if text == self.cancel_at:
+            self.cancel()
+
+    def pushWarning(self, text):
+        self.warnings.append(text)
+
+
+def memory_layer(definition, names, rows):
+    layer = QgsVectorLayer(definition, "in memory", "memory")
+    layer.dataProvider().renameAttributes(dict(enumerate(names)))
+    layer.updateFields()
+    features = []
+    for wkt, *values in rows:
+        features.append(QgsFeature(layer.fields()))
+        features[-1].setGeometry(QgsGeometry.fromWkt(wkt))
+        features[-1].setAttributes(values)
+    assert layer.dataProvider().addFeatures(features)[0]
+    return project.addMapLayer(layer)
+
+
+events = memory_layer(
+    "Point?crs=EPSG:32614&field=a:datetime&field=b:string&field=c:integer",
+    [study["time"], "fid", "real"],
+    [
+        (wkt, QDateTime(QDate(*day), QTime(*clock)), *rest)
+        for wkt, day, clock, *rest in study["events"]
+    ],
+)
+events.setSubsetString("real = 1")
+cells = memory_layer(
+    "Polygon?crs=EPSG:32614&field=a:string&field=b:string&field=c:integer",
+    [study["id"], study["treatment"], "geom"],
+    study["cells"],
+)
+FORM = {
+    "EVENTS": events,
+    "TIME": study["time"],
+    "CELLS": cells,
+    "ID": study["id"],
+    "TREATMENT": study["treatment"],
+    "TREATMENT_TIME": study["treatment_time"],
+    "START": study["start"],
+    "END": study["end"],
+    "OUTPUT": str(folder / "never.gpkg"),
+}
+
+
+def describe(layer):
+    return {
+        "valid": layer.isValid(),
+        "renderer": layer.renderer().type(),
+        "count": layer.featureCount(),
+    }
+
+
+def run(name, parameters, feedback=None):
+    feedback, context = feedback or Feedback(), QgsProcessingContext()
+    context.setProject(project)
+    before = set(project.mapLayers())
+    try:
+        results = processing.run(f"geocausal:{name}", parameters, load_layers, feedback, context)
+    except QgsProcessingException as error:
+        return {"error": str(error), "steps": feedback.steps}
+    layers = [layer for key, layer in project.mapLayers().items() if key not in before]
+    return {
+        "results": results,
+        "layers": {layer.name(): describe(layer) for layer in layers},
+        "steps": feedback.steps,
+        "percent": feedback.percent,
+        "warnings": feedback.warnings,
+    }
+
+
+def load_layers(algorithm, context, feedback):
+    """Load the layers as the toolbox does, but keep its progress out of ours."""
+    return handleAlgorithmResults(algorithm, context, QgsProcessingFeedback())
+
+
+def estimate():
+    extra = "--method naive --fixed 'beta_1=4'"
+    return run("estimate", {**FORM, "OUTPUT": RESULT, "EXTRA": extra})
+
+
+def styles():
+    logged.clear()
+    names = ("cells", "events", "flows")
+    found = {name: describe(QgsVectorLayer(f"{RESULT}|layername={name}")) for name in names}
+    application.processEvents()
+    return {"layers": found, "logged": list(logged)}
+
+
+def evaluate():
+    (layer,) = project.mapLayersByName("résultat 'one': effect by cell")
+    layer.startEditing()
+    (feature,) = layer.getFeatures(f"cell = {QgsExpression.quotedString(study['added'])}")
+    layer.changeAttributeValue(feature.id(), layer.fields().indexOf("treated"), True)
+    form = {"FIT": RESULT, "CELLS": layer, "TREATMENT": "treated"}
+    return run("evaluate", {**form, "OUTPUT": str(folder / "plan.gpkg")})
+
+
+def overwrite():
+    (layer,) = project.mapLayersByName("résultat 'one': events")
+    layer.selectAll()
+    selection = QgsProcessingFeatureSourceDefinition(layer.id(), True)
+    return [run("estimate", {**FORM, "EVENTS": e, "OUTPUT": RESULT}) for e in (layer, selection)]
+
+
+def mistake():
+    """Fail late enough to show that a zone, a selection and ETAS's options got through."""
+    cells.selectByIds([1, 2])
+    zone = QgsProcessingFeatureSourceDefinition(cells.id(), True)
+    etas = {"MODEL": 1, "MAGNITUDE": "real", "M0": 2.5, "BACKGROUND": 1}
+    return run("estimate", {**FORM, "TREATMENT": None, "ZONE": zone, **etas})
+
+
+def cancel():
+    seen = run("estimate", FORM, Feedback(cancel_at="Fitting the model"))
+    try:
+        os.waitpid(-1, os.WNOHANG)
+    except ChildProcessError:
+        return {**seen, "children": False}
+    return {**seen, "children": True}
+
+
+def wrong_python():
+    ProcessingConfig.setSettingValue("GEOCAUSAL_PYTHON", study["bare_python"])
+    return [run("estimate", {**FORM, "PYTHON": str(folder / "study.json")}), run("estimate", FORM)]
+
+
+def forms():
+    """Build each algorithm's dialog, as opening it from the toolbox does."""
+    from processing.gui.AlgorithmDialog import AlgorithmDialog
+
+    algorithms = application.processingRegistry().providerById("geocausal").algorithms()
+    dialogs = {algorithm.id(): AlgorithmDialog(algorithm.create()) for algorithm in algorithms}
+    return {name: sorted(dialog.mainWidget().wrappers) for name, dialog in dialogs.items()}
+
+
+def unload():
+    utils.unloadPlugin("geocausal_qgis")
+    return application.processingRegistry().providerById("geocausal") is None
+
+
+# These would break the other Python, were they passed on.
+os.environ.update(PYTHONHOME="/nowhere", PYTHONPATH="/nowhere", PROJ_DATA="/nowhere")
+seen = {}
+for scenario in estimate, styles, evaluate, overwrite, mistake, cancel, wrong_python, forms, unload:
+    try:
+        seen[scenario.__name__] = scenario()
+    except Exception:
+        seen[scenario.__name__] = {"crash": traceback.format_exc()}
+(folder / "seen.json").write_text(json.dumps(seen, indent=1))
+os._exit(0)  # QGIS can crash as it tears down a process that has no event loop.

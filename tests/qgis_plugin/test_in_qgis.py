@@ -1,0 +1,166 @@
+"""The plugin, from its zip, in a real QGIS."""
+
+import json
+import os
+import subprocess
+import venv
+import zipfile
+from pathlib import Path
+
+import geopandas as gpd
+import pandas as pd
+import pytest
+
+import geocausal
+from geocausal.cli import main
+
+from studies import SMALL, grid
+
+QGIS_PYTHON = "/usr/bin/python3"
+pytestmark = pytest.mark.skipif(
+    not Path("/usr/lib/python3/dist-packages/qgis").is_dir(),
+    reason="Debian's QGIS is not installed",
+)
+
+NAMES = ['O\'Brien "x"', "=1+1", "<b>&amp;</b>", "東京", "007", "--json", "a;b", "fid", "Ünï $HOME"]
+COLUMNS = {"time": '=when "UTC"', "id": "--имя", "treatment": "it's <on>"}
+PERIOD = {"start": "2021-02-01", "treatment_time": "2021-03-01", "end": "2021-04-10"}
+RESULT = "résultat 'one'.gpkg"
+
+
+@pytest.fixture(scope="module")
+def study():
+    cells = grid(3, 10_000).set_axis(NAMES).set_crs(32614)
+    cells.geometry = cells.translate(500_000, 4_000_000)
+    events = geocausal.simulate(cells, params=SMALL, **PERIOD)[["time", "geometry"]]
+    events["time"] = events["time"].dt.floor("ms")
+    # Chicago's clocks, which QGIS is given below, skipped this time.
+    events.loc[events.index[-1], "time"] = pd.Timestamp("2021-03-14 02:30:00.250")
+    return events, cells
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, study):
+    folder, (events, cells) = tmp_path_factory.mktemp("qgis"), study
+    assert main(["qgis-plugin", "--output", str(folder / "plugin.zip")]) == 0
+    zipfile.ZipFile(folder / "plugin.zip").extractall(folder / "profile" / "python" / "plugins")
+    venv.create(folder / "bare", symlinks=True)
+    rows = [
+        (point.wkt, t.timetuple()[:3], (*t.timetuple()[3:6], t.microsecond // 1000), "twin", real)
+        for real in (1, 0)
+        for t, point in zip(events["time"], events.geometry, strict=True)
+    ]
+    polygons = [
+        (shape.wkt, name, "yes" if treated else "no", 1)
+        for name, treated, shape in cells.itertuples()
+    ]
+    described = {"events": rows, "cells": polygons, "added": NAMES[1], **COLUMNS, **PERIOD}
+    described["bare_python"] = str(folder / "bare" / "bin" / "python")
+    (folder / "study.json").write_text(json.dumps(described))
+    return folder
+
+
+def in_qgis(folder, *command):
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("PYTHON", "VIRTUAL"))}
+    environment |= {
+        "PATH": "/usr/bin:/bin",
+        "QT_QPA_PLATFORM": "offscreen",
+        "QGIS_CUSTOM_CONFIG_PATH": str(folder),
+        "XDG_CONFIG_HOME": str(folder / "config"),  # Leave the settings of whoever runs this alone.
+        "XDG_DATA_HOME": str(folder / "data"),
+        "TZ": "America/Chicago",
+    }
+    done = subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=900
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+@pytest.fixture(scope="module")
+def seen(folder):
+    done = in_qgis(folder, QGIS_PYTHON, Path(__file__).with_name("inside_qgis.py"), folder)
+    seen = json.loads((folder / "seen.json").read_text())
+    assert not [s["crash"] for s in seen.values() if isinstance(s, dict) and "crash" in s]
+    return seen | {"stderr": done.stderr}
+
+
+def test_estimate_equals_the_library_on_a_filtered_memory_layer(seen, study):
+    events, cells = study
+    fit = events.ppcausal.fit(cells, method="naive", fixed={"beta_1": 4}, **PERIOD)
+    results, effect = seen["estimate"]["results"], fit.daite()
+    assert results["CONVERGED"] is True
+    found = [results["EFFECT"], results["EFFECT_LOWER"], results["EFFECT_UPPER"]]
+    assert found == pytest.approx([effect.value, effect.lower, effect.upper], rel=1e-6)
+
+
+def test_names_and_times_survive(seen, folder, study):
+    cells = gpd.read_file(folder / RESULT, layer="cells")
+    events = gpd.read_file(folder / RESULT, layer="events")
+    assert list(cells["cell"]) == list(cells[COLUMNS["id"]]) == NAMES
+    assert list(cells["geom"]) == [1] * 9
+    assert set(events["fid"]) == {"twin"}
+    assert list(pd.to_datetime(events[COLUMNS["time"]]).dt.tz_localize(None)) == list(
+        study[0]["time"]
+    )
+
+
+def test_progress_is_shown(seen):
+    assert "Fitting the model" in seen["estimate"]["steps"]
+    percent = seen["estimate"]["percent"]
+    assert percent == sorted(percent) and len(percent) > 3 and percent[-1] == 100
+
+
+def test_layers_are_loaded_with_the_styles_of_the_file(seen, study):
+    loaded, opened = seen["estimate"]["layers"], seen["styles"]["layers"]
+    assert loaded == {
+        "résultat 'one': effect by cell": opened["cells"],
+        "résultat 'one': events": opened["events"],
+    }
+    assert (opened["cells"]["count"], opened["events"]["count"]) == (9, len(study[0]))
+    for layer in opened.values():
+        assert layer["valid"] and layer["renderer"] != "singleSymbol"
+
+
+def test_qgis_has_no_warning(seen):
+    assert seen["styles"]["logged"] == []
+    assert "Warning 1" not in seen["stderr"] and "ERROR " not in seen["stderr"]
+
+
+def test_evaluate_takes_unsaved_edits(seen, folder, study):
+    z = study[1]["treated"] | (study[1].index == NAMES[1])
+    change = geocausal.load(folder / RESULT).daite(z, "observed")
+    assert seen["evaluate"]["results"]["CHANGE"] == pytest.approx(change.value) != 0
+    assert list(gpd.read_file(folder / "plan.gpkg", layer="cells")["treated"]) == list(z)
+    (layer,) = seen["evaluate"]["layers"].values()
+    assert layer == seen["styles"]["layers"]["cells"]
+
+
+def test_an_input_is_never_overwritten(seen):
+    assert [("would overwrite the input" in run["error"]) for run in seen["overwrite"]] == [
+        True
+    ] * 2
+
+
+def test_a_mistake_is_one_readable_line(seen):
+    error = seen["mistake"]["error"]
+    assert "below magnitude 2.5" in error and "Traceback" not in error and "\n" not in error.strip()
+    assert "Fitting the model" in seen["mistake"]["steps"]
+
+
+def test_cancelling_ends_the_process_and_writes_nothing(seen, folder):
+    assert seen["cancel"]["steps"][-1] == "Fitting the model"
+    assert not seen["cancel"]["children"] and not seen["cancel"].get("layers")
+    assert not (folder / "never.gpkg").exists() and not list(folder.glob(".geocausal*"))
+
+
+def test_a_wrong_python_is_explained(seen):
+    data, bare = (run["error"] for run in seen["wrong_python"])
+    assert "cannot be run" in data and "Processing > Providers" in data
+    assert "cannot load geocausal" in bare and "Traceback" not in bare
+
+
+def test_the_forms_open_and_the_plugin_unloads(seen):
+    assert {"EVENTS", "TIME", "CELLS", "OUTPUT"} <= set(seen["forms"]["geocausal:estimate"])
+    assert {"FIT", "CELLS", "TREATMENT"} <= set(seen["forms"]["geocausal:evaluate"])
+    assert seen["unload"] is True

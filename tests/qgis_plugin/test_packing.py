@@ -1,0 +1,112 @@
+"""What can be checked of the plugin without QGIS."""
+
+import ast
+import configparser
+import json
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+from unittest.mock import Mock
+
+import pytest
+
+import geocausal
+from geocausal.cli import console, main
+from geocausal.qgis_plugin import process
+
+
+@pytest.fixture(scope="module")
+def packed(tmp_path_factory):
+    path = tmp_path_factory.mktemp("plugin") / "plugin.zip"
+    assert main(["qgis-plugin", "--output", str(path)]) == 0
+    with zipfile.ZipFile(path) as archive:
+        return {name: archive.read(name).decode() for name in archive.namelist()}
+
+
+def test_the_zip_is_one_plugin_that_knows_its_python(packed):
+    assert {name.split("/")[0] for name in packed} == {"geocausal_qgis"}
+    metadata = configparser.ConfigParser()
+    metadata.read_string(packed["geocausal_qgis/metadata.txt"])
+    assert metadata["general"]["version"] == geocausal.__version__
+    assert metadata["general"]["qgisMinimumVersion"] == "3.22"
+    assert packed["geocausal_qgis/python.txt"] == sys.executable
+    assert process.JSON_FORMAT == console.JSON_FORMAT
+
+
+def test_it_needs_only_qgis_and_an_old_python(packed):
+    imported = set()
+    for source in (text for name, text in packed.items() if name.endswith(".py")):
+        for node in ast.walk(ast.parse(source, feature_version=(3, 7))):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.split(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                imported.add(node.module.split(".")[0])
+    assert imported - sys.stdlib_module_names == {"qgis", "processing"}
+
+
+def test_the_library_never_imports_it():
+    package = Path(geocausal.__file__).parent
+    lines = [line for file in package.rglob("*.py") for line in file.read_text("utf-8").split("\n")]
+    assert not [line for line in lines if "import " in line and "qgis_plugin" in line]
+
+
+def test_nothing_of_qgis_is_left_in_the_environment():
+    theirs = "PYTHONHOME PYTHONPATH PROJ_LIB PROJ_DATA GDAL_DATA GDAL_DRIVER_PATH QT_PLUGIN_PATH"
+    theirs += " LD_LIBRARY_PATH DYLD_LIBRARY_PATH MPLBACKEND PATH"
+    ours = {"HOME": "/home/me", "LC_ALL": "C.UTF-8", "NUMBA_NUM_THREADS": "2"}
+    python = Path("/env/bin/python")
+    clean = process.clean_environment(python, dict.fromkeys(theirs.split(), "/qgis") | ours)
+    assert "/qgis" not in str(clean) and ours.items() <= clean.items()
+    assert clean["PATH"].startswith(str(python.parent))
+
+
+def run_instead(monkeypatch, folder, script, feedback):
+    """Run a script in place of the command line, and keep its process."""
+    real, started = subprocess.Popen, []
+
+    def start(_, **options):
+        started.append(real([sys.executable, "-S", "-c", script], **options))
+        return started[0]
+
+    monkeypatch.setattr(subprocess, "Popen", start)
+    return process.run(Path(sys.executable), [], folder, feedback), started[0]
+
+
+@pytest.fixture
+def feedback():
+    return Mock(**{"isCanceled.return_value": False})
+
+
+def test_steps_and_notices_reach_the_user(monkeypatch, tmp_path, feedback):
+    script = "import sys; sys.stderr.write('[2/4] Half\\nnotice: 東京'); print('{\"format\": 1}')"
+    assert run_instead(monkeypatch, tmp_path, script, feedback)[0] == {"format": 1}
+    feedback.setProgress.assert_called_once_with(25)
+    feedback.pushWarning.assert_called_once_with("東京")
+
+
+@pytest.mark.parametrize(
+    ("script", "message"),
+    [
+        ("1 / 0", "(?s)code 1 and no result.*ZeroDivisionError"),
+        ("raise SystemExit(9)", "out of memory"),
+        (f"print({json.dumps({'format': 2})!r})", "plugin is older"),
+    ],
+)
+def test_a_run_without_a_result_is_explained(monkeypatch, tmp_path, feedback, script, message):
+    with pytest.raises(process.CommandError, match=message):
+        run_instead(monkeypatch, tmp_path, script, feedback)
+
+
+def test_a_process_that_ignores_cancelling_is_killed(monkeypatch, tmp_path, feedback):
+    monkeypatch.setattr(process, "_GRACE_SECONDS", 0.1)
+    feedback.isCanceled.side_effect = lambda: feedback.setProgress.called
+    script = "import signal, sys, time; signal.signal(signal.SIGTERM, signal.SIG_IGN);"
+    script += "print('[1/2] Stuck', file=sys.stderr); time.sleep(100)"
+    result, child = run_instead(monkeypatch, tmp_path, script, feedback)
+    assert result is None and child.returncode not in (None, 0)
+
+
+def test_a_python_that_has_gone_is_explained(tmp_path, feedback):
+    with pytest.raises(process.CommandError, match="There is no Python at"):
+        process.run(tmp_path / "python", [], tmp_path, feedback)
