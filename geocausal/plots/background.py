@@ -58,7 +58,7 @@ def rate_raster(fit: Fitted) -> tuple[Array, tuple[float, float, float, float]]:
     shape = np.full(x.shape, field.floor)
     if (bumps := field.bumps) is not None:
         # Binning first keeps bumps that are narrower than a pixel, and is quick for any number.
-        binned, _, _ = np.histogram2d(*bumps.centres.T[::-1], (ys, xs), weights=bumps.weight)
+        binned, _ = np.histogramdd(bumps.centres[:, ::-1], (ys, xs), weights=bumps.weight)
         shape += gaussian_filter(binned / size**2, bumps.bandwidth / size, mode="constant")
     control, treated = (
         theta[f"mu_{k}"] * field.duration(theta, k, start, end).value * field.share(theta, k).value

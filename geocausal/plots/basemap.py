@@ -123,10 +123,10 @@ class Basemap:
         label, colour = f"{count} {what}", style.get("color", canvas.GREY)
         self.key(Line2D([], [], ls="", marker="o", ms=3.5, mew=0, color=colour, label=label))
         return self.ax.scatter(
-            *xy[rows].T,
+            xy[rows, 0],
+            xy[rows, 1],
             s=np.clip(300 / np.sqrt(total), 1, 16),
             linewidths=0,
-            alpha=0.85,
             zorder=3,
             gid="points",
             rasterized=len(rows) > _MOST_VECTOR_SHAPES,

@@ -3,7 +3,7 @@
 import os
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 from matplotlib import dates, font_manager, rcParams
@@ -24,7 +24,7 @@ INK, GREY, LAND = "#1a1a1a", "#8c8c8c", "#f4f4f2"
 
 WIDTH = 6.8
 CHART_SIZE = (WIDTH, 4.4)
-LAYOUT = "compressed"
+LAYOUT: Final = "compressed"
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = CHART_SIZE) -> Axes:

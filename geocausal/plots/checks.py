@@ -87,8 +87,8 @@ def super_thinned(fit: "Fit", seed: int | None, ax: Axes | None) -> Axes:
     real = found.points["real"].to_numpy()
     base = Basemap(fit._study, ax, "Super-thinned residuals")
     base.land()
-    base.points(xy[~real], "points added", among=len(xy), color=canvas.BLUE)
-    base.points(xy[real], "events kept", among=len(xy), color=canvas.VERMILION)
+    base.points(xy[~real], "points added", among=len(xy), color=canvas.GREY)
+    base.points(xy[real], "events kept", among=len(xy), color=canvas.INK)
     return base.finish(
         f"Together they are evenly spread if the model is right: {_p(found.pvalue)}."
     )

@@ -78,7 +78,9 @@ def expected_paths(fit: Fitted) -> tuple[Array, Array, Array]:
 
 def bootstrap(refits: Bootstrap, a: Allocation, b: Allocation, ax: Axes | None) -> Axes:
     """Draw the histogram of the refits' effects."""
-    draws, estimate = refits.daite_draws(a, b).to_numpy(), refits.daite(a, b)
+    draws = refits.daite_draws(a, b).to_numpy()
+    low, high = np.quantile(draws, [0.025, 0.975])  # As refits.daite, which would redo the work.
+    estimate = replace(refits._fit.daite(a, b), se=draws.std(ddof=1), lower=low, upper=high)
     ax = canvas.chart(
         ax, "The effect across bootstrap refits", "Change in expected events", "Refits"
     )

@@ -62,7 +62,7 @@ def explore(fit: Fitted, column: str, options: dict[str, Any]) -> Any:
         **defaults | options | {"style_kwds": style}
     )
     scale = [to_hex(colour) for colour in DIVERGING(np.linspace(0, 1, 11))]
-    caption = "Change in expected events. Treated cells are outlined."
+    caption = "Change in expected events"
     LinearColormap(scale, vmin=-limit, vmax=limit, caption=caption).add_to(web_map)
     return web_map
 

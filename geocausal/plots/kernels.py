@@ -2,29 +2,34 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from geocausal.core.catalogue import Marks
 from geocausal.core.parameters import Theta
 from geocausal.core.runtime import Array
 from geocausal.plots import canvas
-from geocausal.results.estimate import Z_95
 from geocausal.results.fitted import Fitted
 
 _TITLES = {"time": "Triggering over time", "space": "Triggering over distance"}
-_STEP = 1e-4  # Of the numerical derivatives, on the working scale.
+_DRAWS = 600
+_MOST_MARKS = 40
+
+_Curve: TypeAlias = Callable[[Theta, Array], Array]
 
 
 def draw(fit: Fitted, over: str, ax: Axes | None) -> Axes:
     """Draw the density of an event's children, for each label."""
     study, theta = fit._study, fit._solution.theta.frozen()
     distance, area = f"({canvas.length_unit(study)})", canvas.area_unit(study)
-    curves: list[tuple[Callable[[Theta, Array], Array], str, str, str]]
+    curves: list[tuple[_Curve, str, str, str]]
     if fit.model.channels:
+        marks = _binned(study.catalogue.setting.marks)
         curves = [
-            (partial(children, fit, over, 0), canvas.CONTROL, "--", "Control event"),
-            (partial(children, fit, over, 1), canvas.TREATED, "-", "Treated event"),
+            (partial(_children, fit, marks, over, 0), canvas.CONTROL, "--", "Control event"),
+            (partial(_children, fit, marks, over, 1), canvas.TREATED, "-", "Treated event"),
         ]
         title = _TITLES[over]
         x_label, y_label = f"Distance from the event {distance}", f"Events triggered per {area}"
@@ -45,17 +50,16 @@ def draw(fit: Fitted, over: str, ax: Axes | None) -> Axes:
     for curve, colour, dashes, label in curves:
         heights.append(curve(theta, x))
         ax.plot(x, heights[-1], dashes, color=colour, label=label)
-        spread = _log_error(fit, partial(_at, curve, x))
-        if spread is not None:
-            low, high = (heights[-1] * np.exp(side * Z_95 * spread) for side in (-1, 1))
-            ax.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
+        if (band := _band(fit, curve, x)) is not None:
+            ax.fill_between(x, band[0], band[1], color=colour, alpha=0.18, linewidth=0)
             banded = True
     top, drawn = np.max(heights) or 1.0, np.concatenate(heights)
     if logarithmic:
         bottom = max(np.min(drawn[drawn > 0], initial=top), 1e-12 * top)
         ax.set(xscale="log", yscale="log", ylim=(bottom / 2, top * 3))
     else:
-        ax.set_ylim(0, 1.3 * top)
+        ax.set_ylim(0, min(1.05 * max(ax.dataLim.y1, top), 2 * top))
+        ax.ticklabel_format(axis="y", scilimits=(-3, 5), useMathText=True)
     ax.set_xlim(x[0], x[-1])
     ax.xaxis.set_major_formatter(canvas.plain_numbers())
     notes = ["Averaged over magnitudes."] * bool(fit.model.magnitude)
@@ -63,9 +67,9 @@ def draw(fit: Fitted, over: str, ax: Axes | None) -> Axes:
     return ax
 
 
-def children(fit: Fitted, over: str, parent: int, theta: Theta, x: Array) -> Array:
+def _children(fit: Fitted, marks: Marks, over: str, parent: int, theta: Theta, x: Array) -> Array:
     """Return an average event's children of either label, per unit of time or of area."""
-    model, reach, marks = fit.model, fit._solution.reach, fit._study.catalogue.setting.marks
+    model, reach = fit.model, fit._solution.reach
     values = marks.values[:, None]
     productivity = sum(
         model.productivity(theta, child, parent, values).value
@@ -89,10 +93,6 @@ def _dispersal(fit: Fitted, theta: Theta, x: Array) -> Array:
     )
 
 
-def _at(curve: Callable[[Theta, Array], Array], x: Array, theta: Theta) -> Array:
-    return np.log(np.maximum(curve(theta, x), 1e-300))
-
-
 def _grid(fit: Fitted, over: str, curves: list[Callable[[Array], Array]]) -> tuple[Array, bool]:
     """Choose where to evaluate the curves, and whether they need logarithmic axes."""
     setting, reach = fit._study.catalogue.setting, fit._solution.reach
@@ -113,16 +113,38 @@ def _grid(fit: Fitted, over: str, curves: list[Callable[[Array], Array]]) -> tup
     return np.linspace(0, spent if spent > x[0] else limit, 200), False
 
 
-def _log_error(fit: Fitted, log_curve: Callable[[Theta], Array]) -> Array | None:
-    """Return a curve's standard error, unless it is fixed or rests on unidentified parameters."""
+def _band(fit: Fitted, curve: _Curve, x: Array) -> Array | None:
+    """Return a curve's 95% limits, unless it is fixed or rests on unidentified parameters.
+
+    The parameters are drawn from their normal approximation. The delta method would let the
+    upper limit of a poorly known kernel rise with the distance.
+    """
     solution, theta = fit._solution, fit._solution.theta
-    centre, slopes = log_curve(theta.frozen()), []
-    for parameter in theta.free:
-        moved = parameter.from_working(parameter.to_working(theta[parameter.name]) + _STEP)
-        slopes.append((log_curve(Theta({**theta.values, parameter.name: moved})) - centre) / _STEP)
-        if parameter.name in solution.flags and np.abs(slopes[-1]).max() > 1e-3:
-            return None
-    if not np.any(slopes):
+
+    def moved(positions: list[int], steps: Any) -> Array:
+        values = {
+            theta.names[k]: theta.free[k].from_working(working[k] + step)
+            for k, step in zip(positions, steps, strict=True)
+        }
+        return curve(theta.updated(values).frozen(), x)
+
+    working = theta.working
+    centre = moved([], [])
+    used = [k for k in range(len(working)) if not np.array_equal(moved([k], [0.1]), centre)]
+    if not used or any(theta.names[k] in solution.flags for k in used):
         return None
-    variance = np.einsum("ax,ab,bx->x", slopes, solution.covariance, slopes)
-    return np.sqrt(np.clip(variance, 0, 1e4))
+    steps = np.random.default_rng(fit._recipe.seed).multivariate_normal(
+        np.zeros(len(used)), solution.covariance[np.ix_(used, used)], _DRAWS // 2, method="eigh"
+    )
+    return np.quantile([moved(used, step) for step in (*steps, *-steps)], [0.025, 0.975], axis=0)
+
+
+def _binned(marks: Marks) -> Marks:
+    """Pool a long law of marks into narrow bins."""
+    if len(marks.values) <= _MOST_MARKS:
+        return marks
+    mass, moment = (
+        np.histogram(marks.values, _MOST_MARKS, weights=marks.probabilities * weight)[0]
+        for weight in (1, marks.values)
+    )
+    return Marks(moment[mass > 0] / mass[mass > 0], mass[mass > 0])

@@ -5,7 +5,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import Colormap, LinearSegmentedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
@@ -27,8 +27,8 @@ EFFECTS = {
 _CONTROL_TO_TREATED = LinearSegmentedColormap.from_list(
     "control to treated", [canvas.CONTROL, "#bdbdbd", canvas.TREATED]
 )
-_WIDEST_ARROW = 4.0  # Points.
-_LEAST_FLOW = 0.05  # Of the largest.
+_WIDEST_ARROW = 3.5  # Points.
+_LEAST_FLOW = 0.1  # Of the largest.
 
 
 def uncertain(table: pd.DataFrame, column: str) -> Array:
@@ -54,6 +54,7 @@ def events(fit: Fitted, column: str, ax: Axes | None) -> Axes:
     """Map the events after treatment, coloured by a probability."""
     require_choice("column", column, ("p_treated", "p_backgr"))
     catalogue, optimum = fit._study.catalogue, fit._solution.optimum
+    colours: Colormap | str
     if column == "p_treated":
         values, colours, meaning = optimum.p_treated, _CONTROL_TO_TREATED, "of the treated process"
     else:
@@ -62,7 +63,7 @@ def events(fit: Fitted, column: str, ax: Axes | None) -> Axes:
     base = Basemap(fit._study, ax, "Events after treatment")
     base.land()
     dots = base.points(catalogue.xy[after], "events", values[after], cmap=colours, vmin=0, vmax=1)
-    base.colour_bar(dots, f"Probability {meaning}").solids.set_alpha(1)
+    base.colour_bar(dots, f"Probability {meaning}")
     return base.finish()
 
 
@@ -84,14 +85,14 @@ def spillover(fit: Fitted, n: int, ax: Axes | None) -> Axes:
         return base.finish("No spillover: in this fit, treating a cell changes no other.")
     centres, largest = anchors(fit._study), abs(flow[shown[0]])
     for k in shown:
-        width = max(_WIDEST_ARROW * abs(flow[k]) / largest, 0.6)
+        width = max(_WIDEST_ARROW * abs(flow[k]) / largest, 0.4)
         colour = canvas.BLUE if flow[k] < 0 else canvas.VERMILION
         base.ax.add_artist(_arrow(centres[source[k]], centres[target[k]], width, colour))
     for sign, colour, word in ((-1, canvas.BLUE, "fewer"), (1, canvas.VERMILION, "more")):
         most = (sign * flow[shown]).max()
         if most > 0:
             label = f"{canvas.number(float(f'{most:.2g}'))} {word} events at the tip"
-            width = max(_WIDEST_ARROW * most / largest, 0.6)
+            width = max(_WIDEST_ARROW * most / largest, 0.4)
             base.key(Line2D([], [], color=colour, lw=width, solid_capstyle="butt", label=label))
     if len(shown) == len(flows):
         return base.finish()
@@ -103,7 +104,7 @@ def spillover(fit: Fitted, n: int, ax: Axes | None) -> Axes:
 
 def _arrow(start: Array, end: Array, width: float, colour: str) -> FancyArrowPatch:
     """Bend to one side, so that flows in opposite directions stay apart."""
-    head = 3.5 + 1.3 * width
+    head = 3 + 1.4 * width
     return FancyArrowPatch(
         tuple(start),
         tuple(end),

@@ -74,13 +74,13 @@ class Plots:
         """
         return maps.events(self._fit, column, ax)
 
-    def spillover(self, *, n: int = 40, ax: Axes | None = None) -> Axes:
+    def spillover(self, *, n: int = 100, ax: Axes | None = None) -> Axes:
         """Draw arrows from treated cells to the other cells whose counts they change.
 
         Parameters
         ----------
-        n : int, default 40
-            The most arrows to draw. Flows under a twentieth of the largest are left out, and
+        n : int, default 100
+            The most arrows to draw. Flows under a tenth of the largest are left out, and
             the map zooms to the rest.
         ax : Axes, optional
 

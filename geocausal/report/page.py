@@ -3,7 +3,6 @@
 import base64
 import io
 from collections.abc import Callable, Sequence
-from importlib.metadata import PackageNotFoundError, version
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+import geocausal
 from geocausal.diagnostics import Finding
 from geocausal.errors import InputError
 from geocausal.files.atomic import replacing
@@ -73,7 +73,7 @@ def _page(fit: "Fit", title: str, placebos: bool) -> str:
         _findings(fit, findings),
         _settings(fit),
     )
-    body = tag("body", main, tag("footer", f"Made with {_software()}."))
+    body = tag("body", main, tag("footer", f"Made with geocausal {geocausal.__version__}."))
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
 
 
@@ -103,9 +103,9 @@ def _answer(fit: "Fit", findings: Sequence[Finding], placebos: bool) -> Html:
         tag("dl", *counts, class_="counts"),
         tag(
             "p",
-            "The effect is the difference between the two expected counts. A 95% interval is the "
-            "range that the data leave plausible if the assumptions below hold; it does not allow "
-            "for their being wrong.",
+            "The effect is the difference between the two expected counts, before rounding. A 95% "
+            "interval is the range that the data leave plausible if the assumptions below hold. "
+            "It does not allow for their being wrong.",
         ),
     )
 
@@ -175,7 +175,8 @@ def _assumptions(fit: "Fit") -> Html:
 
 def _findings(fit: "Fit", findings: Sequence[Finding]) -> Html:
     def entry(finding: Finding) -> Html:
-        text = [tag("h3", wording.topic(finding)), tag("p", finding.message)]
+        message = finding.message.replace("(p = ", "(p\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
+        text = [tag("h3", wording.topic(finding)), tag("p", message)]
         if finding.advice:
             text.append(tag("p", tag("i", "For the analyst: "), finding.advice))
         word, kind = _VERDICTS[finding.status]
@@ -229,10 +230,3 @@ def _figure(draw: Callable[..., Axes], size: tuple[float, float], caption: str) 
         )
     source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
     return tag("figure", tag("img", src=source, alt=title), tag("figcaption", caption))
-
-
-def _software() -> str:
-    try:
-        return f"geocausal {version('geocausal')}"
-    except PackageNotFoundError:
-        return "geocausal"

@@ -34,6 +34,7 @@ thead th { color: var(--soft); vertical-align: bottom; }
 tbody th { font-weight: 500; }
 th:first-child { padding-left: 0; }
 .cells tbody th, .settings td { overflow-wrap: anywhere; }
+.cells tbody th { min-width: 7.5em; }
 .cells tr > :nth-child(n+3), .parameters tr > :nth-child(2) { text-align: right; }
 .finding { display: grid; grid-template-columns: 5.5rem minmax(0, 1fr); padding: .6rem 0;
   border-top: 1px solid var(--rule); }

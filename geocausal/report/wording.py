@@ -71,7 +71,7 @@ def answer(effect: Estimate, *, converged: bool, doubted: bool) -> str:
         )
     if doubted:
         return f"The model puts the policy's effect at {size}, but there are reasons to doubt it."
-    return f"The policy led to an estimated {size}."
+    return f"If the assumptions below hold, the policy led to {size}."
 
 
 def topic(finding: Finding) -> str:

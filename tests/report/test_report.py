@@ -1,0 +1,180 @@
+"""The report says what the fit found, claims no more, and stands alone."""
+
+import base64
+import io
+import re
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import matplotlib.pyplot as plt
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import geocausal
+from geocausal import Estimate, FileError, Fit, InputError, LogLinear, Poisson
+from geocausal.report import wording
+
+from studies import PERIOD, SMALL, grid
+
+AWKWARD = '</title><script>alert(1)</script> <img src=x> & "b" $\\frac{ Київ 東京'
+
+pytestmark = pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.source, self.tags, self.texts = path.read_text(encoding="utf-8"), [], []
+        self.feed(self.source)
+        self.text = " ".join(self.texts).replace("\N{NO-BREAK SPACE}", " ")
+        self.answer = re.search(r'<div class="answer.*?</div>', self.source)[0]
+        self.images = [attributes for name, attributes in self.tags if name == "img"]
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+def report(fit, folder, **options):
+    fit.report(folder / "report.html", **options)
+    return Page(folder / "report.html")
+
+
+def estimate(value, lower, upper):
+    return Estimate(value, (upper - lower) / 3.92, lower, upper, 0.0, False)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    cells = grid(2, 20.0).rename(index={"c0": AWKWARD})
+    events = geocausal.simulate(cells, params=SMALL, **PERIOD)
+    return events.ppcausal.fit(cells, paths=2**14, **PERIOD)
+
+
+@pytest.fixture(scope="module")
+def page(fit, tmp_path_factory):
+    return report(fit, tmp_path_factory.mktemp("report"), title=AWKWARD, placebos=False)
+
+
+@pytest.fixture(scope="module")
+def trending():
+    """A policy that does nothing, and a trend that the model lacks."""
+    cells, params = grid(2), {"mu_0": 20, "mu_1": 20, "b_trend": -0.02}
+    events = geocausal.simulate(
+        cells, params=params, model=Poisson(), background=LogLinear(trend=True), **PERIOD
+    )
+    return events.ppcausal.fit(cells, model=Poisson(), paths=2**12, **PERIOD)
+
+
+def test_the_page_holds_the_answer_the_findings_and_the_settings(fit, page):
+    effect = fit.daite()
+    sentence = f"{-effect.value:.0f} fewer events (95% interval: {-effect.upper:.0f} to "
+    assert sentence + f"{-effect.lower:.0f} fewer)" in page.answer
+    for finding in fit.diagnose(placebos=False):
+        assert finding.message in page.text
+    assert "placebo date, were left out" in page.answer
+    assert set(fit.params.index) <= set(page.texts)
+    assert "Nothing else changed with the policy." in page.texts
+    assert geocausal.__version__ in page.texts[-2]
+
+
+def test_the_page_asks_for_nothing_outside_itself(page):
+    links = [a[key] for _, a in page.tags for key in ("src", "href") if key in a]
+    assert all(link.startswith("data:") for link in links)
+    assert not re.search(r"url\(|@import|https?://", page.source)
+    assert len(page.images) == 4
+    for image in page.images:
+        pixels = plt.imread(io.BytesIO(base64.b64decode(image["src"].split(",")[1])))
+        assert pixels.std() > 0.05
+        assert image["alt"]
+
+
+def test_users_text_stays_text(page):
+    assert page.texts.count(AWKWARD) == 3  # The title, the heading and the cell's name.
+    assert "script" not in {name for name, _ in page.tags}
+
+
+def test_a_loaded_fit_gives_the_same_page_in_any_style_and_leaves_pyplot_alone(fit, page, tmp_path):
+    fit.to_file(tmp_path / "fit.gpkg")
+    with plt.style.context("dark_background"):
+        mine = plt.figure()
+        settings, figures = dict(plt.rcParams), plt.get_fignums()
+        again = report(
+            geocausal.load(tmp_path / "fit.gpkg"), tmp_path, title=AWKWARD, placebos=False
+        )
+        assert (dict(plt.rcParams), plt.get_fignums()) == (settings, figures)
+        assert plt.gcf() is mine
+        assert not mine.axes
+        plt.close(mine)
+    assert again.texts == page.texts
+    assert again.images == page.images
+
+
+def test_a_trend_that_passes_for_an_effect_is_doubted_at_the_top(trending, tmp_path):
+    assert trending.daite().upper < 0
+    page = report(trending, tmp_path)
+    assert "reasons to doubt" in page.answer
+    assert "drift over time" in page.answer
+    assert "A pretend start date" in page.texts
+    assert "led to" not in page.answer
+    assert "nothing spills over" in page.text
+
+
+def test_a_fit_that_did_not_converge_gives_no_answer(trending, tmp_path):
+    solution = trending._solution
+    stopped = replace(solution, optimum=replace(solution.optimum, failure="it ran out of rounds"))
+    fit = Fit(trending._study, trending._recipe, stopped, paths=2**12)
+    page = report(fit, tmp_path, placebos=False)
+    assert "no reliable answer" in page.answer
+    assert "it ran out of rounds" in page.text
+    assert "It amounts to" not in page.text
+
+
+def test_a_biased_method_is_a_reason_for_doubt(fit):
+    naive = Fit(fit._study, replace(fit._recipe, method="naive"), fit._solution)
+    assert wording.doubts(fit, []) == []
+    assert "biases the estimate" in wording.doubts(naive, [])[0]
+
+
+@pytest.mark.parametrize(
+    ("effect", "expected"),
+    [
+        ((-120, -200, -40), "led to 120 fewer events (95% interval: 40 to 200 fewer)"),
+        ((1200, 400, 2000), "led to 1,200 more events (95% interval: 400 to 2,000 more)"),
+        ((-20, -70, 30), "estimate is 20 fewer events (95% interval: 70 fewer to 30 more)"),
+        ((-100, -199.8, -0.2), "(95% interval: 0.2 to 200 fewer)"),
+        ((-5, float("nan"), float("nan")), "no interval could be computed"),
+    ],
+)
+def test_the_answer_in_words(effect, expected):
+    assert expected in wording.answer(estimate(*effect), converged=True, doubted=False)
+
+
+@given(st.floats(-1e6, 1e6), st.floats(1e-3, 1e6), st.booleans(), st.booleans())
+def test_an_effect_is_claimed_only_when_nothing_speaks_against_it(
+    value, margin, converged, doubted
+):
+    effect = estimate(value, value - margin, value + margin)
+    sentence = wording.answer(effect, converged=converged, doubted=doubted)
+    assert ("led to" in sentence) == (converged and not doubted and abs(value) > margin)
+
+
+def test_bad_paths_are_refused_and_a_failure_keeps_the_old_page(trending, tmp_path, monkeypatch):
+    with pytest.raises(InputError, match="print the page"):
+        trending.report(tmp_path / "report.pdf")
+    with pytest.raises(FileError, match="does not exist"):
+        trending.report(tmp_path / "absent" / "report.html")
+
+    def interrupt(*args, **options):
+        raise KeyboardInterrupt
+
+    old = tmp_path / "report.html"
+    old.write_text("old")
+    monkeypatch.setattr(Fit, "diagnose", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        trending.report(old)
+    assert old.read_text() == "old"
+    assert list(tmp_path.iterdir()) == [old]
