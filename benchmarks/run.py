@@ -167,7 +167,7 @@ def _read_pairs(parent: np.ndarray, stay: np.ndarray, labels: np.ndarray) -> flo
 
 
 def pairs(data: Path | None) -> Result:
-    """Measure nanoseconds per pair on one core, with all the work per event charged to the pairs."""
+    """Measure nanoseconds per pair, with all the work per event charged to the pairs."""
     events, cells = paper_design(250, 25)
     fit = events.ppcausal.fit(
         cells, **PERIOD, fixed=HAWKES | {"mu_0": 100, "mu_1": 100}, method="naive"
@@ -189,7 +189,7 @@ def pairs(data: Path | None) -> Result:
 
 def interrupt(data: Path | None) -> Result:
     """Press Ctrl-C at several moments of a fit of 100,000 events, and measure the wait."""
-    events, cells = paper_design(480, 50)
+    events, cells = paper_design(430, 50)
     signal.signal(signal.SIGINT, signal.default_int_handler)
     waits = []
     for moment in (0.2, 0.7, 1.5, 3.0, 5.0):
@@ -228,10 +228,10 @@ CASES: dict[str, Callable[[Path | None], Result]] = {
     "paper-one-core": paper,
     "realisations": realisations,
     "oklahoma": oklahoma,
-    "10k": partial(scaled, 155, 16),
-    "100k": partial(scaled, 480, 50),
-    "100k-one-core": partial(scaled, 480, 50),
-    "1m": partial(scaled, 1510, 100),
+    "10k": partial(scaled, 140, 16),
+    "100k": partial(scaled, 430, 50),
+    "100k-one-core": partial(scaled, 430, 50),
+    "1m": partial(scaled, 1340, 100),
     "aftershocks": aftershocks,
     "boundary": boundary,
     "pairs-one-core": pairs,

@@ -1,4 +1,4 @@
-"""Did the directive of 2015-03-18 reduce Oklahoma's earthquakes in its first 98 days?
+"""The effect of the directive of 2015-03-18 on Oklahoma's earthquakes, in its first 98 days.
 
     python examples/oklahoma.py [FOLDER] [--full]
 

@@ -6,9 +6,9 @@ from typing import Any, Literal
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from geocausal.core.fitting import Recipe
 from geocausal.core.models import Model
 from geocausal.core.pairs import MAX_PAIRS
+from geocausal.core.recipe import Recipe
 from geocausal.errors import InputError
 from geocausal.fit import Fit
 from geocausal.results import fitting
@@ -123,7 +123,7 @@ class Accessor:
             With "before", the control parameters are estimated before treatment and then held.
         options : dict, optional
             Tuning of the method. "sem" takes ``mc_error``, the Monte Carlo error to reach in
-            standard errors, and ``max_rounds``.
+            standard errors, and ``max_rounds``. The manual's page on estimators lists the rest.
         time_resolution, space_resolution : float, optional
             The step to which times were cut, and the side of the square to which places were
             rounded. Events are spread at random within them. By default they are detected, and

@@ -10,6 +10,9 @@ from geocausal.core.field import Field
 from geocausal.core.runtime import Array
 from geocausal.core.shapes import Shapes
 
+#: As the start of the scored period, this lets an event at the very start be scored.
+FROM_THE_START = -float(np.finfo(float).tiny)
+
 
 class Marks(NamedTuple):
     """The law of the marks of future events, such as magnitudes above the threshold."""

@@ -110,7 +110,8 @@ class Descent:
             lambda k: self._replicate(k, rules, cells, counted, zones.zones), range(REPLICATES)
         )
         counts, keys, changed, cuts = zip(*parts, strict=True)
-        union = np.unique(np.concatenate(keys))
+        union = np.sort(np.concatenate(keys))  # Much faster than np.unique's hashing.
+        union = union[np.diff(union, prepend=-1) > 0]
         width = REPLICATES + len(self.theta.free)
         count, change = np.zeros((2, zones.zones, width)), np.zeros((len(union), width))
         for k in range(REPLICATES):

@@ -7,7 +7,6 @@
 scored period. Events are handled in blocks whose pairs fit in the processor's cache.
 """
 
-from copy import copy
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -65,14 +64,6 @@ class Likelihood:
             _Block(rows, window and window.take(rows), tuple(part.take(rows) for part in parts))
             for rows in (slice(int(a), int(b)) for a, b in pairwise(cuts))
         ]
-
-    def untreated(self) -> "Likelihood":
-        """Return the likelihood had no cell been treated. It shares this one's tables."""
-        other = copy(self)
-        other.catalogue = self.catalogue.under(np.zeros_like(self.catalogue.setting.treated))
-        other.immigration = copy(self.immigration)
-        other.immigration.catalogue = other.catalogue
-        return other
 
     def evaluate(self, theta: Theta, labels: Array) -> Evaluation:
         """Return ℓ and its derivatives for labellings, given as columns with a row per event."""

@@ -12,8 +12,9 @@ import pandas as pd
 from geocausal.core import measure
 from geocausal.core.catalogue import Catalogue
 from geocausal.core.descent import Descent
-from geocausal.core.fitting import Recipe, Solution, solve
+from geocausal.core.fitting import Solution, solve
 from geocausal.core.layout import all_parameters
+from geocausal.core.recipe import Recipe
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.errors import GeocausalError, InputError
 from geocausal.results.estimate import Z_95, Estimate, Estimates

@@ -11,10 +11,11 @@ from geopandas import GeoDataFrame
 
 from geocausal.core import branching, measure
 from geocausal.core.descent import Descent
-from geocausal.core.fitting import Recipe, Solution
+from geocausal.core.fitting import Solution
 from geocausal.core.layout import all_parameters
 from geocausal.core.measure import MeanMeasure
 from geocausal.core.models import Model
+from geocausal.core.recipe import Recipe
 from geocausal.core.runtime import Stream, generator
 from geocausal.errors import warn
 from geocausal.results import spillover, summary

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 from geopandas import GeoDataFrame
 
-from geocausal.core.estimators import ESTIMATORS
-from geocausal.core.fitting import Recipe, solve
+from geocausal.core.estimators import METHODS
+from geocausal.core.fitting import solve
 from geocausal.core.layout import all_parameters, complete
 from geocausal.core.likelihood import Likelihood
 from geocausal.core.models.base import require_positive
+from geocausal.core.recipe import Recipe
 from geocausal.errors import ConvergenceWarning, InputError, require_choice, warn
 from geocausal.results.fitted import Fitted
 from geocausal.results.progress import progress_bar
@@ -30,13 +31,13 @@ def fit_study(
     progress: bool | None = None,
 ) -> Fitted:
     """Validate, fit, and warn of what the user must know."""
-    require_choice("method", recipe.method, ESTIMATORS)
+    require_choice("method", recipe.method, METHODS)
     require_choice("control", recipe.control, ("joint", "before"))
     require_positive("max_pairs", recipe.max_pairs)
     require_positive("paths", paths)
-    if recipe.method == "oracle" and labels is None:
-        raise InputError("method='oracle' needs the true labels. Name their column with labels=.")
-    if recipe.method not in ("oracle", "hard") and labels is not None:
+    if METHODS[recipe.method].labels == "required" and labels is None:
+        raise InputError(f"method={recipe.method!r} needs the true labels: name them with labels=.")
+    if METHODS[recipe.method].labels == "unused" and labels is not None:
         raise InputError(
             f"method={recipe.method!r} does not use the true labels. Drop labels=, or use "
             "method='oracle'."

@@ -7,7 +7,9 @@ import numpy as np
 
 from geocausal.core import branching
 from geocausal.core.catalogue import Catalogue
-from geocausal.core.fitting import Recipe, Solution
+from geocausal.core.estimators import METHODS
+from geocausal.core.fitting import Solution
+from geocausal.core.recipe import Recipe
 from geocausal.results.fitted import Fitted
 from geocausal.results.replicates import fingerprint
 
@@ -33,6 +35,8 @@ class Refitter:
         if model.lag_decay is not None:
             model = replace(model, max_lag=solution.reach.lag, lag_decay=None)
         initial = {n: solution.theta[n] for n in solution.theta.names if n not in solution.flags}
+        if not METHODS[recipe.method].maximises:  # Its start is part of the estimator.
+            initial = dict(recipe.initial)
         options = (
             {"mc_error": _MC_ERROR, **recipe.options} if recipe.method == "sem" else recipe.options
         )

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from geocausal.core.fitting import Recipe
+from geocausal.core.recipe import Recipe
 from geocausal.errors import GeocausalError, InputError, listing, suggestion, warn
 from geocausal.results.fitted import Fitted
 from geocausal.results.fitting import fit_study

@@ -9,7 +9,7 @@ from geopandas import GeoDataFrame
 from pyproj import CRS
 
 from geocausal.core import branching
-from geocausal.core.catalogue import Setting
+from geocausal.core.catalogue import FROM_THE_START, Setting
 from geocausal.core.layout import all_parameters, complete
 from geocausal.core.models import Model
 from geocausal.core.runtime import Stream, generator
@@ -19,7 +19,7 @@ from geocausal.study.clock import Clock
 from geocausal.study.partition import Partition
 from geocausal.study.patches import as_shapes
 from geocausal.study.selection import read_period
-from geocausal.study.study import FROM_THE_START, checked_model, checked_seed, read_allocation
+from geocausal.study.study import checked_model, checked_seed, read_allocation
 from geocausal.study.surface import build_field
 
 #: Where a truncation is automatic and need not be cheap, it loses this many children per event.

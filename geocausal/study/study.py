@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from geocausal.core.catalogue import Catalogue, Setting
+from geocausal.core.catalogue import FROM_THE_START, Catalogue, Setting
 from geocausal.core.models import Hawkes, Model
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, warn
@@ -22,9 +22,6 @@ from geocausal.study.patches import as_shapes
 from geocausal.study.selection import Selection, describe_left_out, select_events
 from geocausal.study.surface import build_field
 from geocausal.study.treatment import read_treatment
-
-#: As the start of the scored period, this lets an event at the very start be scored.
-FROM_THE_START = -float(np.finfo(float).tiny)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

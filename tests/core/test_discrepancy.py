@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 import geocausal
 from geocausal.core import branching
 from geocausal.core.estimators.discrepancy import _weighted, louis_information
-from geocausal.core.fitting import Recipe, solve
+from geocausal.core.fitting import solve
 from geocausal.core.flips import Rules, Search
 from geocausal.core.likelihood import Likelihood
 from geocausal.core.parameters import Theta
 from geocausal.core.predicted import Predicted
+from geocausal.core.recipe import Recipe
 from geocausal.errors import ConvergenceWarning, InputError
 
 from studies import PERIOD, SMALL, SMALL_ETAS

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 import geocausal
 from geocausal.core.estimators.hard import assign, decisive_side
-from geocausal.core.fitting import Recipe, solve
+from geocausal.core.fitting import solve
+from geocausal.core.recipe import Recipe
 from geocausal.core.sampler import Weights
 from geocausal.errors import InputError
 

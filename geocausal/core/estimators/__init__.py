@@ -1,4 +1,6 @@
-"""The estimators, by the name of their method. Each is a function of the type `Estimator`."""
+"""The estimators, by the name of their method."""
+
+from typing import Literal, NamedTuple
 
 from geocausal.core.estimators.base import Estimator, Optimum, Options, Round
 from geocausal.core.estimators.discrepancy import discrepancy
@@ -6,12 +8,26 @@ from geocausal.core.estimators.hard import hard
 from geocausal.core.estimators.labelled import naive, oracle
 from geocausal.core.estimators.sem import sem
 
-ESTIMATORS: dict[str, Estimator] = {
-    "sem": sem,
-    "naive": naive,
-    "oracle": oracle,
-    "discrepancy": discrepancy,
-    "hard": hard,
+
+class Method(NamedTuple):
+    """An estimator, and how it must be run."""
+
+    estimate: Estimator
+    #: Whether it finds the maximum of a likelihood. If so, its start does not matter, and a
+    #: rough run can prepare for the real one.
+    maximises: bool = True
+    #: Whether it must never look ahead in time.
+    online: bool = False
+    #: Its use of the true labels.
+    labels: Literal["unused", "optional", "required"] = "unused"
+
+
+METHODS = {
+    "sem": Method(sem),
+    "naive": Method(naive),
+    "oracle": Method(oracle, labels="required"),
+    "discrepancy": Method(discrepancy, maximises=False),
+    "hard": Method(hard, maximises=False, online=True, labels="optional"),
 }
 
-__all__ = ["ESTIMATORS", "Estimator", "Optimum", "Options", "Round"]
+__all__ = ["METHODS", "Method", "Optimum", "Options", "Round"]

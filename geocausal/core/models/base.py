@@ -68,6 +68,12 @@ class Model(ABC):
     def reach(self, theta: Theta, tail: float) -> Reach:
         """Return the truncation. Where it is automatic, it cuts off at most ``tail``."""
 
+    def rivals(self) -> dict[str, str]:
+        """Map each cross-productivity to the one that competes for the same parent's children."""
+        names = [p.name for p in self.parameters() if p.may_vanish]
+        by_channel = dict(zip(self.channels, names, strict=True))
+        return {name: by_channel[j, j] for (k, j), name in by_channel.items() if k != j}
+
     def productivity(self, theta: Theta, child: int, parent: int, marks: Any) -> Factor:
         """Return the mean number of children, were the window and the period boundless."""
         raise NotImplementedError

@@ -11,8 +11,8 @@ import pandas as pd
 from geopandas import GeoDataFrame
 
 from geocausal.core.field import Field
-from geocausal.core.fitting import Recipe
 from geocausal.core.models import ETAS, Hawkes, Model, Poisson
+from geocausal.core.recipe import Recipe
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
 from geocausal.study.background import KDE, Background, LogLinear
