@@ -17,6 +17,7 @@ from geocausal.core.truncation import Truncation
 from geocausal.core.uncertainty import NOT_IDENTIFIED, Uncertainty, assess
 
 _FAR = 3.0  # Standard errors, between two answers that are not the same one.
+_TRIES_TO_RETURN = 3
 
 
 @dataclass(frozen=True)
@@ -99,8 +100,11 @@ def _on_ridges(
     movable = {p.name for p in theta.free if p.low < p.high} - set(uncertainty.flags)
     for cross, own in likelihood.model.rivals().items():
         if cross in uncertainty.flags and own in movable:
-            traded = theta.updated({own: theta[own] / 3, cross: theta[cross] + 2 * theta[own] / 3})
-            reached = method.estimate(likelihood, traded, replace(options, rough=True)).theta
-            if np.log(theta[own] / reached[own]) > max(_FAR * errors[own], np.log(1.5)):
+            at = theta.updated({own: theta[own] / 3, cross: theta[cross] + 2 * theta[own] / 3})
+            for _ in range(_TRIES_TO_RETURN):
+                at = method.estimate(likelihood, at, replace(options, rough=True)).theta
+                if np.log(theta[own] / at[own]) < max(_FAR * errors[own], np.log(1.5)):
+                    break
+            else:
                 flags[own] = NOT_IDENTIFIED
     return flags

@@ -161,10 +161,18 @@ def test_oklahoma_with_fifteen_parameters_names_the_unidentified(oklahoma):
     with pytest.warns(GeocausalWarning, match="do not pin down"):
         fit = events.ppcausal.fit(cells, **OKLAHOMA | {"model": model}, paths=20_000)
     assert len(fit.params) == 15
-    assert {"A_01", "A_11", "alpha_m_01"} <= set(fit.unidentified)
+    assert {"A_01", "alpha_m_01"} <= set(fit.unidentified)
     assert not {"A_00", "c", "p", "D", "q"} & set(fit.unidentified)
     assert fit.params.se[list(fit.unidentified)].isna().all()
     assert "A_01 (" in repr(fit)
+
+
+def test_oklahoma_with_cross_excitation_names_both_ends_of_the_ridge(oklahoma):
+    events, cells = oklahoma
+    with pytest.warns(GeocausalWarning, match="do not pin down"):
+        fit = events.ppcausal.fit(cells, **OKLAHOMA | {"model": ETAS(m0=2.5, cross=True)})
+    assert {"A_01", "A_11"} <= set(fit.unidentified)
+    assert "A_00" not in fit.unidentified
 
 
 def test_time_is_truncated_where_the_kernel_has_fallen():
