@@ -33,6 +33,8 @@ _HATCH: dict[str, Any] = {
     "linewidth": 0,
 }
 _MOST_VECTOR_SHAPES = 2000
+#: With more cells than this, outlines would hide the colours, and adjoining cells share one.
+_MOST_OUTLINES = 1000
 _MOST_POINTS = 50_000
 _STRIP = 0.055  # Of the width.
 
@@ -147,6 +149,8 @@ class Basemap:
         self.add(paths(setting.window), "window", linewidth=0.6, **faint)
         # The outline lies inside its cell, or an untreated cell among treated ones would share it.
         cells = self.study.partition.polygons[setting.treated]
+        if len(self.study.partition) > _MOST_OUTLINES:
+            cells, weight = shapely.get_parts(shapely.union_all(cells)), 0.7
         inset = np.minimum(0.003 * self.width, 0.15 * np.sqrt(shapely.area(cells)))
         inner = shapely.buffer(shapely.simplify(cells, inset / 4), -inset, quad_segs=2)
         treated = paths(as_shapes(np.where(shapely.is_empty(inner), cells, inner)))

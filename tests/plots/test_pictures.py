@@ -36,6 +36,7 @@ PICTURES = [
     ("cell_residuals",),
     ("super_thinned",),
 ]
+CROSSED = {**SMALL, "K_01": 0.1, "K_10": 0.1}
 DATES = {"start": "2020-01-01", "treatment_time": "2020-02-01", "end": "2020-04-01"}
 AWKWARD = "<b>a</b> & \"b\" 'c' $\\frac{ {{7*7}} `${x}` </script> Київ 東京"
 
@@ -130,7 +131,7 @@ def test_nothing_overlaps_or_is_cut_off(request, study, picture):
 @pytest.mark.parametrize(
     ("model", "params", "options"),
     [
-        (Hawkes(cross="local"), {**SMALL, "K_01": 0.1, "K_10": 0.1}, {"fixed": SMALL}),
+        (Hawkes(cross="local"), CROSSED, {"fixed": CROSSED}),
         (Poisson(dispersal=2.0), {"mu_0": 5, "mu_1": 2}, {"pre_period": "own_rate"}),
     ],
     ids=["local", "dispersal"],
@@ -170,6 +171,13 @@ def test_the_effect_map_shows_each_cells_own_effect(shuffled):
     unsure = cells.index[(cells["effect_lo"] < 0) & (cells["effect_hi"] > 0)]
     assert 0 < len(unsure) < len(cells)
     assert set(names_under(layer(ax, "uncertain"), cells)) == set(unsure)
+
+
+def test_among_many_cells_adjoining_treated_ones_share_an_outline(shuffled, monkeypatch):
+    monkeypatch.setattr(basemap, "_MOST_OUTLINES", 10)
+    outlines = layer(shuffled.plot(), "treated").get_paths()
+    areas = sorted(shapely.Polygon(path.vertices).area for path in outlines)
+    assert areas == pytest.approx([100, 300], rel=0.1)
 
 
 def test_residuals_lie_on_their_own_cells(shuffled):
