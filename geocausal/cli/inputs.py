@@ -2,7 +2,6 @@
 
 import unicodedata
 import warnings
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -14,8 +13,7 @@ from geocausal.cli.options import OPTIONS
 from geocausal.cli.settings import Settings
 from geocausal.core.models import Model
 from geocausal.errors import InputError, listing, suggestion, warn
-from geocausal.files.reading import events as event_files
-from geocausal.files.reading import places, read_polygons, sources
+from geocausal.files.reading import places, read_points, read_polygons
 from geocausal.study.background import Background
 from geocausal.study.times import TIME_ATTRIBUTE, plain_name
 
@@ -74,7 +72,7 @@ def read_cells(settings: Settings, console: Console) -> GeoDataFrame:
     elif seeds:
         with console.about("seeds"):
             name, path = seeds.pop("id", None), seeds.pop("file")
-            cells = geocausal.cells_from_voronoi(_points(path, **seeds), cells, id=name)
+            cells = geocausal.cells_from_voronoi(read_points(path, **seeds), cells, id=name)
     if zone:
         with console.about("zone"):
             rule = {key: zone[key] for key in ("rule", "min_share") if key in zone}
@@ -112,31 +110,6 @@ def _background(options: dict[str, Any]) -> Background:
 def _polygons(options: dict[str, Any]) -> GeoDataFrame:
     reading = {key: options.get(key) for key in ("layer", "crs", "encoding")}
     return read_polygons(options["file"], **reading)
-
-
-def _points(
-    path: Path,
-    *,
-    layer: str | None = None,
-    crs: Any = None,
-    encoding: str | None = None,
-    x: str | None = None,
-    y: str | None = None,
-    decimal: str | None = None,
-) -> GeoDataFrame:
-    """Read points as events are read, without asking for a time."""
-    if (x is None) != (y is None):
-        raise InputError("Give both x= and y=, or neither.")
-    sources.check_encoding(encoding)
-    given = places.parse_crs(crs)
-    with sources.unpacked(path, layer) as (file, layer):
-        raw, is_text = event_files._read(file, x, y, layer, encoding)
-    if isinstance(raw, GeoDataFrame) and x is None and raw.geometry.notna().any():
-        shapes, table = raw.geometry, pd.DataFrame(raw.drop(columns=raw.geometry.name))
-    else:
-        shapes, table = event_files._locate(raw, is_text, x, y, given, decimal, file.name)
-    points = places.checked_points(places.with_crs(shapes, given, file.name), file.name)
-    return GeoDataFrame(table.reset_index(drop=True), geometry=points.array)
 
 
 def _matches(events: GeoDataFrame, name: str, values: list[Any], option: str) -> pd.Series:

@@ -1,16 +1,13 @@
 """Checking, before the long work, that files can be written; and drawing the map."""
 
 import os
-import sqlite3
 import tempfile
 from collections.abc import Iterable, Sequence
-from contextlib import closing
 from pathlib import Path
 
 from geocausal.errors import FileError, InputError
-from geocausal.files.atomic import replacing, unwritable
+from geocausal.files.atomic import replacing
 from geocausal.files.writing import geopackage, shapefiles
-from geocausal.files.writing.layers import Layer
 from geocausal.fit import Fit
 
 HTML = (".html", ".htm")
@@ -42,21 +39,10 @@ def check_layers(path: Path, flag: str, layers: Sequence[str], inputs: Sequence[
     """Check a GeoPackage or a set of shapefiles, and that nothing of the user's is in its way."""
     check_output(path, flag, (".gpkg", ".shp"), inputs)
     if path.suffix.lower() == ".shp":
-        siblings = [path.with_name(f"{path.stem}_{name}.shp") for name in shapefiles._LAYERS]
-        siblings += [path.with_name(f"{path.stem}_{name}.csv") for name in shapefiles._TABLES]
-        for sibling in siblings:
+        for sibling in shapefiles.companions(path):
             check_output(sibling, flag, (sibling.suffix,), inputs)
-    elif path.exists() and path.stat().st_size:
-        try:  # Rehearse on a copy, which SQLite keeps in a temporary file.
-            with (
-                closing(geopackage._open_geopackage(path)) as old,
-                closing(sqlite3.connect("")) as copy,
-            ):
-                old.backup(copy)
-                planned = [Layer(name, []) for name in layers]
-                geopackage._make_room(copy, path, planned, saving=layers == FIT_LAYERS)
-        except sqlite3.Error as error:
-            raise unwritable(path, error) from error
+    else:
+        geopackage.check_room(path, layers, saving=layers == FIT_LAYERS)
 
 
 def write_map(fit: Fit, path: Path, *, title: str | None = None) -> None:

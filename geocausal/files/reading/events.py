@@ -72,21 +72,7 @@ def read_events(
         is parsed in place. Several are joined in a new column ``time``, or ``datetime`` if that
         name is taken. Rows without coordinates have a missing geometry.
     """
-    if (x is None) != (y is None):
-        raise InputError("Give both x= and y=, or neither.")
-    require_choice("decimal", decimal, [None, ".", ","])
-    sources.check_encoding(encoding)
-    given = places.parse_crs(crs)
-    with sources.unpacked(path, layer) as (file, layer):
-        raw, is_text = _read(file, x, y, layer, encoding)
-
-    if isinstance(raw, gpd.GeoDataFrame) and x is None and raw.geometry.notna().any():
-        shapes, table = raw.geometry, pd.DataFrame(raw.drop(columns=raw.geometry.name))
-    else:
-        shapes, table = _locate(raw, is_text, x, y, given, decimal, file.name)
-    table.attrs = {}
-    shapes = places.with_crs(shapes, given, file.name)
-
+    raw, table, shapes, name = _read_places(path, x, y, crs, layer, encoding, decimal)
     names = moments.find_time_columns(table, time)
     columns = raw[names] if "%" in str(date_format) else table[names]
     known = set(map(plain_name, table.columns))
@@ -94,11 +80,11 @@ def read_events(
         date_format = date_format or "unix_ms"
     zone = timezone or ("UTC" if known >= _FDSN_COLUMNS else None)
     times = moments.read_times(columns, timezone=zone, date_format=date_format, dayfirst=dayfirst)
-    _check_times(times, timezone, file.name)
-    if shapes.crs is None and given is None:
-        _without_crs(shapes, times, file.name)
-    points = places.checked_points(shapes, file.name)
-    _report_other_types(table, file.name)
+    _check_times(times, timezone, name)
+    if shapes.crs is None and crs is None:
+        _without_crs(shapes, times, name)
+    points = places.checked_points(shapes, name)
+    _report_other_types(table, name)
 
     column = names[0]
     if len(names) > 1:
@@ -107,11 +93,52 @@ def read_events(
     table[column] = times
     if "geometry" in table:
         new = tables.free_name("geometry", table)
-        warn(f"The column 'geometry' of {file.name} is now {new!r}, to make way for the points.")
+        warn(f"The column 'geometry' of {name} is now {new!r}, to make way for the points.")
         table = table.rename(columns={"geometry": new})
     events = gpd.GeoDataFrame(table.reset_index(drop=True), geometry=points.array)
     events.attrs[TIME_ATTRIBUTE] = column
     return events
+
+
+def read_points(
+    path: Path,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    crs: Any = None,
+    layer: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> gpd.GeoDataFrame:
+    """Read points as `read_events` does, without asking for a time."""
+    _, table, shapes, name = _read_places(path, x, y, crs, layer, encoding, decimal)
+    points = places.checked_points(shapes, name)
+    return gpd.GeoDataFrame(table.reset_index(drop=True), geometry=points.array)
+
+
+def _read_places(
+    path: str | os.PathLike[str],
+    x: str | None,
+    y: str | None,
+    crs: Any,
+    layer: str | None,
+    encoding: str | None,
+    decimal: str | None,
+) -> tuple[pd.DataFrame, pd.DataFrame, gpd.GeoSeries, str]:
+    """Return the table as it was read and with typed columns, its shapes, and the file's name."""
+    if (x is None) != (y is None):
+        raise InputError("Give both x= and y=, or neither.")
+    require_choice("decimal", decimal, [None, ".", ","])
+    sources.check_encoding(encoding)
+    given = places.parse_crs(crs)
+    with sources.unpacked(path, layer) as (file, layer):
+        raw, is_text = _read(file, x, y, layer, encoding)
+    if isinstance(raw, gpd.GeoDataFrame) and x is None and raw.geometry.notna().any():
+        shapes, table = raw.geometry, pd.DataFrame(raw.drop(columns=raw.geometry.name))
+    else:
+        shapes, table = _locate(raw, is_text, x, y, given, decimal, file.name)
+    table.attrs = {}
+    return raw, table, places.with_crs(shapes, given, file.name), file.name
 
 
 def _read(

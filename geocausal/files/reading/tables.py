@@ -149,14 +149,18 @@ def _filled(row: Sequence[Any]) -> int:
 
 
 def _units_row(rows: Rows) -> int | None:
-    """Find a first row that has no digits, and has words where the next row has numbers."""
+    """Find a first row that has no digits, and two words where the next row has numbers.
+
+    One such word could be a name among numbers. Units come for both coordinates.
+    """
     top = list(itertools.islice(((n, row) for n, row in rows.items() if _filled(row)), 2))
     if len(top) < 2 or re.search(r"\d", "".join(map(str, top[0][1]))):
         return None
-    for above, below in zip(top[0][1], top[1][1], strict=False):
-        if above.strip().lower() not in BLANKS and re.fullmatch(r"[\d.,+ -]+", str(below)):
-            return top[0][0]
-    return None
+    words = sum(
+        above.strip().lower() not in BLANKS and bool(re.fullmatch(r"[\d.,+ -]+", str(below)))
+        for above, below in zip(top[0][1], top[1][1], strict=False)
+    )
+    return top[0][0] if words >= 2 else None
 
 
 def _data_rows(rows: Rows, header: list[str], unit: str, path: Path) -> Rows:

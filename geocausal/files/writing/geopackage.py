@@ -1,7 +1,7 @@
 """Our layers, their styles and the saved fit in a GeoPackage, beside whatever else it holds."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from os import PathLike
 from pathlib import Path
@@ -50,6 +50,18 @@ def write_geopackage(path: str | PathLike[str], layers: list[Layer], fit: Fitted
                     _add_style(connection, layer)
             if fit is not None:
                 saved.store_fit(fit, connection)
+
+
+def check_room(target: Path, layers: Iterable[str], *, saving: bool) -> None:
+    """Raise now what writing these layers would raise over a file that is in the way."""
+    if not target.exists() or not target.stat().st_size:
+        return
+    try:  # Rehearse on a copy, which SQLite keeps in a temporary file.
+        with closing(_open_geopackage(target)) as old, closing(sqlite3.connect("")) as copy:
+            old.backup(copy)
+            _make_room(copy, target, [Layer(name, []) for name in layers], saving)
+    except sqlite3.Error as error:
+        raise atomic.unwritable(target, error) from error
 
 
 @contextmanager

@@ -56,6 +56,12 @@ def _sibling(main: Path, name: str, suffix: str) -> Path:
     return main.with_name(f"{main.stem}_{name}{suffix}")
 
 
+def companions(main: Path) -> list[Path]:
+    """List the other shapefiles and the tables that are written beside a main one."""
+    shapefiles = [_sibling(main, name, ".shp") for name in _LAYERS]
+    return shapefiles + [_sibling(main, name, ".csv") for name in _TABLES]
+
+
 def _move_in(scratch: Path, target: Path) -> None:
     """Replace an earlier set of ours, but none of the user's other files or styles."""
     old = [target.with_name(target.stem + part) for part in _PARTS]

@@ -1,0 +1,39 @@
+"""Imports point one way."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "geocausal"
+LAYERS = [
+    *("errors", "core", "study", "results", "diagnostics", "files", "datasets", "plots", "report"),
+    *("fit", "accessor", "demo", "__init__", "cli", "__main__"),
+]
+MAP_LIBRARIES = {"pandas", "geopandas", "shapely", "pyproj", "libpysal", "matplotlib"}
+
+
+def imports(layer):
+    files = [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]
+    assert files
+    for file in files:
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.split(".") for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_no_layer_imports_one_above_it(layer):
+    used = {name[1] for name in imports(layer) if name[0] == "geocausal" and len(name) > 1}
+    assert not used & set(LAYERS[LAYERS.index(layer) + 1 :])
+
+
+def test_the_core_knows_arrays_only():
+    assert not {name[0] for name in imports("core")} & MAP_LIBRARIES
+
+
+def test_the_qgis_plugin_needs_none_of_our_dependencies():
+    used = {name[0] for name in imports("qgis_plugin")}
+    assert not used & (MAP_LIBRARIES | {"geocausal", "numpy", "numba", "scipy"})
