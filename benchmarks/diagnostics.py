@@ -4,6 +4,7 @@ Run ``python benchmarks/diagnostics.py``. Name studies to run only those.
 """
 
 import argparse
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -81,10 +82,10 @@ def _with(params: dict[str, float], **options: Any) -> Callable[[int], Fit]:
 
 #: By name: how to make a fit from a seed, and the number of replicates.
 STUDIES: dict[str, tuple[Callable[[int], Fit], int]] = {
-    "sound Hawkes": (_with(EFFECT), 100),
-    "sound ETAS": (_with(QUAKES, model=POWER_LAWS), 20),
+    "sound Hawkes": (_with(EFFECT), 150),
+    "sound ETAS": (_with(QUAKES, model=POWER_LAWS), 30),
     "sound local": (_with(EFFECT | {"K_01": 0.2, "K_10": 0.2}, model=Hawkes(cross="local")), 10),
-    "sound Poisson": (_with({"mu_0": 8.0, "mu_1": 4.0}, model=Poisson()), 100),
+    "sound Poisson": (_with({"mu_0": 8.0, "mu_1": 4.0}, model=Poisson()), 150),
     "trend": (_with(NO_EFFECT | {"b_trend": -0.01}, background=LogLinear(trend=True)), 10),
     "hot spot": (_with(NO_EFFECT | {"b_hot": 2.0}, background=LogLinear(["hot"])), 10),
     "baseline": (_with(NO_EFFECT | {"b_treated": 0.7}, background=LogLinear(["treated"])), 10),
@@ -126,6 +127,7 @@ def main() -> None:
             spurious = np.array([row["significant"] for row in rows])
             counts |= {"spurious effect": spurious.sum(), "unnoticed": (spurious & ~alarm).sum()}
         fired[name] = counts | {"CPU seconds": round(time.process_time() - start)}
+        print(f"{name}: {fired[name]['CPU seconds']} s", file=sys.stderr)
         if name.startswith("sound"):
             below[name] = (value[tests] <= 0.1).sum()
     for title, table in (("Problems", fired), ("p-values of at most 0.1", below)):

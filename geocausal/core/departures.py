@@ -24,6 +24,8 @@ _LAG = [f"(lag {k})" for k in range(1, 5)]
 _DISTANCE = [f"(distance {k})" for k in range(1, 5)]
 #: A direction is tested only if it holds about as much information as this many events.
 _LEAST_INFORMATION = 3.0
+#: The variance is measured on the fitted events, and so runs low in small studies. This mends it.
+_PADDING = 3.0
 
 
 class Departure(NamedTuple):
@@ -71,7 +73,7 @@ def departures(
         own = [wide.names.index(name) for name in names]
         values, vectors = np.linalg.eigh(information[np.ix_(own, own)])
         kept = values > _LEAST_INFORMATION
-        statistic = np.sum((score[own] @ vectors[:, kept]) ** 2 / values[kept])
+        statistic = np.sum((score[own] @ vectors[:, kept]) ** 2 / (values[kept] + _PADDING))
         found[group] = Departure(float(statistic), int(kept.sum()), int(np.sign(score[own[0]])))
     return found
 

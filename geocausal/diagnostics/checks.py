@@ -235,8 +235,8 @@ class Checks:
         Returns
         -------
         named tuple
-            ``z``, each group's residual after treatment; the ``share`` that are significant at
-            5%; and the ``pvalue`` of their mean square.
+            ``z``, each group's residual after treatment, against the other untreated cells; the
+            ``share`` that are significant at 5%; and a ``pvalue`` for all of them together.
         """
         return screen.placebo_screen(self._conditional, _rng(seed, _SCREEN))
 

@@ -21,7 +21,7 @@ class PlaceboScreen(NamedTuple):
     z: Array
     #: The share of those that are significant at 5%.
     share: float
-    #: The chance of a mean square of ``z`` as high.
+    #: The chance that the groups' mean deviance is as high.
     pvalue: float
 
 
@@ -44,9 +44,10 @@ def placebo_screen(conditional: Conditional, rng: np.random.Generator) -> Placeb
     one = np.arange(len(observed)) < size
     groups = rng.permuted(np.tile(one, (_ALLOCATIONS, 1)), axis=1).T.astype(float)
 
-    def residuals(counts: Array) -> Array:
-        return deviance_residuals(counts @ groups, expected @ groups)
+    def deviance(counts: Array) -> Array:
+        return np.mean(deviance_residuals(counts @ groups, expected @ groups) ** 2, axis=-1)
 
-    z = residuals(observed)
-    null = simulated(lambda c: np.mean(residuals(c) ** 2, axis=1), observed.sum(), expected, rng)
-    return PlaceboScreen(z, float(np.mean(np.abs(z) > Z_95)), chance(np.mean(z**2), null))
+    pvalue = chance(deviance(observed), simulated(deviance, observed.sum(), expected, rng))
+    inside, outside = (deviance_residuals(observed @ g, expected @ g) for g in (groups, 1 - groups))
+    z = np.sign(inside) * np.hypot(inside, outside)  # Binomial, as the total is given.
+    return PlaceboScreen(z, float(np.mean(np.abs(z) > Z_95)), pvalue)

@@ -112,9 +112,14 @@ class _Judge:
         message = f"The fit converged in {rounds} round{'s' * (rounds != 1)}"
         if draws is None:
             return True, value, f"{message}.", ""
-        message += f", and its last {optimum.draws:,} labellings are worth {draws:,.0f} independent"
-        advice = "That is few. Lower options={'mc_error': ...}, or compare fits with other seeds."
-        return draws >= _LEAST_DRAWS, value, f"{message} ones.", advice
+        message += (
+            f", with an effective sample size of {draws:,.0f} from {optimum.draws:,} labellings."
+        )
+        remedy = "Use method='sem'"
+        if self._fit.method == "sem":
+            remedy = "Set a lower mc_error in options="
+        advice = f"That is few. {remedy}, or compare fits with other seeds."
+        return draws >= _LEAST_DRAWS, value, message, advice
 
     def starts(self) -> _Verdict:
         table = self._checks.starts(1, seed=self._seed, n_jobs=1)
@@ -170,7 +175,7 @@ class _Judge:
         found = f"Of random groups of untreated cells, {screen.share:.0%} seem to show an effect"
         return _test(
             screen.pvalue,
-            f"{found}, which chance can explain",
+            f"{found}, which is not clearly beyond chance",
             f"{found}, where 5% should",
             "Cells change for reasons that the model lacks, so its intervals are too narrow. "
             "Judge the effect by fit.checks.placebo_allocations() instead.",
@@ -226,7 +231,7 @@ class _Judge:
         wrong = " and ".join(pvalues.index[pvalues * pvalues.count() <= LEVEL])
         return _test(
             pvalue,
-            f"The kernel has the right shape in {' and '.join(pvalues.dropna().index)}",
+            f"The events agree with the kernel's shape in {' and '.join(pvalues.dropna().index)}",
             f"The kernel has the wrong shape in {wrong}",
             "Spillover and carry-over rest on it. Mend the background first; then try another "
             "model, max_lag or max_distance, and choose with fit.checks.compare().",

@@ -147,6 +147,15 @@ def test_a_real_effect_stands_out_from_placebo_allocations_which_resume(tmp_path
     assert checks.placebo_allocations(9, period="before").table["z"].abs().max() < 4
 
 
+def test_screened_groups_have_standard_residuals():
+    cells, study = grid(8), {"model": geocausal.Poisson(), **PERIOD}
+    z = []
+    for seed in range(10):
+        events = geocausal.simulate(cells, params=RATES, **study, seed=seed)
+        z.append(events.ppcausal.fit(cells, **study).checks.placebo_screen().z)
+    assert np.mean(np.square(z)) == pytest.approx(1, abs=0.25)  # Three standard errors.
+
+
 def test_starts_expose_a_fit_that_stopped_early(small_fit, small_events, small_cells):
     assert small_fit.checks.starts(1)["gap"].max() < 1
     with pytest.warns(geocausal.GeocausalWarning):

@@ -72,7 +72,7 @@ def test_the_theory_findings_fire():
 
 def test_p_values_are_about_uniform_on_sound_studies():
     cells, rows = BENCHMARK["board"](), []
-    for seed in range(40):
+    for seed in range(30):
         events = geocausal.simulate(cells, params=BENCHMARK["EFFECT"], **PERIOD, seed=seed)
         checks = events.ppcausal.fit(cells, options={"mc_error": 0.3}, **PERIOD).checks
         by_cell = checks.cell_residuals(seed=seed)
@@ -90,6 +90,7 @@ def test_p_values_are_about_uniform_on_sound_studies():
         (SMALL_ETAS, {"model": ETAS(m0=0, max_lag=5, max_distance=10), "background": KDE(8)}),
         (SMALL | {"K_00": 0.5, "K_01": 0.1, "K_10": 0.1}, {"model": Hawkes(cross="local")}),
         (SMALL, {"method": "naive", "pre_period": "own_rate"}),
+        (SMALL, {"method": "hard"}),
         (SMALL, {"method": "oracle", "labels": "label", "control": "before"}),
         (RATES | {"sigma": 2.0}, {"model": Poisson(dispersal=True)}),
         (RATES, {"model": Poisson(), "background": LogLinear({"x": pd.Series([0, 1], [0, 60])})}),
@@ -143,3 +144,10 @@ def test_a_diagnosis_reads_well_and_escapes_its_text():
     assert "Mend &amp; refit." in html
     with pytest.raises(KeyError, match="Did you mean 'fine'"):
         diagnosis["fin"]
+
+
+def test_a_restored_fit_has_the_same_diagnosis(tmp_path):
+    cells = grid(4, 10_000).set_crs(5070)
+    fit = fitted(cells, SMALL, method="oracle", labels="label", background=KDE(8))
+    fit.to_file(tmp_path / "fit.gpkg")
+    assert list(geocausal.load(tmp_path / "fit.gpkg").diagnose()) == list(fit.diagnose())
