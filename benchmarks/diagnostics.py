@@ -68,6 +68,13 @@ def local_shocks(seed: int) -> Fit:
     return fit(geocausal.simulate(shocked, params=params, seed=seed, **PERIOD), cells, seed)
 
 
+def early_start(seed: int) -> Fit:
+    """The treated cells' background falls to a quarter at time 25, long before the stated date."""
+    cells, period = board(), PERIOD | {"treatment_time": 25}
+    params = EFFECT | {"mu_1": EFFECT["mu_0"] / 4}
+    return fit(geocausal.simulate(cells, params=params, seed=seed, **period), cells, seed)
+
+
 def daily_cycle(seed: int) -> Fit:
     """Events are recorded only in the first half of each day."""
     cells = board()
@@ -90,6 +97,7 @@ STUDIES: dict[str, tuple[Callable[[int], Fit], int]] = {
     "hot spot": (_with(NO_EFFECT | {"b_hot": 2.0}, background=LogLinear(["hot"])), 10),
     "baseline": (_with(NO_EFFECT | {"b_treated": 0.7}, background=LogLinear(["treated"])), 10),
     "local shocks": (local_shocks, 10),
+    "early start": (early_start, 10),
     "daily cycle": (daily_cycle, 10),
     "wrong kernel": (_with(QUAKES, truth=POWER_LAWS), 10),
     "long range": (_with(EFFECT | {"K_00": 0.7, "alpha_0": 0.01, "alpha_1": 0.01}, n=16), 10),
@@ -131,9 +139,9 @@ def main() -> None:
         if name.startswith("sound"):
             below[name] = (value[tests] <= 0.1).sum()
     for title, table in (("Problems", fired), ("p-values of at most 0.1", below)):
-        print(
-            f"{title}\n\n{pd.DataFrame(table).to_string(na_rep='', float_format='{:.0f}'.format)}\n"
-        )
+        if table:
+            text = pd.DataFrame(table).to_string(na_rep="", float_format="{:.0f}".format)
+            print(f"{title}\n\n{text}\n")
 
 
 if __name__ == "__main__":
