@@ -18,7 +18,7 @@ from geopandas import GeoDataFrame
 import geocausal
 from geocausal import ETAS, Fit, Hawkes, LogLinear, Poisson
 
-PERIOD = {"start": 0, "treatment_time": 50, "end": 100}
+PERIOD: dict[str, Any] = {"start": 0, "treatment_time": 50, "end": 100}
 CONTROL = {"mu_0": 5.0, "K_00": 0.5, "alpha_0": 0.2, "beta_0": 3.0}
 NO_EFFECT = CONTROL | {"mu_1": 5.0, "K_11": 0.5, "alpha_1": 0.2, "beta_1": 3.0}
 EFFECT = NO_EFFECT | {"mu_1": 4.0, "K_11": 0.3}
@@ -69,7 +69,7 @@ def local_shocks(seed: int) -> Fit:
 
 
 def early_start(seed: int) -> Fit:
-    """The treated cells' background falls to a quarter at time 25, long before the stated date."""
+    """Cut the treated cells' background to a quarter at time 25, long before the stated date."""
     cells, period = board(), PERIOD | {"treatment_time": 25}
     params = EFFECT | {"mu_1": EFFECT["mu_0"] / 4}
     return fit(geocausal.simulate(cells, params=params, seed=seed, **period), cells, seed)

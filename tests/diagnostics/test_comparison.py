@@ -46,9 +46,10 @@ def test_like_components_sum_to_one_process(small_events, small_cells):
     """With equal components the labels do not matter, which gives the answer for any size."""
     equal = SMALL | {"mu_1": 5.0, "K_11": 0.7, "alpha_1": 0.1, "beta_1": 3.0}
     fit = small_events.ppcausal.fit(small_cells, fixed=equal, **PERIOD)
-    likelihood = Likelihood(fit._study.catalogue, fit.model, fit._solution.reach)
+    untreated = fit._study.catalogue.under(np.zeros(len(small_cells), bool))
+    likelihood = Likelihood(untreated, fit.model, fit._solution.reach)
     control = np.zeros(len(small_events), np.uint8)
-    exact = likelihood.untreated().evaluate(fit._solution.theta, control).value[0]
+    exact = likelihood.evaluate(fit._solution.theta, control).value[0]
     table = fit.checks.compare(fit).table
     assert (table["mc_error"] < 1).all()
     assert ((table["log_likelihood"] - exact).abs() < 4 * table["mc_error"]).all()
