@@ -70,7 +70,8 @@ def local_shocks(seed: int) -> Fit:
 
 def early_start(seed: int) -> Fit:
     """Cut the treated cells' background to a quarter at time 25, long before the stated date."""
-    cells, period = board(), PERIOD | {"treatment_time": 25}
+    cells = board()
+    period: dict[str, Any] = {**PERIOD, "treatment_time": 25}
     params = EFFECT | {"mu_1": EFFECT["mu_0"] / 4}
     return fit(geocausal.simulate(cells, params=params, seed=seed, **period), cells, seed)
 
