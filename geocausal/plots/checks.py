@@ -1,17 +1,16 @@
 """Pictures of the checks: traces and residuals."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from geocausal.diagnostics import Checks
 from geocausal.errors import require_choice
 from geocausal.plots import canvas
 from geocausal.plots.basemap import Basemap
-
-if TYPE_CHECKING:
-    from geocausal.fit import Fit
+from geocausal.results.fitted import Fitted
 
 _TRACES = {
     "log_likelihood": "Complete-data log-likelihood",
@@ -25,9 +24,9 @@ _MOST_VERTICES = 4000
 _LEAST_RESIDUAL = 4.0
 
 
-def trace(fit: "Fit", column: str, ax: Axes | None) -> Axes:
+def trace(fit: Fitted, column: str, ax: Axes | None) -> Axes:
     """Draw one column of the estimator's path."""
-    table = fit.checks.trace()
+    table = Checks(fit).trace()
     require_choice("column", column, table.columns)
     title = "The estimator's path" + ("" if fit.converged else ": it did not converge")
     if table.empty:
@@ -46,9 +45,9 @@ def trace(fit: "Fit", column: str, ax: Axes | None) -> Axes:
     return ax
 
 
-def rescaled_times(fit: "Fit", seed: int | None, ax: Axes | None) -> Axes:
+def rescaled_times(fit: Fitted, seed: int | None, ax: Axes | None) -> Axes:
     """Draw how far the law of the rescaled waits strays from the model's."""
-    found = fit.checks.rescaled_times(seed=seed)
+    found = Checks(fit).rescaled_times(seed=seed)
     n = len(found.uniform)
     rows = canvas.thinned(n, _MOST_VERTICES)
     uniform = np.sort(found.uniform)[rows]
@@ -68,10 +67,10 @@ def rescaled_times(fit: "Fit", seed: int | None, ax: Axes | None) -> Axes:
 
 
 def cell_residuals(
-    fit: "Fit", period: Literal["all", "before", "after"], seed: int | None, ax: Axes | None
+    fit: Fitted, period: Literal["all", "before", "after"], seed: int | None, ax: Axes | None
 ) -> Axes:
     """Map each cell's count against the model's."""
-    found = fit.checks.cell_residuals(period=period, seed=seed)
+    found = Checks(fit).cell_residuals(period=period, seed=seed)
     when = "" if period == "all" else f" {period} treatment"
     base = Basemap(fit._study, ax, f"Observed against expected events{when}")
     residuals = found.table["residual"].to_numpy()[fit._study.partition.rows]
@@ -80,9 +79,9 @@ def cell_residuals(
     return base.finish("Red: more events than expected." + moran * bool(np.isfinite(found.moran)))
 
 
-def super_thinned(fit: "Fit", seed: int | None, ax: Axes | None) -> Axes:
+def super_thinned(fit: Fitted, seed: int | None, ax: Axes | None) -> Axes:
     """Map the super-thinned residuals."""
-    found = fit.checks.super_thinned(seed=seed)
+    found = Checks(fit).super_thinned(seed=seed)
     xy = fit._study.partition.plane.project_points(found.points.geometry, "residuals")
     real = found.points["real"].to_numpy()
     base = Basemap(fit._study, ax, "Super-thinned residuals")

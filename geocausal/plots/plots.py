@@ -1,6 +1,6 @@
 """The pictures that a fit offers, as ``fit.plot``."""
 
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,9 +9,7 @@ from geocausal.errors import InputError, require_choice
 from geocausal.plots import background, checks, counts, interactive, kernels, maps
 from geocausal.results.arguments import Allocation
 from geocausal.results.bootstrap import Bootstrap
-
-if TYPE_CHECKING:
-    from geocausal.fit import Fit
+from geocausal.results.fitted import Fitted
 
 Effect: TypeAlias = Literal["effect", "ite", "spill_in", "spill_out"]
 
@@ -22,7 +20,7 @@ class Plots:
     Each method draws on the matplotlib axes ``ax``, or else on a new figure, and returns the axes.
     """
 
-    def __init__(self, fit: "Fit") -> None:
+    def __init__(self, fit: Fitted) -> None:
         self._fit = fit
 
     def __repr__(self) -> str:

@@ -5,7 +5,6 @@ import io
 from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import matplotlib.style
 import numpy as np
@@ -13,19 +12,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import geocausal
-from geocausal.diagnostics import Finding
+from geocausal.diagnostics import Finding, diagnose
 from geocausal.errors import InputError
 from geocausal.files.atomic import replacing
-from geocausal.plots import canvas
+from geocausal.plots import Plots, canvas
 from geocausal.plots.basemap import map_size
 from geocausal.report import wording
 from geocausal.report.markup import Html, bullets, table, tag
 from geocausal.report.style import STYLE
 from geocausal.results import summary
 from geocausal.results.estimate import Estimate
-
-if TYPE_CHECKING:
-    from geocausal.fit import Fit
+from geocausal.results.fitted import Fitted
 
 _TITLE = "The effect of the policy"
 _NO_REQUESTS = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -39,7 +36,7 @@ _VERDICTS = {
 
 
 def write_report(
-    fit: "Fit", path: str | PathLike[str], *, title: str | None = None, placebos: bool = True
+    fit: Fitted, path: str | PathLike[str], *, title: str | None = None, placebos: bool = True
 ) -> None:
     """Write the report on a fit. `Fit.report` describes the arguments."""
     if Path(path).suffix.lower() not in (".html", ".htm"):
@@ -52,8 +49,8 @@ def write_report(
         scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _page(fit: "Fit", title: str, placebos: bool) -> str:
-    findings = list(fit.diagnose(placebos=placebos))
+def _page(fit: Fitted, title: str, placebos: bool) -> str:
+    findings = list(diagnose(fit, placebos=placebos, seed=0))
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -77,7 +74,7 @@ def _page(fit: "Fit", title: str, placebos: bool) -> str:
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
 
 
-def _answer(fit: "Fit", findings: Sequence[Finding], placebos: bool) -> Html:
+def _answer(fit: Fitted, findings: Sequence[Finding], placebos: bool) -> Html:
     effect, treated, untreated = fit.daite(), fit.expected_count(), fit.expected_count("none")
     doubts = wording.doubts(fit, findings)
     sentence = wording.answer(effect, converged=fit.converged, doubted=bool(doubts))
@@ -110,11 +107,11 @@ def _answer(fit: "Fit", findings: Sequence[Finding], placebos: bool) -> Html:
     )
 
 
-def _where(fit: "Fit") -> Html:
+def _where(fit: Fitted) -> Html:
     size = map_size(fit._study)
     content = [
         _figure(
-            fit.plot.effects,
+            Plots(fit).effects,
             size,
             "The effect on each cell. Blue means fewer events than without the policy, and red "
             "more. Where a cell is hatched, the data do not settle which.",
@@ -125,13 +122,13 @@ def _where(fit: "Fit") -> Html:
     if fit.model.channels or fit.model.disperses:
         content += [
             _figure(
-                fit.plot.spillover,
+                Plots(fit).spillover,
                 (size[0], size[1] + 0.2),
                 "Each arrow runs from a treated cell to another cell whose count it changes. "
                 "Wider arrows are larger changes.",
             ),
             _figure(
-                fit.plot.events,
+                Plots(fit).events,
                 size,
                 "Each dot is an event. Orange ones most likely follow the policy's pattern of "
                 "events and blue ones the pattern without it, on whichever side of a border.",
@@ -140,7 +137,7 @@ def _where(fit: "Fit") -> Html:
     return _section("Where", *content)
 
 
-def _largest_effects(fit: "Fit") -> Html:
+def _largest_effects(fit: Fitted) -> Html:
     cells = fit._effects().iloc[fit._study.partition.rows]
     largest = np.argsort(-cells["effect"].abs().to_numpy(), kind="stable")[:_LISTED_CELLS]
     rows = []
@@ -157,15 +154,15 @@ def _largest_effects(fit: "Fit") -> Html:
     )
 
 
-def _when(fit: "Fit") -> Html:
+def _when(fit: Fitted) -> Html:
     caption = (
         "The gap between the two expected counts is the effect. Their errors are linked, so the "
         "bands can overlap even where the effect is clear."
     )
-    return _section("When", _figure(fit.plot.cumulative, canvas.CHART_SIZE, caption))
+    return _section("When", _figure(Plots(fit).cumulative, canvas.CHART_SIZE, caption))
 
 
-def _assumptions(fit: "Fit") -> Html:
+def _assumptions(fit: Fitted) -> Html:
     items = (
         tag("li", tag("b", claim), " ", more) for claim, more in wording.assumptions(fit).items()
     )
@@ -173,7 +170,7 @@ def _assumptions(fit: "Fit") -> Html:
     return _section("What the answer rests on", tag("p", lead), tag("ol", *items))
 
 
-def _findings(fit: "Fit", findings: Sequence[Finding]) -> Html:
+def _findings(fit: Fitted, findings: Sequence[Finding]) -> Html:
     def entry(finding: Finding) -> Html:
         message = finding.message.replace("(p = ", "(p\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
         text = [tag("h3", wording.topic(finding)), tag("p", message)]
@@ -195,9 +192,9 @@ def _findings(fit: "Fit", findings: Sequence[Finding]) -> Html:
     return _section("What the checks found", tag("p", lead), *map(entry, findings), *remarks)
 
 
-def _settings(fit: "Fit") -> Html:
+def _settings(fit: Fitted) -> Html:
     recipe = fit._recipe
-    settings = {"Fit": summary.title(fit), **summary.facts(fit), "Model": repr(fit.model)}
+    settings = {Fitted: summary.title(fit), **summary.facts(fit), "Model": repr(fit.model)}
     if recipe.control == "before":
         settings["Control process"] = "estimated before treatment, and then held"
     if recipe.options:
@@ -211,7 +208,7 @@ def _settings(fit: "Fit") -> Html:
         "Settings",
         table("The study", ["Setting", "Value"], settings.items(), "settings"),
         table("The parameters", header, parameters.itertuples(), "parameters"),
-        Html() if uniform else _figure(fit.plot.background, map_size(fit._study), caption),
+        Html() if uniform else _figure(Plots(fit).background, map_size(fit._study), caption),
     )
 
 

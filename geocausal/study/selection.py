@@ -101,7 +101,8 @@ def select_events(
             "on the outcome, or the effects are biased: seed them with wells, clinics or the like."
         )
         warn(notes[-1])
-    t, spread = _spread(t, xy, step, end, window, design, clock, seed, notes)
+    unit = " km" if partition.plane.wkt else ""
+    t, spread = _spread(t, xy, step, end, window, design, clock, unit, seed, notes)
     moved = np.flatnonzero((spread != xy).any(axis=1))
     cell[moved] = np.where((found := partition.locate(spread[moved])) < 0, cell[moved], found)
 
@@ -169,6 +170,7 @@ def _spread(
     window: Shapes,
     design: Design,
     clock: Clock,
+    unit: str,
     seed: int,
     notes: list[str],
 ) -> tuple[Array, Array]:
@@ -178,7 +180,8 @@ def _spread(
         width = np.minimum(step, end - t)
         t = t + width * (1 - generator(seed, Stream.JITTER, 0).random(len(t)))
         notes.append(
-            f"Times come in steps of {step:.4g} {clock.unit}. Each event was placed at random "
+            f"Times come in steps of {step:.4g} {clock.unit[: -1 if step == 1 else None]}. "
+            "Each event was placed at random "
             "within the step that starts at its time, so shorter lags are not resolved."
         )
     elif tied.any():
@@ -198,6 +201,6 @@ def _spread(
     if side.any():
         notes.append(
             f"Coordinates repeat, or are rounded. {np.count_nonzero(side):,} events were placed at "
-            f"random within a square of side up to {side.max():.3g} around their place."
+            f"random within a square of side up to {side.max():.3g}{unit} around their place."
         )
     return t, coarse.spread_places(xy, side, window, generator(seed, Stream.JITTER, 1))

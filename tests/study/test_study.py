@@ -125,7 +125,7 @@ class TestCoarseData:
         assert abs(fit.daite().value - reference.daite().value) < reference.daite().se
         ratio = (fit.params.estimate / reference.params.estimate)[["alpha_0", "beta_0"]]
         assert ratio.between(0.7, 1.3).all()
-        assert ("steps of 1 days" in repr(fit)) == (rounded != "places")
+        assert ("steps of 1 day." in repr(fit)) == (rounded != "places")
         assert ("side up to 2 " in " ".join(repr(fit).split())) == (rounded != "times")
         again = events[::-1].ppcausal.fit(grid(4), **DATES, paths=50_000)
         assert again.daite() == fit.daite()
