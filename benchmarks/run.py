@@ -76,16 +76,17 @@ def paper_design(side: float, across: int, seed: int = 0) -> tuple[gpd.GeoDataFr
     return geocausal.simulate(cells, params=HAWKES | rates, **PERIOD, seed=seed), cells
 
 
-def paper(data: Path | None) -> Result:
+def paper(data: Path | None, **options: Any) -> Result:
     """Fit the first reference file with five seeds."""
     events, cells = paper_design(100, 10)
+    events["process"] = events.label
     if data:
         table, boxes = (pd.read_csv(data / f"hawkes_study/{n}.csv") for n in ("events_1", "cells"))
         events = gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table.x, table.y))
         cells = gpd.GeoDataFrame(
             boxes, geometry=shapely.box(boxes.x0, boxes.y0, boxes.x1, boxes.y1)
         )
-    study = {**PERIOD, "pre_period": "own_rate"}
+    study = {**PERIOD, "pre_period": "own_rate", **options}
     return median_of([fit_and_effects(events, cells, **study, seed=seed) for seed in range(5)])
 
 
@@ -224,6 +225,7 @@ def start_up(data: Path | None) -> Result:
 
 CASES: dict[str, Callable[[Path | None], Result]] = {
     "paper": paper,
+    "paper-oracle": partial(paper, method="oracle", labels="process"),
     "twinstim": twinstim,
     "paper-one-core": paper,
     "realisations": realisations,

@@ -42,5 +42,7 @@ def test_the_readme_lists_every_page():
 
 def test_the_reference_names_everything_public():
     words = set(re.findall(r"\w+", (ROOT / "docs/reference.md").read_text(encoding="utf-8")))
-    members = [name for kind in (geocausal.Fit, geocausal.Bootstrap, Accessor) for name in dir(kind)]
+    members = [
+        name for kind in (geocausal.Fit, geocausal.Bootstrap, Accessor) for name in dir(kind)
+    ]
     assert {name for name in [*geocausal.__all__, *members] if name[0] != "_"} - words == set()

@@ -12,17 +12,17 @@ from scipy.sparse import csr_array, vstack
 
 from geocausal.core.decay import Decay
 from geocausal.core.factor import Factor
-from geocausal.core.runtime import Array, compiled, compiled_in_place, in_threads
+from geocausal.core.runtime import Array, compiled, compiled_in_place, compiled_inline, in_threads
 from geocausal.core.shapes import Shapes
 
 _SPACING = 0.25  # Between nodes, in the logarithm of the squared radius.
 _NODES = 150  # Column 0 is the truncation radius; the others run inward from just beyond it.
 _STENCIL = 6
-_FAR = 30.0  # From this many times its size, a run of edges looks like a triangle of its area.
+_FAR = 12.0  # From this many times its size, a run of edges looks like a triangle of its area.
 _GAUSS_POINTS = 0.5 + 0.5 * np.sqrt(0.6) * np.array([-1.0, 0.0, 1.0])
 _GAUSS_WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
 _LAGRANGE = 1 / np.array([-120.0, 24.0, -12.0, 12.0, -24.0, 120.0])
-_CHUNK = 2048
+_CHUNK = 1024
 
 
 @dataclass(frozen=True)
@@ -185,6 +185,12 @@ def _add_edge(angles: Array, ax: float, ay: float, bx: float, by: float, reach: 
         return
     height, sign = abs(cross) / length, np.sign(cross)
     start = (ax * (bx - ax) + ay * (by - ay)) / length  # Along the edge, from its nearest point.
+    middle2 = height**2 + (start + length / 2) ** 2
+    if 50 * length**2 < middle2 and height**2 + max(start**2, (start + length) ** 2) < reach**2:
+        for side in (-1, 1):  # Two Gauss points are enough for a short edge.
+            r2 = height**2 + (start + length * (0.5 + side / 12**0.5)) ** 2
+            _add_angle(angles, cross / r2 / 2, reach**2 / r2)
+        return
     half_chord = np.sqrt(max(reach**2 - height**2, 0.0))
     low = min(max(start, -half_chord), half_chord) / height
     high = min(max(start + length, -half_chord), half_chord) / height
@@ -196,15 +202,19 @@ def _add_edge(angles: Array, ax: float, ay: float, bx: float, by: float, reach: 
     pieces = int(np.ceil((high - low) / 0.4))
     for piece in range(pieces):
         for g in range(3):
-            growth = np.exp(low + (piece + _GAUSS_POINTS[g]) * (high - low) / pieces)
-            stretch = (growth + 1 / growth) / 2
+            stretch = np.cosh(low + (piece + _GAUSS_POINTS[g]) * (high - low) / pieces)
             angle = sign * _GAUSS_WEIGHTS[g] * (high - low) / pieces / stretch
-            position = max(2 * np.log(reach / (height * stretch)) / _SPACING, 0.0)
-            base = int(position) + 2
-            if base + _STENCIL <= _NODES:  # Nearer than the last node, F is nil.
-                offset = position - int(position) + 2
-                for k in range(_STENCIL):
-                    share = _LAGRANGE[k]
-                    for other in range(_STENCIL):
-                        share *= 1.0 if other == k else offset - other
-                    angles[base + k] += angle * share
+            _add_angle(angles, angle, (reach / (height * stretch)) ** 2)
+
+
+@compiled_inline
+def _add_angle(angles: Array, angle: float, nearness: float) -> None:
+    """Share an angle among the nodes around ``r² = reach² / nearness``, by Lagrange's weights."""
+    position = max(np.log(nearness) / _SPACING, 0.0)
+    base, offset = int(position) + 2, position - int(position) + 2
+    if base + _STENCIL <= _NODES:  # Nearer than the last node, F is nil.
+        for k in range(_STENCIL):
+            share = _LAGRANGE[k]
+            for other in range(_STENCIL):
+                share *= 1.0 if other == k else offset - other
+            angles[base + k] += angle * share

@@ -91,37 +91,39 @@ class Chains:
 
 @compiled_in_place
 def _backward(weights: Weights, first_post: int, state: _State) -> None:
-    """Compute the odds ``m_i(1) / m_i(0)``."""
+    """Compute the odds ``m_i(1) / m_i(0)``. They start at 1, as the forward pass leaves them."""
     stay, switch, odds, excess = weights.stay, weights.switch, state.odds, state.excess
     chains = odds.shape[1]
-    for i in range(first_post, len(odds)):
-        log_odds = weights.children[i, 0] - weights.children[i, 1]
-        beyond = log_odds if abs(log_odds) > _LOG_LIMIT else 0.0
-        childless = np.exp(log_odds - beyond)
-        for c in range(chains):
-            odds[i, c], excess[i, c] = childless, beyond
-
     for i in range(len(odds) - 1, first_post - 1, -1):
+        log_childless = weights.children[i, 0] - weights.children[i, 1]
+        beyond = log_childless if abs(log_childless) > _LOG_LIMIT else 0.0
+        childless, extreme = np.exp(log_childless - beyond), beyond != 0
         for c in range(chains):
-            passed_on = 0.0
-            if excess[i, c] != 0:  # Odds at the limit decide the forward draws just as surely.
-                log_odds = np.log(odds[i, c]) + excess[i, c]
-                kept = min(max(log_odds, -_LOG_LIMIT), _LOG_LIMIT)
-                odds[i, c], passed_on = np.exp(kept), log_odds - kept
-            if state.choice[i, c] == _NO_PARENT:
-                continue
-            p = np.uint64(weights.first[i] + state.choice[i, c])
+            odds[i, c] *= childless
+            extreme |= excess[i, c] != 0
+        for c in range(chains if extreme else 0):
+            log_odds = np.log(odds[i, c]) + excess[i, c] + beyond
+            kept = min(max(log_odds, -_LOG_LIMIT), _LOG_LIMIT)  # This decides a draw as surely.
+            odds[i, c], excess[i, c] = np.exp(kept), log_odds - kept
+
+        first = weights.first[i]
+        if first == weights.first[i + 1] or weights.parent[first] < first_post:
+            continue  # No candidate parent has a label that is in doubt.
+        for c in range(chains):
+            # An orphan sends the message 1 to its first candidate: a branch would be slower.
+            born = state.choice[i, c] != _NO_PARENT
+            p = np.uint64(first + max(state.choice[i, c], 0))
             j = np.uint32(weights.parent[p])
             if_treated, if_control = stay[p, 1] * odds[i, c] + _TINY, stay[p, 0] + _TINY
-            if len(switch):
+            crosses = len(switch) > 0 and switch[p, 0] + switch[p, 1] > 0
+            if crosses:
                 if_treated += switch[p, 1]
                 if_control += switch[p, 0] * odds[i, c]
-                passed_on = 0.0 if switch[p, 0] + switch[p, 1] > 0 else passed_on
-            if j >= first_post:
-                odds[j, c] *= if_treated / if_control
-                excess[j, c] += passed_on
-                if not 1 / _LIMIT < odds[j, c] < _LIMIT:
-                    odds[j, c], excess[j, c] = 1.0, excess[j, c] + np.log(odds[j, c])
+            odds[j, c] *= (if_treated * born + (not born)) / (if_control * born + (not born))
+            if extreme and born and not crosses:
+                excess[j, c] += excess[i, c]
+            if not 1 / _LIMIT < odds[j, c] < _LIMIT:
+                odds[j, c], excess[j, c] = 1.0, excess[j, c] + np.log(odds[j, c])
 
 
 @compiled
@@ -155,6 +157,8 @@ def _forward(
         totals[i, 1] += p_background
         for c in range(chains):
             labels[i, c], choice[i, c] = own[c] > 0, _NO_PARENT
+        for c in range(chains):
+            odds[i, c], state.excess[i, c] = 1.0, 0.0
 
         for p in range(weights.first[i], weights.first[i + 1]):
             j, position = weights.parent[p], np.int32(p - weights.first[i])

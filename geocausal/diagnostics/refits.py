@@ -64,7 +64,9 @@ def starts(
     labels = None if fit._labels is None else fit._study.read_labels(fit._labels)
     key = fingerprint("starts", refitter.key, seed)
     task = partial(_restart, refitter, labels, seed)
-    others = run_replicates(task, n, n_jobs=n_jobs, checkpoint=checkpoint, key=key)
+    others = run_replicates(
+        task, n, n_jobs=n_jobs, checkpoint=checkpoint, key=key, progress=None if n > 1 else False
+    )
     own = _summary(refitter.catalogue, refitter.recipe, solution)
     rows = [{**row.pop("values", {}), **row} for row in (own, *others)]
     table = pd.DataFrame(rows, pd.Index(["fit", *range(n)], name="start"))

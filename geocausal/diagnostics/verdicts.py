@@ -273,7 +273,7 @@ class _Judge:
         row = self._scales.loc["range"]
         message = (
             f"Events land a median of {row['median']:.3g} {row['unit']} from their source, which "
-            f"is {row['ratio']:.2g} times the cell size of {row['beside']:.3g}."
+            f"is {row['ratio']:.2g} times the cell size of {row['beside']:.3g} {row['unit']}."
         )
         if row["ratio"] < _SHORT_RANGE:
             message += " Little crosses the borders."
@@ -288,7 +288,7 @@ class _Judge:
         ratio = row["q90"] / row["beside"]
         message = (
             f"Nine in ten triggered events follow within {row['q90']:.3g} {row['unit']}, which is "
-            f"{ratio:.2g} times the {row['beside']:.3g} after treatment."
+            f"{ratio:.2g} times the {row['beside']:.3g} {row['unit']} after treatment."
         )
         advice = "Much of the effect falls after the study's end. Follow the events for longer."
         return ratio <= 1, ratio, message, advice

@@ -112,9 +112,13 @@ def test_dask_gives_the_same_numbers_though_a_worker_dies(fit, serial, tmp_path)
         joblib.parallel_config(backend="dask"),
     ):
         draws, table = fit.bootstrap(4).draws, fit.sensitivity(variants)
+        placebos = fit.checks.placebo_allocations(2).table
         assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
         survived = geocausal.run_replicates(deadly, 4)
     assert death.exists()
+    pd.testing.assert_frame_equal(
+        placebos, fit.checks.placebo_allocations(2).table, check_exact=True
+    )
     pd.testing.assert_frame_equal(draws, serial.draws, check_exact=True)
     pd.testing.assert_frame_equal(pd.DataFrame(survived)[draws.columns], draws, check_exact=True)
     pd.testing.assert_frame_equal(table, fit.sensitivity(variants), check_exact=True)
