@@ -35,7 +35,7 @@ class MeanMeasure:
     def precise(cls, descent: Descent, covariance: Array) -> "MeanMeasure":
         """Follow enough lines that the effects' Monte Carlo error is small, within a budget."""
         cells = len(descent.catalogue.setting.treated)
-        most = max(_MOST_PATHS, 1024 * cells)
+        most = max(_MOST_PATHS, 4096 * cells)
         paths = int(np.clip(12_000 * cells, 2**18, most))
         while True:
             measure = cls(replace(descent, paths=paths))
