@@ -9,7 +9,7 @@ import argparse
 import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -66,7 +66,6 @@ DESIGNS = {
 }
 
 
-@cache
 def cells_of(etas: bool) -> gpd.GeoDataFrame:
     """Return the paper's grid or the counties, half of them treated at random."""
     if etas:
@@ -102,6 +101,7 @@ def true_daite(design: Design) -> float:
 
 def replicate(design: Design, seed: int) -> list[dict[str, Any]]:
     """Fit one realisation in every way."""
+    cells = cells_of(design.etas)
     exact, study = simulate(design, seed)
     after, rows = exact.time > study["treatment_time"], []
     for name in design.methods:
@@ -113,7 +113,7 @@ def replicate(design: Design, seed: int) -> list[dict[str, Any]]:
             events = events.set_geometry(gpd.points_from_xy(xy.x, xy.y))
         labels = "label" if method == "oracle" else None
         fit = events.ppcausal.fit(
-            cells_of(design.etas), **study, method=method, labels=labels, seed=seed, paths=PATHS
+            cells, **study, method=method, labels=labels, seed=seed, paths=PATHS
         )
         effect, params = fit.daite("all", "none"), fit.params
         p_treated, label = events.ppcausal.relabel(fit).p_treated[after], exact.label[after]

@@ -204,7 +204,7 @@ class Accessor:
         float
             Minus infinity if the model cannot produce the labels.
         """
-        design = Design(**{"time_resolution": 0, "space_resolution": 0, **study})
+        design = Design.from_keywords({"time_resolution": 0, "space_resolution": 0, **study})
         recipe = Recipe(checked_model(model), max_pairs=max_pairs, seed=checked_seed(seed))
         return fitting.log_likelihood(
             self._frame, cells, design, recipe, params, labels, edge_correction

@@ -47,6 +47,8 @@ class Setting:
     end: float
     #: Whether the background has its own level, ``mu_pre``, before treatment.
     own_rate: bool = False
+    #: Events up to this time shaped the background, and must never be scored.
+    trained_until: float = FROM_THE_START
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +96,10 @@ class Catalogue:
         known = self.take(slice(int(np.searchsorted(self.t, end, side="right"))))
         treatment_time = min(self.setting.treatment_time, end)
         return replace(known, setting=replace(self.setting, end=end, treatment_time=treatment_time))
+
+    def scoring_from(self, time: float) -> "Catalogue":
+        """Return the same events with another start of the scored period."""
+        return replace(self, setting=replace(self.setting, scored_from=time))
 
     def under(self, treated: Array) -> "Catalogue":
         """Return the same events with another allocation taken as the observed one."""

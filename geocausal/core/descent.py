@@ -126,7 +126,7 @@ class Descent:
         self, k: int, rules: _Rules, cells: _Map, counted: _Map, zones: int
     ) -> tuple[Array, Array, Array, bool]:
         setting, process = self.catalogue.setting, (self.model, self.theta, self.reach)
-        field, paths = setting.field, self.paths // (2 * REPLICATES)
+        field, paths = setting.field, max(self.paths // (2 * REPLICATES), 1)
         # Half the lines go evenly to the cells, and half to where the events are.
         mass = np.bincount(field.cell, field.mass) / field.mass.sum()
         counts = np.ceil(paths * (mass + 1 / len(mass)) / 2).astype(np.int64)

@@ -67,7 +67,8 @@ def solve(
         flags = _on_ridges(method, truncation.likelihood, theta, uncertainty, options) | flags
     flags = {name: flags[name] for name in theta.names if name in flags}
     cramped = truncation.is_cramped(theta)
-    return Solution(optimum, truncation.reach, uncertainty.covariance, flags, cramped)
+    covariance = _with_unseen_rates(truncation.likelihood, theta, uncertainty)
+    return Solution(optimum, truncation.reach, covariance, flags, cramped)
 
 
 def _run(method: Method, truncation: Truncation, theta: Theta, options: Options) -> Optimum:
@@ -83,6 +84,21 @@ def _run(method: Method, truncation: Truncation, theta: Theta, options: Options)
             again = method.estimate(truncation.likelihood, optimum.theta, options)
             optimum = replace(again, rounds=optimum.rounds + again.rounds)
     return optimum
+
+
+def _with_unseen_rates(likelihood: Likelihood, theta: Theta, uncertainty: Uncertainty) -> Array:
+    """Widen the variance of a background rate that was driven to zero, for want of events.
+
+    No spread on the log scale lifts such a rate off zero. Having seen no event, the data allow
+    three, so it gets the variance that puts them at the end of a delta-method interval.
+    """
+    covariance, total = uncertainty.covariance.copy(), likelihood.immigration.total(theta)
+    for a, name in enumerate(theta.names):
+        if name.startswith("mu_") and name in uncertainty.flags:
+            expected = total.value * total.slope[name]
+            if 0 < expected < 1:
+                covariance[a, a] = max(covariance[a, a], (3 / 1.96 / expected) ** 2)
+    return covariance
 
 
 def _on_ridges(

@@ -69,15 +69,20 @@ def draw_lines(
     state[:, 3] = 1.0
     kept = [(line, state.astype(np.float32), labels, np.full(count, NO_NEED, np.int8))]
     fate = low_discrepancy(count, 1, rng, skip=_START_DIMENSIONS)[:, 0]
-    survival, steps = np.ones(count), 0
+    survival, steps, values, diameter = np.ones(count), 0, theta.frozen(), setting.window.diameter
     broods = [_Brood(model, theta, parent, setting.marks) for parent in (0, 1) if model.channels]
     children = np.array([brood.mean for brood in broods] or [0.0, 0.0])
     for generation in range(_MOST_GENERATIONS):
+        # Children are drawn where they can still be seen, and weigh only that share.
         state[:, 3] *= children[labels]
+        for parent in (0, 1):
+            late = np.flatnonzero((labels == parent) & (state[:, 0] + reach.lag > horizon))
+            if len(late):
+                left = horizon - state[late, 0]
+                state[late, 3] *= model.share_of_lags(values, reach, parent, 0 * left, left).value
         worth = state[:, 3] / _ROULETTE * min(1.0, 25 / (generation + 1)) ** 1.5
         survival = np.minimum(np.minimum(survival, worth), 0.5 ** (steps // _STEPS_PER_HALVING))
-        alive = (fate[line] < survival) & (state[:, 0] <= horizon)
-        alive &= state[:, 1] ** 2 + state[:, 2] ** 2 <= setting.window.diameter**2
+        alive = (fate[line] < survival) & (state[:, 1] ** 2 + state[:, 2] ** 2 <= diameter**2)
         line, state, parents, survival = line[alive], state[alive], labels[alive], survival[alive]
         if not len(line) or state[:, 3].max() > _MOST_WEIGHT:
             break
@@ -87,7 +92,11 @@ def draw_lines(
             rows = np.flatnonzero(parents == parent)
             if len(rows):
                 labels[rows], marks, slopes = broods[parent].draw(uniform[rows, 3])
-                step = draw_offsets(model, theta, reach, parent, marks, uniform[rows])
+                limits = (0.0, horizon - state[rows, 0], diameter)
+                step = draw_offsets(model, theta, reach, parent, marks, uniform[rows], *limits)
+                if reach.distance > diameter:
+                    near = model.in_space(values, parent, marks).integral
+                    state[rows, 3] *= near(diameter**2).value / near(reach.distance**2).value
                 slopes += step.density.slopes(theta.names, len(rows)).T
                 state[rows] += np.column_stack([step.lag, step.xy, np.zeros(len(rows)), slopes])
         record = state.astype(np.float32)

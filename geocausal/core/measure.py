@@ -15,6 +15,7 @@ from geocausal.core.runtime import Array
 #: The Monte Carlo error aimed at, in standard errors.
 _TARGET = 0.08
 _MOST_PATHS = 2**23
+_NOISY = 0.1
 
 
 class MeanMeasure:
@@ -28,7 +29,8 @@ class MeanMeasure:
         self.descent = descent
         self.observed = descent.catalogue.setting.treated
         self.additive = descent.model.cross != "local"
-        self.cut = False
+        #: Whether lines were cut short, and whether some total was mostly down to chance.
+        self.cut = self.noisy = False
         self._passes: dict[bytes, Response] = {}
 
     @classmethod
@@ -122,7 +124,9 @@ class MeanMeasure:
         return self._passes[key]
 
     def _noted(self, response: Response) -> Response:
+        total = response.count.sum(axis=0)
         self.cut |= response.cut
+        self.noisy |= bool(mc_variance(total) > (_NOISY * max(float(value(total)), 1.0)) ** 2)
         return response
 
     def _summed(self, response: Response, by: Array, weight: Array) -> Array:

@@ -29,12 +29,16 @@ def draw_offsets(
     uniform: Array,
     low: Any = 0.0,
     high: Any = np.inf,
+    farthest: float = np.inf,
 ) -> Offsets:
-    """Place children relative to their parents, between two lags, with three uniforms each."""
+    """Place children relative to their parents, within some limits, with three uniforms each."""
     values = theta.frozen()
     low, high = np.clip(low, 0, reach.lag), np.clip(high, 0, reach.lag)
     distance2 = draw_between(
-        model.in_space(values, parent, marks), 0.0, reach.distance**2, uniform[:, 0]
+        model.in_space(values, parent, marks),
+        0.0,
+        min(reach.distance, farthest) ** 2,
+        uniform[:, 0],
     )
     lag = draw_between(model.in_time(values, parent), low, high, uniform[:, 2])
     density = Factor(1.0)

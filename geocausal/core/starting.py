@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geocausal.core.catalogue import FROM_THE_START, Catalogue, Marks, Setting
+from geocausal.core.catalogue import Catalogue, Marks, Setting
 from geocausal.core.layout import all_parameters, checked
 from geocausal.core.models import Model, Scales
 from geocausal.core.newton import Maximum, maximise
@@ -118,7 +118,7 @@ def _fit_as_control(
 def _before_treatment(catalogue: Catalogue) -> Catalogue:
     before = catalogue.until(catalogue.setting.treatment_time)
     if before.first_scored == len(before):
-        before = replace(before, setting=replace(before.setting, scored_from=FROM_THE_START))
+        before = before.scoring_from(before.setting.trained_until)
     return before
 
 

@@ -8,7 +8,7 @@ from geocausal.core.parameters import Theta
 from geocausal.core.runtime import Array
 
 #: Where the data say nothing, a direction gets this precision, in the parameters' own units: a
-#: standard deviation of about 3. An estimand that depends on it gets a wide interval.
+#: standard deviation of about 3. An estimand in proportion to it gets a wide interval.
 VAGUE = 0.1
 
 ON_BOUND = "on a bound"

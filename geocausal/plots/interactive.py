@@ -24,7 +24,7 @@ def explore(fit: Fitted, column: str, options: dict[str, Any]) -> Any:
     require_choice("column", column, EFFECTS)
     if not (find_spec("folium") and find_spec("mapclassify")):
         raise ImportError(
-            "The interactive map needs folium and mapclassify: pip install 'geocausal[explore]'."
+            "The interactive map needs folium and mapclassify: pip install folium mapclassify."
         )
     from branca.colormap import LinearColormap
 

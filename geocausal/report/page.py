@@ -194,7 +194,7 @@ def _findings(fit: Fitted, findings: Sequence[Finding]) -> Html:
 
 def _settings(fit: Fitted) -> Html:
     recipe = fit._recipe
-    settings = {Fitted: summary.title(fit), **summary.facts(fit), "Model": repr(fit.model)}
+    settings = {"Fit": summary.title(fit), **summary.facts(fit), "Model": repr(fit.model)}
     if recipe.control == "before":
         settings["Control process"] = "estimated before treatment, and then held"
     if recipe.options:

@@ -9,7 +9,7 @@ from geopandas import GeoDataFrame, GeoSeries
 
 from geocausal.core.descent import Zones
 from geocausal.core.runtime import Array
-from geocausal.errors import InputError, listing, require_choice
+from geocausal.errors import InputError, listing, require_choice, warn
 from geocausal.study.partition import polygon_geometry
 from geocausal.study.patches import as_shapes, single_polygons
 from geocausal.study.study import Study
@@ -102,4 +102,12 @@ def period(study: Study, bounds: Any) -> tuple[float, float] | None:
             f"The period from {clock.text(start)} to {clock.text(end)} must run forward, and not "
             f"begin before treatment, on {clock.text(setting.treatment_time)}."
         )
+    for covariate in setting.field.temporal:
+        if covariate.kind == "steps" and end > max(
+            setting.end, 2 * (knots := covariate.values[0])[-1] - knots[-2]
+        ):
+            warn(
+                f"The covariate {covariate.name!r} is known until {clock.text(knots[-1])}, and "
+                "keeps its last value from then on."
+            )
     return None if (start, end) == whole else (start, end)

@@ -52,6 +52,7 @@ class Estimands(ABC):
         """
         treated, zones, span = self._allocation(z), *self._where_and_when(region, period)
         estimates = self._estimates(lambda m: m.counts_in(treated, zones, span).sum(axis=0))
+        estimates = estimates._replace(lower=np.maximum(estimates.lower, 0.0))
         return estimates.single(self._is_seen([treated], span))
 
     def daite(

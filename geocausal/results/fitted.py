@@ -195,6 +195,12 @@ class Fitted(Estimands):
                 "The fitted cascades grow so fast that they could not be followed to the end, so "
                 "expected counts are too low. Ask for a shorter period, or revise the model."
             )
+        elif self._measure.noisy:
+            warn(
+                "A few lines of descent carry much of the weight, so expected counts are noisy, "
+                "and may be too low. Raise paths. If the kernel is wider than the study, it "
+                "probably stands in for a trend or a hot spot: add that to the background."
+            )
         value, mc_variance = measure.value(quantity), measure.mc_variance(quantity)
         if solution.optimum.mc_covariance is not None:
             mc_variance = mc_variance + measure.delta_variance(

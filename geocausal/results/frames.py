@@ -1,7 +1,9 @@
 """Results as new columns on the user's own frames."""
 
+import numpy as np
 import pandas as pd
-from geopandas import GeoDataFrame
+import shapely
+from geopandas import GeoDataFrame, GeoSeries
 
 from geocausal.errors import InputError, listing
 
@@ -29,13 +31,11 @@ def with_results(
                 f"These {what} were not in the fit: {listing(frame.index[positions < 0])}. "
                 "Use the frame that was fitted, or some of its rows, with the same index."
             )
-    if frame.crs == fitted.crs:
-        own, theirs = frame.geometry.array, fitted.geometry.array[positions]
-        if not (own.geom_equals_identical(theirs) | own.intersects(theirs) | own.isna()).all():
-            raise InputError(
-                f"These {what} have the index of the fitted ones, but lie elsewhere. If the rows "
-                "were reordered, do not reset the index."
-            )
+    if not _same_places(frame.geometry, fitted.geometry.iloc[positions]):
+        raise InputError(
+            f"These {what} have the index of the fitted ones, but lie elsewhere. If the rows "
+            "were reordered, do not reset the index."
+        )
     copy = frame.copy()
     for name, column in results.iloc[positions].items():
         if name in copy and not _same(copy[name], column):
@@ -45,6 +45,21 @@ def with_results(
             copy = copy.rename(columns={name: spare})
         copy[name] = column.array
     return copy
+
+
+def _same_places(own: GeoSeries, fitted: GeoSeries) -> bool:
+    """Tell whether two series match row by row, allowing for a change of CRS."""
+    differ = ~shapely.equals_identical(own.to_numpy(), fitted.to_numpy())
+    if not differ.any():
+        return True
+    places = own[differ].representative_point()
+    if own.crs and fitted.crs:
+        places = places.to_crs(fitted.crs)
+    low, high = np.nanquantile(fitted.bounds, [0.05, 0.95], axis=0)  # Strays must not count.
+    with np.errstate(invalid="ignore"):
+        gaps = shapely.distance(places.to_numpy(), fitted.to_numpy()[differ])
+    strays = np.isfinite(gaps) & (gaps > 1e-3 * np.hypot(*(high[2:] - low[:2])))
+    return not strays.any()
 
 
 def _same(left: pd.Series, right: pd.Series) -> bool:

@@ -52,7 +52,9 @@ class Refitter:
     def simulate(self, rng: np.random.Generator) -> branching.Simulation:
         """Simulate the scored period from the estimates, given the events that only excite."""
         catalogue, solution = self.catalogue, self.solution
-        return branching.simulate(
+        if self.recipe.control == "before":  # The first stage scores even a mere history.
+            catalogue = catalogue.scoring_from(catalogue.setting.trained_until)
+        simulation = branching.simulate(
             catalogue.setting,
             self.recipe.model,
             solution.theta,
@@ -61,3 +63,5 @@ class Refitter:
             history=catalogue.take(slice(catalogue.first_scored)),
             max_events=_MOST_GROWTH * len(catalogue) + 1000,
         )
+        scored = simulation.catalogue.scoring_from(self.catalogue.setting.scored_from)
+        return simulation._replace(catalogue=scored)

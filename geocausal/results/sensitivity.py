@@ -67,6 +67,8 @@ def _arguments(fit: Fitted, changes: Mapping[str, Any]) -> dict[str, Any]:
     recipe = fit._recipe
     if changes.get("method", recipe.method) != recipe.method:
         recipe, own["labels"] = replace(recipe, options={}), None
+    unset = [name for name in ("fixed", "initial", "options") if changes.get(name, 0) is None]
+    changes = {**changes, **{name: {} for name in unset}}
     recipe = replace(recipe, **among(of_recipe))
     recipe = replace(recipe, model=checked_model(recipe.model), seed=checked_seed(recipe.seed))
     design = replace(fit._study.design, **among(of_design))

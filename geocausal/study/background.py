@@ -31,8 +31,8 @@ class KDE:
         Normalise within each cell, as the paper does. Cells then get background in proportion
         to their area, and the smoothing only shapes it inside them.
     points : GeoDataFrame, optional
-        Train on these points instead, such as an earlier catalogue in order of time. All the
-        study's events are then scored. `simulate` needs this.
+        Train on these points instead, such as an earlier catalogue. All the study's events are
+        then scored. `simulate` needs this. Without a column of times, "cv" takes random blocks.
     """
 
     bandwidth: float | Literal["cv", "diggle"] | None = "cv"

@@ -1,11 +1,11 @@
 """What the user says of a study, before any of it is read."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from geocausal.core.models.base import require_positive
-from geocausal.errors import require_choice
+from geocausal.errors import InputError, require_choice, suggestion
 from geocausal.study.background import Background, as_log_linear
 
 
@@ -22,6 +22,19 @@ class Design:
     pre_period: str = "shared"
     time_resolution: float | None = None
     space_resolution: float | None = None
+
+    @classmethod
+    def from_keywords(cls, keywords: dict[str, Any]) -> "Design":
+        """Build from keywords that Python has not checked."""
+        known = [field.name for field in fields(cls)]
+        for name in keywords:
+            if name not in known:
+                raise InputError(
+                    f"{name}= is not among the study's arguments. {suggestion(name, known)}"
+                )
+        if "treatment_time" not in keywords:
+            raise InputError("treatment_time= is missing. Say when the policy began.")
+        return cls(**keywords)
 
     def __post_init__(self) -> None:
         require_choice("pre_period", self.pre_period, ("shared", "own_rate", "history"))

@@ -9,7 +9,6 @@ from geopandas import GeoDataFrame
 
 from geocausal.core.models import Model
 from geocausal.core.runtime import Array, Stream, generator
-from geocausal.core.shapes import Shapes
 from geocausal.errors import InputError, listing, warn
 from geocausal.study import coarse
 from geocausal.study.clock import Clock
@@ -42,7 +41,6 @@ class Selection:
 def select_events(
     events: GeoDataFrame,
     partition: Partition,
-    window: Shapes,
     design: Design,
     model: Model,
     seed: int,
@@ -56,6 +54,10 @@ def select_events(
     magnitude, kept = _magnitudes(events, model), np.full(len(events), True)
     left_out: dict[str, int] = {}
     notes: list[str] = []
+
+    def caution(note: str) -> None:
+        notes.append(note)
+        warn(note)
 
     def leave_out(reason: str, rows: Array) -> None:
         if count := np.count_nonzero(rows & kept):
@@ -75,36 +77,56 @@ def select_events(
         leave_out(f"below magnitude {model.m0:g}", magnitude < model.m0 - 1e-6)
 
     clock, treatment_time, end = _period(design, times[kept])
-    t = clock.elapsed(times)
-    leave_out("before the start", t < 0)
-    leave_out("after the end", t > end)
-    step = design.time_resolution
-    if step is None:
-        dates_only = clock.dated and bool((times[kept] == times[kept].dt.normalize()).all())
-        step = coarse.detect_time_step(t[kept], dates_only)
+    t, width = clock.elapsed(times), np.zeros(len(events))
+    width[kept], step = coarse.time_steps(t[kept], clock, design.time_resolution)
     if design.end is None:
-        end = float(t[kept].max() + step)
-    elif step and (last := np.count_nonzero(kept & (t == end))):
-        leave_out("after the end", t == end)
-        notes.append(
+        end = float((t + width)[kept].max())
+    elif last := np.count_nonzero((width > 0) & (t == end)):
+        caution(
             f"The study ends as {clock.text(end)} begins, so the {last:,} events dated then are "
             "left out. Move the end on to include them."
         )
-        warn(notes[-1])
 
-    rows = np.flatnonzero(kept)
+    # A step may straddle the start or the end, so its events are placed before they are cut.
+    rows = np.flatnonzero(kept & (t <= end) & (t + width >= 0))
     rows = rows[np.lexsort((magnitude[rows], reported[rows, 1], reported[rows, 0], t[rows]))]
+    t = t.copy()
+    t[rows] += width[rows] * (1 - generator(seed, Stream.JITTER, 0).random(len(rows)))
+    leave_out("before the start", t < 0)
+    leave_out("after the end", t > end)
+    rows = rows[kept[rows]]
     t, xy, cell = t[rows], reported[rows], reported_cell[rows]
-    if partition.seeded_by(reported):
+    if spread_times := np.count_nonzero(width[rows]):
         notes.append(
+            f"Times come in steps of {step}. {spread_times:,} events were placed at random within "
+            "the step that starts at their time, so shorter lags are not resolved."
+        )
+    if ties := len(t) - len(np.unique(t)):
+        text = f"{ties:,} events share their time with another, and so cannot trigger each other."
+        if coarse.many(ties, len(t)) and design.time_resolution is None:
+            caution(f"{text} If times were rounded, give their step as time_resolution.")
+        else:
+            notes.append(text)
+    if copies := np.count_nonzero((np.diff(np.column_stack([t, xy]), axis=0) == 0).all(axis=1)):
+        caution(
+            f"{copies:,} events repeat both the time and the place of another. They are kept: "
+            "if they are copies of one record, drop them."
+        )
+
+    if partition.seeded_by(reported):
+        caution(
             "The cells look like the Voronoi diagram of these very events. Cells must not depend "
             "on the outcome, or the effects are biased: seed them with wells, clinics or the like."
         )
-        warn(notes[-1])
-    unit = " km" if partition.plane.wkt else ""
-    t, spread = _spread(t, xy, step, end, window, design, clock, unit, seed, notes)
-    moved = np.flatnonzero((spread != xy).any(axis=1))
-    cell[moved] = np.where((found := partition.locate(spread[moved])) < 0, cell[moved], found)
+    rng = generator(seed, Stream.JITTER, 1)
+    spread, within = coarse.spread_places(xy, cell, partition, design.space_resolution, rng)
+    if len(moved := np.flatnonzero((spread != xy).any(axis=1))):
+        found = partition.locate(spread[moved])
+        cell[moved] = np.where(found < 0, cell[moved], found)
+        notes.append(
+            f"Coordinates repeat, or are rounded. {len(moved):,} events were placed at random "
+            f"within {within}."
+        )
 
     order = np.argsort(t, kind="stable")
     rows, m0 = rows[order], model.m0
@@ -160,47 +182,3 @@ def _magnitudes(events: GeoDataFrame, model: Model) -> Array:
             f"{listing(unread[unread != ''].unique(), 3)}. Correct these, or make them blank."
         )
     return np.where(np.isfinite(values), values, np.nan)
-
-
-def _spread(
-    t: Array,
-    xy: Array,
-    step: float,
-    end: float,
-    window: Shapes,
-    design: Design,
-    clock: Clock,
-    unit: str,
-    seed: int,
-    notes: list[str],
-) -> tuple[Array, Array]:
-    """Replace coarse times and places by draws from what they stand for, and note it."""
-    tied = np.diff(t) == 0
-    if step:
-        width = np.minimum(step, end - t)
-        t = t + width * (1 - generator(seed, Stream.JITTER, 0).random(len(t)))
-        notes.append(
-            f"Times come in steps of {step:.4g} {clock.unit[: -1 if step == 1 else None]}. "
-            "Each event was placed at random "
-            "within the step that starts at its time, so shorter lags are not resolved."
-        )
-    elif tied.any():
-        notes.append(
-            f"{tied.sum():,} events share their time with another. They cannot trigger each other."
-        )
-        if copies := np.count_nonzero(tied & (np.diff(xy, axis=0) == 0).all(axis=1)):
-            notes.append(
-                f"{copies:,} events repeat both the time and the place of another. They are kept: "
-                "if they are copies of one record, drop them."
-            )
-            warn(notes[-1])
-    if design.space_resolution is None:
-        side = coarse.detect_place_steps(xy)
-    else:
-        side = np.full(len(xy), float(design.space_resolution))
-    if side.any():
-        notes.append(
-            f"Coordinates repeat, or are rounded. {np.count_nonzero(side):,} events were placed at "
-            f"random within a square of side up to {side.max():.3g}{unit} around their place."
-        )
-    return t, coarse.spread_places(xy, side, window, generator(seed, Stream.JITTER, 1))

@@ -55,7 +55,7 @@ class Study:
         partition = Partition.from_frame(cells)
         treated = read_allocation(cells, design.treatment, partition)
         window = as_shapes(np.array([partition.window]))
-        selected = select_events(events, partition, window, design, model, seed)
+        selected = select_events(events, partition, design, model, seed)
         before = int(np.searchsorted(selected.t, selected.treatment_time, side="right"))
         notes = [*partition.notes, *selected.notes, *_check_periods(selected, before, treated)]
 
@@ -67,12 +67,16 @@ class Study:
             background, cells, partition, window, selected.clock, times, selected.xy[:training],
             model.disperses,
         )  # fmt: skip
-        scored_from = float(selected.t[training - 1]) if training else FROM_THE_START
+        scored_from = trained_until = (
+            float(selected.t[training - 1]) if training else FROM_THE_START
+        )
         if design.pre_period == "history" or not before:
             scored_from = selected.treatment_time
         own_rate = design.pre_period == "own_rate" and bool(before)
-        marks = model.mark_law(selected.mark)
-        setting = Setting(window, field, treated, marks, scored_from, *times, own_rate)
+        marks = model.mark_law(selected.mark, selected.m0)
+        setting = Setting(
+            window, field, treated, marks, scored_from, *times, own_rate, trained_until
+        )
         patch = patches.locate(selected.xy, selected.cell)
         catalogue = Catalogue(setting, selected.t, selected.xy, selected.mark, patch)
         barren = field.level[patch[catalogue.first_scored :]] == 0

@@ -18,6 +18,7 @@ from geocausal.study.clock import Clock
 from geocausal.study.layers import read_layer
 from geocausal.study.partition import Partition, active_geometry
 from geocausal.study.patches import Patches
+from geocausal.study.times import find_time_column, parse_times
 
 _LEAST_TRAINING = 10
 _FUNCTION_STEPS = 2000  # Over the study's period. Functions are tabulated for twice as long.
@@ -95,13 +96,24 @@ def _training_points(kde: KDE, training: Array, partition: Partition) -> Array:
     remedy = "events before treatment. Start earlier, or give it other events as KDE(points=...)"
     if kde.points is not None:
         xy, cell = partition.locate_events(active_geometry(kde.points, "points of the KDE"))
-        training, remedy = xy[cell >= 0], "points inside the cells. Check their CRS"
+        training = _in_order(xy[cell >= 0], kde.points[cell >= 0])
+        remedy = "points inside the cells. Check their CRS"
     if len(training) < _LEAST_TRAINING:
         raise InputError(
             f"A KDE needs {_LEAST_TRAINING} points to train on, and has {len(training)}: "
             f"there are too few {remedy}."
         )
     return training
+
+
+def _in_order(xy: Array, points: GeoDataFrame) -> Array:
+    """Put points in order of time, or without times in a scrambled order of their own."""
+    order = np.lexsort(xy.T)
+    try:
+        times = parse_times(points[find_time_column(pd.DataFrame(points))]).iloc[order]
+    except InputError:
+        return xy[np.random.default_rng(0).permutation(order)]
+    return xy[order[np.argsort(times.rank().to_numpy(), kind="stable")]]
 
 
 def _bandwidth(kde: KDE, training: Array, window: Shapes, area: float) -> float:

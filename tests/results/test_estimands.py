@@ -1,6 +1,7 @@
 """Estimands, against exact values, whole simulated catalogues and finite differences."""
 
 import itertools
+import warnings
 from dataclasses import replace
 
 import geopandas as gpd
@@ -37,6 +38,7 @@ CASES = {
         SMALL_ETAS | BUSY | {"A_01": 0.15, "A_10": 0.1},
     ),
     "cross": (Hawkes(cross=True), None, CROSSED),
+    "wide": (Hawkes(), None, SMALL | BUSY | {"K_00": 2000, "alpha_0": 1e-4, "beta_0": 0.003}),
     "local": (Hawkes(cross="local"), None, CROSSED),
     "covariates": (Hawkes(), RICH, SMALL | BUSY | COEFFICIENTS),
     "dispersal": (Poisson(dispersal=True), RICH, BUSY | COEFFICIENTS | {"sigma": 3.0}),
@@ -48,7 +50,8 @@ def known(case):
     model, background, params = CASES[case]
     study = {**PERIOD, "model": model, "background": background}
     events = geocausal.simulate(CELLS, params=params, **study)
-    return events.ppcausal.fit(CELLS, **study, fixed=params, method="naive", paths=400_000)
+    with warnings.catch_warnings(action="ignore", category=geocausal.GeocausalWarning):
+        return events.ppcausal.fit(CELLS, **study, fixed=params, method="naive", paths=400_000)
 
 
 def simulated_counts(fit, z, runs, end=10.0):

@@ -212,6 +212,21 @@ def test_every_cell_treated(small_cells):
     assert fit.daite().lower < 0 < fit.daite().upper
 
 
+def test_no_event_in_a_small_treated_cell_proves_nothing(small_cells):
+    cells = grid(10, 3.0).assign(treated=np.arange(100) == 44)
+    events = geocausal.simulate(cells, model=Poisson(), params={"mu_0": 2, "mu_1": 2}, **PERIOD)
+    with pytest.warns(GeocausalWarning, match="mu_1"):
+        fit = events[events.label == 0].ppcausal.fit(cells, **PERIOD, model=Poisson(), paths=5000)
+    assert fit.expected_count("all").upper == pytest.approx(300, rel=0.05)  # 3 in 1% of the area.
+
+
+def test_the_upper_magnitude_is_absolute(small_events, small_cells):
+    events = small_events.assign(mag=np.linspace(2.5, 4, len(small_events)))
+    model = ETAS(magnitudes="gutenberg-richter", m_max=5, b_value=1, max_lag=1)
+    fit = events.ppcausal.fit(small_cells, **PERIOD, model=model, method="naive", fixed=SMALL_ETAS)
+    assert 4 < fit.simulate().mag.max() <= 5
+
+
 def test_no_events_before_treatment(small_events, small_cells):
     with pytest.warns(GeocausalWarning, match="no events before treatment"):
         fit = small_events.query("time > 30").ppcausal.fit(small_cells, **PERIOD)
@@ -349,6 +364,27 @@ class TestBackgrounds:
             stats.chi2.sf(((np.bincount(cell, minlength=16) - expected) ** 2 / expected).sum(), 16)
             > 0.001
         )
+
+    def test_training_events_are_never_scored_by_a_first_stage(self, small_events):
+        study = {**PERIOD, "background": KDE(0.5), "control": "before", "method": "naive"}
+        with warnings.catch_warnings(action="ignore"):
+            shared, history = (
+                small_events.ppcausal.fit(self.CELLS, **study, pre_period=p)
+                for p in ("shared", "history")
+            )
+        assert history.params.estimate["K_00"] == pytest.approx(
+            shared.params.estimate["K_00"], rel=0.01
+        )
+
+    @pytest.mark.parametrize("columns", [["time", "geometry"], ["geometry"]])
+    def test_the_order_of_training_points_does_not_matter(self, small_events, columns):
+        first, second = (
+            small_events.ppcausal.log_likelihood(
+                self.CELLS, **PERIOD, params=SMALL, background=KDE(points=p)
+            )
+            for p in (small_events[columns], small_events[columns].sample(frac=1, random_state=0))
+        )
+        assert first == second
 
     def test_cross_validation_sees_past_tight_clusters(self):
         hot_spot = gpd.GeoDataFrame(geometry=gpd.points_from_xy(np.full(10, 20), np.full(10, 20)))

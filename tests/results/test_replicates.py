@@ -44,6 +44,12 @@ def test_failed_refits_are_counted(small_events, small_cells):
     assert "refits failed" in repr(bootstrap)
 
 
+def test_the_bootstrap_repeats_a_first_stage(small_events, small_cells):
+    study = {"control": "before", "pre_period": "history", "method": "naive"}
+    fit = small_events.ppcausal.fit(small_cells, **PERIOD, **study)
+    assert fit.bootstrap(15).params.se["K_00"] == pytest.approx(fit.params.se["K_00"], rel=0.6)
+
+
 def test_processes_give_the_same_numbers(fit, serial):
     pd.testing.assert_frame_equal(fit.bootstrap(4, n_jobs=2).draws, serial.draws, check_exact=True)
 
@@ -77,7 +83,7 @@ def test_finished_replicates_are_not_run_again(tmp_path):
 
 def test_sensitivity_rows_are_the_fits_they_name(fit, small_events, small_cells):
     variants = {
-        "naive": {"method": "naive"},
+        "naive": {"method": "naive", "fixed": None},
         "broken": {"cells": small_cells.assign(treated=False)},
     }
     with pytest.warns(GeocausalWarning, match="'broken'"):

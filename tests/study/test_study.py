@@ -9,6 +9,7 @@ import shapely
 import geocausal
 from geocausal import ETAS, KDE, GeocausalWarning, Hawkes, InputError, LogLinear, Poisson
 from geocausal.study import coarse
+from geocausal.study.clock import Clock
 
 from studies import PERIOD, SMALL, grid, points
 
@@ -77,6 +78,16 @@ def test_results_keep_the_users_columns(small_events, small_cells, small_fit):
         small_cells.reset_index().ppcausal.effects(small_fit)
 
 
+def test_results_follow_a_change_of_crs_but_not_of_rows(small_events, small_cells):
+    events, cells = lon_lat(small_events), lon_lat(small_cells)
+    fit = events.ppcausal.fit(cells, **PERIOD, model=Poisson(), paths=1000)
+    for frame, add in ((events, "relabel"), (cells, "effects")):
+        moved = frame.to_crs(5070)
+        assert getattr(moved.ppcausal, add)(fit).crs == 5070
+        with pytest.raises(InputError, match="lie elsewhere"):
+            getattr(moved[::-1].set_index(frame.index).ppcausal, add)(fit)
+
+
 def test_an_event_on_a_border_has_one_cell():
     events = points([1.0, 6.2, 7.1, 8.4], [5, 10, 10, 0], [5, 10, 3, 20])
     fit = events.ppcausal.fit(
@@ -126,7 +137,7 @@ class TestCoarseData:
         ratio = (fit.params.estimate / reference.params.estimate)[["alpha_0", "beta_0"]]
         assert ratio.between(0.7, 1.3).all()
         assert ("steps of 1 day." in repr(fit)) == (rounded != "places")
-        assert ("side up to 2 " in " ".join(repr(fit).split())) == (rounded != "times")
+        assert ("side up to 2." in " ".join(repr(fit).split())) == (rounded != "times")
         again = events[::-1].ppcausal.fit(grid(4), **DATES, paths=50_000)
         assert again.daite() == fit.daite()
 
@@ -137,13 +148,56 @@ class TestCoarseData:
 
     def test_steps_are_detected(self):
         t = np.sort(np.random.default_rng(0).uniform(0, 700, 900))
-        months = pd.date_range("2020", periods=24, freq="MS").to_julian_date().repeat(3)
-        assert coarse.detect_time_step(t, False) == 0
-        assert coarse.detect_time_step(np.sort([*t, *t[::9]]), False) == 0
-        assert coarse.detect_time_step(t // 7 * 7, True) == 7
-        assert coarse.detect_time_step(t // 0.25 * 0.25, False) == 0.25
-        assert coarse.detect_time_step(np.array([1.0, 5, 20]), True) == 1
-        assert 30 <= coarse.detect_time_step(months.to_numpy(), True) <= 31
+
+        def widths(times, clock=Clock(0.0)):  # noqa: B008
+            return set(coarse.time_steps(np.array(times), clock, None).width.round(6))
+
+        assert widths(t) == widths([*t, *t[::9]]) == {0}
+        assert widths(t // 7 * 7) == {7}
+        assert widths(t // 0.1 * 0.1) == {0.1}
+        assert widths([*t // 1, 33.5, 90.41]) == widths([*t[::2] // 1, *t[1::2]]) == {0, 1}
+        assert widths([1.0, 5, 20], Clock(ORIGIN)) == {1}
+        assert widths([0.0, 0, 28, 59], Clock(ORIGIN)) == {28, 31, 30}
+        local = pd.Series(pd.date_range("2021-03-01", periods=60, tz="America/Chicago").repeat(2))
+        assert widths(Clock(ORIGIN).elapsed(local), Clock(ORIGIN)) == {1, round(23 / 24, 6)}
+
+    @pytest.mark.parametrize("step", ["W", "M"])
+    def test_bounds_inside_a_step_invent_no_effect(self, step):
+        params = {"mu_0": 200, "mu_1": 200}
+        events = geocausal.simulate(
+            grid(2), model=Poisson(), params=params, **DATES | {"end": "2021-06-01"}
+        )
+        cut = events.time.dt.tz_localize(None).dt.to_period(step).dt.start_time
+        period = {"start": "2021-02-04", "treatment_time": "2021-03-01", "end": "2021-05-04"}
+        fit = events.assign(time=cut).ppcausal.fit(grid(2), **period, model=Poisson(), paths=1000)
+        assert ((fit.params.estimate - 200).abs() < 3 * fit.params.se).all()
+
+    @pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
+    def test_geocoding_to_uneven_areas(self):
+        seeds = 40 * np.random.default_rng(0).random((2, 45)) ** 2
+        areas = geocausal.cells_from_voronoi(
+            points(np.zeros(45), *seeds), shapely.box(0, 0, 40, 40)
+        )
+        areas["treated"] = np.arange(45) % 2
+        events = geocausal.simulate(areas, model=Poisson(), params={"mu_0": 9, "mu_1": 9}, **PERIOD)
+        events = events.set_geometry(areas.centroid[events.cell].array)
+
+        def triggered(cells, **options):
+            fit = events.ppcausal.fit(cells, **PERIOD, paths=20_000, **options)
+            return 1 - events.ppcausal.relabel(fit).p_backgr.mean(), fit.daite()
+
+        # Nothing triggers here. Where the areas are the cells, none is found. Where they are
+        # unknown, the nearest-place tiles only resemble them, and some is.
+        (known, effect), (unknown, other) = triggered(areas), triggered(grid(2, 20))
+        assert known < 0.2 and unknown < triggered(grid(2, 20), space_resolution=1)[0] / 2
+        assert effect.lower < 0 < effect.upper and other.lower < 0 < other.upper
+
+    def test_ties_with_no_step_are_warned_of(self, small_events, small_cells):
+        events = small_events.assign(
+            time=small_events.time[::2].repeat(2)[: len(small_events)].array
+        )
+        with pytest.warns(GeocausalWarning, match="time_resolution"):
+            events.ppcausal.fit(small_cells, **PERIOD, model=Poisson())
 
 
 def lon_lat(frame, swap=False):
@@ -208,6 +262,7 @@ def test_bad_input(small_events, small_cells, change, message):
         lambda: ETAS(m0="big"),
         lambda: Poisson(dispersal=-2),
         lambda: KDE(0),
+        lambda: points([1], [1], [1]).ppcausal.log_likelihood(grid(2), params=SMALL, method="sem"),
         lambda: KDE(floor=1),
         lambda: LogLinear(["a"], shared=["b"]),
         lambda: geocausal.simulate(grid(2), params={"mu_0": 1}, **PERIOD),

@@ -95,8 +95,8 @@ class Model(ABC):
         """Whether background events move."""
         return False
 
-    def mark_law(self, observed: Array | None) -> Marks:
-        """Return the law of future marks, given the observed ones if there are any."""
+    def mark_law(self, observed: Array | None, m0: float | None = None) -> Marks:
+        """Return the law of future marks, given any observed ones and their threshold."""
         return Marks(np.zeros(1), np.ones(1))
 
     def height(self, theta: Theta, parent: int, marks: Any, lag: Any, distance2: Any) -> Factor:

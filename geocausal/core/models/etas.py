@@ -47,12 +47,12 @@ class ETAS(TriggeringModel):
         Choose ``max_lag`` as the paper does: where the kernel, fitted to the events before
         treatment, has fallen by this share of its height. The paper takes 0.95.
     max_distance : float, default 40
-        Where triggering ends, in kilometres.
+        Where triggering ends, in kilometres. For no limit on either, give ``float("inf")``.
     magnitudes : {"observed", "gutenberg-richter"}, default "observed"
         The law of future magnitudes. `simulate`, which has observed none, uses the second.
     b_value, m_max : float, optional
-        The slope and the upper end of the Gutenberg-Richter law. By default they are estimated
-        from the events, or without events are 1 and ``m0 + 4``.
+        The slope and the upper end of the Gutenberg-Richter law, where it is used. By default
+        they are estimated from the events, or without events are 1 and ``m0 + 4``.
     """
 
     magnitude: str = "mag"
@@ -138,13 +138,15 @@ class ETAS(TriggeringModel):
         scale = Factor.parameter(theta, "D") * Factor.exp(theta, {"gamma": marks})
         return PowerLaw(scale, Factor.parameter(theta, "q"))
 
-    def mark_law(self, observed: Array | None) -> Marks:
+    def mark_law(self, observed: Array | None, m0: float | None = None) -> Marks:
         """Return the law of future magnitudes above ``m0``."""
         if observed is not None and self.magnitudes == "observed":
             return Marks.observed(observed)
         top = 4.0 if observed is None else max(float(observed.max()), 1e-6)
         if self.m_max is not None:
-            top = self.m_max - (self.m0 or 0)
+            top = self.m_max - (m0 or self.m0 or 0)
+            if top <= 0:
+                raise InputError(f"m_max={self.m_max} must be above the smallest magnitude, {m0}.")
         values = (np.arange(_MAGNITUDE_BINS) + 0.5) * top / _MAGNITUDE_BINS
 
         def law(b_value: float) -> Array:
