@@ -1,9 +1,10 @@
-"""The exceptions and warnings of geocausal."""
+"""The exceptions and warnings of geocausal, and the checks on options that raise them."""
 
 import difflib
 import inspect
 import warnings
 from collections.abc import Iterable
+from numbers import Integral, Real
 from pathlib import Path
 from types import FrameType
 
@@ -53,7 +54,10 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 def suggestion(name: object, choices: Iterable[object]) -> str:
     """Say which of the choices a mistyped name resembles, or else list them."""
     by_lower_case = {str(choice).lower(): choice for choice in choices}
-    close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    typed = str(name).lower()
+    starts = sorted((c for c in by_lower_case if len(c) > 2 and typed.startswith(c)), key=len)
+    close = difflib.get_close_matches(typed, by_lower_case, n=1, cutoff=0.8) or starts[-1:]
+    close = close or difflib.get_close_matches(typed, by_lower_case, n=1)
     if close:
         return f"Did you mean {by_lower_case[close[0]]!r}?"
     return f"Choose from {listing(by_lower_case.values(), most=20)}."
@@ -64,3 +68,29 @@ def require_choice(option: str, value: object, choices: Iterable[object]) -> Non
     choices = list(choices)
     if not isinstance(value, str | int | None) or value not in choices:
         raise InputError(f"{option}={value!r} is not known. {suggestion(value, choices)}")
+
+
+def require_positive(option: str, value: object, unit: str = "") -> None:
+    """Refuse an option that is given, and is not a positive number."""
+    if value is None:
+        return
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
+        unit = f" of {unit}" if unit else ""
+        raise InputError(f"{option} must be a positive number{unit}, not {value!r}.")
+
+
+def require_count(option: str, value: object) -> None:
+    """Refuse anything but a whole number from 1 up."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise InputError(f"{option} must be a whole number from 1 up, not {value!r}.")
+
+
+def require_within(
+    option: str, value: object, low: float, high: float, *, above: bool = False
+) -> None:
+    """Refuse anything but a number in a range. With ``above``, ``low`` itself is refused."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else None
+    if number is None or not low <= number <= high or (above and number == low):
+        least = f"above {low:g}" if above else f"of at least {low:g}"
+        most = f" and at most {high:g}" if high < float("inf") else ""
+        raise InputError(f"{option} must be a number {least}{most}, not {value!r}.")

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import geocausal
-from geocausal.cli.commands import demo, evaluate, fit, init, plugin, report
+from geocausal.cli.commands import demo, diagnose, evaluate, fit, init, plugin, report
 from geocausal.cli.console import Console
 from geocausal.cli.status import Status
 from geocausal.errors import GeocausalError, InputError, suggestion
@@ -21,6 +21,7 @@ _COMMANDS = {
     "init": init,
     "fit": fit,
     "evaluate": evaluate,
+    "diagnose": diagnose,
     "report": report,
     "qgis-plugin": plugin,
 }

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocausal.core.catalogue import Catalogue, Setting
+from geocausal.core.catalogue import Catalogue, Regime, Setting
 from geocausal.core.models import Model, Reach
 from geocausal.core.offspring import draw_displacements, draw_offsets
 from geocausal.core.parameters import Theta
@@ -70,9 +70,8 @@ def simulate(
         labels = np.full(len(marks), label, np.uint8)
         return _Generation(t[kept], xy[kept], marks, patch[kept], labels, parent[kept])
 
-    def immigrants(
-        rate: str, label: int, period: tuple[float, float], active: Array
-    ) -> _Generation:
+    def immigrants(regime: Regime) -> _Generation:
+        rate, label, _, period, active = regime
         duration = field.duration(theta, label, *period).value
         expected = theta[rate] * duration * field.share(theta, label).value * active
         patch = np.repeat(np.arange(len(expected)), counts(expected))
@@ -94,13 +93,7 @@ def simulate(
         born = np.maximum(t[own] + step.lag, np.nextafter(t[own], np.inf))
         return seen(born, parents.xy[rows[own]] + step.xy, child, offset + rows[own], only_in)
 
-    status, after = setting.treated[field.cell], (setting.treatment_time, setting.end)
-    before = (start, setting.treatment_time)
-    parts = [
-        immigrants("mu_pre" if setting.own_rate else "mu_0", 0, before, np.ones(len(status))),
-        immigrants("mu_0", 0, after, ~status),
-        immigrants("mu_1", 1, after, status),
-    ]
+    parts = [immigrants(regime) for regime in setting.regimes]
     if history is not None:
         control, orphan = np.zeros(len(history), np.uint8), np.full(len(history), -1)
         parts.insert(

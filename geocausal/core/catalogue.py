@@ -32,6 +32,17 @@ class Marks(NamedTuple):
         return self.values[np.searchsorted(cumulative[:-1], uniform * cumulative[-1])]
 
 
+class Regime(NamedTuple):
+    """Where and when one background rate holds."""
+
+    rate: str
+    label: int
+    after_treatment: bool
+    period: tuple[float, float]
+    #: By patch.
+    active: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Setting:
     """All of a study but its events. Time runs from zero."""
@@ -49,6 +60,18 @@ class Setting:
     own_rate: bool = False
     #: Events up to this time shaped the background, and must never be scored.
     trained_until: float = FROM_THE_START
+
+    @property
+    def regimes(self) -> list[Regime]:
+        """The backgrounds that make up the scored period."""
+        status = self.treated[self.field.cell]
+        before = (max(self.scored_from, 0.0), self.treatment_time)
+        after = (self.treatment_time, self.end)
+        return [
+            Regime("mu_pre" if self.own_rate else "mu_0", 0, False, before, np.ones_like(status)),
+            Regime("mu_0", 0, True, after, ~status),
+            Regime("mu_1", 1, True, after, status),
+        ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,6 @@ from geocausal.core.likelihood import Likelihood
 from geocausal.core.models import Model, Reach
 from geocausal.core.parameters import Theta
 from geocausal.core.runtime import Array
-from geocausal.core.sequences import low_discrepancy
 from geocausal.core.shapes import Shapes
 
 _PARENTS_AT_ONCE = 2048
@@ -138,17 +137,12 @@ class Conditional:
     def _background(self) -> list[tuple[int, int, Array]]:
         """List (whether after treatment, label, rate by cell at unit pace)."""
         setting, field = self.catalogue.setting, self.catalogue.setting.field
-        status = setting.treated[field.cell]
         source, cell, share = self._arrivals()
         terms = []
-        for rate, after, label, active in (
-            ("mu_pre" if setting.own_rate else "mu_0", 0, 0, np.ones(len(status))),
-            ("mu_0", 1, 0, ~status),
-            ("mu_1", 1, 1, status),
-        ):
+        for rate, label, after, _, active in setting.regimes:
             arising = self.theta[rate] * field.share(self.theta, label).value * active
             terms.append(
-                (after, label, np.bincount(cell, arising[source] * share, len(self.cells)))
+                (int(after), label, np.bincount(cell, arising[source] * share, len(self.cells)))
             )
         return terms
 
@@ -157,10 +151,7 @@ class Conditional:
         field, displacement = self.catalogue.setting.field, self.model.displacement(self.theta)
         if displacement is None:
             return np.arange(len(field.cell)), field.cell, np.ones(len(field.cell))
-        rng = np.random.default_rng(0)  # A quadrature rule: the same in every call.
-        counts = np.ceil(_QUADRATURE_POINTS * field.mass / field.mass.sum()).astype(int)
-        patch = np.repeat(np.arange(len(counts)), counts)
-        points = field.scatter(patch, low_discrepancy(len(patch), 3, rng), rng)
+        patch, points, counts = field.quadrature(_QUADRATURE_POINTS)
         parts = []
         for first in range(0, len(patch), _PARENTS_AT_ONCE):
             rows = slice(first, first + _PARENTS_AT_ONCE)

@@ -13,6 +13,7 @@ import numpy as np
 from geocausal.core.factor import Factor
 from geocausal.core.parameters import Parameter, Theta
 from geocausal.core.runtime import Array
+from geocausal.core.sequences import low_discrepancy
 from geocausal.core.shapes import Shapes
 from geocausal.core.smoothing import Bumps
 
@@ -164,6 +165,13 @@ class Field:
             todo = todo[self.patches.locate(xy[todo]) != patch[todo]]
         xy[todo] = self.anchor[patch[todo]]  # What is left lies in slivers.
         return xy
+
+    def quadrature(self, points: int) -> tuple[Array, Array, Array]:
+        """Spread about so many fixed points. Return their patch, place and count by patch."""
+        rng = np.random.default_rng(0)
+        counts = np.maximum(np.ceil(points * self.mass / self.mass.sum()).astype(int), 1)
+        patch = np.repeat(np.arange(len(counts)), counts)
+        return patch, self.scatter(patch, low_discrepancy(len(patch), 3, rng), rng), counts
 
     def _breaks(self, start: float, end: float) -> Array:
         breaks = [np.array([start, end])] + [c.breaks(start, end) for c in self.temporal]

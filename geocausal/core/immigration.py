@@ -8,7 +8,6 @@ from geocausal.core.factor import Factor
 from geocausal.core.models import Model, Reach
 from geocausal.core.parameters import Theta
 from geocausal.core.runtime import Array
-from geocausal.core.sequences import low_discrepancy
 
 _QUADRATURE_POINTS = 50_000
 
@@ -32,16 +31,8 @@ class Immigration:
 
     def total(self, theta: Theta) -> Factor:
         """Return the expected number of background events in the scored period."""
-        setting, field = self.catalogue.setting, self.field
-        status = setting.treated[field.cell]
-        before = (max(setting.scored_from, 0.0), setting.treatment_time)
-        after = (setting.treatment_time, setting.end)
-        total = Factor(0.0)
-        for rate, label, period, active in (
-            ("mu_pre" if setting.own_rate else "mu_0", 0, before, np.ones(len(status))),
-            ("mu_0", 0, after, ~status),
-            ("mu_1", 1, after, status),
-        ):
+        field, total = self.field, Factor(0.0)
+        for rate, label, _, period, active in self.catalogue.setting.regimes:
             share = (field.share(theta, label) * self._retained(theta) * active).through(np.sum)
             total += Factor.parameter(theta, rate) * field.duration(theta, label, *period) * share
         return total
@@ -68,10 +59,7 @@ class DispersedImmigration(Immigration):
         self._sources = EdgeTable.build(
             field.patches, catalogue.xy[self._event], reach.distance, self._patch
         )
-        rng = np.random.default_rng(0)  # A quadrature rule: the same in every fit.
-        counts = np.ceil(_QUADRATURE_POINTS * field.area / field.area.sum()).astype(int)
-        patch = np.repeat(np.arange(len(counts)), counts)
-        points = field.scatter(patch, low_discrepancy(len(patch), 3, rng), rng)
+        patch, points, counts = field.quadrature(_QUADRATURE_POINTS)
         table = EdgeTable.build(catalogue.setting.window, points, reach.distance)
         self._window = table.summed(patch, len(counts), 1 / counts[patch])
 

@@ -1,7 +1,6 @@
 """The measurements behind a diagnosis, as ``fit.checks``."""
 
 from functools import cached_property
-from numbers import Integral
 from os import PathLike
 from typing import Any, Literal
 
@@ -12,7 +11,7 @@ from geocausal.core.conditional import Conditional
 from geocausal.core.departures import departures
 from geocausal.core.runtime import Stream, generator
 from geocausal.diagnostics import comparison, refits, residuals, screen, theory
-from geocausal.errors import InputError, require_choice
+from geocausal.errors import require_choice, require_count
 from geocausal.results.fitted import Fitted
 from geocausal.study.patches import as_shapes
 from geocausal.study.study import checked_seed
@@ -298,8 +297,7 @@ class Checks:
             ``aic``; the ``difference`` in AIC, negative if this fit is the better, and its
             ``mc_error``; and the number of ``events`` that both fits score.
         """
-        if isinstance(sweeps, bool) or not isinstance(sweeps, Integral) or sweeps < 1:
-            raise InputError(f"sweeps must be a whole number from 1 up, not {sweeps!r}.")
+        require_count("sweeps", sweeps)
         return comparison.compare(self._fit, other, sweeps, _rng(seed, _COMPARISON))
 
     @cached_property

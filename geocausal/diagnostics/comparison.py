@@ -1,6 +1,5 @@
 """Two models on the same events."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +30,7 @@ def compare(fit: Fitted, other: Fitted, sweeps: int, rng: np.random.Generator) -
     rows = {}
     for name, each in fits.items():
         catalogue, solution = each._study.catalogue, each._solution
-        catalogue = replace(catalogue, setting=replace(catalogue.setting, scored_from=start))
+        catalogue = catalogue.scoring_from(start)
         likelihood = Likelihood(catalogue, each.model, solution.reach, max_pairs=np.inf)
         value, error = marginal_likelihood(likelihood, solution.theta, rng, sweeps)
         free = len(solution.theta.free)

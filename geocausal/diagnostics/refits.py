@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from geocausal.core import measure
 from geocausal.core.catalogue import Catalogue
 from geocausal.core.descent import Descent
 from geocausal.core.fitting import Solution, solve
@@ -17,7 +16,7 @@ from geocausal.core.layout import all_parameters
 from geocausal.core.recipe import Recipe
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.errors import GeocausalError, InputError
-from geocausal.results.estimate import Z_95, Estimate, Estimates
+from geocausal.results.estimate import Estimate, Estimates
 from geocausal.results.fitted import Fitted
 from geocausal.results.refitting import Refitter
 from geocausal.results.replicates import fingerprint, run_replicates
@@ -220,10 +219,4 @@ def _effect(catalogue: Catalogue, recipe: Recipe, solution: Solution) -> Estimat
     descent = Descent(catalogue, recipe.model, solution.theta, solution.reach, 0, paths)
     treated, untreated = descent.run(z), descent.run(z & False, control_only=True)
     quantity = (treated.count - untreated.count).sum(axis=0)
-    mc_variance = measure.mc_variance(quantity)
-    if solution.optimum.mc_covariance is not None:
-        mc_variance += measure.delta_variance(quantity, solution.optimum.mc_covariance)
-    value, variance = measure.value(quantity), measure.delta_variance(quantity, solution.covariance)
-    margin = Z_95 * np.sqrt(variance + mc_variance)
-    numbers = (value, np.sqrt(variance), value - margin, value + margin, np.sqrt(mc_variance))
-    return Estimates(*numbers).single(False)
+    return Estimates.by_delta(quantity, solution).single(False)

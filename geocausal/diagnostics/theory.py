@@ -1,7 +1,6 @@
 """The paper's theory as measurements: how well labels can be told apart, and at what scales."""
 
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 from geocausal.core.conditional import Conditional
 from geocausal.core.runtime import Array
-from geocausal.errors import InputError, require_choice
+from geocausal.errors import InputError, require_choice, require_count
 from geocausal.study.study import Study
 
 _QUANTILES = {"median": 0.5, "q90": 0.9}
@@ -30,8 +29,7 @@ def ambiguity(
     """Count the events in the two decisive sets and in the band between them."""
     require_choice("by", by, (None, "time", "cell"))
     levels = _checked_thresholds(thresholds)
-    if isinstance(blocks, bool) or not isinstance(blocks, Integral) or blocks < 1:
-        raise InputError(f"blocks must be a whole number from 1 up, not {blocks!r}.")
+    require_count("blocks", blocks)
     catalogue, setting, ratio = study.catalogue, study.catalogue.setting, log_ratios(conditional)
     post, horizon = slice(catalogue.first_post, None), setting.end - setting.treatment_time
     areas = study.partition.areas

@@ -233,7 +233,7 @@ class _Judge:
             pvalue,
             f"The events agree with the kernel's shape in {' and '.join(pvalues.dropna().index)}",
             f"The kernel has the wrong shape in {wrong}",
-            "Spillover and carry-over rest on it. Mend the background first; then try another "
+            "Spillover and carry-over rest on it. If the background passes its checks, try another "
             "model, max_lag or max_distance, and choose with fit.checks.compare().",
         )
 

@@ -32,11 +32,12 @@ _LEAST_FLOW = 0.1  # Of the largest.
 
 
 def uncertain(table: pd.DataFrame, column: str) -> Array:
-    """Tell which cells' intervals include zero. An effect of exactly zero is not in doubt."""
+    """Tell which cells' intervals include zero, and more than what would be drawn as zero."""
     if f"{column}_lo" not in table:
         return np.zeros(len(table), bool)
     lower, upper = table[f"{column}_lo"].to_numpy(), table[f"{column}_hi"].to_numpy()
-    return ~((lower > 0) | (upper < 0) | (lower == upper))
+    negligible = upper - lower <= 0.01 * table[column].abs().max()
+    return ~((lower > 0) | (upper < 0) | negligible)
 
 
 def effects(source: Estimands, column: str, ax: Axes | None) -> Axes:

@@ -141,10 +141,11 @@ def _largest_effects(fit: Fitted) -> Html:
     cells = fit._effects().iloc[fit._study.partition.rows]
     largest = np.argsort(-cells["effect"].abs().to_numpy(), kind="stable")[:_LISTED_CELLS]
     rows = []
-    for cell in cells.iloc[largest].itertuples():
-        effect = Estimate(cell.effect, cell.effect_se, cell.effect_lo, cell.effect_hi, 0, False)
+    listed = cells.iloc[largest]
+    typical = Estimate(listed["effect"].iloc[0], listed["effect_se"].median(), 0, 0, 0, False)
+    for cell in listed.itertuples():
         value, lower, upper = (
-            wording.figure(effect, x) for x in (effect.value, effect.lower, effect.upper)
+            wording.figure(typical, x) for x in (cell.effect, cell.effect_lo, cell.effect_hi)
         )
         treated = "yes" if cell.treated else "no"
         rows.append([str(cell.Index), treated, f"{cell.n_obs:,}", value, f"{lower} to {upper}"])
@@ -181,7 +182,8 @@ def _findings(fit: Fitted, findings: Sequence[Finding]) -> Html:
 
     lead = (
         "Each check looks for one way in which the model could mislead. Passing does not prove "
-        "the model right, and now and then a sound model raises a concern by chance."
+        "the model right, and now and then a sound model raises a concern by chance. A test "
+        "raises one when its p-value is 0.01 or less."
     )
     notes = summary.notes(fit)
     remarks = (

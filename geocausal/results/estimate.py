@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geocausal.core import measure
+from geocausal.core.fitting import Solution
 from geocausal.core.runtime import Array
 
 Z_95 = 1.959963984540054
@@ -65,6 +67,16 @@ class Estimates(NamedTuple):
     lower: Array
     upper: Array
     mc_error: Array
+
+    @classmethod
+    def by_delta(cls, quantity: Array, solution: Solution) -> "Estimates":
+        """Apply the delta method. Monte Carlo error comes from the lines and from the sampler."""
+        value, mc_variance = measure.value(quantity), measure.mc_variance(quantity)
+        if solution.optimum.mc_covariance is not None:
+            mc_variance += measure.delta_variance(quantity, solution.optimum.mc_covariance)
+        variance = measure.delta_variance(quantity, solution.covariance)
+        margin = Z_95 * np.sqrt(variance + mc_variance)
+        return cls(value, np.sqrt(variance), value - margin, value + margin, np.sqrt(mc_variance))
 
     def single(self, on_support: bool) -> Estimate:
         """Return the estimate, where there is only one."""

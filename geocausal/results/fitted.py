@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from geocausal.core import branching, measure
+from geocausal.core import branching
 from geocausal.core.descent import Descent
 from geocausal.core.fitting import Solution
 from geocausal.core.layout import all_parameters
@@ -189,7 +189,7 @@ class Fitted(Estimands):
         return MeanMeasure(descent) if paths else MeanMeasure.precise(descent, solution.covariance)
 
     def _estimates(self, functional: Functional) -> Estimates:
-        quantity, solution = functional(self._measure), self._solution
+        quantity = functional(self._measure)
         if self._measure.cut:
             warn(
                 "The fitted cascades grow so fast that they could not be followed to the end, so "
@@ -201,16 +201,7 @@ class Fitted(Estimands):
                 "and may be too low. Raise paths. If the kernel is wider than the study, it "
                 "probably stands in for a trend or a hot spot: add that to the background."
             )
-        value, mc_variance = measure.value(quantity), measure.mc_variance(quantity)
-        if solution.optimum.mc_covariance is not None:
-            mc_variance = mc_variance + measure.delta_variance(
-                quantity, solution.optimum.mc_covariance
-            )
-        variance = measure.delta_variance(quantity, solution.covariance)
-        margin = Z_95 * np.sqrt(variance + mc_variance)
-        return Estimates(
-            value, np.sqrt(variance), value - margin, value + margin, np.sqrt(mc_variance)
-        )
+        return Estimates.by_delta(quantity, self._solution)
 
     def _labelled(self) -> pd.DataFrame:
         """Return the columns of ``events.ppcausal.relabel``."""

@@ -9,9 +9,8 @@ from geocausal.core.estimators import METHODS
 from geocausal.core.fitting import solve
 from geocausal.core.layout import all_parameters, complete
 from geocausal.core.likelihood import Likelihood
-from geocausal.core.models.base import require_positive
 from geocausal.core.recipe import Recipe
-from geocausal.errors import ConvergenceWarning, InputError, require_choice, warn
+from geocausal.errors import ConvergenceWarning, InputError, require_choice, require_positive, warn
 from geocausal.results.fitted import Fitted
 from geocausal.results.progress import progress_bar
 from geocausal.results.summary import cautions

@@ -9,7 +9,7 @@ from geopandas import GeoDataFrame
 
 from geocausal.core.measure import MeanMeasure, value
 from geocausal.core.runtime import Array
-from geocausal.errors import InputError, listing, warn
+from geocausal.errors import InputError, listing, require_count, warn
 from geocausal.results.arguments import per_cell
 from geocausal.study.columns import require_column
 from geocausal.study.study import Study, checked_seed
@@ -85,8 +85,7 @@ def best_allocation(study: Study, measure: MeanMeasure, budget: float, costs: An
 
 
 def _lots(cells: GeoDataFrame, n: int, seed: int | None) -> pd.DataFrame:
-    if not isinstance(n, Integral) or n < 1:
-        raise InputError(f"n must be a whole number from 1 up, not {n!r}.")
+    require_count("n", n)
     rank = np.argsort(np.argsort([str(name) for name in cells.index]))
     lots = np.random.default_rng(checked_seed(seed)).random((n, len(rank)))
     return pd.DataFrame(lots[:, rank], columns=cells.index)

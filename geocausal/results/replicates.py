@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from geocausal.errors import FileError, GeocausalWarning, InputError
+from geocausal.errors import FileError, GeocausalWarning, InputError, require_count
 from geocausal.results.progress import progress_bar
 
 _FORMAT = 1
@@ -54,8 +54,7 @@ def run_replicates(
     """
     from joblib import Parallel, delayed
 
-    if isinstance(n, bool) or not isinstance(n, Integral) or n < 1:
-        raise InputError(f"The number of replicates must be a whole number from 1 up, not {n!r}.")
+    require_count("The number of replicates", n)
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise InputError(f"n_jobs must be a number of processes, or -1 for all, not {n_jobs!r}.")
     with ExitStack() as stack:

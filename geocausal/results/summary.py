@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from geocausal.results.fitted import Fitted
 
 _WIDTH = 100
+_FAR = 4.0  # Standard deviations. This is a coarse guard; `diagnose` has the proper test.
 _METHOD_NOTES = {
     "naive": "The naive method takes each event's label from its cell, which is biased where "
     "events spill over.",
@@ -89,12 +90,36 @@ def cautions(fit: "Fitted") -> list[str]:
             "cascades need not die out, so expected counts grow fast with the horizon. A trend or "
             "an uneven background that the model lacks can cause this."
         )
+    if (ratio := _baseline_gap(fit)) is not None:
+        found.append(
+            f"Before treatment, the treated cells already had {ratio:.2g} times the background "
+            "events that the model gives them, and that will pass for an effect. Use a KDE or "
+            "covariates for the background."
+        )
     if fit._solution.cramped:
         found.append(
             "The fitted kernel reaches past its automatic truncation, which could not be widened "
             "further. Choose max_lag and max_distance, or raise max_pairs."
         )
     return found
+
+
+def _baseline_gap(fit: "Fitted") -> float | None:
+    """Return the treated cells' background before treatment over the model's, if it is far off."""
+    catalogue, solution = fit._study.catalogue, fit._solution
+    setting, before = catalogue.setting, slice(catalogue.first_scored, catalogue.first_post)
+    background = solution.optimum.p_background[before]
+    share = (
+        setting.field.share(solution.theta.frozen(), 0)
+        .value[setting.treated[setting.field.cell]]
+        .sum()
+    )
+    seen, expected = (
+        background[setting.treated[catalogue.cell[before]]].sum(),
+        share * background.sum(),
+    )
+    is_far = (seen - expected) ** 2 > _FAR**2 * max(expected * (1 - share), 1.0)
+    return float(seen / expected) if is_far and expected > 0 else None
 
 
 def notes(fit: "Fitted") -> list[str]:

@@ -6,8 +6,7 @@ from typing import Any, Literal
 
 from geopandas import GeoDataFrame
 
-from geocausal.core.models.base import require_positive
-from geocausal.errors import InputError, require_choice
+from geocausal.errors import InputError, require_choice, require_positive
 
 
 @dataclass(frozen=True)

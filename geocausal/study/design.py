@@ -4,8 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from typing import Any
 
-from geocausal.core.models.base import require_positive
-from geocausal.errors import InputError, require_choice, suggestion
+from geocausal.errors import InputError, require_choice, require_positive, suggestion
 from geocausal.study.background import Background, as_log_linear
 
 

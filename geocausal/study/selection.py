@@ -102,7 +102,7 @@ def select_events(
             "the step that starts at their time, so shorter lags are not resolved."
         )
     if ties := len(t) - len(np.unique(t)):
-        text = f"{ties:,} events share their time with another, and so cannot trigger each other."
+        text = f"Events that share their time cannot trigger each other, and {ties:,} repeat one."
         if coarse.many(ties, len(t)) and design.time_resolution is None:
             caution(f"{text} If times were rounded, give their step as time_resolution.")
         else:

@@ -51,7 +51,14 @@ class Study:
         cls, events: GeoDataFrame, cells: GeoDataFrame, design: Design, model: Model, seed: int
     ) -> "Study":
         """Check the frames, and convert them."""
-        active_geometry(events, "events")
+        if active_geometry(events, "events")[:1].geom_type.iloc[0] in (
+            "Polygon",
+            "MultiPolygon",
+        ) and (active_geometry(cells, "cells").geom_type.iloc[0] == "Point"):
+            raise InputError(
+                "The events must be points and the cells polygons, but they are the other way "
+                "round. The call is events.ppcausal.fit(cells, ...)."
+            )
         partition = Partition.from_frame(cells)
         treated = read_allocation(cells, design.treatment, partition)
         window = as_shapes(np.array([partition.window]))
@@ -155,6 +162,19 @@ def checked_seed(seed: object) -> int:
     return int(seed)
 
 
+def _quiet_ends(selected: Selection) -> list[str]:
+    """Warn of a long stretch with no events at either end, where the record may not reach."""
+    t, end, text, notes = selected.t, selected.end, selected.clock.text, []
+    for low, high in ((0.0, t[0]), (t[-1], end)):
+        if high - low > max(0.1 * end, 50 * (t[-1] - t[0]) / len(t)):
+            notes.append(
+                f"There are no events from {text(low)} to {text(high)}. If none were recorded "
+                "then, change the study's start or end: the fit takes that time for a quiet one."
+            )
+            warn(notes[-1])
+    return notes
+
+
 def _check_periods(selected: Selection, before: int, treated: Array) -> list[str]:
     """Refuse a study that holds no contrast, and return notes on a weak one."""
     when = selected.clock.text(selected.treatment_time)
@@ -170,7 +190,7 @@ def _check_periods(selected: Selection, before: int, treated: Array) -> list[str
             "or try rule='overlap' or 'intersects' in assign_treatment."
         )
     if before:
-        return []
+        return _quiet_ends(selected)
     if treated.all():
         raise InputError(
             "Every cell is treated and there are no events before treatment, so nothing shows "

@@ -91,6 +91,12 @@ def test_the_report_of_a_saved_fit(run):
     assert "&lt;Cuts&gt; &amp; 東京" in Path("saved.html").read_text("utf-8")
 
 
+def test_the_findings_of_a_saved_fit(run):
+    found = run("diagnose saved.gpkg --no-placebos --json").json["findings"]
+    expected = geocausal.load("saved.gpkg").diagnose(placebos=False)
+    assert [(f["name"], f["status"]) for f in found] == [(f.name, f.status) for f in expected]
+
+
 def test_fit_passes_on_the_report_s_options(run, monkeypatch):
     calls = []
     monkeypatch.setattr(geocausal.Fit, "report", lambda _, *path, **how: calls.append((*path, how)))

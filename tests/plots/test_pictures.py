@@ -374,5 +374,5 @@ def test_the_interactive_map_has_no_tiles_without_a_crs(strip):
 
 def test_the_interactive_map_names_its_extra(strip, monkeypatch):
     monkeypatch.setattr(interactive, "find_spec", lambda name: None)
-    with pytest.raises(ImportError, match=r"geocausal\[explore\]"):
+    with pytest.raises(ImportError, match=r"pip install folium"):
         strip.plot.explore()

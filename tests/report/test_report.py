@@ -173,7 +173,7 @@ def test_bad_paths_are_refused_and_a_failure_keeps_the_old_page(trending, tmp_pa
 
     old = tmp_path / "report.html"
     old.write_text("old")
-    monkeypatch.setattr(Fit, "diagnose", interrupt)
+    monkeypatch.setattr("geocausal.report.page.diagnose", interrupt)
     with pytest.raises(KeyboardInterrupt):
         trending.report(old)
     assert old.read_text() == "old"

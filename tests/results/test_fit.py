@@ -220,6 +220,18 @@ def test_no_event_in_a_small_treated_cell_proves_nothing(small_cells):
     assert fit.expected_count("all").upper == pytest.approx(300, rel=0.05)  # 3 in 1% of the area.
 
 
+def test_a_hot_spot_under_a_uniform_background_is_warned_of(oklahoma):
+    events, cells = oklahoma
+    with pytest.warns(GeocausalWarning) as caught:
+        events.ppcausal.fit(cells, **OKLAHOMA | {"background": None}, method="naive")
+    assert any("treated cells already had" in str(warning.message) for warning in caught)
+
+
+def test_a_period_beyond_the_record_is_warned_of(small_events, small_cells):
+    with pytest.warns(GeocausalWarning, match="no events from 99.* to 200"):
+        small_events.ppcausal.fit(small_cells, **PERIOD | {"end": 200}, model=Poisson())
+
+
 def test_the_upper_magnitude_is_absolute(small_events, small_cells):
     events = small_events.assign(mag=np.linspace(2.5, 4, len(small_events)))
     model = ETAS(magnitudes="gutenberg-richter", m_max=5, b_value=1, max_lag=1)

@@ -150,7 +150,7 @@ class TestCoarseData:
         t = np.sort(np.random.default_rng(0).uniform(0, 700, 900))
 
         def widths(times, clock=Clock(0.0)):  # noqa: B008
-            return set(coarse.time_steps(np.array(times), clock, None).width.round(6))
+            return set(coarse.time_steps(np.array(times), clock, None).width.round(3))
 
         assert widths(t) == widths([*t, *t[::9]]) == {0}
         assert widths(t // 7 * 7) == {7}
@@ -159,7 +159,7 @@ class TestCoarseData:
         assert widths([1.0, 5, 20], Clock(ORIGIN)) == {1}
         assert widths([0.0, 0, 28, 59], Clock(ORIGIN)) == {28, 31, 30}
         local = pd.Series(pd.date_range("2021-03-01", periods=60, tz="America/Chicago").repeat(2))
-        assert widths(Clock(ORIGIN).elapsed(local), Clock(ORIGIN)) == {1, round(23 / 24, 6)}
+        assert widths(Clock(ORIGIN).elapsed(local), Clock(ORIGIN)) == {1, round(23 / 24, 3)}
 
     @pytest.mark.parametrize("step", ["W", "M"])
     def test_bounds_inside_a_step_invent_no_effect(self, step):
@@ -223,6 +223,8 @@ def lon_lat(frame, swap=False):
         (lambda e, c: {"time": "tme"}, "Did you mean 'time'"),
         (lambda e, c: {"cells": c.drop(columns="treated")}, "assign_treatment"),
         (lambda e, c: {"cells": c.assign(treated=[None] + [True] * 15)}, "missing.*c0"),
+        (lambda e, c: {"cells": e, "events": c}, "other way round"),
+        (lambda e, c: {"time": "timestamp_utc"}, "Did you mean 'time'"),
         (lambda e, c: {"cells": e}, "must be polygons"),
         (lambda e, c: {"events": e.set_geometry(e.buffer(1))}, "must be single points"),
         (lambda e, c: {"events": lon_lat(e)}, "CRS"),

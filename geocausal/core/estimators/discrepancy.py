@@ -13,14 +13,13 @@ import numpy as np
 
 from geocausal.core.estimators.base import Optimum, Options, Round
 from geocausal.core.estimators.labelled import background_probability
-from geocausal.core.estimators.tuning import require_count, require_within
 from geocausal.core.flips import Rules, Search
 from geocausal.core.likelihood import Likelihood
 from geocausal.core.newton import Maximum, maximise
 from geocausal.core.parameters import Theta
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.core.uncertainty import covariance
-from geocausal.errors import require_choice
+from geocausal.errors import require_choice, require_count, require_within
 
 _DEFAULTS = {
     "rounds": 4,

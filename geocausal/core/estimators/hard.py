@@ -12,13 +12,12 @@ import numpy as np
 
 from geocausal.core.estimators.base import Optimum, Options, Round
 from geocausal.core.estimators.labelled import background_probability
-from geocausal.core.estimators.tuning import require_count, require_within
 from geocausal.core.likelihood import Likelihood
 from geocausal.core.newton import maximise
 from geocausal.core.parameters import Theta
 from geocausal.core.runtime import Array, compiled
 from geocausal.core.sampler import Weights
-from geocausal.errors import listing
+from geocausal.errors import listing, require_count, require_within
 
 
 def hard(likelihood: Likelihood, theta: Theta, options: Options) -> Optimum:

@@ -18,12 +18,12 @@ from geocausal.core.estimators.base import Optimum, Options, Round
 from geocausal.core.estimators.labelled import background_probability
 from geocausal.core.likelihood import Likelihood
 from geocausal.core.mixing import autocorrelation_time
-from geocausal.core.models.base import require_positive
 from geocausal.core.newton import MAX_RADIUS, Curvature, newton_step
 from geocausal.core.parameters import Theta
 from geocausal.core.runtime import Array, Progress, Stream, generator, in_threads
 from geocausal.core.sampler import Chains, Weights
 from geocausal.core.uncertainty import VAGUE, covariance
+from geocausal.errors import require_positive
 
 _GROUPS, _CHAINS_PER_GROUP = 2, 32
 _CHAINS = _GROUPS * _CHAINS_PER_GROUP

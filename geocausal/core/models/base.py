@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from geocausal.core.decay import Decay
 from geocausal.core.factor import Factor
 from geocausal.core.parameters import Parameter, Theta
 from geocausal.core.runtime import Array
-from geocausal.errors import InputError
+from geocausal.errors import InputError, require_positive
 
 COMPONENTS = ("control", "treated")
 #: Stands for "no truncation", where infinity would turn derivatives into NaN.
@@ -178,12 +177,3 @@ class TriggeringModel(Model):
             float(min(self.max_lag or lag, UNLIMITED)),
             float(min(self.max_distance or distance, UNLIMITED)),
         )
-
-
-def require_positive(option: str, value: object, unit: str = "") -> None:
-    """Refuse an option that is given, and is not a positive number."""
-    if value is None:
-        return
-    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
-        unit = f" of {unit}" if unit else ""
-        raise InputError(f"{option} must be a positive number{unit}, not {value!r}.")

@@ -8,10 +8,10 @@ import numpy as np
 from geocausal.core.catalogue import Marks
 from geocausal.core.decay import PowerLaw
 from geocausal.core.factor import Factor
-from geocausal.core.models.base import Reach, Scales, TriggeringModel, require_positive
+from geocausal.core.models.base import Reach, Scales, TriggeringModel
 from geocausal.core.parameters import Parameter, Theta
 from geocausal.core.runtime import Array
-from geocausal.errors import InputError, require_choice
+from geocausal.errors import InputError, require_choice, require_positive
 
 _MAGNITUDE_BINS = 1000
 

@@ -7,8 +7,9 @@ import numpy as np
 from geocausal.core.catalogue import Marks
 from geocausal.core.decay import Exponential
 from geocausal.core.factor import Factor
-from geocausal.core.models.base import Model, Reach, Scales, require_positive
+from geocausal.core.models.base import Model, Reach, Scales
 from geocausal.core.parameters import Parameter, Theta
+from geocausal.errors import require_positive
 
 
 @dataclass(frozen=True, kw_only=True)

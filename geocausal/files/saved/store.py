@@ -100,8 +100,7 @@ def _fetch(connection: sqlite3.Connection, source: Path) -> tuple[str, list[byte
     if version > FORMAT:
         raise FileError(
             f"{source} was saved by a newer geocausal ({written_by}), in format version "
-            f"{version}. This one reads up to version {FORMAT}. Upgrade it with: "
-            "pip install --upgrade geocausal"
+            f"{version}. This one reads up to version {FORMAT}. Upgrade geocausal to open it."
         )
     record, checksum = connection.execute(f"SELECT record, sha256 FROM {_FIT}").fetchone()
     parts = defaultdict(list)

@@ -8,9 +8,8 @@ import shapely
 
 import geocausal
 from geocausal.core.descent import Zones
-from geocausal.core.models.base import require_positive
 from geocausal.core.runtime import Array
-from geocausal.errors import BudgetError, warn
+from geocausal.errors import BudgetError, require_positive, warn
 from geocausal.files import atomic
 from geocausal.results.arguments import Allocation
 from geocausal.results.estimate import Estimates

@@ -1,0 +1,34 @@
+"""``geocausal diagnose``."""
+
+import argparse
+
+from geocausal.cli.console import Console
+from geocausal.cli.options import OPTIONS
+from geocausal.cli.records import status_of
+from geocausal.cli.saved import add_saved_fit, load_fit
+from geocausal.cli.settings import add_flag, from_flags
+from geocausal.cli.status import Status
+
+DESCRIPTION = """\
+Check a saved fit, and say what was found and what to do about it.
+
+  geocausal diagnose result.gpkg
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments."""
+    add_saved_fit(parser)
+    add_flag(parser, OPTIONS["output.placebos"])
+
+
+def run(arguments: argparse.Namespace, console: Console) -> Status:
+    """Load the fit, and print its findings."""
+    console.plan(2)
+    console.step("Loading the fit")
+    fit = load_fit(arguments.fit)
+    console.step("Checking the fit")
+    diagnosis = fit.diagnose(placebos=from_flags(arguments).get("output.placebos", True))
+    findings = diagnosis.to_frame().reset_index().to_dict("records")
+    console.result(repr(diagnosis), {"converged": fit.converged, "findings": findings})
+    return status_of(fit)
