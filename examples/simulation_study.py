@@ -41,6 +41,8 @@ class Design:
     params: dict[str, float] = field(default_factory=lambda: HAWKES)
     period: tuple[float, float, float] = (0, 10, 110)
     etas: bool = False
+    #: What times are cut to, for the methods that round them.
+    step: float = 0.1
 
 
 DESIGNS = {
@@ -62,6 +64,15 @@ DESIGNS = {
         "Rounded data: times to the mean lag, places to a grid near the kernel's scale",
         ("sem", "sem, times rounded", "sem, places rounded", "sem, both rounded"),
         0.2,
+    ),
+    "etas-dates": Design(
+        "ETAS on the counties, from dates alone",
+        ("sem", "sem, times rounded"),
+        0.2,
+        QUAKES,
+        (0, 100, 400),
+        True,
+        step=1,
     ),
 }
 
@@ -107,7 +118,7 @@ def replicate(design: Design, seed: int) -> list[dict[str, Any]]:
     for name in design.methods:
         method, events = name.split(",")[0], exact
         if "times" in name or "both" in name:
-            events = events.assign(time=np.floor(events.time * 10) / 10)
+            events = events.assign(time=np.floor(events.time / design.step) * design.step)
         if "places" in name or "both" in name:
             xy = events.get_coordinates() // 5 * 5 + 2.5
             events = events.set_geometry(gpd.points_from_xy(xy.x, xy.y))
@@ -170,6 +181,7 @@ def tables(design: Design, runs: pd.DataFrame, truth: float) -> str:
             shift = (own.set_index("run").daite - exact.daite) / exact.se
             effects[method]["shift in se: mean"] = f"{shift.mean():.2f}"
             effects[method]["largest"] = f"{shift.abs().max():.2f}"
+            effects[method]["runs past 1"] = f"{(shift.abs() > 1).sum()}"
     count, predicted, seen = np.sum(list(by_method.get_group("sem").calibration), axis=0)
     calibration = {
         name: {f"{low:.1f}–": f"{x:.3f}" for low, x in zip(BINS[:-1], total / count, strict=True)}

@@ -114,6 +114,10 @@ class Catalogue:
             self.setting, self.t[rows], self.xy[rows], self.mark[rows], self.patch[rows]
         )
 
+    def at_times(self, t: Array) -> "Catalogue":
+        """Return the same events at other times, and in their order."""
+        return replace(self, t=t).take(np.argsort(t, kind="stable"))
+
     def until(self, end: float) -> "Catalogue":
         """Return the study as it stood at an earlier time."""
         known = self.take(slice(int(np.searchsorted(self.t, end, side="right"))))

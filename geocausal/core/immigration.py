@@ -20,9 +20,9 @@ class Immigration:
         self.field = catalogue.setting.field
         self._density = self.field.density_within(catalogue.xy, catalogue.patch)
 
-    def intensity(self, theta: Theta, label: int, rows: slice) -> Factor:
-        """Return the background intensity of one label at some events."""
-        setting, t = self.catalogue.setting, self.catalogue.t[rows]
+    def intensity(self, theta: Theta, label: int, rows: slice, t: Array) -> Factor:
+        """Return the background intensity of one label at some events, whose times are ``t``."""
+        setting = self.catalogue.setting
         rate = Factor.parameter(theta, f"mu_{label}")
         if setting.own_rate and label == 0:
             post = t > setting.treatment_time

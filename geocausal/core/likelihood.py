@@ -72,7 +72,7 @@ class Likelihood:
         names = theta.names
 
         def evaluate_block(block: _Block) -> Evaluation:
-            rows = block.rows
+            rows, t = block.rows, self.catalogue.t[block.rows]
             present = [k for k in (0, 1) if (share[rows] != 1 - k).any()]
             first, parent = self._pairs_of(rows)
             earlier = share[parent.min(initial=rows.start) : rows.stop]
@@ -86,10 +86,10 @@ class Likelihood:
                 self.catalogue.first_scored,
                 first,
                 parent,
-                [self.immigration.intensity(theta, label, rows) for label in (0, 1)],
+                [self.immigration.intensity(theta, label, rows, t) for label in (0, 1)],
                 self._excitation(theta, rows, channels),
             )
-            for label, children in self._expected_children(theta, block, present):
+            for label, children in self._expected_children(theta, block, present, t):
                 result += score_compensator(names, children, label, labels[rows], share[rows])
             return result
 
@@ -99,12 +99,11 @@ class Likelihood:
 
     def weights(self, theta: Theta) -> Weights:
         """Evaluate every term once, for the sampler."""
-        theta, n, pairs = theta.frozen(), len(self.catalogue), len(self.pairs)
+        theta, pairs = theta.frozen(), len(self.pairs)
         weights = Weights(
             self.pairs.first,
             self.pairs.parent,
-            np.zeros((n, 2)),
-            np.zeros((n, 2)),
+            *self.event_terms(theta, self.catalogue.t),
             np.zeros((pairs, 2), np.float32),
             np.zeros((pairs if self.model.cross else 0, 2), np.float32),
         )
@@ -112,17 +111,25 @@ class Likelihood:
         def fill(block: _Block) -> None:
             rows = block.rows
             entries = slice(self.pairs.first[rows.start], self.pairs.first[rows.stop])
-            for label in (0, 1):
-                weights.background[rows, label] = self.immigration.intensity(
-                    theta, label, rows
-                ).value
-            for label, children in self._expected_children(theta, block, [0, 1]):
-                weights.children[rows, label] += children.value
             for (child, parent), g in self._excitation(theta, rows, self.model.channels).items():
                 (weights.stay if child == parent else weights.switch)[entries, parent] = g.value
 
         in_threads(fill, self._blocks)
         return weights
+
+    def event_terms(self, theta: Theta, t: Array) -> tuple[Array, Array]:
+        """Return ``B_i(k)`` and ``c_i(l)`` by event and label, were the events' times ``t``."""
+        theta, (background, children) = theta.frozen(), np.zeros((2, len(t), 2))
+
+        def fill(block: _Block) -> None:
+            rows = block.rows
+            for k in (0, 1):
+                background[rows, k] = self.immigration.intensity(theta, k, rows, t[rows]).value
+            for label, expected in self._expected_children(theta, block, [0, 1], t[rows]):
+                children[rows, label] += expected.value
+
+        in_threads(fill, self._blocks)
+        return background, children
 
     def _pairs_of(self, rows: slice) -> tuple[Array, Array]:
         first = self.pairs.first[rows.start : rows.stop + 1]
@@ -155,11 +162,11 @@ class Likelihood:
         return excitation
 
     def _expected_children(
-        self, theta: Theta, block: _Block, labels: list[int]
+        self, theta: Theta, block: _Block, labels: list[int], t: Array
     ) -> list[tuple[int, Factor]]:
         """Return the terms of ``c_j(l)`` for a block's events, each with its label l."""
         setting, model, reach = self.catalogue.setting, self.model, self.reach
-        t, marks = self.catalogue.t[block.rows], self.catalogue.mark[block.rows]
+        marks = self.catalogue.mark[block.rows]
         in_space: dict[tuple[int, int], Factor] = {}
         terms = []
         for child, label in model.channels:

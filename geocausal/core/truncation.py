@@ -18,11 +18,21 @@ _MOST_WIDENINGS = 4
 class Truncation:
     """A likelihood whose truncation, where it is automatic, follows the estimates."""
 
-    def __init__(self, catalogue: Catalogue, model: Model, max_pairs: float, theta: Theta) -> None:
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        model: Model,
+        max_pairs: float,
+        theta: Theta,
+        affordable: Reach | None = None,
+    ) -> None:
+        """Truncate for θ, or fall back on a reach that is known to be ``affordable``."""
         self._catalogue, self._model, self._max_pairs = catalogue, model, max_pairs
         self._likelihood: Likelihood | None = None
         self._widenings = 0
-        self.reach = model.reach(theta, TAIL)
+        wanted = model.reach(theta, TAIL)
+        self.reach = affordable or wanted
+        self.reach = self._affordable(wanted)
 
     @property
     def likelihood(self) -> Likelihood:

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from geocausal.core.catalogue import Catalogue
 from geocausal.core.likelihood import Likelihood
 from geocausal.core.marginal import marginal_likelihood
 from geocausal.errors import InputError
 from geocausal.results.fitted import Fitted
+from geocausal.study.study import Study
 
 
 class Comparison(NamedTuple):
@@ -23,29 +25,56 @@ class Comparison(NamedTuple):
 
 
 def compare(fit: Fitted, other: Fitted, sweeps: int, rng: np.random.Generator) -> Comparison:
-    """Sum out each fit's labels, at its own estimates."""
+    """Sum out each fit's labels, at its own estimates.
+
+    A fit that drew its coarse times is favoured by them. The differences on the two fits' draws
+    bound the true one in expectation, so their mean is taken, and their gap counts as error.
+    """
     _require_same_events(fit, other)
     fits = {"this": fit, "other": other}
     start = max(f._study.catalogue.setting.scored_from for f in fits.values())
-    rows = {}
+    redrawn = any(f._study.uniform_t is not None for f in fits.values())
+    rows, values = {}, []
     for name, each in fits.items():
-        catalogue, solution = each._study.catalogue, each._solution
-        catalogue = catalogue.scoring_from(start)
-        likelihood = Likelihood(catalogue, each.model, solution.reach, max_pairs=np.inf)
-        value, error = marginal_likelihood(likelihood, solution.theta, rng, sweeps)
+        solution, results = each._solution, []
+        for timer in fits.values() if redrawn else [each]:
+            catalogue = _with_times_of(each._study, timer._study).scoring_from(start)
+            likelihood = Likelihood(catalogue, each.model, solution.reach, max_pairs=np.inf)
+            results.append(marginal_likelihood(likelihood, solution.theta, rng, sweeps))
+        value, error = np.transpose(results)
+        values.append(value)
         free = len(solution.theta.free)
-        rows[name] = (value, error, free, 2 * (free - value))
-    columns = ["log_likelihood", "mc_error", "parameters", "aic"]
-    table = pd.DataFrame.from_dict(rows, "index", columns=columns)
-    difference, error = table["aic"]["this"] - table["aic"]["other"], np.hypot(*table["mc_error"])
-    scored = len(catalogue) - catalogue.first_scored
-    return Comparison(table, float(difference), float(2 * error), scored)
+        rows[name] = (value.mean(), np.linalg.norm(error / len(error)), free)
+    table = pd.DataFrame.from_dict(
+        rows, "index", columns=["log_likelihood", "mc_error", "parameters"]
+    )
+    table["aic"] = 2 * (table["parameters"] - table["log_likelihood"])
+    between = np.ptp(values[0] - values[1]) / np.sqrt(12)  # The spread of a uniform law.
+    return Comparison(
+        table,
+        float(table["aic"]["this"] - table["aic"]["other"]),
+        float(2 * np.linalg.norm([*table["mc_error"], between])),
+        len(catalogue) - catalogue.first_scored,
+    )
+
+
+def _before_any_model(study: Study) -> Catalogue:
+    """Return the catalogue as it was before a model drew its coarse times again."""
+    if study.uniform_t is None:
+        return study.catalogue
+    return study.catalogue.at_times(study.uniform_t)
+
+
+def _with_times_of(study: Study, other: Study) -> Catalogue:
+    """Return one study's catalogue, with the times that another has for the same events."""
+    order = slice(None) if other.uniform_t is None else np.argsort(other.uniform_t, kind="stable")
+    return _before_any_model(study).at_times(other.catalogue.t[order])
 
 
 def _require_same_events(fit: Fitted, other: object) -> None:
     if not isinstance(other, Fitted):
         raise InputError(f"compare takes another fit, not a {type(other).__name__}.")
-    a, b = fit._study.catalogue, other._study.catalogue
+    a, b = _before_any_model(fit._study), _before_any_model(other._study)
     period, other_period = [(c.setting.treatment_time, c.setting.end) for c in (a, b)]
     if len(a) != len(b):
         cause = f"one has {len(a):,} and the other {len(b):,}. Give both the same cells, period "

@@ -27,6 +27,8 @@ class Selection:
     end: float
     rows: Array
     t: Array
+    #: The earliest and the latest that each time may be, as two columns.
+    steps: Array
     xy: Array
     cell: Array
     #: The magnitude above ``m0``, or zero.
@@ -90,7 +92,7 @@ def select_events(
     # A step may straddle the start or the end, so its events are placed before they are cut.
     rows = np.flatnonzero(kept & (t <= end) & (t + width >= 0))
     rows = rows[np.lexsort((magnitude[rows], reported[rows, 1], reported[rows, 0], t[rows]))]
-    t = t.copy()
+    steps, t = np.column_stack([t, t + width]), t.copy()
     t[rows] += width[rows] * (1 - generator(seed, Stream.JITTER, 0).random(len(rows)))
     leave_out("before the start", t < 0)
     leave_out("after the end", t > end)
@@ -134,8 +136,8 @@ def select_events(
         m0 = float(magnitude[rows].min())
     mark = np.maximum(magnitude[rows] - (m0 or 0.0), 0.0)
     return Selection(
-        clock, treatment_time, end, rows, t[order], spread[order], cell[order], mark, m0,
-        reported_cell, left_out, notes,
+        clock, treatment_time, end, rows, t[order], steps[rows], spread[order], cell[order], mark,
+        m0, reported_cell, left_out, notes,
     )  # fmt: skip
 
 

@@ -1,7 +1,7 @@
 """One validated study: the user's frames, and the same in plain arrays."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -45,6 +45,10 @@ class Study:
     left_out: dict[str, int]
     background_text: str
     notes: tuple[str, ...]
+    #: Where times are coarse and have had only a uniform draw: the bounds of each, as two columns.
+    steps: Array | None = None
+    #: Where a model has drawn them again: each event's uniform draw, by which it is recognised.
+    uniform_t: Array | None = None
 
     @classmethod
     def build(
@@ -96,8 +100,21 @@ class Study:
         return cls(
             events.copy(), cells.copy(), design, partition, selected.clock, catalogue,
             selected.rows, selected.reported_cell, selected.m0, selected.left_out, text,
-            tuple(notes),
+            tuple(notes), selected.steps if np.ptp(selected.steps, axis=1).any() else None,
         )  # fmt: skip
+
+    def retimed(self, t: Array) -> "Study":
+        """Return the study with a model's draws of its coarse times."""
+        order = np.argsort(t, kind="stable")
+        note = "Within their steps, the times were then drawn again from the fitted model."
+        return replace(
+            self,
+            catalogue=self.catalogue.at_times(t),
+            rows=self.rows[order],
+            notes=(*self.notes, note),
+            steps=None,
+            uniform_t=self.catalogue.t[order],
+        )
 
     @property
     def observed_counts(self) -> Array:

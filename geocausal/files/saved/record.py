@@ -79,6 +79,8 @@ def _study_record(study: Study) -> Record:
         "partition": named(partition, _PARTITION)
         | {"polygons": GeoSeries(partition.polygons), "plane": named(partition.plane, _PLANE)},
         "origin": study.clock.origin,
+        "steps": study.steps,
+        "uniform_t": study.uniform_t,
         "catalogue": named(study.catalogue, _CATALOGUE),
         "setting": _setting_record(study.catalogue.setting),
     }
@@ -96,6 +98,8 @@ def _study(record: Record) -> Study:
         design=design_from(record["design"], clock, setting.field),
         partition=Partition.restore(cells["polygons"], plane=plane, **picked(cells, _PARTITION)),
         clock=clock,
+        steps=record.get("steps"),
+        uniform_t=record.get("uniform_t"),
         catalogue=Catalogue(setting, **picked(record["catalogue"], _CATALOGUE)),
     )
 
