@@ -226,7 +226,9 @@ def _climb(
         )
         if near:  # More draws now buy precision; before, they would be spent at the wrong θ.
             wanted = sample.draws * ((noise / (0.93 * mc_error)) ** 2 - pooling)
-            wanted = min(wanted, (2 if remaining > 3 * noise else 4) * sample.draws) / _CHAINS
+            # The noise is itself uncertain, and pooled rounds waste nothing: those grow slowly.
+            growth = 1 if pooling else 2 if remaining > 3 * noise else 4
+            wanted = min(wanted, growth * sample.draws) / _CHAINS
             draws = int(np.clip(np.ceil(wanted), _FINAL_DRAWS // (1 + pooling), _MOST_DRAWS))
             if sample.slowness.max() > 3.5 and thin < _MOST_THINNING:
                 thin, draws, pooling = 2 * thin, max(draws // 2, _FINAL_DRAWS), False
