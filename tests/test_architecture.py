@@ -1,6 +1,8 @@
 """Imports point one way."""
 
 import ast
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -37,3 +39,9 @@ def test_the_core_knows_arrays_only():
 def test_the_qgis_plugin_needs_none_of_our_dependencies():
     used = {name[0] for name in imports("qgis_plugin")}
     assert not used & (MAP_LIBRARIES | {"geocausal", "numpy", "numba", "scipy"})
+
+
+def test_importing_loads_no_slow_library_that_can_wait():
+    code = "import sys, geocausal; print(*sys.modules)"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert not set(run.stdout.split()) & {"scipy.sparse", "scipy.stats", "matplotlib", "libpysal"}

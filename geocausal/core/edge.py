@@ -8,7 +8,7 @@ sum of F at those radii. The weights depend on geometry alone, and are tabulated
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+import scipy
 
 from geocausal.core.decay import Decay
 from geocausal.core.factor import Factor
@@ -29,7 +29,7 @@ _CHUNK = 1024
 class EdgeTable:
     """Weights on squared radii, one row for each kernel."""
 
-    weights: csr_array
+    weights: "scipy.sparse.csr_array"
     nodes: Array
 
     @classmethod
@@ -44,16 +44,16 @@ class EdgeTable:
         nodes[0] = radius**2
         runs = _runs_of_edges(shapes.xy, shapes.first_vertex)
 
-        def tabulate(start: int) -> csr_array:
+        def tabulate(start: int) -> "scipy.sparse.csr_array":
             rows = slice(start, start + _CHUNK)
             points = np.ascontiguousarray(xy[rows])
             first, node, weight = _tabulate(
                 shapes.xy, shapes.first_ring, *runs, points, polygon[rows], reach
             )
-            return csr_array((weight, node, first), shape=(len(points), _NODES))
+            return scipy.sparse.csr_array((weight, node, first), shape=(len(points), _NODES))
 
         parts = in_threads(tabulate, range(0, max(len(xy), 1), _CHUNK))
-        return cls(vstack(parts, format="csr"), nodes)
+        return cls(scipy.sparse.vstack(parts, format="csr"), nodes)
 
     def take(self, rows: slice) -> "EdgeTable":
         """Select rows."""
@@ -62,7 +62,9 @@ class EdgeTable:
     def summed(self, group: Array, groups: int, weight: Array) -> "EdgeTable":
         """Add up weighted rows by group."""
         rows = np.arange(len(group))
-        adder = csr_array((weight.astype(float), (group, rows)), shape=(groups, len(group)))
+        adder = scipy.sparse.csr_array(
+            (weight.astype(float), (group, rows)), shape=(groups, len(group))
+        )
         return EdgeTable(adder @ self.weights, self.nodes)
 
     @property

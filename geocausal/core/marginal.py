@@ -13,7 +13,7 @@ opposite directions, so the gap between the two answers counts as error.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from geocausal.core.likelihood import Likelihood
 from geocausal.core.parameters import Theta
@@ -84,7 +84,7 @@ class _Path:
             kernels |= {(1 - k, k): switch[:, k] for k in (0, 1)}
         first, skipped = weights.first[first_post:], weights.first[first_post]
         self._kernels = {
-            channel: csr_array(
+            channel: scipy.sparse.csr_array(
                 (g[skipped:], weights.parent[skipped:], first - skipped), shape=(n - first_post, n)
             )
             for channel, g in kernels.items()

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from geocausal.core.descent import REPLICATES, Descent, Response, Zones
 from geocausal.core.runtime import Array
@@ -154,7 +154,7 @@ def _noise(quantity: Array, covariance: Array) -> float:
     return float(np.sqrt(mc_variance(quantity).sum() / (variance + 1e-18)))
 
 
-def _adder(group: Array, groups: int, weight: Array) -> csr_array:
+def _adder(group: Array, groups: int, weight: Array) -> "scipy.sparse.csr_array":
     entries = np.flatnonzero(weight)
     values = weight[entries].astype(float)
-    return csr_array((values, (group[entries], entries)), shape=(groups, len(group)))
+    return scipy.sparse.csr_array((values, (group[entries], entries)), shape=(groups, len(group)))

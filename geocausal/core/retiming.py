@@ -9,7 +9,7 @@ draw from its step, and takes it by Metropolis's rule on the complete-data likel
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from geocausal.core.catalogue import Catalogue
 from geocausal.core.estimators import Options
@@ -148,7 +148,7 @@ def _tabulate(model: Model, theta: Theta, reach: Reach, step: float) -> _Decays:
 
 def _peaks(
     likelihood: Likelihood, theta: Theta, labels: Array, steps: Array, step: float
-) -> csr_array:
+) -> "scipy.sparse.csr_array":
     """Return ``g`` at lag zero, by child and parent, for the pairs that the steps allow."""
     catalogue, model, reach = likelihood.catalogue, likelihood.model, likelihood.reach
     pairs, n = Pairs.find(catalogue, _widened(reach, step), np.inf), len(catalogue)
@@ -169,7 +169,7 @@ def _peaks(
             density = height / model.volume(theta, reach, label, marks)
             peak[chunk] = (model.productivity(theta, k, label, marks) * density).value
     kept = peak > 0
-    return csr_array((peak[kept], (child[kept], parent[kept])), shape=(n, n))
+    return scipy.sparse.csr_array((peak[kept], (child[kept], parent[kept])), shape=(n, n))
 
 
 @compiled

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 import shapely
 from geopandas import GeoDataFrame
-from scipy.sparse import csr_array
 
 from geocausal.core.conditional import Conditional
 from geocausal.core.runtime import Array
@@ -168,14 +168,14 @@ def _ks(uniform: Array) -> Array:
     return np.abs(np.sort(uniform) - (np.arange(n) + 0.5) / n).max(axis=-1) + 0.5 / n
 
 
-def _neighbour_weights(study: Study) -> csr_array:
+def _neighbour_weights(study: Study) -> "scipy.sparse.csr_array":
     """Return the row-standardised graph of shared borders, in the partition's order."""
     from libpysal.graph import Graph
 
     cells, (cell, neighbour) = len(study.partition), study.partition.neighbours()
     neighbours = dict(enumerate(np.split(neighbour, np.searchsorted(cell, range(1, cells)))))
     graph = Graph.from_dicts({k: others.tolist() for k, others in neighbours.items()})
-    return csr_array(graph.transform("r").sparse)
+    return scipy.sparse.csr_array(graph.transform("r").sparse)
 
 
 def _evenness(window: shapely.Geometry, t: Array, xy: Array, rng: np.random.Generator) -> float:

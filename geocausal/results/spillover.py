@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
+import scipy
 
 from geocausal.core.runtime import Array
 from geocausal.results.estimate import Estimates
@@ -39,5 +39,7 @@ def graph(study: Study, flows: pd.DataFrame) -> "Graph":
 
     names = study.cells.index.to_flat_index()
     ends = (names.get_indexer(flows["source"]), names.get_indexer(flows["target"]))
-    weights = csr_array((flows["effect"].to_numpy(), ends), shape=(len(names), len(names)))
+    weights = scipy.sparse.csr_array(
+        (flows["effect"].to_numpy(), ends), shape=(len(names), len(names))
+    )
     return Graph.from_sparse(weights, ids=names)
