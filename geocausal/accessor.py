@@ -126,8 +126,8 @@ class Accessor:
             standard errors, and ``max_rounds``. The manual's page on estimators lists the rest.
         time_resolution, space_resolution : float, optional
             The step to which times were cut, and the side of the square to which places were
-            rounded. Events are spread at random within them. By default they are detected, and
-            0 takes the values as exact.
+            rounded. Events are spread at random within them, and "sem" then draws the times
+            from the model. By default they are detected, and 0 takes the values as exact.
         max_pairs : int, default 100,000,000
             The budget for pairs of child and candidate parent, at 12 to 20 bytes each.
         paths : int, optional

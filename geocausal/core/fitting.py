@@ -40,9 +40,16 @@ class Solution:
 
 
 def solve(
-    catalogue: Catalogue, recipe: Recipe, labels: Array | None = None, progress: Progress = silent
+    catalogue: Catalogue,
+    recipe: Recipe,
+    labels: Array | None = None,
+    progress: Progress = silent,
+    imputed: Array | None = None,
 ) -> Solution:
-    """Fit a model. ``labels`` are the true ones, for the methods that use them."""
+    """Fit a model. ``labels`` are the true ones, for the methods that use them.
+
+    ``imputed`` is the covariance to add for times that were drawn.
+    """
     method = METHODS[recipe.method]
     model, theta, before = start(catalogue, recipe, method.online, progress)
     truncation = Truncation(catalogue, model, recipe.max_pairs, theta)
@@ -61,7 +68,8 @@ def solve(
     if before is not None and not before.converged:
         optimum = replace(optimum, failure="the fit before treatment did not converge")
 
-    uncertainty = assess(theta, optimum.information, before and (before.theta, before.information))
+    first_stage = before and (before.theta, before.information)
+    uncertainty = assess(theta, optimum.information, first_stage, imputed)
     flags = uncertainty.flags
     if method.maximises:
         flags = _on_ridges(method, truncation.likelihood, theta, uncertainty, options) | flags

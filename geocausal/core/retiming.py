@@ -1,124 +1,123 @@
 """Times that are known only to within a step, drawn from the model.
 
 A uniform draw puts many children before their parents. That blurs the kernel, and near a border
-it gives a cascade the wrong label. So the times are one more latent variable of a stochastic EM.
-Each round fits the model roughly and draws labels. Then each time in turn is offered a uniform
-draw from its step, and takes it by Metropolis's rule on the complete-data likelihood.
+it gives a cascade the wrong label. So the times are one more latent variable of a stochastic EM:
+each round fits the model roughly, draws labels, and then draws times.
+
+The estimates do not settle on a point, but wander about the maximum. Where a share f of the
+information is lost with the times, they wander with a variance S, and the variance of the maximum
+exceeds that of a fit to exact times by ``(1 + f) S``. We take f at its limit, 1.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
-from geocausal.core.catalogue import Catalogue
+from geocausal.core.catalogue import Catalogue, Marks
 from geocausal.core.estimators import Options
 from geocausal.core.estimators.sem import sem
-from geocausal.core.likelihood import Likelihood
 from geocausal.core.models import Model, Reach
-from geocausal.core.pairs import Pairs, estimate_pairs
+from geocausal.core.pairs import estimate_pairs
 from geocausal.core.parameters import Theta
 from geocausal.core.recipe import Recipe
-from geocausal.core.runtime import (
-    Array,
-    Progress,
-    Stream,
-    compiled,
-    compiled_inline,
-    generator,
-    silent,
-)
+from geocausal.core.runtime import Array, Progress, Stream, generator, silent
 from geocausal.core.starting import start
+from geocausal.core.time_sampler import Times, widened
 from geocausal.core.truncation import Truncation
+from geocausal.core.uncertainty import VAGUE, covariance
 
-_ROUNDS, _SWEEPS = 12, 4
-#: If a smaller share of children is born within one step, the uniform draws will do.
-_HARMLESS = 0.05
-_NODES, _SHORTEST = 4096, 1e-7  # Of the tabulated decay, whose first lag is that share of a step.
-_CHUNK = 1_000_000
-
-
-class _Links(NamedTuple):
-    """Those of event ``i`` are the entries ``first[i]:first[i + 1]``."""
-
-    first: Array
-    other: Array
-    #: The pair's kernel at lag zero.
-    peak: Array
+#: EM slows as the share s of children born within one step nears 1, so it gets 6 / (1 − s)
+#: rounds, within these limits.
+_PATIENCE, _FEWEST_ROUNDS, _MOST_ROUNDS = 6, 16, 60
+_SWEEPS = 4
+#: With fewer children per event than this born within one step, the uniform draws will do.
+_HARMLESS = 0.03
+_UNRESOLVED = 0.9  # Past this share s, the rounds run out.
 
 
-class _Decays(NamedTuple):
-    """The decay in time by the parent's label, at lags that are even on the log scale."""
+class Retiming(NamedTuple):
+    """Times from the model, and what their being unknown costs."""
 
-    height: Array
-    log_first: float
-    per_log: float
-    max_lag: float
+    #: In the order of the catalogue, or None if the uniform draws stand.
+    t: Array | None = None
+    #: To be added to the covariance of the free parameters, on the working scale.
+    covariance: Array | None = None
+    #: What the user must know.
+    caution: str = ""
 
 
 def redraw_times(
     catalogue: Catalogue, steps: Array, recipe: Recipe, progress: Progress = silent
-) -> Array | None:
-    """Draw each event's time between the two columns of ``steps``.
-
-    Returns None if the steps are too short to matter, or the pairs too many.
-    """
-    steps = _on_their_own_side(catalogue, steps)
+) -> Retiming:
+    """Draw each event's time between the two columns of ``steps``."""
+    steps, marks = _on_their_own_side(catalogue, steps), catalogue.setting.marks
     step = float(np.ptp(steps, axis=1).max())
-    model, theta, _ = start(catalogue, recipe, False, progress)
+    model, theta, _ = start(catalogue, _all_at_once(recipe), False, progress)
     reach, t = None, catalogue.t
-    for number in range(_ROUNDS):
+    draws, estimates = [], []
+    for number in range(_MOST_ROUNDS):
         order, current = np.argsort(t, kind="stable"), catalogue.at_times(t)
         truncation = Truncation(current, model, recipe.max_pairs, theta, affordable=reach)
-        reach = truncation.reach
-        too_many = estimate_pairs(current, _widened(reach, step)) > 0.8 * recipe.max_pairs
-        if too_many or _share_within(step, model, theta, reach) < _HARMLESS:
-            return t if number else None
-        rng = generator(recipe.seed, Stream.JITTER, 2, number)
+        reach, rng = truncation.reach, generator(recipe.seed, Stream.JITTER, 2, number)
         options = Options(int(rng.integers(2**31)), None, recipe.options, True, progress)
         optimum = sem(truncation.likelihood, theta, options)
         theta = optimum.theta
+        draws.append(t)
+        estimates.append(theta.working)
+
+        children, share = _within(step, model, theta, reach, marks)
+        if not number and children < _HARMLESS:
+            return Retiming()
+        if len(draws) >= _FEWEST_ROUNDS and len(draws) * (1 - share) >= _PATIENCE:
+            break
+        if (pairs := estimate_pairs(current, widened(reach, step))) > recipe.max_pairs:
+            return Retiming(
+                caution=f"To draw the coarse times from the model takes about {pairs:,.0f} pairs, "
+                "which is past the budget. They keep their uniform draws, which bias the kernel "
+                "and the effect. Raise max_pairs, or lower max_lag or max_distance."
+            )
         times = Times(truncation.likelihood, theta, optimum.labels, steps[order])
         for _ in range(_SWEEPS):
             times.sweep(rng)
             progress(1, "placing times")
         t = times.t[np.argsort(order)]
-    return t
+
+    settled = len(draws) // 3
+    typical, spread = _centre(np.array(estimates[settled:]), theta, optimum.information)
+    caution = (
+        "Nearly all children follow their parent within one step of the coarse times. The data "
+        "barely show the decay in time, so its parameters are rougher than their intervals say."
+    )
+    return Retiming(draws[settled + typical], 2 * spread, caution if share > _UNRESOLVED else "")
 
 
-class Times:
-    """A Markov chain over the times, given the labels and the parameters."""
+def _all_at_once(recipe: Recipe) -> Recipe:
+    """Drop the first stages, which would hold to what the uniform draws made of them."""
+    model: Any = recipe.model
+    if model.lag_decay is not None:
+        model = replace(model, lag_decay=None)
+    return replace(recipe, model=model, control="joint")
 
-    def __init__(self, likelihood: Likelihood, theta: Theta, labels: Array, steps: Array) -> None:
-        self._likelihood, self._theta, self._labels = likelihood, theta.frozen(), labels
-        self._steps, step = steps, float(np.ptp(steps, axis=1).max())
-        self._decays = _tabulate(likelihood.model, self._theta, likelihood.reach, step)
-        peaks = _peaks(likelihood, self._theta, labels, steps, step)
-        self._parents, self._children = (
-            _Links(matrix.indptr, matrix.indices, matrix.data)
-            for matrix in (peaks, peaks.T.tocsr())
-        )
-        self._state = self._at(likelihood.catalogue.t)
 
-    @property
-    def t(self) -> Array:
-        """The current times, in the order of the catalogue."""
-        return self._state[:, 0]
+def _within(
+    step: float, model: Model, theta: Theta, reach: Reach, marks: Marks
+) -> tuple[float, float]:
+    """Return the children that an event has within one step, and their share of all of them."""
+    ends = np.zeros(1), np.full(1, step)
+    shares = [model.share_of_lags(theta.frozen(), reach, k, *ends).value[0] for k in (0, 1)]
+    children = model.branching_matrix(theta, marks).sum(axis=0)
+    return (children * shares).max(), children @ shares / max(children.sum(), 1e-300)
 
-    def sweep(self, rng: np.random.Generator) -> None:
-        """Offer every event a new time."""
-        low, high = self._steps.T
-        offer = self._at(high - (high - low) * rng.random(len(low)))
-        _metropolis(
-            self._state, offer, rng.exponential(size=len(low)), self._labels,
-            self._likelihood.catalogue.first_scored, self._parents, self._children, self._decays,
-        )  # fmt: skip
 
-    def _at(self, t: Array) -> Array:
-        """Return the time, the background and the expected children, as three columns."""
-        own = np.arange(len(t)), self._labels
-        background, children = self._likelihood.event_terms(self._theta, t)
-        return np.column_stack([t, background[own], children[own]])
+def _centre(estimates: Array, theta: Theta, information: Array) -> tuple[int, Array]:
+    """Return the round whose estimate is nearest to the mean, and the estimates' covariance."""
+    gaps = estimates - estimates.mean(axis=0)
+    spread = gaps.T @ gaps / (len(gaps) - 1)
+    variance = np.diag(spread) + np.diag(covariance(theta, information)) + 1e-12 * theta.units**2
+    # A parameter of which the data say nothing may wander without limit.
+    tamed = 1 / np.sqrt(np.maximum(np.diag(spread) * VAGUE / theta.units**2, 1))
+    return int(np.argmin((gaps**2 / variance).sum(axis=1))), spread * np.outer(tamed, tamed)
 
 
 def _on_their_own_side(catalogue: Catalogue, steps: Array) -> Array:
@@ -128,103 +127,3 @@ def _on_their_own_side(catalogue: Catalogue, steps: Array) -> Array:
     bounds = np.unique([-np.inf, *inner, setting.end])
     above = np.searchsorted(bounds, catalogue.t)
     return np.clip(steps, np.maximum(bounds[above - 1, None], 0.0), bounds[above, None])
-
-
-def _widened(reach: Reach, step: float) -> Reach:
-    """Return the reach that holds a pair wherever its two events move."""
-    return reach._replace(lag=reach.lag + 2 * step)
-
-
-def _share_within(step: float, model: Model, theta: Theta, reach: Reach) -> float:
-    low, high = np.zeros(1), np.full(1, step)
-    return max(model.share_of_lags(theta.frozen(), reach, k, low, high).value[0] for k in (0, 1))
-
-
-def _tabulate(model: Model, theta: Theta, reach: Reach, step: float) -> _Decays:
-    logs = np.linspace(np.log(_SHORTEST * min(step, reach.lag)), np.log(reach.lag), _NODES)
-    height = np.array([model.in_time(theta, k).height(np.exp(logs)).value for k in (0, 1)])
-    return _Decays(height, logs[0], 1 / (logs[1] - logs[0]), reach.lag)
-
-
-def _peaks(
-    likelihood: Likelihood, theta: Theta, labels: Array, steps: Array, step: float
-) -> "scipy.sparse.csr_array":
-    """Return ``g`` at lag zero, by child and parent, for the pairs that the steps allow."""
-    catalogue, model, reach = likelihood.catalogue, likelihood.model, likelihood.reach
-    pairs, n = Pairs.find(catalogue, _widened(reach, step), np.inf), len(catalogue)
-    later = np.repeat(np.arange(n, dtype=np.int32), np.diff(pairs.first))
-    either_way = steps[later, 0] < steps[pairs.parent, 1]
-    child = np.concatenate([later, pairs.parent[either_way]])
-    parent = np.concatenate([pairs.parent, later[either_way]])
-    peak = np.zeros(len(child), np.float32)
-    for k, label in model.channels:
-        can_be = labels == k
-        if k != label and model.cross == "local":
-            can_be &= catalogue.status == k
-        entries = np.flatnonzero(can_be[child] & (labels == label)[parent])
-        for chunk in np.array_split(entries, len(entries) // _CHUNK + 1):
-            marks = catalogue.mark[parent[chunk]]
-            distance2 = ((catalogue.xy[child[chunk]] - catalogue.xy[parent[chunk]]) ** 2).sum(1)
-            height = model.height(theta, label, marks, 0.0, distance2)
-            density = height / model.volume(theta, reach, label, marks)
-            peak[chunk] = (model.productivity(theta, k, label, marks) * density).value
-    kept = peak > 0
-    return scipy.sparse.csr_array((peak[kept], (child[kept], parent[kept])), shape=(n, n))
-
-
-@compiled
-def _metropolis(
-    state: Array,
-    offer: Array,
-    slack: Array,
-    labels: Array,
-    first_scored: int,
-    parents: _Links,
-    children: _Links,
-    decays: _Decays,
-) -> None:
-    """Move each event to its offer, unless the log-likelihood falls by more than its slack."""
-    t, n = state[:, 0], len(state)
-    intensity, changed = np.empty(n), np.empty(n)
-    for i in range(n):
-        intensity[i] = state[i, 1] + _excitation(i, t[i], t, labels, parents, decays)
-    for i in range(n):
-        moved = offer[i, 0]
-        if moved == t[i]:
-            continue
-        own = offer[i, 1] + _excitation(i, moved, t, labels, parents, decays)
-        gain = state[i, 2] - offer[i, 2]
-        if i >= first_scored:
-            gain += np.log(own / intensity[i])
-        for p in range(children.first[i], children.first[i + 1]):
-            d = children.other[p]
-            rise = _decay(decays, labels[i], t[d] - moved) - _decay(decays, labels[i], t[d] - t[i])
-            changed[d] = max(intensity[d] + children.peak[p] * rise, 0.0)
-            gain += np.log(changed[d] / intensity[d])
-        if gain > -slack[i]:
-            intensity[i] = own
-            for column in range(3):
-                state[i, column] = offer[i, column]
-            for p in range(children.first[i], children.first[i + 1]):
-                intensity[children.other[p]] = changed[children.other[p]]
-
-
-@compiled_inline
-def _excitation(
-    i: int, time: float, t: Array, labels: Array, parents: _Links, decays: _Decays
-) -> float:
-    total = 0.0
-    for p in range(parents.first[i], parents.first[i + 1]):
-        j = parents.other[p]
-        total += parents.peak[p] * _decay(decays, labels[j], time - t[j])
-    return total
-
-
-@compiled_inline
-def _decay(decays: _Decays, label: int, lag: float) -> float:
-    if not 0 < lag <= decays.max_lag:
-        return 0.0
-    place = max((np.log(lag) - decays.log_first) * decays.per_log, 0.0)
-    node = min(int(place), _NODES - 2)
-    low, high = decays.height[label, node], decays.height[label, node + 1]
-    return low + (place - node) * (high - low)

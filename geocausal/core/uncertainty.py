@@ -40,12 +40,16 @@ def covariance(theta: Theta, information: Array) -> Array:
 
 
 def assess(
-    theta: Theta, information: Array, first_stage: tuple[Theta, Array] | None
+    theta: Theta,
+    information: Array,
+    first_stage: tuple[Theta, Array] | None,
+    imputed: Array | None = None,
 ) -> Uncertainty:
     """Compute the covariance, and flag the parameters that the data do not pin down.
 
     Parameters held at estimates from a first stage keep that stage's covariance, and pass it on
-    to the others through the slope ``−I₂₂⁻¹ I₂₁`` of the second stage's optimum.
+    to the others through the slope ``−I₂₂⁻¹ I₂₁`` of the second stage's optimum. ``imputed`` is
+    the covariance that comes of values in the data having been drawn.
     """
     result = covariance(theta, information)
     bound = np.logical_or(*at_bounds(theta))
@@ -55,6 +59,8 @@ def assess(
         slope = (np.eye(len(result)) - result @ information)[:, held]
         result = result + slope @ covariance(earlier, earlier_information) @ slope.T
         bound[held] = np.logical_or(*at_bounds(earlier))
+    if imputed is not None:
+        result = result + imputed * np.outer(~bound, ~bound)
     flags = {}
     for parameter, variance, on_bound in zip(theta.free, np.diag(result), bound, strict=True):
         vague = variance > parameter.unit**2

@@ -38,7 +38,7 @@ def compare(fit: Fitted, other: Fitted, sweeps: int, rng: np.random.Generator) -
     for name, each in fits.items():
         solution, results = each._solution, []
         for timer in fits.values() if redrawn else [each]:
-            catalogue = _with_times_of(each._study, timer._study).scoring_from(start)
+            catalogue = _with_times_of(each._study, timer._study, start)
             likelihood = Likelihood(catalogue, each.model, solution.reach, max_pairs=np.inf)
             results.append(marginal_likelihood(likelihood, solution.theta, rng, sweeps))
         value, error = np.transpose(results)
@@ -65,10 +65,13 @@ def _before_any_model(study: Study) -> Catalogue:
     return study.catalogue.at_times(study.uniform_t)
 
 
-def _with_times_of(study: Study, other: Study) -> Catalogue:
-    """Return one study's catalogue, with the times that another has for the same events."""
+def _with_times_of(study: Study, other: Study, start: float) -> Catalogue:
+    """Return one study's catalogue, scored from ``start``, at the times that another drew."""
+    catalogue = _before_any_model(study)
     order = slice(None) if other.uniform_t is None else np.argsort(other.uniform_t, kind="stable")
-    return _before_any_model(study).at_times(other.catalogue.t[order])
+    t = other.catalogue.t[order]
+    crossed = (t > start) != (catalogue.t > start)  # These would change who is scored.
+    return catalogue.at_times(np.where(crossed, catalogue.t, t)).scoring_from(start)
 
 
 def _require_same_events(fit: Fitted, other: object) -> None:

@@ -10,7 +10,7 @@ from geocausal.core.fitting import solve
 from geocausal.core.layout import all_parameters, complete
 from geocausal.core.likelihood import Likelihood
 from geocausal.core.recipe import Recipe
-from geocausal.core.retiming import redraw_times
+from geocausal.core.retiming import Retiming, redraw_times
 from geocausal.errors import ConvergenceWarning, InputError, require_choice, require_positive, warn
 from geocausal.results.fitted import Fitted
 from geocausal.results.progress import progress_bar
@@ -45,10 +45,11 @@ def fit_study(
     study = Study.build(events, cells, design, recipe.model, recipe.seed)
     true_labels = None if labels is None else study.read_labels(labels)
     with progress_bar(progress, "Fitting") as advance:
+        retiming = Retiming()
         if recipe.method == "sem" and recipe.model.channels and study.steps is not None:
-            times = redraw_times(study.catalogue, study.steps, recipe, advance)
-            study = study if times is None else study.retimed(times)
-        solution = solve(study.catalogue, recipe, true_labels, advance)
+            retiming = redraw_times(study.catalogue, study.steps, recipe, advance)
+            study = study.retimed(retiming)
+        solution = solve(study.catalogue, recipe, true_labels, advance, retiming.covariance)
     recipe = replace(recipe, fixed=_plain(recipe.fixed), initial=_plain(recipe.initial))
     fit = Fitted(study, recipe, solution, labels=labels, paths=paths)
     if not fit.converged:

@@ -11,6 +11,7 @@ from geopandas import GeoDataFrame
 
 from geocausal.core.catalogue import FROM_THE_START, Catalogue, Setting
 from geocausal.core.models import Hawkes, Model
+from geocausal.core.retiming import Retiming
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, warn
 from geocausal.study.background import as_log_linear
@@ -103,18 +104,24 @@ class Study:
             tuple(notes), selected.steps if np.ptp(selected.steps, axis=1).any() else None,
         )  # fmt: skip
 
-    def retimed(self, t: Array) -> "Study":
-        """Return the study with a model's draws of its coarse times."""
-        order = np.argsort(t, kind="stable")
-        note = "Within their steps, the times were then drawn again from the fitted model."
-        return replace(
-            self,
-            catalogue=self.catalogue.at_times(t),
-            rows=self.rows[order],
-            notes=(*self.notes, note),
-            steps=None,
-            uniform_t=self.catalogue.t[order],
-        )
+    def retimed(self, retiming: Retiming) -> "Study":
+        """Return the study with a model's draws of its coarse times, and say how they went."""
+        study = self
+        if retiming.t is not None:
+            order = np.argsort(retiming.t, kind="stable")
+            note = "Within their steps, the times were then drawn again from the fitted model."
+            study = replace(
+                self,
+                catalogue=self.catalogue.at_times(retiming.t),
+                rows=self.rows[order],
+                notes=(*self.notes, note),
+                steps=None,
+                uniform_t=self.catalogue.t[order],
+            )
+        if not retiming.caution:
+            return study
+        warn(retiming.caution)
+        return replace(study, notes=(*study.notes, retiming.caution))
 
     @property
     def observed_counts(self) -> Array:

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 import geocausal
-from geocausal import ETAS, Hawkes, LogLinear, Poisson
+from geocausal import ETAS, KDE, GeocausalWarning, Hawkes, LogLinear, Poisson
 from geocausal.core.layout import all_parameters
 from geocausal.core.likelihood import Likelihood
+from geocausal.core.pairs import Pairs
 from geocausal.core.parameters import Theta
-from geocausal.core.retiming import Times
+from geocausal.core.time_sampler import Times
 from geocausal.study.design import Design
 from geocausal.study.study import Study
 
@@ -63,8 +64,10 @@ def dated():
 
 def test_mainshocks_go_back_before_their_aftershocks(dated):
     events, rounded, study, fit = dated
-    exact = events.ppcausal.fit(grid(4), **study).params.loc[["A_00", "A_11", "alpha_m"]]
+    exact_fit = events.ppcausal.fit(grid(4), **study)
+    exact = exact_fit.params.loc[["A_00", "A_11", "alpha_m"]]
     assert ((fit.params.estimate - exact.estimate).dropna().abs() < 1.5 * exact.se).all()
+    assert fit.params.se["p"] > 1.1 * exact_fit.params.se["p"]
     assert NOTE in " ".join(repr(fit).split())
     times = fit._study.by_event(fit._study.catalogue.t)
     assert ((rounded.time < times) & (times <= rounded.time + 1)).all()
@@ -74,12 +77,35 @@ def test_mainshocks_go_back_before_their_aftershocks(dated):
 def test_no_event_crosses_a_bound_within_its_step(dated):
     _, rounded, study, _ = dated
     study = study | {"start": 0.5, "treatment_time": 30.5, "end": 50.5}
-    study |= {"background": geocausal.KDE(10)}
+    study |= {"background": KDE(10)}
     a, b = (rounded.ppcausal.fit(grid(4), **study, method=m)._study for m in ("sem", "naive"))
     assert a.uniform_t is not None and b.uniform_t is None
     assert a.catalogue.t[0] >= 0 and a.catalogue.t[-1] <= 50
     for count in (b.catalogue.first_scored, b.catalogue.first_post):
         assert set(a.rows[:count]) == set(b.rows[:count])
+
+
+@pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
+def test_a_comparison_never_scores_the_events_that_trained_a_kde(small_events, small_cells):
+    events = small_events[small_events.time < 50].assign(time=lambda e: e.time // 10 * 10)
+    study = {**PERIOD, "end": 50, "paths": 2000}
+    a, b = (events.ppcausal.fit(small_cells, **study, background=k) for k in (KDE(10), None))
+    assert a._study.uniform_t is not None and b._study.uniform_t is not None
+    scored = len(events) - (events.time < 30).sum() // 2
+    assert a.checks.compare(b, sweeps=1).events == b.checks.compare(a, sweeps=1).events == scored
+
+
+def test_long_steps_and_a_small_budget_are_reported(small_events, small_cells):
+    events = small_events[small_events.time < 50].assign(time=lambda e: e.time // 2 * 2)
+    study = {**PERIOD, "end": 50, "paths": 2000, "model": Hawkes(max_lag=2, max_distance=8)}
+    with pytest.warns(GeocausalWarning) as caught:
+        fit = events.ppcausal.fit(small_cells, **study)
+    assert any("barely show the decay in time" in str(w.message) for w in caught)
+    uniform = events.ppcausal.fit(small_cells, **study, method="naive")._study.catalogue
+    budget = 1.2 * len(Pairs.find(uniform, fit._solution.reach))
+    with pytest.warns(GeocausalWarning, match="keep their uniform draws"):
+        fit = events.ppcausal.fit(small_cells, **study, max_pairs=budget)
+    assert NOTE not in " ".join(repr(fit).split())
 
 
 def test_short_steps_keep_their_uniform_draws(small_events, small_cells):
