@@ -28,9 +28,9 @@ import pandas as pd
 import shapely
 
 import geocausal
-from geocausal.core.likelihood import Likelihood
+from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.runtime import compiled
-from geocausal.core.sampler import Chains
+from geocausal.core.samplers.labels import Chains
 
 HERE = Path(__file__).parent
 PERIOD = {"start": 0, "treatment_time": 10, "end": 110}
@@ -173,8 +173,8 @@ def pairs(data: Path | None) -> Result:
     fit = events.ppcausal.fit(
         cells, **PERIOD, fixed=HAWKES | {"mu_0": 100, "mu_1": 100}, method="naive"
     )
-    catalogue, theta = fit._study.catalogue, fit._solution.theta
-    likelihood = Likelihood(catalogue, fit.model, fit._solution.reach)
+    catalogue, theta = fit.state.study.catalogue, fit.state.solution.theta
+    likelihood = Likelihood(catalogue, fit.model, fit.state.solution.support)
     weights, count = likelihood.weights(theta), len(likelihood.pairs)
     chains = Chains(32, len(catalogue), catalogue.first_post, np.random.default_rng(0))
     work = {

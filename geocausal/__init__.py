@@ -16,12 +16,12 @@ from geocausal.errors import (
 )
 from geocausal.files.reading import read_events
 from geocausal.fit import Fit, load
-from geocausal.results.bootstrap import Bootstrap
 from geocausal.results.estimate import Estimate
 from geocausal.results.planning import bernoulli_allocations, fixed_count_allocations
-from geocausal.results.replicates import run_replicates
-from geocausal.study.background import KDE, LogLinear
-from geocausal.study.cells import cells_from_grid, cells_from_polygons, cells_from_voronoi
+from geocausal.results.resampling.bootstrap import Bootstrap
+from geocausal.results.resampling.replicates import run_replicates
+from geocausal.study.background.backgrounds import KDE, LogLinear
+from geocausal.study.geometry.cells import cells_from_grid, cells_from_polygons, cells_from_voronoi
 from geocausal.study.simulation import simulate
 
 __version__ = "0.1.0"

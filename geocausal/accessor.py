@@ -6,16 +6,17 @@ from typing import Any, Literal
 import pandas as pd
 from geopandas import GeoDataFrame
 
+from geocausal.core.data.pairs import MAX_PAIRS
+from geocausal.core.estimation.spec import Spec
 from geocausal.core.models import Model
-from geocausal.core.pairs import MAX_PAIRS
-from geocausal.core.recipe import Recipe
 from geocausal.errors import InputError
 from geocausal.fit import Fit
-from geocausal.results import fitting
+from geocausal.results import pipeline
 from geocausal.results.estimands import Estimands
-from geocausal.results.frames import with_results
+from geocausal.results.joining import with_results
+from geocausal.results.tables import cell_table, event_table
 from geocausal.study import treatment as zones
-from geocausal.study.background import Background
+from geocausal.study.background.backgrounds import Background
 from geocausal.study.design import Design
 from geocausal.study.study import checked_model, checked_seed
 
@@ -153,7 +154,7 @@ class Accessor:
             time_resolution=time_resolution,
             space_resolution=space_resolution,
         )
-        recipe = Recipe(
+        spec = Spec(
             checked_model(model),
             method,
             {} if fixed is None else fixed,
@@ -163,10 +164,10 @@ class Accessor:
             max_pairs,
             checked_seed(seed),
         )
-        fitted = fitting.fit_study(
-            self._frame, cells, design, recipe, labels=labels, paths=paths, progress=progress
+        state = pipeline.fit_study(
+            self._frame, cells, design, spec, labels=labels, paths=paths, progress=progress
         )
-        return Fit._of(fitted)
+        return Fit(state)
 
     def log_likelihood(
         self,
@@ -205,9 +206,9 @@ class Accessor:
             Minus infinity if the model cannot produce the labels.
         """
         design = Design.from_keywords({"time_resolution": 0, "space_resolution": 0, **study})
-        recipe = Recipe(checked_model(model), max_pairs=max_pairs, seed=checked_seed(seed))
-        return fitting.log_likelihood(
-            self._frame, cells, design, recipe, params, labels, edge_correction
+        spec = Spec(checked_model(model), max_pairs=max_pairs, seed=checked_seed(seed))
+        return pipeline.log_likelihood(
+            self._frame, cells, design, spec, params, labels, edge_correction
         )
 
     def relabel(self, fit: Fit) -> GeoDataFrame:
@@ -224,7 +225,7 @@ class Accessor:
         """
         if not isinstance(fit, Fit):
             raise InputError(f"relabel takes a fit, not a {type(fit).__name__}.")
-        return with_results(self._frame, fit._study.events, fit._labelled(), "events")
+        return with_results(self._frame, fit.state.study.events, event_table(fit.state), "events")
 
     def effects(self, fit: Estimands) -> GeoDataFrame:
         """Return a copy of these cells, with the estimands of each.
@@ -247,4 +248,4 @@ class Accessor:
         """
         if not isinstance(fit, Estimands):
             raise InputError(f"effects takes a fit, not a {type(fit).__name__}.")
-        return with_results(self._frame, fit._study.cells, fit._effects(), "cells")
+        return with_results(self._frame, fit.state.study.cells, cell_table(fit.state), "cells")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from geopandas import GeoDataFrame
 
 from geocausal.datasets import oklahoma_counties
-from geocausal.study.cells import cells_from_polygons
+from geocausal.study.geometry.cells import cells_from_polygons
 from geocausal.study.simulation import simulate
 
 __all__ = ["DemoStudy", "demo_study"]

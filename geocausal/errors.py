@@ -51,8 +51,8 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(names[:most]) + rest
 
 
-def suggestion(name: object, choices: Iterable[object]) -> str:
-    """Say which of the choices a mistyped name resembles, or else list them."""
+def suggestion(name: object, choices: Iterable[object], otherwise: str | None = None) -> str:
+    """Say which choice a mistyped name resembles, or list them, or say ``otherwise``."""
     by_lower_case = {str(choice).lower(): choice for choice in choices}
     typed = str(name).lower()
     starts = sorted((c for c in by_lower_case if len(c) > 2 and typed.startswith(c)), key=len)
@@ -60,6 +60,8 @@ def suggestion(name: object, choices: Iterable[object]) -> str:
     close = close or difflib.get_close_matches(typed, by_lower_case, n=1)
     if close:
         return f"Did you mean {by_lower_case[close[0]]!r}?"
+    if otherwise is not None:
+        return otherwise
     return f"Choose from {listing(by_lower_case.values(), most=20)}."
 
 

@@ -1,26 +1,155 @@
-"""The fit that users hold. Its methods here delegate to the layers above the estimands."""
+"""The fit that users hold. Its methods delegate."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
+from geopandas import GeoDataFrame
 
+from geocausal import summary
+from geocausal.core.models import Model
+from geocausal.core.runtime import Stream, generator
+from geocausal.core.simulation import branching
+from geocausal.results import spillover
 from geocausal.results.arguments import Allocation
-from geocausal.results.bootstrap import Bootstrap, bootstrap
-from geocausal.results.fitted import Fitted
-from geocausal.results.sensitivity import sensitivity
+from geocausal.results.estimands import Estimands
+from geocausal.results.planning import best_allocation
+from geocausal.results.resampling.bootstrap import Bootstrap, bootstrap
+from geocausal.results.resampling.sensitivity import sensitivity
+from geocausal.results.state import FitState
+from geocausal.results.tables import parameter_table
+from geocausal.study.simulation import as_frame
+from geocausal.study.study import checked_seed
 
 if TYPE_CHECKING:
+    from libpysal.graph import Graph
+
     from geocausal.diagnostics import Checks, Diagnosis
     from geocausal.plots import Plots
 
 
-class Fit(Fitted):
+class Fit(Estimands):
     """A fitted model, from ``events.ppcausal.fit`` or `geocausal.load`.
 
     Printing it gives a summary. Its estimands come with intervals by the delta method.
     """
+
+    state: FitState
+
+    def __repr__(self) -> str:
+        return summary.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self.state.spec.model
+
+    @property
+    def method(self) -> str:
+        """The name of the estimator."""
+        return self.state.spec.method
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimator met its test of convergence."""
+        return not self.state.solution.optimum.failure
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The parameters by name: ``estimate``, ``se``, and the 95% ``lower`` and ``upper``.
+
+        Intervals of positive parameters are symmetric in the logarithm. Parameters that are
+        fixed, or named in `unidentified`, have neither standard error nor interval.
+        """
+        return parameter_table(self.state)
+
+    @property
+    def unidentified(self) -> dict[str, str]:
+        """The parameters that the data do not pin down: "on a bound" or "not identified"."""
+        return dict(self.state.solution.flags)
+
+    @property
+    def spectral_radius(self) -> float:
+        """The growth of a cascade per generation. From 1 up, the process is supercritical.
+
+        It ignores the offspring that leave the window, or that ``cross="local"`` rules out.
+        """
+        return self.state.spectral_radius
+
+    def spillover(self, z: Allocation = "observed") -> pd.DataFrame:
+        """Return what treating each cell does to the expected count of each other cell.
+
+        Parameters
+        ----------
+        z : allocation, default "observed"
+            The status of the remaining cells. It matters only where labels cross.
+
+        Returns
+        -------
+        DataFrame
+            One row for each pair that events link, largest first: ``source``, ``target``,
+            ``effect``, ``se``, ``mc_error``, and whether the source is ``treated`` in ``z``.
+        """
+        treated = self._allocation(z)
+        source, target, change = self.state.measure.changes(treated)
+        estimates = self.state.estimates(lambda _: change)
+        return spillover.table(self.state.study, treated, source, target, estimates)
+
+    def spillover_graph(self, z: Allocation = "observed") -> "Graph":
+        """Return `spillover` as a directed graph, in which the focal cell is the source.
+
+        The weights are the effects, with their sign. libpysal's ``nonzero`` counts only the
+        positive ones.
+        """
+        return spillover.graph(self.state.study, self.spillover(z))
+
+    def best_allocation(self, budget: float, *, costs: Any = None) -> pd.Series:
+        """Return the allocation with the fewest expected events, within a budget.
+
+        Where effects add up, the optimum is exact for the fitted model. Under ``cross="local"``
+        it is the best that a local search finds. The `daite` of the result is a little too
+        favourable, because the same data chose it.
+
+        Parameters
+        ----------
+        budget : float
+            The most that may be spent. Without costs, it is a number of cells.
+        costs : str, Series or array, optional
+            The cost of treating each cell, or the cells' column that holds it.
+
+        Returns
+        -------
+        Series
+            Booleans by cell. Cells whose treatment would not help are left out.
+        """
+        return best_allocation(self.state.study, self.state.measure, budget, costs)
+
+    def simulate(self, z: Allocation = "observed", *, seed: int | None = 0) -> GeoDataFrame:
+        """Simulate the events after treatment, given the real ones before it.
+
+        Returns
+        -------
+        GeoDataFrame
+            As from `geocausal.simulate`, and led by the study's events before treatment. The
+            column ``simulated`` tells the two apart.
+        """
+        study, solution = self.state.study, self.state.solution
+        setting = study.catalogue.setting
+        setting = replace(setting, treated=self._allocation(z), scored_from=setting.treatment_time)
+        history = study.catalogue.take(slice(study.catalogue.first_post))
+        rng = generator(checked_seed(seed), Stream.SIMULATION)
+        simulation = branching.simulate(
+            setting, self.model, solution.theta, solution.support, rng, history=history
+        )
+        crs, magnitude = study.events.crs, self.model.magnitude
+        events = as_frame(simulation, study.partition, study.clock, crs, magnitude, study.m0)
+        return events.assign(simulated=np.arange(len(events)) >= len(history))
 
     def bootstrap(
         self,
@@ -49,7 +178,7 @@ class Fit(Fitted):
         Bootstrap
             It has `params` and the estimands, with percentile intervals.
         """
-        return bootstrap(self, n, seed, n_jobs, checkpoint, progress)
+        return bootstrap(self.state, n, seed, n_jobs, checkpoint, progress)
 
     def sensitivity(
         self,
@@ -76,7 +205,7 @@ class Fit(Fitted):
             ``upper``; the counts ``e_obs``, ``e_none`` and ``n_obs``; the spectral ``radius``;
             ``converged``, ``unidentified``, and the ``error`` of a variant that failed.
         """
-        return sensitivity(self, variants, n_jobs, checkpoint, progress)
+        return sensitivity(self.state, variants, n_jobs, checkpoint, progress)
 
     def diagnose(self, *, placebos: bool = True, seed: int | None = 0) -> "Diagnosis":
         """Check the fit, and say in plain words what was found and what to do about it.
@@ -175,4 +304,4 @@ def load(path: str | PathLike[str]) -> Fit:
     """
     from geocausal.files.saved import read_fit
 
-    return Fit._of(read_fit(path))
+    return Fit(read_fit(path))

@@ -9,17 +9,34 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "geocausal"
 LAYERS = [
-    *("errors", "core", "study", "results", "diagnostics", "files", "datasets", "plots", "report"),
+    *(
+        "errors",
+        "core",
+        "study",
+        "results",
+        "diagnostics",
+        "summary",
+        "files",
+        "datasets",
+        "plots",
+        "report",
+    ),
     *("fit", "accessor", "demo", "__init__", "cli", "__main__"),
 ]
 MAP_LIBRARIES = {"pandas", "geopandas", "shapely", "pyproj", "libpysal", "matplotlib"}
+
+
+def is_for_annotations(node):
+    return isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING"
 
 
 def imports(layer):
     files = [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]
     assert files
     for file in files:
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        tree = ast.parse(file.read_text(encoding="utf-8"))
+        tree.body = [node for node in tree.body if not is_for_annotations(node)]
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import):
                 yield from (alias.name.split(".") for alias in node.names)
             elif isinstance(node, ast.ImportFrom) and not node.level:

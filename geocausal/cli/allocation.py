@@ -13,7 +13,7 @@ import pandas as pd
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, suggestion
 from geocausal.files.reading import places, sources, tables
-from geocausal.files.reading.layers import read_layer
+from geocausal.files.reading.vector import read_layer
 from geocausal.study.treatment import read_treatment
 
 

@@ -14,8 +14,8 @@ from geocausal.cli.settings import Settings
 from geocausal.core.models import Model
 from geocausal.errors import InputError, listing, suggestion, warn
 from geocausal.files.reading import places, read_points, read_polygons
-from geocausal.study.background import Background
-from geocausal.study.times import TIME_ATTRIBUTE, plain_name
+from geocausal.study.background.backgrounds import Background
+from geocausal.study.time.parsing import TIME_ATTRIBUTE, plain_name
 
 _MODELS = {"hawkes": geocausal.Hawkes, "etas": geocausal.ETAS, "poisson": geocausal.Poisson}
 

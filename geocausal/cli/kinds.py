@@ -62,8 +62,7 @@ class Kind:
         usable = read != "" and not (type(read) is float and not math.isfinite(read))
         if (type(read) in self.types and usable) or read in self.words:
             return read
-        hint = suggestion(value, self.words) if self.words else ""
-        hint = f" {hint}" if hint.startswith("Did") else ""
+        hint = f" {suggestion(value, self.words or (), '')}".rstrip()
         raise InputError(f"{where} must be {self.description}, not {value!r}.{hint}")
 
     def _from_text(self, text: str) -> Any:

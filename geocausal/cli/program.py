@@ -109,8 +109,8 @@ def _parse(words: list[str]) -> argparse.Namespace:
         flag = next((word.partition("=")[0] for word in unknown if word.startswith("-")), None)
         if flag is None:
             command.error(f"{unknown[0]!r} was not expected. Quote values that have spaces")
-        hint = suggestion(flag, re.findall(r"(?<=\s)--[a-z][\w-]*", command.format_help()))
-        hint = hint if hint.startswith("Did") else f"See '{command.prog} --help'."
+        flags = re.findall(r"(?<=\s)--[a-z][\w-]*", command.format_help())
+        hint = suggestion(flag, flags, f"See '{command.prog} --help'.")
         raise InputError(f"{command.prog} has no flag {flag}. {hint}")
     return arguments
 

@@ -9,7 +9,7 @@ from geocausal.fit import Fit
 
 def fit_record(fit: Fit) -> dict[str, Any]:
     """Describe a fit."""
-    study = fit._study
+    study = fit.state.study
     catalogue, treated = study.catalogue, study.catalogue.setting.treated
     return {
         "converged": fit.converged,

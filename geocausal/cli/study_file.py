@@ -136,7 +136,7 @@ def _meant(key: str, section: str | None) -> str:
     by_flag = {option.flag[2:].replace("-", "_"): option for option in OPTIONS.values()}
     known = by_key | by_flag
     near = suggestion(word, here)
-    if word in here or (word not in known and near.startswith("Did")):
+    if word in here or (word not in known and suggestion(word, here, "")):
         return near
     for name, option in known.items():
         if suggestion(word, known) == f"Did you mean {name!r}?":

@@ -11,7 +11,7 @@ import pandas as pd
 
 from geocausal.datasets.download import Features, cached, get_features
 from geocausal.errors import FileError, InputError
-from geocausal.study.times import parse_times
+from geocausal.study.time.parsing import parse_times
 
 _USGS = "https://earthquake.usgs.gov/fdsnws/event/1/query"
 _COMMISSION = "https://gis.occ.ok.gov/server/rest/services/PUBLIC/DIRECTIVE_AOIs/MapServer/2/query"

@@ -1,20 +1,24 @@
 """The measurements behind a diagnosis, as ``fit.checks``."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from os import PathLike
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from geocausal.core.conditional import Conditional
-from geocausal.core.departures import departures
+from geocausal.core.likelihood.conditional import Conditional
+from geocausal.core.likelihood.score_tests import departures
 from geocausal.core.runtime import Stream, generator
 from geocausal.diagnostics import comparison, refits, residuals, screen, theory
 from geocausal.errors import require_choice, require_count
-from geocausal.results.fitted import Fitted
-from geocausal.study.patches import as_shapes
+from geocausal.study.background.patches import as_shapes
 from geocausal.study.study import checked_seed
+
+if TYPE_CHECKING:
+    from geocausal.fit import Fit
 
 _TIMES, _CELLS, _THINNING, _SCREEN, _COMPARISON = range(5)
 
@@ -26,8 +30,8 @@ class Checks:
     labels. They cover the scored events, and leave out those that only excite.
     """
 
-    def __init__(self, fit: Fitted) -> None:
-        self._fit, self._study = fit, fit._study
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._study = fit, fit.state.study
 
     def __repr__(self) -> str:
         return f"<Checks: {', '.join(name for name in dir(self) if not name.startswith('_'))}>"
@@ -41,7 +45,7 @@ class Checks:
             By round: the complete-data ``log_likelihood``, the ``flips`` of labels from one draw
             to the next, the sampler's ``sweeps``, and a column for each free parameter.
         """
-        solution = self._fit._solution
+        solution = self._fit.state.solution
         rounds, names = solution.optimum.rounds, solution.theta.names
         rows = [
             [r.log_likelihood, r.flips, r.sweeps, *(r.values[n] for n in names)] for r in rounds
@@ -123,7 +127,7 @@ class Checks:
         Its largest eigenvalue is `Fit.spectral_radius`.
         """
         marks, names = self._study.catalogue.setting.marks, ["control", "treated"]
-        matrix = self._fit.model.branching_matrix(self._fit._solution.theta.frozen(), marks)
+        matrix = self._fit.model.branching_matrix(self._fit.state.solution.theta.frozen(), marks)
         return pd.DataFrame(matrix, pd.Index(names, name="child"), pd.Index(names, name="parent"))
 
     def scales(self) -> pd.DataFrame:
@@ -152,12 +156,12 @@ class Checks:
         """
         from scipy.special import chdtrc
 
-        solution = self._fit._solution
+        solution = self._fit.state.solution
         found = departures(
             self._study.catalogue,
             self._fit.model,
             solution.theta,
-            solution.reach,
+            solution.support,
             solution.optimum.labels,
         )
         table = pd.DataFrame(list(found.values()), list(found))
@@ -277,7 +281,7 @@ class Checks:
         )
 
     def compare(
-        self, other: Fitted, *, sweeps: int = 3, seed: int | None = 0
+        self, other: Fit, *, sweeps: int = 3, seed: int | None = 0
     ) -> comparison.Comparison:
         """Compare with another fit to the same events, by the marginal likelihood.
 
@@ -302,12 +306,12 @@ class Checks:
 
     @cached_property
     def _conditional(self) -> Conditional:
-        solution = self._fit._solution
+        solution = self._fit.state.solution
         return Conditional(
             self._study.catalogue,
             self._fit.model,
             solution.theta.frozen(),
-            solution.reach,
+            solution.support,
             solution.optimum.labels,
             as_shapes(self._study.partition.polygons),
         )

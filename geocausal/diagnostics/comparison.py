@@ -1,16 +1,21 @@
 """Two models on the same events."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from geocausal.core.catalogue import Catalogue
-from geocausal.core.likelihood import Likelihood
-from geocausal.core.marginal import marginal_likelihood
+from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.likelihood.complete import Likelihood
+from geocausal.core.likelihood.marginal import marginal_likelihood
 from geocausal.errors import InputError
-from geocausal.results.fitted import Fitted
+from geocausal.results.state import FitState
 from geocausal.study.study import Study
+
+if TYPE_CHECKING:
+    from geocausal.fit import Fit
 
 
 class Comparison(NamedTuple):
@@ -24,7 +29,7 @@ class Comparison(NamedTuple):
     events: int
 
 
-def compare(fit: Fitted, other: Fitted, sweeps: int, rng: np.random.Generator) -> Comparison:
+def compare(fit: Fit, other: Fit, sweeps: int, rng: np.random.Generator) -> Comparison:
     """Sum out each fit's labels, at its own estimates.
 
     A fit that drew its coarse times is favoured by them. The differences on the two fits' draws
@@ -32,14 +37,14 @@ def compare(fit: Fitted, other: Fitted, sweeps: int, rng: np.random.Generator) -
     """
     _require_same_events(fit, other)
     fits = {"this": fit, "other": other}
-    start = max(f._study.catalogue.setting.scored_from for f in fits.values())
-    redrawn = any(f._study.uniform_t is not None for f in fits.values())
+    start = max(f.state.study.catalogue.setting.scored_from for f in fits.values())
+    redrawn = any(f.state.study.uniform_t is not None for f in fits.values())
     rows, values = {}, []
     for name, each in fits.items():
-        solution, results = each._solution, []
+        solution, results = each.state.solution, []
         for timer in fits.values() if redrawn else [each]:
-            catalogue = _with_times_of(each._study, timer._study, start)
-            likelihood = Likelihood(catalogue, each.model, solution.reach, max_pairs=np.inf)
+            catalogue = _with_times_of(each.state.study, timer.state.study, start)
+            likelihood = Likelihood(catalogue, each.model, solution.support, max_pairs=np.inf)
             results.append(marginal_likelihood(likelihood, solution.theta, rng, sweeps))
         value, error = np.transpose(results)
         values.append(value)
@@ -74,10 +79,10 @@ def _with_times_of(study: Study, other: Study, start: float) -> Catalogue:
     return catalogue.at_times(np.where(crossed, catalogue.t, t)).scoring_from(start)
 
 
-def _require_same_events(fit: Fitted, other: object) -> None:
-    if not isinstance(other, Fitted):
+def _require_same_events(fit: Fit, other: Fit) -> None:
+    if not isinstance(getattr(other, "state", None), FitState):
         raise InputError(f"compare takes another fit, not a {type(other).__name__}.")
-    a, b = _before_any_model(fit._study), _before_any_model(other._study)
+    a, b = _before_any_model(fit.state.study), _before_any_model(other.state.study)
     period, other_period = [(c.setting.treatment_time, c.setting.end) for c in (a, b)]
     if len(a) != len(b):
         cause = f"one has {len(a):,} and the other {len(b):,}. Give both the same cells, period "

@@ -1,25 +1,29 @@
 """Checks that fit the model again: from other starts, and to treatments that never happened."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
 from math import erfc
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from geocausal.core.catalogue import Catalogue
-from geocausal.core.descent import Descent
-from geocausal.core.fitting import Solution, solve
-from geocausal.core.layout import all_parameters
-from geocausal.core.recipe import Recipe
+from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.estimands.descent import Descent
+from geocausal.core.estimation.solve import Solution, solve
+from geocausal.core.estimation.spec import Spec
+from geocausal.core.models.parameter_list import all_parameters
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.errors import GeocausalError, InputError
 from geocausal.results.estimate import Estimate, Estimates
-from geocausal.results.fitted import Fitted
-from geocausal.results.refitting import Refitter
-from geocausal.results.replicates import fingerprint, run_replicates
+from geocausal.results.resampling.refitting import Refitter
+from geocausal.results.resampling.replicates import fingerprint, run_replicates
+
+if TYPE_CHECKING:
+    from geocausal.fit import Fit
 
 Checkpoint = str | PathLike[str] | None
 
@@ -53,20 +57,18 @@ class PlaceboAllocations(NamedTuple):
     pvalue: float
 
 
-def starts(
-    fit: Fitted, n: int, seed: int, n_jobs: int | None, checkpoint: Checkpoint
-) -> pd.DataFrame:
+def starts(fit: Fit, n: int, seed: int, n_jobs: int | None, checkpoint: Checkpoint) -> pd.DataFrame:
     """Refit from scattered starting values, and measure how far the answers lie from the fit's."""
-    refitter, solution, theta = Refitter.of(fit), fit._solution, fit._solution.theta
+    refitter, solution, theta = Refitter.of(fit.state), fit.state.solution, fit.state.solution.theta
     if not theta.free:
         raise InputError("Every parameter is fixed, so there is no other start to try.")
-    labels = None if fit._labels is None else fit._study.read_labels(fit._labels)
+    labels = None if fit.state.labels is None else fit.state.study.read_labels(fit.state.labels)
     key = fingerprint("starts", refitter.key, seed)
     task = partial(_restart, refitter, labels, seed)
     others = run_replicates(
         task, n, n_jobs=n_jobs, checkpoint=checkpoint, key=key, progress=None if n > 1 else False
     )
-    own = _summary(refitter.catalogue, refitter.recipe, solution)
+    own = _summary(refitter.catalogue, refitter.spec, solution)
     rows = [{**row.pop("values", {}), **row} for row in (own, *others)]
     table = pd.DataFrame(rows, pd.Index(["fit", *range(n)], name="start"))
     spreads = dict(zip(theta.names, np.sqrt(np.diag(solution.covariance)), strict=True))
@@ -79,21 +81,21 @@ def starts(
     return table[[*theta.names, "daite", "gap", "converged", "error"]]
 
 
-def placebo_date(fit: Fitted, date: Any, seed: int) -> PlaceboDate:
+def placebo_date(fit: Fit, date: Any, seed: int) -> PlaceboDate:
     """Drop the events after treatment, and pretend that it began earlier."""
     catalogue = _before_treatment(fit, date)
     rng = generator(seed, Stream.DIAGNOSTICS, _DATE)
-    recipe = _without_effect(fit, catalogue, int(rng.integers(2**31)))
-    solution = solve(catalogue, recipe)
-    effect = _effect(catalogue, recipe, solution)
+    spec = _without_effect(fit, catalogue, int(rng.integers(2**31)))
+    solution = solve(catalogue, spec)
+    effect = _effect(catalogue, spec, solution)
     error = np.hypot(effect.se, effect.mc_error)
     pvalue = erfc(abs(effect.value) / error / 2**0.5) if error > 0 else np.nan
-    when = fit._study.clock.times(catalogue.setting.treatment_time)[0]
+    when = fit.state.study.clock.times(catalogue.setting.treatment_time)[0]
     return PlaceboDate(when, effect, pvalue, not solution.optimum.failure)
 
 
 def placebo_allocations(
-    fit: Fitted,
+    fit: Fit,
     n: int,
     period: str,
     seed: int,
@@ -102,19 +104,19 @@ def placebo_allocations(
     progress: bool | None,
 ) -> PlaceboAllocations:
     """Refit with the treatment shuffled among the cells."""
-    study = fit._study
+    study = fit.state.study
     catalogue = _before_treatment(fit, None) if period == "before" else study.catalogue
     treated = catalogue.setting.treated
     if treated.all():
         raise InputError("Every cell is treated, so there is no other allocation of that size.")
-    recipe = _without_effect(fit, catalogue, seed)
-    key = fingerprint("placebo allocations", Refitter.of(fit).key, period, seed)
-    task = partial(_reallocate, catalogue, recipe)
+    spec = _without_effect(fit, catalogue, seed)
+    key = fingerprint("placebo allocations", Refitter.of(fit.state).key, period, seed)
+    task = partial(_reallocate, catalogue, spec)
     rows = run_replicates(task, n, n_jobs=n_jobs, checkpoint=checkpoint, key=key, progress=progress)
     table = pd.DataFrame(rows, columns=["daite", "se", "converged", "error"])
     table.insert(2, "z", table["daite"] / table["se"])
     # The real allocation is refitted as the others are, so that it is exchangeable with them.
-    real = _refit(catalogue, recipe, None)
+    real = _refit(catalogue, spec, None)
     z, usable = real["daite"] / real["se"], table["z"].dropna()
     pvalue = (1 + (usable.abs() >= abs(z)).sum()) / (1 + len(usable))
     shuffles = [study.partition.to_rows(_shuffled(treated, seed, k)) for k in range(n)]
@@ -122,9 +124,13 @@ def placebo_allocations(
     return PlaceboAllocations(table, allocations, z, np.nan if np.isnan(z) else float(pvalue))
 
 
-def _before_treatment(fit: Fitted, date: Any) -> Catalogue:
+def _before_treatment(fit: Fit, date: Any) -> Catalogue:
     """Return the study as it stood at treatment, with an earlier date taken for that."""
-    catalogue, clock, real = fit._study.catalogue, fit._study.clock, fit._study.catalogue.setting
+    catalogue, clock, real = (
+        fit.state.study.catalogue,
+        fit.state.study.clock,
+        fit.state.study.catalogue.setting,
+    )
     only_excite = real.scored_from >= real.treatment_time
     # A KDE may have been trained on the first half of the events, which are then not for scoring.
     first = catalogue.first_post // 2 if only_excite else catalogue.first_scored
@@ -159,29 +165,29 @@ def _before_treatment(fit: Fitted, date: Any) -> Catalogue:
     return placebo
 
 
-def _without_effect(fit: Fitted, catalogue: Catalogue, seed: int) -> Recipe:
+def _without_effect(fit: Fit, catalogue: Catalogue, seed: int) -> Spec:
     """Return the fit's recipe, with no effect built into its fixed or starting values."""
-    recipe, theta = Refitter.of(fit).recipe, fit._solution.theta
+    spec, theta = Refitter.of(fit.state).spec, fit.state.solution.theta
     fixed, initial = {}, {}
-    for p in all_parameters(recipe.model, catalogue.setting):
+    for p in all_parameters(spec.model, catalogue.setting):
         source = p.twin or p.name
-        if source in recipe.fixed and p.name in recipe.fixed:
+        if source in spec.fixed and p.name in spec.fixed:
             fixed[p.name] = theta[source]
-        elif source not in fit._solution.flags and (p.twin or not p.treated) and theta[source]:
+        elif source not in fit.state.solution.flags and (p.twin or not p.treated) and theta[source]:
             initial[p.name] = theta[source]
-    recipe = replace(recipe, fixed=fixed, initial=initial, seed=seed)
-    if fit._labels is not None:  # A treatment that never happened has no true labels.
-        recipe = replace(recipe, method="sem", options={"mc_error": 0.2})
-    return recipe
+    spec = replace(spec, fixed=fixed, initial=initial, seed=seed)
+    if fit.state.labels is not None:  # A treatment that never happened has no true labels.
+        spec = replace(spec, method="sem", options={"mc_error": 0.2})
+    return spec
 
 
 def _shuffled(treated: Array, seed: int, replicate: int) -> Array:
     return generator(seed, Stream.DIAGNOSTICS, _ALLOCATIONS, replicate).permutation(treated)
 
 
-def _reallocate(catalogue: Catalogue, recipe: Recipe, replicate: int) -> dict[str, Any]:
-    treated = _shuffled(catalogue.setting.treated, recipe.seed, replicate)
-    return _refit(catalogue.under(treated), recipe, None)
+def _reallocate(catalogue: Catalogue, spec: Spec, replicate: int) -> dict[str, Any]:
+    treated = _shuffled(catalogue.setting.treated, spec.seed, replicate)
+    return _refit(catalogue.under(treated), spec, None)
 
 
 def _restart(refitter: Refitter, labels: Array | None, seed: int, start: int) -> dict[str, Any]:
@@ -189,20 +195,20 @@ def _restart(refitter: Refitter, labels: Array | None, seed: int, start: int) ->
     rng, theta = generator(seed, Stream.DIAGNOSTICS, _STARTS, start), refitter.solution.theta
     sizes = np.array([p.unit if p.treated else p.unit / 2 for p in theta.free])
     moved = theta.moved(sizes * rng.uniform(-1, 1, len(sizes)))
-    initial = {name: moved[name] for name in refitter.recipe.initial}
-    recipe = replace(refitter.recipe, initial=initial, seed=int(rng.integers(2**31)))
-    return _refit(refitter.catalogue, recipe, labels)
+    initial = {name: moved[name] for name in refitter.spec.initial}
+    spec = replace(refitter.spec, initial=initial, seed=int(rng.integers(2**31)))
+    return _refit(refitter.catalogue, spec, labels)
 
 
-def _refit(catalogue: Catalogue, recipe: Recipe, labels: Array | None) -> dict[str, Any]:
+def _refit(catalogue: Catalogue, spec: Spec, labels: Array | None) -> dict[str, Any]:
     try:
-        return _summary(catalogue, recipe, solve(catalogue, recipe, labels))
+        return _summary(catalogue, spec, solve(catalogue, spec, labels))
     except _FAILURES as error:
         return {"daite": np.nan, "se": np.nan, "converged": False, "error": str(error)}
 
 
-def _summary(catalogue: Catalogue, recipe: Recipe, solution: Solution) -> dict[str, Any]:
-    effect = _effect(catalogue, recipe, solution)
+def _summary(catalogue: Catalogue, spec: Spec, solution: Solution) -> dict[str, Any]:
+    effect = _effect(catalogue, spec, solution)
     return {
         "values": dict(solution.theta.values),
         "daite": effect.value,
@@ -212,11 +218,11 @@ def _summary(catalogue: Catalogue, recipe: Recipe, solution: Solution) -> dict[s
     }
 
 
-def _effect(catalogue: Catalogue, recipe: Recipe, solution: Solution) -> Estimate:
+def _effect(catalogue: Catalogue, spec: Spec, solution: Solution) -> Estimate:
     """Return the effect of the catalogue's allocation against none, from few lines of descent."""
     z = catalogue.setting.treated
     paths = int(np.clip(_PATHS_PER_EVENT * len(catalogue), _LEAST_PATHS, _MOST_PATHS))
-    descent = Descent(catalogue, recipe.model, solution.theta, solution.reach, 0, paths)
+    descent = Descent(catalogue, spec.model, solution.theta, solution.support, 0, paths)
     treated, untreated = descent.run(z), descent.run(z & False, control_only=True)
     quantity = (treated.count - untreated.count).sum(axis=0)
     return Estimates.by_delta(quantity, solution).single(False)

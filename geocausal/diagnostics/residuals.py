@@ -10,7 +10,7 @@ import scipy
 import shapely
 from geopandas import GeoDataFrame
 
-from geocausal.core.conditional import Conditional
+from geocausal.core.likelihood.conditional import Conditional
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
 from geocausal.study.study import Study
@@ -119,7 +119,7 @@ def super_thinned(study: Study, conditional: Conditional, rng: np.random.Generat
     n = rng.poisson(len(real))
     t = np.sort(rng.uniform(start, setting.end, n))
     patch = rng.choice(len(field.area), n, p=field.area / field.area.sum())
-    xy = replace(field, bumps=None).scatter(patch, rng.random((n, 3)), rng)
+    xy = replace(field, mixture=None).scatter(patch, rng.random((n, 3)), rng)
     added = rng.random(n) * rate > conditional.at(t, xy, patch).sum(axis=1)
 
     t, xy = np.concatenate([real.t[kept], t[added]]), np.concatenate([real.xy[kept], xy[added]])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocausal.core.conditional import Conditional
+from geocausal.core.likelihood.conditional import Conditional
 from geocausal.core.runtime import Array
 from geocausal.diagnostics.residuals import cell_counts, chance, deviance_residuals, simulated
 from geocausal.errors import InputError

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geocausal.core.conditional import Conditional
+from geocausal.core.likelihood.conditional import Conditional
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, require_choice, require_count
 from geocausal.study.study import Study
@@ -68,18 +68,18 @@ def ambiguity(
 
 def scales(study: Study, conditional: Conditional) -> pd.DataFrame:
     """Set the kernels' quantiles beside the cell size and the horizon."""
-    model, theta, reach = conditional.model, conditional.theta, conditional.reach
+    model, theta, support = conditional.model, conditional.theta, conditional.support
     setting = study.catalogue.setting
     rows = {}
     if model.channels:
         marks, weights = _parents(conditional)
         labels = [label for label in (0, 1) if len(weights[label])]
         in_space = [(model.in_space(theta, k, marks[k]), weights[k]) for k in labels]
-        rows["range"] = np.sqrt(_quantiles(in_space, reach.distance**2))
+        rows["range"] = np.sqrt(_quantiles(in_space, support.distance**2))
         in_time = [(model.in_time(theta, k), weights[k]) for k in labels]
-        rows["memory"] = _quantiles(in_time, reach.lag)
+        rows["memory"] = _quantiles(in_time, support.lag)
     elif (displacement := model.displacement(theta)) is not None:
-        rows["range"] = np.sqrt(_quantiles([(displacement, np.ones(1))], reach.distance**2))
+        rows["range"] = np.sqrt(_quantiles([(displacement, np.ones(1))], support.distance**2))
     table = pd.DataFrame(list(rows.values()), list(rows), list(_QUANTILES), dtype=float)
     cell_size, horizon = np.sqrt(study.partition.areas.mean()), setting.end - setting.treatment_time
     unit = "km" if study.partition.plane.wkt else "distance units"

@@ -1,7 +1,10 @@
 """From measurements to findings: the thresholds, and the words."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,8 +12,10 @@ import pandas as pd
 from geocausal.diagnostics.checks import Checks
 from geocausal.diagnostics.findings import Diagnosis, Finding
 from geocausal.errors import GeocausalError, InputError, listing
-from geocausal.results.fitted import Fitted
 from geocausal.study.study import checked_seed
+
+if TYPE_CHECKING:
+    from geocausal.fit import Fit
 
 #: The false-alarm rate of each finding that is a test. There are at most eight.
 LEVEL = 0.01
@@ -27,7 +32,7 @@ _EARLIER = "Start the study earlier, and let the events before treatment be scor
 _Verdict = tuple[bool, float, str, str]
 
 
-def diagnose(fit: Fitted, *, placebos: bool = True, seed: int | None = 0) -> Diagnosis:
+def diagnose(fit: Fit, *, placebos: bool = True, seed: int | None = 0) -> Diagnosis:
     """Run the checks that apply to a fit. See `Fit.diagnose`."""
     judge, model = _Judge(fit, checked_seed(seed)), fit.model
     triggers, spreads = bool(model.channels), bool(model.channels) or model.disperses
@@ -59,9 +64,9 @@ def _finding(name: str, run: Callable[[], _Verdict], remedy: str) -> Finding:
     return Finding(name, bool(ok), float(value), message, "" if ok else advice)
 
 
-def _has_own_baseline(fit: Fitted) -> bool:
+def _has_own_baseline(fit: Fit) -> bool:
     """Whether the scored events before treatment set the treated cells' level, by covariates."""
-    catalogue, free = fit._study.catalogue, fit._solution.theta.names
+    catalogue, free = fit.state.study.catalogue, fit.state.solution.theta.names
     field, treated = catalogue.setting.field, catalogue.setting.treated
     if treated.all() or catalogue.first_scored == catalogue.first_post:
         return False
@@ -91,7 +96,7 @@ def _least(pvalues: list[float], otherwise: str) -> float:
 class _Judge:
     """One method for each finding. One that cannot be made raises an error that says why."""
 
-    def __init__(self, fit: Fitted, seed: int) -> None:
+    def __init__(self, fit: Fit, seed: int) -> None:
         self._fit, self._checks, self._seed = fit, Checks(fit), seed
 
     @cached_property
@@ -103,7 +108,7 @@ class _Judge:
         return self._checks.scales()
 
     def convergence(self) -> _Verdict:
-        optimum = self._fit._solution.optimum
+        optimum = self._fit.state.solution.optimum
         rounds, draws = len(optimum.rounds), optimum.effective_draws
         value = rounds if draws is None else draws
         advice = "Look at fit.checks.trace(). Allow more rounds in options=, or simplify the model."
@@ -158,7 +163,7 @@ class _Judge:
         return radius < 1, radius, message, advice
 
     def placebo_date(self) -> _Verdict:
-        placebo, clock = self._checks.placebo_date(seed=self._seed), self._fit._study.clock
+        placebo, clock = self._checks.placebo_date(seed=self._seed), self._fit.state.study.clock
         if not placebo.converged or np.isnan(placebo.pvalue):
             raise InputError("The refit to the events before treatment gave no usable answer.")
         pretended = f"A treatment pretended at {clock.text(clock.read(placebo.date, 'date'))}"
@@ -193,11 +198,14 @@ class _Judge:
 
     def baseline(self) -> _Verdict:
         row = self._departures.loc["baseline"]
-        treated = self._fit._study.catalogue.setting.treated
+        treated = self._fit.state.study.catalogue.setting.treated
         reason = "No scored events before treatment compare the treated cells with the others."
         if treated.all():
             reason = "Every cell is treated, so there are no others to compare them with."
-        elif self._fit._study.catalogue.first_post > self._fit._study.catalogue.first_scored:
+        elif (
+            self._fit.state.study.catalogue.first_post
+            > self._fit.state.study.catalogue.first_scored
+        ):
             reason = "The events before treatment cannot tell it from the rest of the model."
         side = "more" if row["direction"] > 0 else "fewer"
         return _test(

@@ -18,10 +18,10 @@ from matplotlib.patches import Patch
 from matplotlib.path import Path
 from matplotlib.transforms import Bbox, TransformedBbox
 
+from geocausal.core.data.shapes import Shapes
 from geocausal.core.runtime import Array
-from geocausal.core.shapes import Shapes
 from geocausal.plots import canvas
-from geocausal.study.patches import as_shapes
+from geocausal.study.background.patches import as_shapes
 from geocausal.study.study import Study
 
 #: Blue for fewer events and red for more.

@@ -14,8 +14,8 @@ from matplotlib.transforms import offset_copy
 
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
-from geocausal.study.clock import Clock
 from geocausal.study.study import Study
+from geocausal.study.time.clock import Clock
 
 #: Blue and vermilion of Okabe and Ito's palette, which colour-blind readers tell apart.
 BLUE, VERMILION = "#0072b2", "#d55e00"

@@ -1,17 +1,23 @@
 """Counts of events: as they add up over time, and across a bootstrap."""
 
+from __future__ import annotations
+
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from geocausal.core.measure import MeanMeasure
+from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.core.runtime import Array
 from geocausal.plots import canvas
 from geocausal.results.arguments import Allocation
-from geocausal.results.bootstrap import Bootstrap
-from geocausal.results.fitted import Fitted
+from geocausal.results.estimands import Estimands
+from geocausal.results.resampling.bootstrap import Bootstrap
+
+if TYPE_CHECKING:
+    from geocausal.fit import Fit
 
 #: The shape of a curve needs fewer lines of descent than its end, which the fit supplies.
 _PATHS = 2**15
@@ -22,9 +28,9 @@ _EXPECTED = (
 )
 
 
-def cumulative(fit: Fitted, ax: Axes | None) -> Axes:
+def cumulative(fit: Fit, ax: Axes | None) -> Axes:
     """Draw the count since treatment: as observed, and as expected with and without the policy."""
-    catalogue, clock = fit._study.catalogue, fit._study.clock
+    catalogue, clock = fit.state.study.catalogue, fit.state.study.clock
     setting, seen = catalogue.setting, catalogue.t[catalogue.first_post :]
     ax = canvas.chart(ax, "Events since the policy began", "", "Cumulative events, in all cells")
     rows = canvas.thinned(len(seen), _MOST_STEPS)
@@ -53,9 +59,9 @@ def cumulative(fit: Fitted, ax: Axes | None) -> Axes:
     return ax
 
 
-def expected_paths(fit: Fitted) -> tuple[Array, Array, Array]:
+def expected_paths(fit: Fit) -> tuple[Array, Array, Array]:
     """Return times; and by time, the expected count and its 95% margin, with and without policy."""
-    catalogue, descent = fit._study.catalogue, fit._measure.descent
+    catalogue, descent = fit.state.study.catalogue, fit.state.measure.descent
     setting = catalogue.setting
     # A steady background bends the curve early on. A changing one can bend it anywhere.
     shares = np.linspace(0, 1, 25) if setting.field.temporal else np.linspace(0, 1, 9) ** 1.5
@@ -67,7 +73,7 @@ def expected_paths(fit: Fitted) -> tuple[Array, Array, Array]:
 
     rough = replace(descent, paths=min(descent.paths, _PATHS))
     counts = [totals(MeanMeasure(replace(rough, catalogue=catalogue.until(end)))) for end in t[1:]]
-    path, whole = fit._estimates(lambda _: np.array(counts)), fit._estimates(totals)
+    path, whole = fit.state.estimates(lambda _: np.array(counts)), fit.state.estimates(totals)
 
     def ending_at(curves: Array, ends: Array) -> Array:
         return np.vstack([[0, 0], curves / np.maximum(curves[-1], 1e-300) * ends])
@@ -80,7 +86,9 @@ def bootstrap(refits: Bootstrap, a: Allocation, b: Allocation, ax: Axes | None) 
     """Draw the histogram of the refits' effects."""
     draws = refits.daite_draws(a, b).to_numpy()
     low, high = np.quantile(draws, [0.025, 0.975])  # As refits.daite, which would redo the work.
-    estimate = replace(refits._fit.daite(a, b), se=draws.std(ddof=1), lower=low, upper=high)
+    estimate = replace(
+        Estimands(refits.state.fit).daite(a, b), se=draws.std(ddof=1), lower=low, upper=high
+    )
     ax = canvas.chart(
         ax, "The effect across bootstrap refits", "Change in expected events", "Refits"
     )

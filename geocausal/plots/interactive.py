@@ -1,7 +1,9 @@
 """The effect map as a web map."""
 
+from __future__ import annotations
+
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
@@ -12,14 +14,17 @@ from geocausal.errors import require_choice
 from geocausal.plots import canvas
 from geocausal.plots.basemap import DIVERGING
 from geocausal.plots.maps import EFFECTS
-from geocausal.results.fitted import Fitted
-from geocausal.study.partition import Partition
+from geocausal.results.tables import cell_table
+from geocausal.study.geometry.partition import Partition
+
+if TYPE_CHECKING:
+    from geocausal.fit import Fit
 
 #: Leaflet draws coordinates with no CRS at one unit to the pixel, and does not zoom out further.
 _PLAIN_EXTENT = 300
 
 
-def explore(fit: Fitted, column: str, options: dict[str, Any]) -> Any:
+def explore(fit: Fit, column: str, options: dict[str, Any]) -> Any:
     """Return a folium map of a column of the cells' effects."""
     require_choice("column", column, EFFECTS)
     if not (find_spec("folium") and find_spec("mapclassify")):
@@ -28,8 +33,8 @@ def explore(fit: Fitted, column: str, options: dict[str, Any]) -> Any:
         )
     from branca.colormap import LinearColormap
 
-    partition = fit._study.partition
-    table = fit._effects().iloc[partition.rows].reset_index(drop=True)
+    partition = fit.state.study.partition
+    table = cell_table(fit.state).iloc[partition.rows].reset_index(drop=True)
     values = table[column].to_numpy()
     limit = float(np.abs(values[np.isfinite(values)]).max(initial=0)) or 1.0
     tooltip = {

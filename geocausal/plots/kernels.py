@@ -1,17 +1,21 @@
 """The fitted triggering kernels."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from geocausal.core.catalogue import Marks
-from geocausal.core.parameters import Theta
+from geocausal.core.data.catalogue import Marks
+from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array
 from geocausal.plots import canvas
-from geocausal.results.fitted import Fitted
+
+if TYPE_CHECKING:
+    from geocausal.fit import Fit
 
 _TITLES = {"time": "Triggering over time", "space": "Triggering over distance"}
 _DRAWS = 600
@@ -20,9 +24,9 @@ _MOST_MARKS = 40
 _Curve: TypeAlias = Callable[[Theta, Array], Array]
 
 
-def draw(fit: Fitted, over: str, ax: Axes | None) -> Axes:
+def draw(fit: Fit, over: str, ax: Axes | None) -> Axes:
     """Draw the density of an event's children, for each label."""
-    study, theta = fit._study, fit._solution.theta.frozen()
+    study, theta = fit.state.study, fit.state.solution.theta.frozen()
     distance, area = f"({canvas.length_unit(study)})", canvas.area_unit(study)
     curves: list[tuple[_Curve, str, str, str]]
     if fit.model.channels:
@@ -67,9 +71,9 @@ def draw(fit: Fitted, over: str, ax: Axes | None) -> Axes:
     return ax
 
 
-def _children(fit: Fitted, marks: Marks, over: str, parent: int, theta: Theta, x: Array) -> Array:
+def _children(fit: Fit, marks: Marks, over: str, parent: int, theta: Theta, x: Array) -> Array:
     """Return an average event's children of either label, per unit of time or of area."""
-    model, reach = fit.model, fit._solution.reach
+    model, support = fit.model, fit.state.solution.support
     values = marks.values[:, None]
     productivity = sum(
         model.productivity(theta, child, parent, values).value
@@ -78,28 +82,28 @@ def _children(fit: Fitted, marks: Marks, over: str, parent: int, theta: Theta, x
     )
     if over == "time":
         decay = model.in_time(theta, parent)
-        density = decay.height(x).value / decay.integral(reach.lag).value
+        density = decay.height(x).value / decay.integral(support.lag).value
     else:
         decay = model.in_space(theta, parent, values)
-        density = decay.height(x**2).value / (np.pi * decay.integral(reach.distance**2).value)
+        density = decay.height(x**2).value / (np.pi * decay.integral(support.distance**2).value)
     return np.sum(marks.probabilities[:, None] * productivity * density, axis=0)
 
 
-def _dispersal(fit: Fitted, theta: Theta, x: Array) -> Array:
+def _dispersal(fit: Fit, theta: Theta, x: Array) -> Array:
     decay = fit.model.displacement(theta)
     assert decay is not None
     return decay.height(x**2).value / (
-        np.pi * decay.integral(fit._solution.reach.distance**2).value
+        np.pi * decay.integral(fit.state.solution.support.distance**2).value
     )
 
 
-def _grid(fit: Fitted, over: str, curves: list[Callable[[Array], Array]]) -> tuple[Array, bool]:
+def _grid(fit: Fit, over: str, curves: list[Callable[[Array], Array]]) -> tuple[Array, bool]:
     """Choose where to evaluate the curves, and whether they need logarithmic axes."""
-    setting, reach = fit._study.catalogue.setting, fit._solution.reach
+    setting, support = fit.state.study.catalogue.setting, fit.state.solution.support
     limit = (
-        min(reach.lag, setting.end)
+        min(support.lag, setting.end)
         if over == "time"
-        else min(reach.distance, setting.window.diameter)
+        else min(support.distance, setting.window.diameter)
     )
     x = limit * np.geomspace(1e-10, 1, 400)
     halved, spent = limit, x[0]
@@ -113,13 +117,13 @@ def _grid(fit: Fitted, over: str, curves: list[Callable[[Array], Array]]) -> tup
     return np.linspace(0, spent if spent > x[0] else limit, 200), False
 
 
-def _band(fit: Fitted, curve: _Curve, x: Array) -> Array | None:
+def _band(fit: Fit, curve: _Curve, x: Array) -> Array | None:
     """Return a curve's 95% limits, unless it is fixed or rests on unidentified parameters.
 
     The parameters are drawn from their normal approximation. The delta method would let the
     upper limit of a poorly known kernel rise with the distance.
     """
-    solution, theta = fit._solution, fit._solution.theta
+    solution, theta = fit.state.solution, fit.state.solution.theta
 
     def moved(positions: list[int], steps: Any) -> Array:
         values = {
@@ -133,7 +137,7 @@ def _band(fit: Fitted, curve: _Curve, x: Array) -> Array | None:
     used = [k for k in range(len(working)) if not np.array_equal(moved([k], [0.1]), centre)]
     if not used or any(theta.names[k] in solution.flags for k in used):
         return None
-    steps = np.random.default_rng(fit._recipe.seed).multivariate_normal(
+    steps = np.random.default_rng(fit.state.spec.seed).multivariate_normal(
         np.zeros(len(used)), solution.covariance[np.ix_(used, used)], _DRAWS // 2, method="eigh"
     )
     return np.quantile([moved(used, step) for step in (*steps, *-steps)], [0.025, 0.975], axis=0)

@@ -1,6 +1,9 @@
 """Maps of the effects, the events and the spillover."""
 
+from __future__ import annotations
+
 from numbers import Integral
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,13 +12,16 @@ from matplotlib.colors import Colormap, LinearSegmentedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
-from geocausal.core import measure
+from geocausal.core.estimands import measure
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, require_choice
 from geocausal.plots import canvas
 from geocausal.plots.basemap import Basemap, anchors
 from geocausal.results.estimands import Estimands
-from geocausal.results.fitted import Fitted
+from geocausal.results.tables import cell_table
+
+if TYPE_CHECKING:
+    from geocausal.fit import Fit
 
 #: The title of each column that can be mapped.
 EFFECTS = {
@@ -43,48 +49,48 @@ def uncertain(table: pd.DataFrame, column: str) -> Array:
 def effects(source: Estimands, column: str, ax: Axes | None) -> Axes:
     """Map a column of the cells' effects."""
     require_choice("column", column, EFFECTS)
-    study = source._study
-    table = source._effects().iloc[study.partition.rows]
+    study = source.state.study
+    table = cell_table(source.state).iloc[study.partition.rows]
     base = Basemap(study, ax, EFFECTS[column])
     base.diverging(table[column].to_numpy(), "Change in expected events")
     base.hatch(uncertain(table, column), "95% interval includes zero")
     return base.finish()
 
 
-def events(fit: Fitted, column: str, ax: Axes | None) -> Axes:
+def events(fit: Fit, column: str, ax: Axes | None) -> Axes:
     """Map the events after treatment, coloured by a probability."""
     require_choice("column", column, ("p_treated", "p_backgr"))
-    catalogue, optimum = fit._study.catalogue, fit._solution.optimum
+    catalogue, optimum = fit.state.study.catalogue, fit.state.solution.optimum
     colours: Colormap | str
     if column == "p_treated":
         values, colours, meaning = optimum.p_treated, _CONTROL_TO_TREATED, "of the treated process"
     else:
         values, colours, meaning = optimum.p_background, "viridis_r", "that nothing triggered it"
     after = slice(catalogue.first_post, None)
-    base = Basemap(fit._study, ax, "Events after treatment")
+    base = Basemap(fit.state.study, ax, "Events after treatment")
     base.land()
     dots = base.points(catalogue.xy[after], "events", values[after], cmap=colours, vmin=0, vmax=1)
     base.colour_bar(dots, f"Probability {meaning}")
     return base.finish()
 
 
-def spillover(fit: Fitted, n: int, ax: Axes | None) -> Axes:
+def spillover(fit: Fit, n: int, ax: Axes | None) -> Axes:
     """Draw the largest effects of treated cells on other cells, as arrows."""
     if isinstance(n, bool) or not isinstance(n, Integral) or n < 1:
         raise InputError(f"n is the number of arrows, a whole number from 1 up, not {n!r}.")
-    treated = fit._study.catalogue.setting.treated
-    source, target, change = fit._measure.changes(treated)
+    treated = fit.state.study.catalogue.setting.treated
+    source, target, change = fit.state.measure.changes(treated)
     flow = measure.value(change)
     flows = np.flatnonzero(treated[source] & (source != target) & (flow != 0))
     shown = flows[np.argsort(-np.abs(flow[flows]), kind="stable")[:n]]
     shown = shown[np.abs(flow[shown]) >= _LEAST_FLOW * np.abs(flow[shown]).max(initial=0)]
 
     focus = np.union1d(source[shown], target[shown]) if len(shown) else None
-    base = Basemap(fit._study, ax, "Spillover from the treated cells", focus)
+    base = Basemap(fit.state.study, ax, "Spillover from the treated cells", focus)
     base.land()
     if not len(shown):
         return base.finish("No spillover: in this fit, treating a cell changes no other.")
-    centres, largest = anchors(fit._study), abs(flow[shown[0]])
+    centres, largest = anchors(fit.state.study), abs(flow[shown[0]])
     for k in shown:
         width = max(_WIDEST_ARROW * abs(flow[k]) / largest, 0.4)
         colour = canvas.BLUE if flow[k] < 0 else canvas.VERMILION

@@ -1,15 +1,19 @@
 """The pictures that a fit offers, as ``fit.plot``."""
 
-from typing import Any, Literal, TypeAlias
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from geocausal.errors import InputError, require_choice
-from geocausal.plots import background, checks, counts, interactive, kernels, maps
+from geocausal.plots import baseline, counts, diagnostic, interactive, kernels, maps
 from geocausal.results.arguments import Allocation
-from geocausal.results.bootstrap import Bootstrap
-from geocausal.results.fitted import Fitted
+from geocausal.results.resampling.bootstrap import Bootstrap
+
+if TYPE_CHECKING:
+    from geocausal.fit import Fit
 
 Effect: TypeAlias = Literal["effect", "ite", "spill_in", "spill_out"]
 
@@ -20,7 +24,7 @@ class Plots:
     Each method draws on the matplotlib axes ``ax``, or else on a new figure, and returns the axes.
     """
 
-    def __init__(self, fit: Fitted) -> None:
+    def __init__(self, fit: Fit) -> None:
         self._fit = fit
 
     def __repr__(self) -> str:
@@ -105,7 +109,7 @@ class Plots:
         Axes
         """
         require_choice("over", over, ("space", "time"))
-        return (background.in_space if over == "space" else background.in_time)(self._fit, ax)
+        return (baseline.in_space if over == "space" else baseline.in_time)(self._fit, ax)
 
     def kernel(self, over: Literal["time", "space"] = "time", *, ax: Axes | None = None) -> Axes:
         """Draw the events that one control or treated event triggers directly, with 95% bands.
@@ -179,7 +183,7 @@ class Plots:
         -------
         Axes
         """
-        return checks.trace(self._fit, column, ax)
+        return diagnostic.trace(self._fit, column, ax)
 
     def rescaled_times(self, *, seed: int | None = 0, ax: Axes | None = None) -> Axes:
         """Draw the waits between events against the model's law. They should stay in the band.
@@ -194,7 +198,7 @@ class Plots:
         -------
         Axes
         """
-        return checks.rescaled_times(self._fit, seed, ax)
+        return diagnostic.rescaled_times(self._fit, seed, ax)
 
     def cell_residuals(
         self,
@@ -215,7 +219,7 @@ class Plots:
         -------
         Axes
         """
-        return checks.cell_residuals(self._fit, period, seed, ax)
+        return diagnostic.cell_residuals(self._fit, period, seed, ax)
 
     def super_thinned(self, *, seed: int | None = 0, ax: Axes | None = None) -> Axes:
         """Map the super-thinned residuals, which have no clumps or holes if the model is right.
@@ -230,7 +234,7 @@ class Plots:
         -------
         Axes
         """
-        return checks.super_thinned(self._fit, seed, ax)
+        return diagnostic.super_thinned(self._fit, seed, ax)
 
     def explore(self, column: Effect = "effect", **options: Any) -> Any:
         """Return the effect map as an interactive map. This needs ``geocausal[explore]``.
@@ -254,8 +258,8 @@ class Plots:
             raise InputError(
                 f"bootstrap must be the result of fit.bootstrap(), not {type(bootstrap).__name__}."
             )
-        mine, other = self._fit, bootstrap._fit
-        same_events = np.array_equal(mine._study.catalogue.t, other._study.catalogue.t)
-        if not (same_events and mine.params["estimate"].equals(other.params["estimate"])):
+        mine, other = self._fit.state, bootstrap.state.fit
+        same_events = np.array_equal(mine.study.catalogue.t, other.study.catalogue.t)
+        if not (same_events and mine.solution.theta.values == other.solution.theta.values):
             raise InputError("This bootstrap is of another fit. Draw it with that fit's plot.")
         return bootstrap

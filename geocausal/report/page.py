@@ -1,10 +1,13 @@
 """The report's sections, and the page that holds them."""
 
+from __future__ import annotations
+
 import base64
 import io
 from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import matplotlib.style
 import numpy as np
@@ -12,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import geocausal
+from geocausal import summary
 from geocausal.diagnostics import Finding, diagnose
 from geocausal.errors import InputError
 from geocausal.files.atomic import replacing
@@ -20,9 +24,11 @@ from geocausal.plots.basemap import map_size
 from geocausal.report import wording
 from geocausal.report.markup import Html, bullets, table, tag
 from geocausal.report.style import STYLE
-from geocausal.results import summary
 from geocausal.results.estimate import Estimate
-from geocausal.results.fitted import Fitted
+from geocausal.results.tables import cell_table
+
+if TYPE_CHECKING:
+    from geocausal.fit import Fit
 
 _TITLE = "The effect of the policy"
 _NO_REQUESTS = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -36,7 +42,7 @@ _VERDICTS = {
 
 
 def write_report(
-    fit: Fitted, path: str | PathLike[str], *, title: str | None = None, placebos: bool = True
+    fit: Fit, path: str | PathLike[str], *, title: str | None = None, placebos: bool = True
 ) -> None:
     """Write the report on a fit. `Fit.report` describes the arguments."""
     if Path(path).suffix.lower() not in (".html", ".htm"):
@@ -49,7 +55,7 @@ def write_report(
         scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _page(fit: Fitted, title: str, placebos: bool) -> str:
+def _page(fit: Fit, title: str, placebos: bool) -> str:
     findings = list(diagnose(fit, placebos=placebos, seed=0))
     head = tag(
         "head",
@@ -74,7 +80,7 @@ def _page(fit: Fitted, title: str, placebos: bool) -> str:
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
 
 
-def _answer(fit: Fitted, findings: Sequence[Finding], placebos: bool) -> Html:
+def _answer(fit: Fit, findings: Sequence[Finding], placebos: bool) -> Html:
     effect, treated, untreated = fit.daite(), fit.expected_count(), fit.expected_count("none")
     doubts = wording.doubts(fit, findings)
     sentence = wording.answer(effect, converged=fit.converged, doubted=bool(doubts))
@@ -89,7 +95,9 @@ def _answer(fit: Fitted, findings: Sequence[Finding], placebos: bool) -> Html:
         return count(label, value, f"95% interval: {lower} to {upper}")
 
     counts = (
-        count("Events seen", f"{fit._study.observed_counts.sum():,}", "since the policy began"),
+        count(
+            "Events seen", f"{fit.state.study.observed_counts.sum():,}", "since the policy began"
+        ),
         expected("Expected with the policy", treated),
         expected("Expected without it", untreated),
     )
@@ -107,8 +115,8 @@ def _answer(fit: Fitted, findings: Sequence[Finding], placebos: bool) -> Html:
     )
 
 
-def _where(fit: Fitted) -> Html:
-    size = map_size(fit._study)
+def _where(fit: Fit) -> Html:
+    size = map_size(fit.state.study)
     content = [
         _figure(
             Plots(fit).effects,
@@ -137,8 +145,8 @@ def _where(fit: Fitted) -> Html:
     return _section("Where", *content)
 
 
-def _largest_effects(fit: Fitted) -> Html:
-    cells = fit._effects().iloc[fit._study.partition.rows]
+def _largest_effects(fit: Fit) -> Html:
+    cells = cell_table(fit.state).iloc[fit.state.study.partition.rows]
     largest = np.argsort(-cells["effect"].abs().to_numpy(), kind="stable")[:_LISTED_CELLS]
     rows = []
     listed = cells.iloc[largest]
@@ -155,7 +163,7 @@ def _largest_effects(fit: Fitted) -> Html:
     )
 
 
-def _when(fit: Fitted) -> Html:
+def _when(fit: Fit) -> Html:
     caption = (
         "The gap between the two expected counts is the effect. Their errors are linked, so the "
         "bands can overlap even where the effect is clear."
@@ -163,7 +171,7 @@ def _when(fit: Fitted) -> Html:
     return _section("When", _figure(Plots(fit).cumulative, canvas.CHART_SIZE, caption))
 
 
-def _assumptions(fit: Fitted) -> Html:
+def _assumptions(fit: Fit) -> Html:
     items = (
         tag("li", tag("b", claim), " ", more) for claim, more in wording.assumptions(fit).items()
     )
@@ -171,7 +179,7 @@ def _assumptions(fit: Fitted) -> Html:
     return _section("What the answer rests on", tag("p", lead), tag("ol", *items))
 
 
-def _findings(fit: Fitted, findings: Sequence[Finding]) -> Html:
+def _findings(fit: Fit, findings: Sequence[Finding]) -> Html:
     def entry(finding: Finding) -> Html:
         message = finding.message.replace("(p = ", "(p\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
         text = [tag("h3", wording.topic(finding)), tag("p", message)]
@@ -194,14 +202,14 @@ def _findings(fit: Fitted, findings: Sequence[Finding]) -> Html:
     return _section("What the checks found", tag("p", lead), *map(entry, findings), *remarks)
 
 
-def _settings(fit: Fitted) -> Html:
-    recipe = fit._recipe
+def _settings(fit: Fit) -> Html:
+    spec = fit.state.spec
     settings = {"Fit": summary.title(fit), **summary.facts(fit), "Model": repr(fit.model)}
-    if recipe.control == "before":
+    if spec.control == "before":
         settings["Control process"] = "estimated before treatment, and then held"
-    if recipe.options:
-        settings["Options"] = ", ".join(f"{k}={v}" for k, v in recipe.options.items())
-    settings |= {"Intervals": "delta method", "Seed": str(recipe.seed)}
+    if spec.options:
+        settings["Options"] = ", ".join(f"{k}={v}" for k, v in spec.options.items())
+    settings |= {"Intervals": "delta method", "Seed": str(spec.seed)}
     parameters = summary.parameter_table(fit).drop(columns="se")
     header = ["Name", "Estimate", "95% interval", "Meaning"]
     uniform = wording.is_even(fit)
@@ -210,7 +218,7 @@ def _settings(fit: Fitted) -> Html:
         "Settings",
         table("The study", ["Setting", "Value"], settings.items(), "settings"),
         table("The parameters", header, parameters.itertuples(), "parameters"),
-        Html() if uniform else _figure(Plots(fit).background, map_size(fit._study), caption),
+        Html() if uniform else _figure(Plots(fit).background, map_size(fit.state.study), caption),
     )
 
 

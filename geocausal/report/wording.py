@@ -1,12 +1,17 @@
 """The report's statements, in plain words."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from geocausal.diagnostics import Finding
 from geocausal.results.estimate import Estimate
-from geocausal.results.fitted import Fitted
+
+if TYPE_CHECKING:
+    from geocausal.fit import Fit
 
 _TOPICS = {
     "convergence": "Convergence of the fit",
@@ -88,7 +93,7 @@ def gaps(findings: Sequence[Finding], *, placebos: bool) -> list[str]:
     return found
 
 
-def doubts(fit: Fitted, findings: Sequence[Finding]) -> list[str]:
+def doubts(fit: Fit, findings: Sequence[Finding]) -> list[str]:
     """List the reasons to doubt the answer."""
     ran = [finding for finding in findings if finding.status != "not run"]
     failed, found = [finding for finding in ran if not finding.ok], []
@@ -97,20 +102,20 @@ def doubts(fit: Fitted, findings: Sequence[Finding]) -> list[str]:
         found.append(f"{len(failed)} of {len(ran)} checks {verb} a concern: {_topics(failed)}.")
     if fit.spectral_radius >= 1:
         found.append("In this model, chains of events need not die out, so counts can run away.")
-    if fit._solution.cramped:
+    if fit.state.solution.cut_short:
         found.append("Events seem to trigger others further away, or later, than the model allows.")
     if fit.method in _METHODS:
         found.append(_METHODS[fit.method])
-    if not fit._solution.theta.free:
+    if not fit.state.solution.theta.free:
         found.append(
             "Every parameter was set by the analyst, so the data did not shape the answer."
         )
     return found
 
 
-def scope(fit: Fitted, effect: Estimate, untreated: Estimate) -> str:
+def scope(fit: Fit, effect: Estimate, untreated: Estimate) -> str:
     """Say what the answer covers."""
-    setting, clock = fit._study.catalogue.setting, fit._study.clock
+    setting, clock = fit.state.study.catalogue.setting, fit.state.study.clock
     start = ("" if clock.dated else "time ") + clock.text(setting.treatment_time)
     text = (
         f"The policy applied in {setting.treated.sum():,} of {len(setting.treated):,} areas, "
@@ -124,7 +129,7 @@ def scope(fit: Fitted, effect: Estimate, untreated: Estimate) -> str:
     return text
 
 
-def parts(fit: Fitted) -> str:
+def parts(fit: Fit) -> str:
     """Split the effect into the direct part and the spillover."""
     rows = fit.decompose()
     direct, spilled = (Estimate(**rows.loc[name]) for name in ("direct", "spillover"))
@@ -137,9 +142,9 @@ def parts(fit: Fitted) -> str:
     )
 
 
-def assumptions(fit: Fitted) -> dict[str, str]:
+def assumptions(fit: Fit) -> dict[str, str]:
     """List what must be true for the estimate to be the policy's effect."""
-    setting, model = fit._study.catalogue.setting, fit.model
+    setting, model = fit.state.study.catalogue.setting, fit.model
     field = setting.field
     if model.channels:
         process = "Some events arise on their own, and each event can trigger more nearby. "
@@ -178,10 +183,10 @@ def assumptions(fit: Fitted) -> dict[str, str]:
     }
 
 
-def is_even(fit: Fitted) -> bool:
+def is_even(fit: Fit) -> bool:
     """Tell whether the background is the same everywhere, but for the policy."""
-    field = fit._study.catalogue.setting.field
-    return field.bumps is None and not field.spatial and np.ptp(field.level) == 0
+    field = fit.state.study.catalogue.setting.field
+    return field.mixture is None and not field.spatial and np.ptp(field.level) == 0
 
 
 def _topics(findings: Sequence[Finding]) -> str:

@@ -7,11 +7,11 @@ import pandas as pd
 import shapely
 from geopandas import GeoDataFrame, GeoSeries
 
-from geocausal.core.descent import Zones
+from geocausal.core.estimands.descent import Zones
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, require_choice, warn
-from geocausal.study.partition import polygon_geometry
-from geocausal.study.patches import as_shapes, single_polygons
+from geocausal.study.background.patches import as_shapes, single_polygons
+from geocausal.study.geometry.partition import polygon_geometry
 from geocausal.study.study import Study
 from geocausal.study.treatment import read_treatment
 

@@ -1,35 +1,27 @@
 """The causal estimands, for a fit and for its bootstrap alike."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from geocausal.core.measure import MeanMeasure
+from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.core.runtime import Array
 from geocausal.results import arguments
 from geocausal.results.arguments import Allocation
-from geocausal.results.estimate import Estimate, Estimates
-from geocausal.study.study import Study
-
-#: Computes a quantity from the mean measure at one value of the parameters.
-Functional: TypeAlias = Callable[[MeanMeasure], Array]
+from geocausal.results.estimate import Estimate
+from geocausal.results.state import Evaluator, Functional
 
 
-class Estimands(ABC):
+class Estimands:
     """Expected counts and their contrasts, given the events before treatment.
 
     An allocation is ``"observed"``, ``"none"``, ``"all"``, or a boolean Series or array over the
     cells. A set of allocations is a list of those, or a table with one in each row.
     """
 
-    _study: Study
-
-    @abstractmethod
-    def _estimates(self, functional: Functional) -> Estimates:
-        """Evaluate a functional, with its uncertainty."""
+    def __init__(self, state: Evaluator) -> None:
+        self.state = state
 
     def expected_count(
         self, z: Allocation = "observed", *, region: Any = None, period: Any = None
@@ -51,7 +43,7 @@ class Estimands(ABC):
         Estimate
         """
         treated, zones, span = self._allocation(z), *self._where_and_when(region, period)
-        estimates = self._estimates(lambda m: m.counts_in(treated, zones, span).sum(axis=0))
+        estimates = self.state.estimates(lambda m: m.counts_in(treated, zones, span).sum(axis=0))
         estimates = estimates._replace(lower=np.maximum(estimates.lower, 0.0))
         return estimates.single(self._is_seen([treated], span))
 
@@ -84,7 +76,7 @@ class Estimands(ABC):
             first, second = (measure.counts_in(z, zones, span) for z in pair)
             return (first - second).sum(axis=0)
 
-        return self._estimates(contrast).single(self._is_seen(pair, span))
+        return self.state.estimates(contrast).single(self._is_seen(pair, span))
 
     def ite(self, z: Allocation = "observed") -> pd.DataFrame:
         """Return what treating each cell does to its own count, the others being as in ``z``.
@@ -95,8 +87,8 @@ class Estimands(ABC):
             By cell: ``ite``, ``se``, ``lower``, ``upper``, ``mc_error`` and ``on_support``.
         """
         treated = self._allocation(z)
-        columns = self._estimates(lambda m: m.ite(treated))._asdict()
-        table = self._study.by_cell(columns).rename(columns={"value": "ite"})
+        columns = self.state.estimates(lambda m: m.ite(treated))._asdict()
+        table = self.state.study.by_cell(columns).rename(columns={"value": "ite"})
         return table.assign(on_support=False)
 
     def aite(self, z: Allocation = "observed") -> Estimate:
@@ -105,7 +97,7 @@ class Estimands(ABC):
 
     def taite(self, zs: Any) -> Estimate:
         """Return the mean of `aite` over a set of allocations."""
-        return self._estimates(self._taite(zs)).single(False)
+        return self.state.estimates(self._taite(zs)).single(False)
 
     def dtaite(self, zs_a: Any, zs_b: Any) -> Estimate:
         """Return `taite` over one set of allocations, minus that over another.
@@ -115,12 +107,12 @@ class Estimands(ABC):
         treated, where treating a cell also brings the treated component into being.
         """
         first, second = self._taite(zs_a), self._taite(zs_b)
-        return self._estimates(lambda m: first(m) - second(m)).single(False)
+        return self.state.estimates(lambda m: first(m) - second(m)).single(False)
 
     def carry_over(self, z: Allocation = "observed") -> Estimate:
         """Return the expected number of events that descend from those before treatment."""
         treated = self._allocation(z)
-        estimates = self._estimates(lambda m: m.carried(treated).sum(axis=0))
+        estimates = self.state.estimates(lambda m: m.carried(treated).sum(axis=0))
         return estimates.single(self._is_seen([treated], None))
 
     def decompose(self, z: Allocation = "observed") -> pd.DataFrame:
@@ -142,40 +134,11 @@ class Estimands(ABC):
             return np.array([direct, total - direct, total, measure.carried(treated).sum(axis=0)])
 
         rows = ["direct", "spillover", "total", "carry_over"]
-        table = pd.DataFrame(self._estimates(parts)._asdict(), index=rows)
+        table = pd.DataFrame(self.state.estimates(parts)._asdict(), index=rows)
         return table.assign(on_support=[False, False, False, self._is_seen([treated], None)])
 
-    def _effects(self) -> pd.DataFrame:
-        """Return the columns of ``cells.ppcausal.effects``."""
-        study = self._study
-        z = study.catalogue.setting.treated
-
-        def columns(measure: MeanMeasure) -> Array:
-            observed, none = measure.counts(z), measure.counts(np.zeros_like(z))
-            effect, ite = observed - none, measure.ite(z)
-            spill_in, spill_out = effect - z[:, None] * ite, measure.total_change(z) - ite
-            everywhere = measure.counts(np.ones_like(z))
-            return np.array([observed, none, everywhere, effect, ite, spill_in, spill_out])
-
-        estimates = self._estimates(columns)
-        table = {"treated": z, "n_obs": study.observed_counts}
-        names = ["e_obs", "e_none", "e_all", "effect", "ite", "spill_in", "spill_out"]
-        for row, name in enumerate(names):
-            table[name] = estimates.value[row]
-            if name in ("effect", "ite"):
-                table[f"{name}_se"] = estimates.se[row]
-                table[f"{name}_lo"], table[f"{name}_hi"] = (
-                    estimates.lower[row],
-                    estimates.upper[row],
-                )
-        cell, neighbour = study.partition.neighbours()
-        with np.errstate(invalid="ignore"):  # An island has no neighbours, and so no share.
-            treated = np.bincount(cell, z[neighbour], len(z))
-            table["exposure"] = treated / np.bincount(cell, minlength=len(z))
-        return study.by_cell(table)
-
     def _taite(self, zs: Any) -> Functional:
-        allocations = arguments.allocations(self._study, zs)
+        allocations = arguments.allocations(self.state.study, zs)
 
         def mean_ite(measure: MeanMeasure) -> Array:
             first, *others = (measure.ite(z).mean(axis=0) for z in allocations)
@@ -185,12 +148,14 @@ class Estimands(ABC):
         return mean_ite
 
     def _allocation(self, z: Allocation) -> Array:
-        return arguments.allocation(self._study, z)
+        return arguments.allocation(self.state.study, z)
 
     def _where_and_when(self, region: Any, period: Any) -> tuple[Any, Any]:
-        return arguments.region(self._study, region), arguments.period(self._study, period)
+        return arguments.region(self.state.study, region), arguments.period(
+            self.state.study, period
+        )
 
     def _is_seen(self, allocations: list[Array], period: tuple[float, float] | None) -> bool:
-        setting = self._study.catalogue.setting
+        setting = self.state.study.catalogue.setting
         in_data = period is None or period[1] <= setting.end
         return in_data and all(np.array_equal(z, setting.treated) for z in allocations)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocausal.core import measure
-from geocausal.core.fitting import Solution
+from geocausal.core.estimands import measure
+from geocausal.core.estimation.solve import Solution
 from geocausal.core.runtime import Array
 
 Z_95 = 1.959963984540054

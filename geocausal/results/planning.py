@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from geocausal.core.measure import MeanMeasure, value
+from geocausal.core.estimands.measure import MeanMeasure, value
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, require_count, warn
 from geocausal.results.arguments import per_cell

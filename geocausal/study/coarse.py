@@ -3,7 +3,7 @@
 Tied events cannot trigger each other, which hides offspring, and events at one place let the
 likelihood grow without bound as the spatial kernel shrinks. So a coarse value is taken as what
 it is, an interval or an area, and one seeded, uniform draw from that stands in for it.
-`geocausal.core.retiming` then improves on the times.
+`geocausal.core.estimation.impute_times` then improves on the times.
 """
 
 from collections.abc import Callable
@@ -14,8 +14,8 @@ import pandas as pd
 import shapely
 
 from geocausal.core.runtime import Array
-from geocausal.study.clock import Clock
-from geocausal.study.partition import Partition
+from geocausal.study.geometry.partition import Partition
+from geocausal.study.time.clock import Clock
 
 #: Where fewer events than this share repeat a time or a place, the data as a whole are fine.
 _COARSE_SHARE = 0.02

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from geocausal.errors import InputError, require_choice, require_positive, suggestion
-from geocausal.study.background import Background, as_log_linear
+from geocausal.study.background.backgrounds import Background, as_log_linear
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,11 +11,11 @@ from geocausal.core.models import Model
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.errors import InputError, listing, warn
 from geocausal.study import coarse
-from geocausal.study.clock import Clock
 from geocausal.study.columns import require_column
 from geocausal.study.design import Design
-from geocausal.study.partition import Partition, active_geometry
-from geocausal.study.times import find_time_column, parse_times
+from geocausal.study.geometry.partition import Partition, active_geometry
+from geocausal.study.time.clock import Clock
+from geocausal.study.time.parsing import find_time_column, parse_times
 
 
 @dataclass(frozen=True)

@@ -8,19 +8,19 @@ import shapely
 from geopandas import GeoDataFrame
 from pyproj import CRS
 
-from geocausal.core import branching
-from geocausal.core.catalogue import FROM_THE_START, Setting
-from geocausal.core.layout import all_parameters, complete
+from geocausal.core.data.catalogue import FROM_THE_START, Setting
 from geocausal.core.models import Model
+from geocausal.core.models.parameter_list import all_parameters, complete
 from geocausal.core.runtime import Stream, generator
+from geocausal.core.simulation import branching
 from geocausal.errors import InputError
-from geocausal.study.background import Background, as_log_linear
-from geocausal.study.clock import Clock
-from geocausal.study.partition import Partition
-from geocausal.study.patches import as_shapes
+from geocausal.study.background.backgrounds import Background, as_log_linear
+from geocausal.study.background.patches import as_shapes
+from geocausal.study.background.surface import build_field
+from geocausal.study.geometry.partition import Partition
 from geocausal.study.selection import read_period
 from geocausal.study.study import checked_model, checked_seed, read_allocation
-from geocausal.study.surface import build_field
+from geocausal.study.time.clock import Clock
 
 #: Where a truncation is automatic and need not be cheap, it loses this many children per event.
 NEGLIGIBLE_TAIL = 1e-14
@@ -89,8 +89,8 @@ def simulate(
     )
     theta = complete(params, all_parameters(model, setting), "params")
     rng = generator(checked_seed(seed), Stream.SIMULATION)
-    reach = model.reach(theta, NEGLIGIBLE_TAIL)
-    simulation = branching.simulate(setting, model, theta, reach, rng, max_events=max_events)
+    support = model.support(theta, NEGLIGIBLE_TAIL)
+    simulation = branching.simulate(setting, model, theta, support, rng, max_events=max_events)
     return as_frame(simulation, partition, clock, cells.crs, model.magnitude, model.m0)
 
 

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from geocausal.core.catalogue import FROM_THE_START, Catalogue, Setting
+from geocausal.core.data.catalogue import FROM_THE_START, Catalogue, Setting
+from geocausal.core.estimation.impute_times import Retiming
 from geocausal.core.models import Hawkes, Model
-from geocausal.core.retiming import Retiming
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, warn
-from geocausal.study.background import as_log_linear
-from geocausal.study.clock import Clock
+from geocausal.study.background.backgrounds import as_log_linear
+from geocausal.study.background.patches import as_shapes
+from geocausal.study.background.surface import build_field
 from geocausal.study.columns import require_column
 from geocausal.study.design import Design
-from geocausal.study.partition import Partition, active_geometry
-from geocausal.study.patches import as_shapes
+from geocausal.study.geometry.partition import Partition, active_geometry
 from geocausal.study.selection import Selection, describe_left_out, select_events
-from geocausal.study.surface import build_field
+from geocausal.study.time.clock import Clock
 from geocausal.study.treatment import read_treatment
 
 

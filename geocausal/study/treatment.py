@@ -9,11 +9,11 @@ import shapely
 from geopandas import GeoDataFrame, GeoSeries
 
 from geocausal.errors import InputError, listing, require_choice, warn
-from geocausal.study.crs import Plane
-from geocausal.study.edges import is_polygonal
-from geocausal.study.partition import polygon_geometry
-from geocausal.study.regions import as_geometry
-from geocausal.study.repair import made_valid, mean_width, polygons_only, require_area
+from geocausal.study.geometry.crs import Plane
+from geocausal.study.geometry.edges import is_polygonal
+from geocausal.study.geometry.partition import polygon_geometry
+from geocausal.study.geometry.regions import as_geometry
+from geocausal.study.geometry.repair import made_valid, mean_width, polygons_only, require_area
 
 _WORDS = {
     **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y", "treated"], True),

@@ -1,5 +1,7 @@
 """The tables of ``fit.checks``."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,7 +57,7 @@ def test_super_thinned_points_have_the_cells_crs_and_the_users_times():
     cells = grid(4, 0.1).set_crs(4326)
     period = {"start": "2020-01-01", "treatment_time": "2020-02-01", "end": "2020-04-01"}
     fit = poisson_fit(cells, period)
-    points, events = fit.checks.super_thinned().points, fit._study.events
+    points, events = fit.checks.super_thinned().points, fit.state.study.events
     assert points.crs == cells.crs
     assert points["time"].is_monotonic_increasing
     assert abs(len(points) - len(events)) < 4 * np.sqrt(len(events))
@@ -111,7 +113,7 @@ def test_score_tests_agree_with_likelihood_ratios():
 
 def test_a_placebo_date_equals_a_fit_to_the_earlier_events():
     fit = poisson_fit(grid(4))
-    events, cells = fit._study.events, fit._study.cells
+    events, cells = fit.state.study.events, fit.state.study.cells
     by_hand = events[events["time"] <= 30].ppcausal.fit(
         cells, model=geocausal.Poisson(), start=0, treatment_time=12, end=30
     )
@@ -163,7 +165,7 @@ def test_starts_expose_a_fit_that_stopped_early(small_fit, small_events, small_c
             small_cells, initial=SMALL | {"mu_0": 0.01}, options={"max_rounds": 1}, **PERIOD
         )
     assert stopped.diagnose(placebos=False)["convergence"].status == "problem"
-    stuck = geocausal.Fit(stopped._study, small_fit._recipe, stopped._solution)
+    stuck = geocausal.Fit(replace(stopped.state, spec=small_fit.state.spec))
     assert stuck.diagnose()["starts"].status == "problem"
 
 

@@ -7,8 +7,8 @@ import pytest
 from scipy.special import logsumexp
 
 import geocausal
-from geocausal.core.likelihood import Likelihood
-from geocausal.core.marginal import marginal_likelihood
+from geocausal.core.likelihood.complete import Likelihood
+from geocausal.core.likelihood.marginal import marginal_likelihood
 
 from studies import PERIOD, SMALL, SMALL_ETAS, grid, points
 
@@ -32,8 +32,8 @@ def test_the_marginal_likelihood_equals_the_sum_over_all_labellings(model, param
     events = points(t, *rng.uniform(0, 8, (2, 15)), mag=rng.exponential(0.4, 15))
     period = {"start": 0, "treatment_time": 1, "end": 3}
     fit = events.ppcausal.fit(cells, model=model, fixed=params | SLOW, **period)
-    theta = fit._solution.theta
-    likelihood = Likelihood(fit._study.catalogue, model, fit._solution.reach)
+    theta = fit.state.solution.theta
+    likelihood = Likelihood(fit.state.study.catalogue, model, fit.state.solution.support)
     labellings = np.array([(0, 0, 0, *labels) for labels in product((0, 1), repeat=12)]).T
     with np.errstate(all="ignore"):
         exact = logsumexp(likelihood.evaluate(theta, labellings).value)
@@ -46,10 +46,10 @@ def test_like_components_sum_to_one_process(small_events, small_cells):
     """With equal components the labels do not matter, which gives the answer for any size."""
     equal = SMALL | {"mu_1": 5.0, "K_11": 0.7, "alpha_1": 0.1, "beta_1": 3.0}
     fit = small_events.ppcausal.fit(small_cells, fixed=equal, **PERIOD)
-    untreated = fit._study.catalogue.under(np.zeros(len(small_cells), bool))
-    likelihood = Likelihood(untreated, fit.model, fit._solution.reach)
+    untreated = fit.state.study.catalogue.under(np.zeros(len(small_cells), bool))
+    likelihood = Likelihood(untreated, fit.model, fit.state.solution.support)
     control = np.zeros(len(small_events), np.uint8)
-    exact = likelihood.evaluate(fit._solution.theta, control).value[0]
+    exact = likelihood.evaluate(fit.state.solution.theta, control).value[0]
     table = fit.checks.compare(fit).table
     assert (table["mc_error"] < 1).all()
     assert ((table["log_likelihood"] - exact).abs() < 4 * table["mc_error"]).all()

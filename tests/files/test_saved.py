@@ -67,7 +67,7 @@ def assert_same(a, b):
 
 
 def parts(fit):
-    return fit._study, fit._recipe, fit._solution, fit._labels, fit._paths
+    return fit.state.study, fit.state.spec, fit.state.solution, fit.state.labels, fit.state.paths
 
 
 def repacked(value):
@@ -184,7 +184,8 @@ def test_no_field_is_missing_from_the_record(old_file):
         return set().union(*map(keys, record)) if isinstance(record, list) else set()
 
     fit = geocausal.load(old_file)
-    assert fields(parts(fit)) - keys(to_record(fit)) == {"clock", "theta"}  # Stored as their parts.
+    in_parts, renamed = {"clock", "theta"}, {"mixture", "support", "cut_short"}
+    assert fields(parts(fit)) - keys(to_record(fit.state)) == in_parts | renamed
 
 
 def test_sources_of_the_background_are_there_for_a_refit(events, cells, tmp_path, monkeypatch):
@@ -202,7 +203,7 @@ def test_sources_of_the_background_are_there_for_a_refit(events, cells, tmp_path
     background = geocausal.LogLinear(sources, exposure="p.tif", kde=kde)
     fit = events.ppcausal.fit(cells, **QUICK, model=geocausal.Poisson(), background=background)
     loaded = reloaded(reloaded(fit, tmp_path), tmp_path)
-    assert_same(fit._study.catalogue, loaded._study.catalogue)
+    assert_same(fit.state.study.catalogue, loaded.state.study.catalogue)
 
     monkeypatch.chdir(tmp_path.parent)
     table = loaded.sensitivity({"same": {}, "shorter": {"end": 90}}, n_jobs=1)
@@ -295,7 +296,7 @@ def test_an_unknown_object_becomes_text_with_a_warning(events, cells, tmp_path):
     fit = events.ppcausal.fit(odd, **QUICK, model=geocausal.Poisson())
     with pytest.warns(geocausal.GeocausalWarning, match="'range' cannot be saved"):
         loaded = reloaded(fit, tmp_path)
-    assert set(loaded._study.cells["odd"]) == {"range(0, 3)"}
+    assert set(loaded.state.study.cells["odd"]) == {"range(0, 3)"}
 
 
 def test_long_blobs_are_split(fit, tmp_path, monkeypatch):
@@ -376,7 +377,7 @@ def test_a_file_of_format_1_gives_its_recorded_answers(old_file):
     expected = json.loads((FORMAT_1 / "expected.json").read_text())
     with warnings.catch_warnings(action="error"):
         fit = geocausal.load(old_file)
-    events, cells = fit._study.events, fit._study.cells
+    events, cells = fit.state.study.events, fit.state.study.cells
     assert len(events) == expected["events"]
     assert [events.index[0], events["time"].iloc[0].isoformat()] == expected["first_row"]
     assert (events.crs, cells.crs) == (32632, 4326)

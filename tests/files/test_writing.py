@@ -20,9 +20,10 @@ from hypothesis import strategies as st
 import geocausal
 from geocausal.files import database, saved
 from geocausal.files.writing import styles, write_scenario
-from geocausal.files.writing.columns import Column, field_names, own_columns
-from geocausal.files.writing.layers import Layer
+from geocausal.files.writing.contents import Layer
+from geocausal.files.writing.fields import Column, field_names, own_columns
 from geocausal.files.writing.shapefiles import write_shapefiles
+from geocausal.results.tables import cell_table
 
 from studies import PERIOD, SMALL, grid
 
@@ -213,7 +214,9 @@ def test_hostile_names_survive_shapefiles(hostile, tmp_path):
         for k, column in enumerate(COLUMN_NAMES):
             field = key[name, "'" * column.startswith("=") + column].removeprefix("'")
             assert set(written[field]) == {f"={k}<{column}"}
-    assert list(gpd.read_file(tmp_path / "r.shp")["effect"]) == list(hostile._effects()["effect"])
+    assert list(gpd.read_file(tmp_path / "r.shp")["effect"]) == list(
+        cell_table(hostile.state)["effect"]
+    )
     for table in ("key", "settings"):
         assert not read_csv(tmp_path / f"r_{table}.csv").stack().str.startswith("=").any()
 

@@ -162,7 +162,7 @@ def test_a_loaded_fit_draws_the_same_pixels(quakes, tmp_path):
 
 
 def test_the_effect_map_shows_each_cells_own_effect(shuffled):
-    cells = shuffled._study.cells.ppcausal.effects(shuffled)
+    cells = shuffled.state.study.cells.ppcausal.effects(shuffled)
     ax = shuffled.plot()
     values = layer(ax, "values")
     assert np.allclose(values.get_array(), cells["effect"][names_under(values, cells)])
@@ -183,7 +183,7 @@ def test_among_many_cells_adjoining_treated_ones_share_an_outline(shuffled, monk
 def test_residuals_lie_on_their_own_cells(shuffled):
     values = layer(shuffled.plot.cell_residuals(period="after"), "values")
     table = shuffled.checks.cell_residuals(period="after").table
-    names = names_under(values, shuffled._study.cells)
+    names = names_under(values, shuffled.state.study.cells)
     assert np.allclose(values.get_array(), table["residual"][names])
 
 
@@ -197,7 +197,7 @@ def test_maps_have_true_shapes_and_a_true_scale(quakes):
 
 
 def test_events_carry_their_probabilities(shuffled):
-    events = shuffled._study.events.ppcausal.relabel(shuffled).query("time > 30")
+    events = shuffled.state.study.events.ppcausal.relabel(shuffled).query("time > 30")
     for column in ("p_treated", "p_backgr"):
         dots = layer(shuffled.plot.events(column), "points")
         assert np.allclose(dots.get_offsets(), events.get_coordinates())
@@ -208,13 +208,13 @@ def test_many_events_are_thinned_and_the_legend_says_so(shuffled, monkeypatch):
     monkeypatch.setattr(basemap, "_MOST_POINTS", 100)
     ax = shuffled.plot.events()
     assert len(layer(ax, "points").get_offsets()) == 100
-    assert f"100 of {shuffled._study.observed_counts.sum():,} events" in words(ax)
+    assert f"100 of {shuffled.state.study.observed_counts.sum():,} events" in words(ax)
 
 
 def test_arrows_are_the_largest_flows_from_treated_cells(shuffled):
     flows = shuffled.spillover().query("treated")
     ax = shuffled.plot.spillover(n=3)
-    centres = shuffled._study.cells.centroid.get_coordinates()
+    centres = shuffled.state.study.cells.centroid.get_coordinates()
     expected = [centres.loc[[f.source, f.target]] for f in flows.head(3).itertuples()]
     assert np.allclose([arrow._posA_posB for arrow in ax.patches], expected)
     assert f"{flows['effect'].abs().head(3).sum() / flows['effect'].abs().sum():.0%}" in words(ax)
@@ -300,13 +300,13 @@ def test_the_bootstrap_picture_shows_its_draws_and_interval(strip, shuffled):
 
 
 def test_waits_leave_the_band_under_a_wrong_model(small_fit, small_events, small_cells):
-    def reach(fit):
+    def support(fit):
         ax = fit.plot.rescaled_times()
         return np.abs(ax.lines[0].get_ydata()).max() / (ax.patches[0].get_height() / 2)
 
     poisson = small_events.ppcausal.fit(small_cells, model=Poisson(), **PERIOD)
-    assert reach(poisson) > 1
-    assert (reach(small_fit) > 1) == (small_fit.checks.rescaled_times().pvalue < 0.05)
+    assert support(poisson) > 1
+    assert (support(small_fit) > 1) == (small_fit.checks.rescaled_times().pvalue < 0.05)
 
 
 def test_a_covariates_name_is_drawn_as_text():
@@ -358,7 +358,7 @@ def test_the_interactive_map_keeps_names_as_text(quakes):
     _, cells = features(quakes.plot.explore())
     assert np.allclose(cells.total_bounds, [10, 60, 10.6, 60.6], atol=1e-3)
     assert not cells["Cell"].str.contains("[<>{}`\"']").any()
-    effects = quakes._study.cells.ppcausal.effects(quakes)
+    effects = quakes.state.study.cells.ppcausal.effects(quakes)
     shown = cells.set_index(cells["Cell"].map(html.unescape)).loc[effects.index]
     numbers = shown["Effect of the policy on each cell"].str.replace("−", "-").astype(float)
     assert np.allclose(numbers, effects["effect"], rtol=1e-3)

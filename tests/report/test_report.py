@@ -124,9 +124,9 @@ def test_a_trend_that_passes_for_an_effect_is_doubted_at_the_top(trending, tmp_p
 
 
 def test_a_fit_that_did_not_converge_gives_no_answer(trending, tmp_path):
-    solution = trending._solution
+    solution = trending.state.solution
     stopped = replace(solution, optimum=replace(solution.optimum, failure="it ran out of rounds"))
-    fit = Fit(trending._study, trending._recipe, stopped, paths=2**12)
+    fit = Fit(replace(trending.state, solution=stopped, paths=2**12))
     page = report(fit, tmp_path, placebos=False)
     assert "no reliable answer" in page.answer
     assert "it ran out of rounds" in page.text
@@ -134,7 +134,7 @@ def test_a_fit_that_did_not_converge_gives_no_answer(trending, tmp_path):
 
 
 def test_a_biased_method_is_a_reason_for_doubt(fit):
-    naive = Fit(fit._study, replace(fit._recipe, method="naive"), fit._solution)
+    naive = Fit(replace(fit.state, spec=replace(fit.state.spec, method="naive")))
     assert wording.doubts(fit, []) == []
     assert "biases the estimate" in wording.doubts(naive, [])[0]
 

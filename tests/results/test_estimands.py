@@ -12,9 +12,10 @@ import shapely
 
 import geocausal
 from geocausal import ETAS, KDE, Hawkes, InputError, LogLinear, Poisson
-from geocausal.core import branching, measure
-from geocausal.core.layout import all_parameters
-from geocausal.core.measure import MeanMeasure
+from geocausal.core.estimands import measure
+from geocausal.core.estimands.measure import MeanMeasure
+from geocausal.core.models.parameter_list import all_parameters
+from geocausal.core.simulation import branching
 
 from studies import PAPER, PAPER_PERIOD, SMALL, SMALL_ETAS, grid, paper_frames
 
@@ -56,13 +57,13 @@ def known(case):
 
 def simulated_counts(fit, z, runs, end=10.0):
     """Count the events of whole catalogues after treatment, by run and cell in the core's order."""
-    catalogue, solution = fit._study.catalogue, fit._solution
+    catalogue, solution = fit.state.study.catalogue, fit.state.solution
     setting = replace(catalogue.setting, treated=z, scored_from=4.0, end=end)
     history, rng = catalogue.take(slice(catalogue.first_post)), np.random.default_rng(5)
     counts = []
     for _ in range(runs):
         events = branching.simulate(
-            setting, fit.model, solution.theta, solution.reach, rng, history=history
+            setting, fit.model, solution.theta, solution.support, rng, history=history
         )[0]
         counts.append(np.bincount(events.cell[len(history) :], minlength=4))
     return np.array(counts)
@@ -86,7 +87,7 @@ def test_expected_counts_are_the_means_of_simulations(case):
     fit = known(case)
     for z in ([0, 0, 0, 0], [1, 0, 1, 1]):
         counts = simulated_counts(fit, np.array(z, bool), 100)
-        expected = measure.value(fit._measure.counts(np.array(z, bool)))
+        expected = measure.value(fit.state.measure.counts(np.array(z, bool)))
         assert (np.abs(counts.mean(axis=0) - expected) < 4 * counts.std(axis=0) / 10).all()
 
 
@@ -105,7 +106,7 @@ def test_expected_count_is_the_mean_of_the_public_simulator(case):
 
 @pytest.mark.parametrize("case", ["cross", "local", "etas"])
 def test_ite_and_spillover_are_differences_of_counts(case):
-    means = known(case)._measure
+    means = known(case).state.measure
     for z in (
         np.array([0, 0, 0, 0], bool),
         np.array([0, 1, 0, 0], bool),
@@ -150,7 +151,7 @@ def test_local_cross_excitation_has_a_dtaite_that_simulation_confirms():
 @pytest.mark.parametrize("case", ["etas-cross", "local", "dispersal"])
 def test_gradients_match_finite_differences(case):
     fit = known(case)
-    descent, z = fit._measure.descent, np.array([1, 0, 0, 1], bool)
+    descent, z = fit.state.measure.descent, np.array([1, 0, 0, 1], bool)
     theta = descent.theta.freeing(all_parameters(fit.model, descent.catalogue.setting))
 
     def count(at):
@@ -166,9 +167,9 @@ def test_gradients_match_finite_differences(case):
 
 def test_reported_monte_carlo_error_is_the_spread_between_seeds(small_fit):
     descent = replace(
-        small_fit._measure.descent, theta=small_fit._solution.theta.frozen(), paths=8000
+        small_fit.state.measure.descent, theta=small_fit.state.solution.theta.frozen(), paths=8000
     )
-    z = small_fit._study.catalogue.setting.treated
+    z = small_fit.state.study.catalogue.setting.treated
     runs = np.array([MeanMeasure(replace(descent, seed=seed)).ite(z) for seed in range(12)])
     spread = measure.value(runs).var(axis=0, ddof=1).mean()
     assert measure.mc_variance(runs).mean() == pytest.approx(spread, rel=0.35)
@@ -216,7 +217,9 @@ def test_regions_and_periods_add_up(small_fit, small_cells):
 
 def test_a_horizon_past_the_end_matches_simulation():
     fit = known("covariates")
-    totals = simulated_counts(fit, fit._study.catalogue.setting.treated, 60, end=16.0).sum(axis=1)
+    totals = simulated_counts(fit, fit.state.study.catalogue.setting.treated, 60, end=16.0).sum(
+        axis=1
+    )
     assert (
         abs(fit.expected_count(period=(None, 16)).value - totals.mean())
         < 4 * totals.std() / 60**0.5

@@ -19,7 +19,7 @@ from studies import OKLAHOMA, PAPER_PERIOD, PERIOD, SMALL, SMALL_ETAS, grid, pap
 
 def assert_recovers(fit, truth):
     """Check the errors jointly against the covariance, and singly against the standard errors."""
-    theta, covariance = fit._solution.theta, fit._solution.covariance
+    theta, covariance = fit.state.solution.theta, fit.state.solution.covariance
     error = theta.working - theta.updated(truth).working
     assert fit.converged and not fit.unidentified
     assert error @ np.linalg.solve(covariance, error) < stats.chi2.ppf(0.999, len(error))
@@ -181,7 +181,7 @@ def test_time_is_truncated_where_the_kernel_has_fallen():
     fixed = {"c": 0.5, "p": 2.0}
     model = ETAS(m0=0, max_distance=15, lag_decay=0.95)
     fit = events.ppcausal.fit(cells, **PERIOD, model=model, method="naive", fixed=fixed)
-    assert fit._solution.reach.lag == pytest.approx(0.5 * (20**0.5 - 1), rel=1e-3)
+    assert fit.state.solution.support.lag == pytest.approx(0.5 * (20**0.5 - 1), rel=1e-3)
 
 
 def test_gutenberg_richter_slope_is_estimated():
@@ -357,14 +357,14 @@ class TestBackgrounds:
             {"mu_0": 9.0, "mu_1": 9.0},
         )
         events = geocausal.simulate(self.CELLS, params=params, **study)
-        bumps = stats.norm(centres[:, None], 3)
-        inside = (bumps.cdf(40) - bumps.cdf(0)).prod(axis=2)
+        mixture = stats.norm(centres[:, None], 3)
+        inside = (mixture.cdf(40) - mixture.cdf(0)).prod(axis=2)
         bounds = self.CELLS.bounds.to_numpy()
         share = 0.05 / 16 + 0.95 * (
-            (bumps.cdf(bounds[:, 2:]) - bumps.cdf(bounds[:, :2])).prod(axis=2) / inside
+            (mixture.cdf(bounds[:, 2:]) - mixture.cdf(bounds[:, :2])).prod(axis=2) / inside
         ).mean(0)
         density = 0.05 / 1600 + 0.95 * (
-            bumps.pdf(events.get_coordinates()).prod(axis=2) / inside
+            mixture.pdf(events.get_coordinates()).prod(axis=2) / inside
         ).mean(0)
         cell = self.CELLS.index.get_indexer(events.cell)
         if per_cell:
@@ -409,9 +409,9 @@ class TestBackgrounds:
                 events.ppcausal.fit(self.CELLS, **PERIOD, model=Poisson(), background=KDE(rule))
                 for rule in ("cv", "diggle")
             ]
-        cv, diggle = (fit._study.catalogue.setting.field.bumps.bandwidth for fit in fits)
+        cv, diggle = (fit.state.study.catalogue.setting.field.mixture.bandwidth for fit in fits)
         assert 1 < cv < 5 and diggle < 0.2
-        catalogue = fits[0]._study.catalogue
+        catalogue = fits[0].state.study.catalogue
         assert catalogue.first_scored == catalogue.first_post // 2
 
     def test_diggles_bandwidth_on_oklahoma(self, oklahoma):
@@ -419,4 +419,6 @@ class TestBackgrounds:
         fit = events.ppcausal.fit(
             cells, **OKLAHOMA | {"model": Poisson(), "background": KDE("diggle")}
         )
-        assert fit._study.catalogue.setting.field.bumps.bandwidth == pytest.approx(0.22, rel=0.1)
+        assert fit.state.study.catalogue.setting.field.mixture.bandwidth == pytest.approx(
+            0.22, rel=0.1
+        )

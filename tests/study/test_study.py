@@ -9,7 +9,7 @@ import shapely
 import geocausal
 from geocausal import ETAS, KDE, GeocausalWarning, Hawkes, InputError, LogLinear, Poisson
 from geocausal.study import coarse
-from geocausal.study.clock import Clock
+from geocausal.study.time.clock import Clock
 
 from studies import PERIOD, SMALL, grid, points
 

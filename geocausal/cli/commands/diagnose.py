@@ -3,9 +3,9 @@
 import argparse
 
 from geocausal.cli.console import Console
+from geocausal.cli.loading import add_saved_fit, load_fit
 from geocausal.cli.options import OPTIONS
 from geocausal.cli.records import status_of
-from geocausal.cli.saved import add_saved_fit, load_fit
 from geocausal.cli.settings import add_flag, from_flags
 from geocausal.cli.status import Status
 

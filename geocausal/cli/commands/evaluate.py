@@ -8,9 +8,9 @@ import pandas as pd
 
 from geocausal.cli.allocation import find_cells, read_allocation
 from geocausal.cli.console import Console, written
+from geocausal.cli.loading import add_saved_fit, load_fit
 from geocausal.cli.outputs import SCENARIO_LAYERS, check_layers
 from geocausal.cli.records import aligned, status_of
-from geocausal.cli.saved import add_saved_fit, load_fit
 from geocausal.cli.status import Status
 from geocausal.cli.study_file import as_path
 from geocausal.core.runtime import Array
@@ -67,7 +67,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     console.plan(2 + len(files))
     console.step("Loading the fit")
     fit = load_fit(arguments.fit)
-    study = fit._study
+    study = fit.state.study
     observed = study.by_cell({"treated": study.catalogue.setting.treated})["treated"]
     with console.about(**{keyword: flag for keyword, (flag, _, _) in _TABLE_FLAGS.items()}):
         z = _allocation(arguments, observed)

@@ -13,7 +13,7 @@ from geocausal.cli.status import Status
 from geocausal.cli.study_file import as_path
 from geocausal.errors import warn
 from geocausal.fit import Fit
-from geocausal.study.layers import import_rasterio
+from geocausal.study.background.covariates import import_rasterio
 
 DESCRIPTION = """\
 Estimate the effects, from a study file or from flags.

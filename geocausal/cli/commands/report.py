@@ -3,10 +3,10 @@
 import argparse
 
 from geocausal.cli.console import Console, written
+from geocausal.cli.loading import add_saved_fit, load_fit
 from geocausal.cli.options import OPTIONS
 from geocausal.cli.outputs import HTML, check_output
 from geocausal.cli.records import status_of
-from geocausal.cli.saved import add_saved_fit, load_fit
 from geocausal.cli.settings import add_flag, from_flags
 from geocausal.cli.status import Status
 from geocausal.cli.study_file import as_path

@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from geocausal.core.catalogue import Marks
-from geocausal.core.decay import Decay
-from geocausal.core.factor import Factor
-from geocausal.core.parameters import Parameter, Theta
+from geocausal.core.data.catalogue import Marks
+from geocausal.core.numerics.decay import Decay
+from geocausal.core.numerics.derivatives import Factor
+from geocausal.core.numerics.parameters import Parameter, Theta
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, require_positive
 
@@ -18,7 +18,7 @@ COMPONENTS = ("control", "treated")
 UNLIMITED = 1e30
 
 
-class Reach(NamedTuple):
+class Support(NamedTuple):
     """Where the kernels are truncated."""
 
     lag: float
@@ -64,7 +64,7 @@ class Model(ABC):
         """Suggest starting values."""
 
     @abstractmethod
-    def reach(self, theta: Theta, tail: float) -> Reach:
+    def support(self, theta: Theta, tail: float) -> Support:
         """Return the truncation. Where it is automatic, it cuts off at most ``tail``."""
 
     def rivals(self) -> dict[str, str]:
@@ -103,19 +103,19 @@ class Model(ABC):
         in_time, in_space = self.in_time(theta, parent), self.in_space(theta, parent, marks)
         return in_time.height(lag) * in_space.height(distance2)
 
-    def volume(self, theta: Theta, reach: Reach, parent: int, marks: Any) -> Factor:
+    def volume(self, theta: Theta, support: Support, parent: int, marks: Any) -> Factor:
         """Return the integral of `height` over its truncated support."""
         in_time, in_space = self.in_time(theta, parent), self.in_space(theta, parent, marks)
-        return in_time.integral(reach.lag) * in_space.integral(reach.distance**2) * np.pi
+        return in_time.integral(support.lag) * in_space.integral(support.distance**2) * np.pi
 
     def share_of_lags(
-        self, theta: Theta, reach: Reach, parent: int, low: Array, high: Array
+        self, theta: Theta, support: Support, parent: int, low: Array, high: Array
     ) -> Factor:
         """Return the share of an event's children that are born between two lags."""
         decay = self.in_time(theta, parent)
-        lags = np.clip([low, high], 0.0, reach.lag)
+        lags = np.clip([low, high], 0.0, support.lag)
         between = decay.integral(lags).through(lambda ends: ends[1] - ends[0])
-        return between / decay.integral(reach.lag)
+        return between / decay.integral(support.lag)
 
     def branching_matrix(self, theta: Theta, marks: Marks) -> Array:
         """Return the mean number of children, by the child's label and the parent's."""
@@ -171,9 +171,9 @@ class TriggeringModel(Model):
             for child, parent in self.channels
         }
 
-    def _reach(self, lag: float, distance: float) -> Reach:
+    def _support(self, lag: float, distance: float) -> Support:
         """Truncate where the user said, and elsewhere as suggested."""
-        return Reach(
+        return Support(
             float(min(self.max_lag or lag, UNLIMITED)),
             float(min(self.max_distance or distance, UNLIMITED)),
         )

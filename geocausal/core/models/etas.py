@@ -5,11 +5,11 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from geocausal.core.catalogue import Marks
-from geocausal.core.decay import PowerLaw
-from geocausal.core.factor import Factor
-from geocausal.core.models.base import Reach, Scales, TriggeringModel
-from geocausal.core.parameters import Parameter, Theta
+from geocausal.core.data.catalogue import Marks
+from geocausal.core.models.base import Scales, Support, TriggeringModel
+from geocausal.core.numerics.decay import PowerLaw
+from geocausal.core.numerics.derivatives import Factor
+from geocausal.core.numerics.parameters import Parameter, Theta
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, require_choice, require_positive
 
@@ -120,9 +120,9 @@ class ETAS(TriggeringModel):
             "q": 1.5,
         }
 
-    def reach(self, theta: Theta, tail: float) -> Reach:
+    def support(self, theta: Theta, tail: float) -> Support:
         """Return the truncation, which power laws leave to the user."""
-        return self._reach(100.0, 40.0)
+        return self._support(100.0, 40.0)
 
     def productivity(self, theta: Theta, child: int, parent: int, marks: Any) -> Factor:
         """Return the mean number of children."""

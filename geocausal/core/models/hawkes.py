@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from geocausal.core.catalogue import Marks
-from geocausal.core.decay import Exponential
-from geocausal.core.factor import Factor
-from geocausal.core.models.base import COMPONENTS, Reach, Scales, TriggeringModel
-from geocausal.core.parameters import Parameter, Theta
+from geocausal.core.data.catalogue import Marks
+from geocausal.core.models.base import COMPONENTS, Scales, Support, TriggeringModel
+from geocausal.core.numerics.decay import Exponential
+from geocausal.core.numerics.derivatives import Factor
+from geocausal.core.numerics.parameters import Parameter, Theta
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +53,7 @@ class Hawkes(TriggeringModel):
         decays = {"alpha_0": alpha, "alpha_1": alpha, "beta_0": beta, "beta_1": beta}
         return self._initial_productivities("K", scales.branching) | decays
 
-    def reach(self, theta: Theta, tail: float) -> Reach:
+    def support(self, theta: Theta, tail: float) -> Support:
         """Return the truncation at which an event loses at most ``tail`` children."""
         lags, distances = [], []
         for parent in (0, 1):
@@ -61,7 +61,7 @@ class Hawkes(TriggeringModel):
             depth = np.log(max(children / tail, np.e))
             lags.append(depth / theta[f"beta_{parent}"])
             distances.append(np.sqrt(depth / theta[f"alpha_{parent}"]))
-        return self._reach(max(lags), max(distances))
+        return self._support(max(lags), max(distances))
 
     def productivity(self, theta: Theta, child: int, parent: int, marks: Any) -> Factor:
         """Return the mean number of children."""

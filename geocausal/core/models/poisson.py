@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geocausal.core.catalogue import Marks
-from geocausal.core.decay import Exponential
-from geocausal.core.factor import Factor
-from geocausal.core.models.base import Model, Reach, Scales
-from geocausal.core.parameters import Parameter, Theta
+from geocausal.core.data.catalogue import Marks
+from geocausal.core.models.base import Model, Scales, Support
+from geocausal.core.numerics.decay import Exponential
+from geocausal.core.numerics.derivatives import Factor
+from geocausal.core.numerics.parameters import Parameter, Theta
 from geocausal.errors import require_positive
 
 
@@ -43,12 +43,12 @@ class Poisson(Model):
         """Suggest starting values."""
         return {"sigma": scales.distance} if self.dispersal is True else {}
 
-    def reach(self, theta: Theta, tail: float) -> Reach:
+    def support(self, theta: Theta, tail: float) -> Support:
         """Return the distance beyond which a share ``tail`` of the displacements lies."""
         displacement = self.displacement(theta)
         if displacement is None:
-            return Reach(0.0, 0.0)
-        return Reach(0.0, float(np.sqrt(-np.log(tail) / displacement.rate.value)))
+            return Support(0.0, 0.0)
+        return Support(0.0, float(np.sqrt(-np.log(tail) / displacement.rate.value)))
 
     def displacement(self, theta: Theta) -> Exponential | None:
         """Return the law of the squared displacement."""

@@ -13,8 +13,8 @@ import pyproj
 
 from geocausal.errors import InputError, require_choice, warn
 from geocausal.files.reading import moments, numbers, places, sources, tables
-from geocausal.files.reading.layers import read_layer
-from geocausal.study.times import TIME_ATTRIBUTE, named, plain_name
+from geocausal.files.reading.vector import read_layer
+from geocausal.study.time.parsing import TIME_ATTRIBUTE, named, plain_name
 
 _FDSN_COLUMNS = {"eventid", "time", "latitude", "longitude", "depthkm", "magnitude"}
 _USGS_FEED_COLUMNS = {"mag", "place", "time", "updated", "magtype"}

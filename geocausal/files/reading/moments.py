@@ -7,8 +7,7 @@ import pandas as pd
 
 from geocausal.errors import InputError, listing, warn
 from geocausal.files.reading.places import column_named
-from geocausal.study.time_text import where
-from geocausal.study.times import (
+from geocausal.study.time.parsing import (
     BLANKS,
     DATE_NAME,
     TIME_NAME,
@@ -18,6 +17,7 @@ from geocausal.study.times import (
     parse_times,
     plain_name,
 )
+from geocausal.study.time.text import where
 
 _PARTS = [
     re.compile(rf"(?:{names})(?:utc)?")

@@ -6,8 +6,8 @@ from collections.abc import Collection
 import pandas as pd
 
 from geocausal.errors import InputError, warn
-from geocausal.study.time_text import where
-from geocausal.study.times import BLANKS
+from geocausal.study.time.parsing import BLANKS
+from geocausal.study.time.text import where
 
 _SPACES = " '’\u00a0\u202f"
 _GROUP_MARKS = {".": "," + _SPACES, ",": "." + _SPACES}

@@ -11,8 +11,8 @@ import pyproj
 import shapely
 
 from geocausal.errors import InputError, listing, suggestion, warn
-from geocausal.study.time_text import where
-from geocausal.study.times import plain_name
+from geocausal.study.time.parsing import plain_name
+from geocausal.study.time.text import where
 
 #: The value of ``crs=`` that takes the numbers as given.
 NO_CRS = "none"

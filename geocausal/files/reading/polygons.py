@@ -7,7 +7,7 @@ import geopandas as gpd
 
 from geocausal.errors import InputError, warn
 from geocausal.files.reading import places, sources
-from geocausal.files.reading.layers import read_layer
+from geocausal.files.reading.vector import read_layer
 
 
 def read_polygons(

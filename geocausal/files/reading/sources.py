@@ -125,8 +125,7 @@ def _existing(path: str | os.PathLike[str]) -> Path:
     file = Path(os.path.expanduser(path))
     if not os.path.exists(file):
         near = [other.name for other in file.parent.glob("*")]
-        hint = suggestion(file.name, near)
-        hint = hint if hint.startswith("Did") else f"The working folder is {Path.cwd()}."
+        hint = suggestion(file.name, near, f"The working folder is {Path.cwd()}.")
         raise FileError(f"There is no file {file}. {hint}")
     return file
 

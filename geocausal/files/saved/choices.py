@@ -1,50 +1,39 @@
 """The user's choices in a saved fit: the model, the recipe, the design and the background."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from geocausal.core.field import Field
+from geocausal.core.background.field import Field
+from geocausal.core.estimation.spec import Spec
 from geocausal.core.models import ETAS, Hawkes, Model, Poisson
-from geocausal.core.recipe import Recipe
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
-from geocausal.study.background import KDE, Background, LogLinear
-from geocausal.study.clock import Clock
+from geocausal.files.saved.keys import Keys, Record, keys, named, picked
+from geocausal.study.background.backgrounds import KDE, Background, LogLinear
 from geocausal.study.design import Design
+from geocausal.study.time.clock import Clock
 
-Record: TypeAlias = dict[str, Any]
-
-_TRIGGERING = ("cross", "max_lag", "max_distance")
-_ETAS = ("magnitude", "m0", "shared_alpha", "lag_decay", "magnitudes", "b_value", "m_max")
-_MODELS: dict[str, tuple[type[Model], tuple[str, ...]]] = {
+_TRIGGERING = keys("cross", "max_lag", "max_distance")
+_ETAS = keys("magnitude", "m0", "shared_alpha", "lag_decay", "magnitudes", "b_value", "m_max")
+_MODELS: dict[str, tuple[type[Model], Keys]] = {
     "hawkes": (Hawkes, _TRIGGERING),
-    "etas": (ETAS, _TRIGGERING + _ETAS),
-    "poisson": (Poisson, ("dispersal",)),
+    "etas": (ETAS, _TRIGGERING | _ETAS),
+    "poisson": (Poisson, keys("dispersal")),
 }
-_RECIPE = ("method", "fixed", "initial", "control", "options", "max_pairs", "seed")
-_DESIGN = (
+_SPEC = keys("method", "fixed", "initial", "control", "options", "max_pairs", "seed")
+_DESIGN = keys(
     "treatment_time", "time", "treatment", "start", "end", "pre_period", "time_resolution",
     "space_resolution",
 )  # fmt: skip
-_KDE = ("bandwidth", "multiplier", "floor", "per_cell", "points")
-_LOG_LINEAR = ("trend", "season")
-
-
-def named(thing: object, names: Iterable[str]) -> Record:
-    """Return some attributes by name."""
-    return {name: getattr(thing, name) for name in names}
-
-
-def picked(record: Record, names: Iterable[str]) -> Record:
-    """Return some fields of a record. Others, which a later release may add, are passed over."""
-    return {name: record[name] for name in names}
+_KDE = keys("bandwidth", "multiplier", "floor", "per_cell", "points")
+_LOG_LINEAR = keys("trend", "season")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,21 +58,21 @@ class LostFunction:
         )
 
 
-def recipe_record(recipe: Recipe) -> Record:
+def spec_record(spec: Spec) -> Record:
     """Return the fields of a recipe."""
     for kind, (model, names) in _MODELS.items():
-        if type(recipe.model) is model:
-            return named(recipe, _RECIPE) | {"model": {"kind": kind} | named(recipe.model, names)}
+        if type(spec.model) is model:
+            return named(spec, _SPEC) | {"model": {"kind": kind} | named(spec.model, names)}
     raise InputError(
-        f"Only Hawkes, ETAS and Poisson fits can be saved, not {type(recipe.model).__name__}. "
+        f"Only Hawkes, ETAS and Poisson fits can be saved, not {type(spec.model).__name__}. "
         "Write the results as shapefiles, or write cells.ppcausal.effects(fit) yourself."
     )
 
 
-def recipe_from(record: Record) -> Recipe:
+def spec_from(record: Record) -> Spec:
     """Undo `recipe_record`."""
     model, names = _MODELS[record["model"]["kind"]]
-    return Recipe(model=model(**picked(record["model"], names)), **picked(record, _RECIPE))
+    return Spec(model=model(**picked(record["model"], names)), **picked(record, _SPEC))
 
 
 def design_record(design: Design, cells: GeoDataFrame) -> Record:

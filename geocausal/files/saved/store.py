@@ -14,7 +14,7 @@ from geocausal.errors import FileError, listing, warn
 from geocausal.files import database
 from geocausal.files.saved.frames import Packer, Unpacker
 from geocausal.files.saved.record import from_record, to_record
-from geocausal.results.fitted import Fitted
+from geocausal.results.state import FitState
 
 #: Raise this whenever an older release would misread what is written.
 FORMAT = 1
@@ -25,7 +25,7 @@ _PART = 2**26  # Bytes. SQLite refuses a value of more than a gigabyte.
 _RESTORE = "Restore it from a copy, or fit again."
 
 
-def store_fit(fit: Fitted, connection: sqlite3.Connection) -> None:
+def store_fit(fit: FitState, connection: sqlite3.Connection) -> None:
     """Add the private tables to a database that lacks them."""
     packer = Packer()
     record = json.dumps(packer.pack(to_record(fit)), allow_nan=False)
@@ -52,7 +52,7 @@ def store_fit(fit: Fitted, connection: sqlite3.Connection) -> None:
     )
 
 
-def read_fit(path: str | os.PathLike[str]) -> Fitted:
+def read_fit(path: str | os.PathLike[str]) -> FitState:
     """Restore a fit from the private tables. The visible layers play no part."""
     source = Path(path).expanduser()
     try:

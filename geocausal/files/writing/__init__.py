@@ -1,20 +1,25 @@
 """Results as GeoPackages, shapefiles and GeoTIFFs."""
 
+from __future__ import annotations
+
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from geocausal.errors import InputError
+from geocausal.files.writing.contents import fit_layers, scenario_layers
 from geocausal.files.writing.geopackage import write_geopackage
-from geocausal.files.writing.layers import fit_layers, scenario_layers
 from geocausal.files.writing.raster import write_geotiff
 from geocausal.files.writing.shapefiles import write_shapefiles
 from geocausal.results.arguments import Allocation
-from geocausal.results.fitted import Fitted
+
+if TYPE_CHECKING:
+    from geocausal.fit import Fit
 
 __all__ = ["write_fit", "write_raster", "write_scenario"]
 
 
-def write_fit(fit: Fitted, path: str | PathLike[str]) -> None:
+def write_fit(fit: Fit, path: str | PathLike[str]) -> None:
     """Write a fit's layers and tables.
 
     Parameters
@@ -30,7 +35,7 @@ def write_fit(fit: Fitted, path: str | PathLike[str]) -> None:
         write_shapefiles(path, fit_layers(fit))
 
 
-def write_scenario(fit: Fitted, z: Allocation, path: str | PathLike[str]) -> None:
+def write_scenario(fit: Fit, z: Allocation, path: str | PathLike[str]) -> None:
     """Write what a fit expects under a new allocation, by cell and in total.
 
     Parameters
@@ -49,7 +54,7 @@ def write_scenario(fit: Fitted, z: Allocation, path: str | PathLike[str]) -> Non
 
 
 def write_raster(
-    fit: Fitted, path: str | PathLike[str], z: Allocation = "observed", *, size: float | None = None
+    fit: Fit, path: str | PathLike[str], z: Allocation = "observed", *, size: float | None = None
 ) -> None:
     """Write the expected count of each pixel as a GeoTIFF.
 

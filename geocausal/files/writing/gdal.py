@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geocausal.files.writing.layers import Layer
+from geocausal.files.writing.contents import Layer
 
 _UTC = 100  # GDAL's flag for the zone.
 

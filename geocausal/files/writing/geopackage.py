@@ -1,20 +1,25 @@
 """Our layers, their styles and the saved fit in a GeoPackage, beside whatever else it holds."""
 
+from __future__ import annotations
+
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from geocausal.errors import FileError, listing, warn
 from geocausal.files import atomic, database, saved
 from geocausal.files.database import quoted
-from geocausal.files.writing.columns import field_names, unused
+from geocausal.files.writing.contents import Layer
+from geocausal.files.writing.fields import field_names, unused
 from geocausal.files.writing.gdal import write_layer
-from geocausal.files.writing.layers import Layer
-from geocausal.results.fitted import Fitted
+
+if TYPE_CHECKING:
+    from geocausal.fit import Fit
 
 #: The description of our layers and styles. A layer that a user writes over one loses it.
 _MARK = "Written by geocausal"
@@ -34,7 +39,7 @@ _STYLES = """CREATE TABLE layer_styles (
     update_time DATETIME DEFAULT (strftime('%Y-%m-%dT%H:%M:%fZ', 'now')))"""
 
 
-def write_geopackage(path: str | PathLike[str], layers: list[Layer], fit: Fitted | None) -> None:
+def write_geopackage(path: str | PathLike[str], layers: list[Layer], fit: Fit | None) -> None:
     """Replace all that we wrote to a GeoPackage before, and keep the rest."""
     with _working_copy(path) as (target, scratch):
         if scratch.exists():
@@ -49,7 +54,7 @@ def write_geopackage(path: str | PathLike[str], layers: list[Layer], fit: Fitted
                 if layer.style is not None:
                     _add_style(connection, layer)
             if fit is not None:
-                saved.store_fit(fit, connection)
+                saved.store_fit(fit.state, connection)
 
 
 def check_room(target: Path, layers: Iterable[str], *, saving: bool) -> None:

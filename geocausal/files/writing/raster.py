@@ -1,21 +1,27 @@
 """Expected counts on a grid of pixels, as a GeoTIFF."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from os import PathLike
+from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
 
 import geocausal
-from geocausal.core.descent import Zones
+from geocausal.core.estimands.descent import Zones
 from geocausal.core.runtime import Array
 from geocausal.errors import BudgetError, require_positive, warn
 from geocausal.files import atomic
-from geocausal.results.arguments import Allocation
+from geocausal.results.arguments import Allocation, allocation
 from geocausal.results.estimate import Estimates
-from geocausal.results.fitted import Fitted
-from geocausal.study.layers import import_rasterio
-from geocausal.study.patches import as_shapes
+from geocausal.results.state import FitState
+from geocausal.study.background.covariates import import_rasterio
+from geocausal.study.background.patches import as_shapes
+
+if TYPE_CHECKING:
+    from geocausal.fit import Fit
 
 _USUAL_PIXELS = 10_000  # In the window.
 _MOST_PIXELS = 1_000_000  # In its bounding box.
@@ -24,12 +30,14 @@ _MOST_PATHS = 2**24
 _NOISY = 0.2
 
 
-def write_geotiff(
-    fit: Fitted, path: str | PathLike[str], z: Allocation, size: float | None
-) -> None:
+def write_geotiff(fit: Fit, path: str | PathLike[str], z: Allocation, size: float | None) -> None:
     """Write the expected count of each pixel, on the plane where the fit was computed."""
     require_positive("size", size, "kilometres")
-    rasterio, treated, partition = import_rasterio(), fit._allocation(z), fit._study.partition
+    rasterio, treated, partition = (
+        import_rasterio(),
+        allocation(fit.state.study, z),
+        fit.state.study.partition,
+    )
     window, plane = partition.window, partition.plane
     size = float(size or _usual_size(window))
     with atomic.beside(path) as (target, scratch):
@@ -94,11 +102,13 @@ def _pixels(window: shapely.Geometry, size: float) -> tuple[Array, Array]:
     return pixels, inside
 
 
-def _counts(fit: Fitted, treated: Array, pixels: Array) -> Estimates:
+def _counts(fit: Fit, treated: Array, pixels: Array) -> Estimates:
     """Count in each pixel. That takes more lines than cells do, and no derivatives."""
-    optimum = replace(fit._solution.optimum, theta=fit._solution.theta.frozen(), mc_covariance=None)
-    solution = replace(fit._solution, optimum=optimum, covariance=np.zeros((0, 0)))
-    paths = fit._paths or int(np.clip(_PATHS_PER_PIXEL * len(pixels), 2**18, _MOST_PATHS))
+    optimum = replace(
+        fit.state.solution.optimum, theta=fit.state.solution.theta.frozen(), mc_covariance=None
+    )
+    solution = replace(fit.state.solution, optimum=optimum, covariance=np.zeros((0, 0)))
+    paths = fit.state.paths or int(np.clip(_PATHS_PER_PIXEL * len(pixels), 2**18, _MOST_PATHS))
     zones = Zones(as_shapes(pixels), np.arange(len(pixels)), len(pixels))
-    held = Fitted(fit._study, fit._recipe, solution, paths=paths)
-    return held._estimates(lambda measure: measure.counts_in(treated, zones, None))
+    held = FitState(fit.state.study, fit.state.spec, solution, paths=paths)
+    return held.estimates(lambda measure: measure.counts_in(treated, zones, None))

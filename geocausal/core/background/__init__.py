@@ -1,0 +1,1 @@
+"""The events that nothing triggered: their shape in space and time, and their likelihood."""

@@ -1,0 +1,1 @@
+"""A study in plain arrays: events, polygons, pairs of events and the schedule of treatment."""

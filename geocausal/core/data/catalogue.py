@@ -1,0 +1,133 @@
+"""A study in plain arrays: where and when it takes place, and its events."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from geocausal.core.background.field import Field
+from geocausal.core.data.shapes import Shapes
+from geocausal.core.runtime import Array
+
+#: As the start of the scored period, this lets an event at the very start be scored.
+FROM_THE_START = -float(np.finfo(float).tiny)
+
+
+class Marks(NamedTuple):
+    """The law of the marks of future events, such as magnitudes above the threshold."""
+
+    values: Array
+    probabilities: Array
+
+    @classmethod
+    def observed(cls, marks: Array) -> "Marks":
+        """Return the empirical law."""
+        values, counts = np.unique(marks, return_counts=True)
+        return cls(values, counts / counts.sum())
+
+    def draw(self, uniform: Array) -> Array:
+        """Turn uniform numbers into marks."""
+        cumulative = np.cumsum(self.probabilities)
+        return self.values[np.searchsorted(cumulative[:-1], uniform * cumulative[-1])]
+
+
+class Regime(NamedTuple):
+    """Where and when one background rate holds."""
+
+    rate: str
+    label: int
+    after_treatment: bool
+    period: tuple[float, float]
+    #: By patch.
+    active: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """All of a study but its events. Time runs from zero."""
+
+    window: Shapes
+    field: Field
+    #: The observed allocation, by cell.
+    treated: Array
+    marks: Marks
+    #: Events up to this time only excite later ones; the likelihood scores the rest.
+    scored_from: float
+    treatment_time: float
+    end: float
+    #: Whether the background has its own level, ``mu_pre``, before treatment.
+    own_rate: bool = False
+    #: Events up to this time shaped the background, and must never be scored.
+    trained_until: float = FROM_THE_START
+
+    @property
+    def regimes(self) -> list[Regime]:
+        """The backgrounds that make up the scored period."""
+        status = self.treated[self.field.cell]
+        before = (max(self.scored_from, 0.0), self.treatment_time)
+        after = (self.treatment_time, self.end)
+        return [
+            Regime("mu_pre" if self.own_rate else "mu_0", 0, False, before, np.ones_like(status)),
+            Regime("mu_0", 0, True, after, ~status),
+            Regime("mu_1", 1, True, after, status),
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue:
+    """Events in order of time, in their setting."""
+
+    setting: Setting
+    t: Array
+    xy: Array
+    mark: Array
+    patch: Array
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    @cached_property
+    def first_scored(self) -> int:
+        """The position of the first event that enters the likelihood."""
+        return int(np.searchsorted(self.t, self.setting.scored_from, side="right"))
+
+    @cached_property
+    def first_post(self) -> int:
+        """The position of the first event after treatment."""
+        return int(np.searchsorted(self.t, self.setting.treatment_time, side="right"))
+
+    @cached_property
+    def cell(self) -> Array:
+        """The cell of each event."""
+        return self.setting.field.cell[self.patch]
+
+    @cached_property
+    def status(self) -> Array:
+        """Whether each event's cell was treated at its time. These are the naive labels."""
+        treated = self.setting.treated[self.cell] & (self.t > self.setting.treatment_time)
+        return treated.astype(np.uint8)
+
+    def take(self, rows: Array | slice) -> "Catalogue":
+        """Select events."""
+        return Catalogue(
+            self.setting, self.t[rows], self.xy[rows], self.mark[rows], self.patch[rows]
+        )
+
+    def at_times(self, t: Array) -> "Catalogue":
+        """Return the same events at other times, and in their order."""
+        return replace(self, t=t).take(np.argsort(t, kind="stable"))
+
+    def until(self, end: float) -> "Catalogue":
+        """Return the study as it stood at an earlier time."""
+        known = self.take(slice(int(np.searchsorted(self.t, end, side="right"))))
+        treatment_time = min(self.setting.treatment_time, end)
+        return replace(known, setting=replace(self.setting, end=end, treatment_time=treatment_time))
+
+    def scoring_from(self, time: float) -> "Catalogue":
+        """Return the same events with another start of the scored period."""
+        return replace(self, setting=replace(self.setting, scored_from=time))
+
+    def under(self, treated: Array) -> "Catalogue":
+        """Return the same events with another allocation taken as the observed one."""
+        return replace(self, setting=replace(self.setting, treated=treated))

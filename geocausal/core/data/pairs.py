@@ -1,0 +1,131 @@
+"""Each event's candidate parents: the earlier events within reach."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.models import Support
+from geocausal.core.runtime import Array, compiled
+from geocausal.errors import BudgetError
+
+MAX_PAIRS = 100_000_000
+_SAMPLE = 1000
+_CHUNK = 20_000
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The candidate parents of event ``i`` are ``parent[first[i]:first[i + 1]]``, latest first."""
+
+    first: Array
+    parent: Array
+
+    def __len__(self) -> int:
+        return len(self.parent)
+
+    @classmethod
+    def find(cls, catalogue: Catalogue, support: Support, budget: float = MAX_PAIRS) -> "Pairs":
+        """List the pairs, after counting them against a budget. Tied events are no pair."""
+        n = len(catalogue)
+        first, nowhere = np.zeros(n + 1, np.int64), np.empty(0, np.int32)
+        if support.lag == 0:
+            return cls(first, nowhere)
+        if n * n / 2 > budget and (estimate := estimate_pairs(catalogue, support)) > 1.5 * budget:
+            raise _refusal(catalogue, support, estimate, budget)
+        search = _searcher(catalogue, support)
+        chunks = np.array_split(np.arange(n)[::-1].copy(), n // _CHUNK + 1)
+        for parents in chunks:
+            _visit(*search, parents, first[1:], nowhere)
+        first = np.cumsum(first)
+        if first[-1] > budget:
+            raise _refusal(catalogue, support, first[-1], budget)
+        cursor, parent = first[:-1].copy(), np.empty(first[-1], np.int32)
+        for parents in chunks:
+            _visit(*search, parents, cursor, parent)
+        return cls(first, parent)
+
+
+def estimate_pairs(catalogue: Catalogue, support: Support) -> float:
+    """Estimate the number of pairs from an even sample of parents."""
+    n = len(catalogue)
+    parents = np.arange(0, n, n // _SAMPLE + 1)
+    counts = np.zeros(n, np.int64)
+    _visit(*_searcher(catalogue, support), parents, counts, np.empty(0, np.int32))
+    return float(counts.sum() * n / len(parents))
+
+
+def _refusal(catalogue: Catalogue, support: Support, count: float, budget: float) -> BudgetError:
+    """Explain that there are too many pairs, and find truncations that would fit."""
+    widest = Support(
+        min(support.lag, catalogue.setting.end),
+        min(support.distance, catalogue.setting.window.diameter),
+    )
+
+    def fitting(name: str, power: float) -> float:
+        value, pairs = getattr(widest, name), count
+        for _ in range(30):
+            value = float(f"{value * min(0.7 * budget / pairs, 0.8) ** (1 / power):.2g}")
+            pairs = estimate_pairs(catalogue, widest._replace(**{name: value}))
+            if pairs <= 0.85 * budget:
+                break
+        return value
+
+    return BudgetError(
+        f"With max_lag={support.lag:.3g} and max_distance={support.distance:.3g}, the events form "
+        f"about {count:,.0f} pairs of child and candidate parent, and the budget is "
+        f"{budget:,.0f}. Give the model max_lag={fitting('lag', 1):g} or "
+        f"max_distance={fitting('distance', 2):g}, or raise max_pairs "
+        "(a pair takes 12 bytes, or 20 with cross-excitation)."
+    )
+
+
+def _searcher(catalogue: Catalogue, support: Support) -> tuple[Any, ...]:
+    """Sort the events into square buckets no smaller than the reach, in order of time."""
+    xy = catalogue.xy
+    size = max(support.distance, catalogue.setting.window.diameter / 1000)
+    column, row = ((xy - xy.min(axis=0)) / size).astype(np.int64).T + 1
+    columns = int(column.max()) + 2
+    bucket = row * columns + column
+    order = np.argsort(bucket, kind="stable")
+    first = np.searchsorted(bucket[order], np.arange((row.max() + 2) * columns + 1))
+    events = np.column_stack([catalogue.t, xy])
+    limits = (support.lag, support.distance**2, catalogue.setting.scored_from)
+    return events, bucket, columns, first, order, events[order], limits
+
+
+@compiled
+def _visit(
+    events: Array,
+    bucket: Array,
+    columns: int,
+    first: Array,
+    order: Array,
+    bucketed: Array,
+    limits: tuple[float, float, float],
+    parents: Array,
+    cursor: Array,
+    out: Array,
+) -> None:
+    """Advance the cursor of each child of ``parents``, and write the parent if there is room."""
+    max_lag, max_distance2, scored_from = limits
+    for j in parents:
+        t, x, y = events[j, 0], events[j, 1], events[j, 2]
+        after = max(t, scored_from)
+        for neighbour in range(9):
+            b = bucket[j] + (neighbour // 3 - 1) * columns + neighbour % 3 - 1
+            low, high = first[b], first[b + 1]
+            while low < high:
+                middle = (low + high) // 2
+                if bucketed[middle, 0] > after:
+                    high = middle
+                else:
+                    low = middle + 1
+            for k in range(low, first[b + 1]):
+                if bucketed[k, 0] - t > max_lag:
+                    break
+                if (bucketed[k, 1] - x) ** 2 + (bucketed[k, 2] - y) ** 2 <= max_distance2:
+                    if len(out):
+                        out[cursor[order[k]]] = j
+                    cursor[order[k]] += 1

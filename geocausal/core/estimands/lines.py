@@ -1,0 +1,210 @@
+"""Weighted lines of descent, and the points where they start.
+
+A line follows one child in each generation, weighted by the mean number of children, so that
+its visits add up to the mean measure of the whole family. Kernels are the same everywhere, so
+one set of lines, as offsets from their start, serves every cell. Each weight carries the score
+of the line's probability, which gives the gradient by the likelihood-ratio method.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from geocausal.core.data.catalogue import Catalogue, Marks, Setting
+from geocausal.core.models import Model, Support
+from geocausal.core.numerics.derivatives import Factor
+from geocausal.core.numerics.parameters import Theta
+from geocausal.core.numerics.quasirandom import low_discrepancy
+from geocausal.core.runtime import Array
+from geocausal.core.simulation.offspring import draw_displacements, draw_offsets
+
+NO_NEED = -1
+_START_DIMENSIONS = 4
+_ROULETTE = 0.5  # Lighter lines are thinned at random, and the survivors weigh more.
+_STEPS_PER_HALVING = 1_000_000
+_MOST_GENERATIONS = 1500
+_MOST_WEIGHT = 1e20
+_CHUNK = 100_000
+
+
+class Lines(NamedTuple):
+    """Line ``n`` makes the steps from ``first[n]`` up to ``first[n + 1]``, and 0 is its start."""
+
+    first: Array
+    #: By step: the lag, x and y since the start, the weight, and then the slopes of its log.
+    steps: Array
+    label: Array
+    #: The status that the cell of landing must have, or `NO_NEED`.
+    need: Array
+    #: Whether lines had to be cut short, because they grow without bound.
+    cut: bool
+
+
+class Starts(NamedTuple):
+    """Background events, or children of the events before treatment."""
+
+    label: int
+    #: By start: the time, x and y, the weight, and then the slopes of its log.
+    points: Array
+    #: The cell that must have the start's label as its status, or `NO_NEED`.
+    cell: Array
+    #: The position of the first start among the lines.
+    offset: int
+
+
+def draw_lines(
+    setting: Setting,
+    model: Model,
+    theta: Theta,
+    support: Support,
+    label: int,
+    count: int,
+    horizon: float,
+    rng: np.random.Generator,
+) -> Lines:
+    """Draw lines from an event with a given label, and an unknown mark."""
+    line, labels = np.arange(count), np.full(count, label, np.int8)
+    state = np.zeros((count, 4 + len(theta.free)))
+    state[:, 3] = 1.0
+    kept = [(line, state.astype(np.float32), labels, np.full(count, NO_NEED, np.int8))]
+    fate = low_discrepancy(count, 1, rng, skip=_START_DIMENSIONS)[:, 0]
+    survival, steps, values, diameter = np.ones(count), 0, theta.frozen(), setting.window.diameter
+    broods = [_Brood(model, theta, parent, setting.marks) for parent in (0, 1) if model.channels]
+    children = np.array([brood.mean for brood in broods] or [0.0, 0.0])
+    for generation in range(_MOST_GENERATIONS):
+        # Children are drawn where they can still be seen, and weigh only that share.
+        state[:, 3] *= children[labels]
+        for parent in (0, 1):
+            late = np.flatnonzero((labels == parent) & (state[:, 0] + support.lag > horizon))
+            if len(late):
+                left = horizon - state[late, 0]
+                state[late, 3] *= model.share_of_lags(values, support, parent, 0 * left, left).value
+        worth = state[:, 3] / _ROULETTE * min(1.0, 25 / (generation + 1)) ** 1.5
+        survival = np.minimum(np.minimum(survival, worth), 0.5 ** (steps // _STEPS_PER_HALVING))
+        alive = (fate[line] < survival) & (state[:, 1] ** 2 + state[:, 2] ** 2 <= diameter**2)
+        line, state, parents, survival = line[alive], state[alive], labels[alive], survival[alive]
+        if not len(line) or state[:, 3].max() > _MOST_WEIGHT:
+            break
+        uniform = low_discrepancy(line, 4, rng, skip=_START_DIMENSIONS + 1 + 4 * generation)
+        labels = parents.copy()
+        for parent in (0, 1):
+            rows = np.flatnonzero(parents == parent)
+            if len(rows):
+                labels[rows], marks, slopes = broods[parent].draw(uniform[rows, 3])
+                limits = (0.0, horizon - state[rows, 0], diameter)
+                step = draw_offsets(model, theta, support, parent, marks, uniform[rows], *limits)
+                if support.distance > diameter:
+                    near = model.in_space(values, parent, marks).integral
+                    state[rows, 3] *= near(diameter**2).value / near(support.distance**2).value
+                slopes += step.density.log_gradients(theta.names, len(rows)).T
+                state[rows] += np.column_stack([step.lag, step.xy, np.zeros(len(rows)), slopes])
+        record = state.astype(np.float32)
+        record[:, 3] /= survival
+        local = (labels != parents) & (model.cross == "local")
+        kept.append((line, record, labels, np.where(local, labels, NO_NEED).astype(np.int8)))
+        steps += len(line)
+    owner, *columns = (np.concatenate(column) for column in zip(*kept, strict=True))
+    order = np.argsort(owner, kind="stable")
+    first = np.concatenate([[0], np.cumsum(np.bincount(owner))])
+    record, labels, need = (column.take(order, axis=0) for column in columns)
+    return Lines(first, record, labels, need, cut=bool(len(line)))
+
+
+def background_starts(
+    setting: Setting,
+    model: Model,
+    theta: Theta,
+    support: Support,
+    label: int,
+    counts: Array,
+    end: float,
+    rng: np.random.Generator,
+) -> Iterator[Starts]:
+    """Spread ``counts[c]`` starts over each cell's background, from treatment until ``end``."""
+    field, duration = setting.field, end - setting.treatment_time
+    share = field.share(theta, label)
+    cumulative = np.concatenate([[0.0], np.cumsum(share.value)])
+    first_patch = np.searchsorted(field.cell, np.arange(len(counts) + 1))
+    below, cell_share = cumulative[first_patch[:-1]], np.bincount(field.cell, share.value)
+    first = np.concatenate([[0], np.cumsum(counts)])
+    shift = rng.random()
+    for offset in range(0, first[-1], _CHUNK):
+        index = np.arange(offset, min(offset + _CHUNK, first[-1]))
+        cell = patch = np.searchsorted(first, index, side="right") - 1
+        if len(field.cell) > len(counts):
+            position = below[cell] + cell_share[cell] * (index - first[cell] + shift) / counts[cell]
+            patch = np.searchsorted(cumulative, position, side="right") - 1
+            patch = np.clip(patch, first_patch[cell], first_patch[cell + 1] - 1)
+        uniform = low_discrepancy(index, _START_DIMENSIONS, rng)
+        xy, t = field.scatter(patch, uniform, rng), end - duration * uniform[:, 3]
+        rate = Factor.parameter(theta, f"mu_{label}") * field.time_factor(theta, label, t)
+        density = rate * share.take(patch)
+        if model.disperses:
+            uniform = low_discrepancy(index, 2, rng, skip=_START_DIMENSIONS)
+            displacement = draw_displacements(model, theta, support, uniform)
+            xy, density = xy + displacement.xy, density * displacement.density
+        weight = rate.value * duration * (cell_share / counts)[cell]
+        yield Starts(label, _points(theta, t, xy, weight, density), cell, offset)
+
+
+def carried_starts(
+    catalogue: Catalogue,
+    model: Model,
+    theta: Theta,
+    support: Support,
+    label: int,
+    count: int,
+    end: float,
+    rng: np.random.Generator,
+) -> Iterator[Starts]:
+    """Place the children, born after treatment, of the events before it."""
+    if (label, 0) not in model.channels:
+        return
+    setting, history = catalogue.setting, catalogue.take(slice(catalogue.first_post))
+    low, high = setting.treatment_time - history.t, end - history.t
+    productivity = model.productivity(theta, label, 0, history.mark)
+    expected = productivity.value * model.share_of_lags(theta.frozen(), support, 0, low, high).value
+    if not expected.sum() > 0:
+        return
+    position = (np.arange(count) + rng.random()) / count * expected.sum()
+    parent = np.searchsorted(np.cumsum(expected)[:-1], position)
+    uniform = low_discrepancy(count, 3, rng)
+    marks = history.mark[parent]
+    step = draw_offsets(model, theta, support, 0, marks, uniform, low[parent], high[parent])
+    t = np.maximum(history.t[parent] + step.lag, np.nextafter(setting.treatment_time, np.inf))
+    xy, cell = history.xy[parent] + step.xy, np.full(count, NO_NEED)
+    if label and model.cross == "local":
+        cell = setting.field.cell[setting.field.patches.locate(xy)]
+    weight = np.full(count, expected.sum() / count)
+    yield Starts(
+        label, _points(theta, t, xy, weight, productivity.take(parent) * step.density), cell, 0
+    )
+
+
+class _Brood:
+    """The label of a child and the mark of its parent, drawn by how many children they make."""
+
+    def __init__(self, model: Model, theta: Theta, parent: int, marks: Marks) -> None:
+        labels = [child for child, label in model.channels if label == parent]
+        factors = [model.productivity(theta, child, parent, marks.values) for child in labels]
+        self._cumulative = np.cumsum([factor.value * marks.probabilities for factor in factors])
+        self._labels = np.repeat(labels, len(marks.values))
+        self._marks = np.tile(marks.values, len(labels))
+        self._slopes = np.hstack(
+            [f.log_gradients(theta.names, len(marks.values)) for f in factors]
+        ).T
+        self.mean = float(self._cumulative[-1])
+
+    def draw(self, uniform: Array) -> tuple[Array, Array, Array]:
+        entry = np.searchsorted(self._cumulative[:-1], uniform * self.mean, side="right")
+        return self._labels[entry], self._marks[entry], self._slopes[entry]
+
+
+def _points(theta: Theta, t: Array, xy: Array, weight: Array, density: Factor) -> Array:
+    points = np.zeros((len(t), 4 + len(theta.free)))
+    points[:, 0], points[:, 1:3], points[:, 3] = t, xy, weight
+    for column, name in enumerate(theta.names, start=4):
+        if name in density.log_gradient:
+            points[:, column] = density.log_gradient[name]
+    return points

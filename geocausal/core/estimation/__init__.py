@@ -1,0 +1,1 @@
+"""From a specification to estimates with their covariance."""

@@ -1,0 +1,129 @@
+"""Times that are known only to within a step, drawn from the model.
+
+A uniform draw puts many children before their parents. That blurs the kernel, and near a border
+it gives a cascade the wrong label. So the times are one more latent variable of a stochastic EM:
+each round fits the model roughly, draws labels, and then draws times.
+
+The estimates do not settle on a point, but wander about the maximum. Where a share f of the
+information is lost with the times, they wander with a variance S, and the variance of the maximum
+exceeds that of a fit to exact times by ``(1 + f) S``. We take f at its limit, 1.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from geocausal.core.data.catalogue import Catalogue, Marks
+from geocausal.core.data.pairs import estimate_pairs
+from geocausal.core.estimation.covariance import VAGUE, covariance
+from geocausal.core.estimation.initial import start
+from geocausal.core.estimation.methods import Options
+from geocausal.core.estimation.sem import sem
+from geocausal.core.estimation.spec import Spec
+from geocausal.core.likelihood.truncation import Truncation
+from geocausal.core.models import Model, Support
+from geocausal.core.numerics.parameters import Theta
+from geocausal.core.runtime import Array, Progress, Stream, generator, silent
+from geocausal.core.samplers.times import Times, widened
+
+#: EM slows as the share s of children born within one step nears 1, so it gets 6 / (1 − s)
+#: rounds, within these limits.
+_PATIENCE, _FEWEST_ROUNDS, _MOST_ROUNDS = 6, 16, 60
+_SWEEPS = 4
+#: With fewer children per event than this born within one step, the uniform draws will do.
+_HARMLESS = 0.03
+_UNRESOLVED = 0.9  # Past this share s, the rounds run out.
+
+
+class Retiming(NamedTuple):
+    """Times from the model, and what their being unknown costs."""
+
+    #: In the order of the catalogue, or None if the uniform draws stand.
+    t: Array | None = None
+    #: To be added to the covariance of the free parameters, on the working scale.
+    covariance: Array | None = None
+    #: What the user must know.
+    caution: str = ""
+
+
+def redraw_times(
+    catalogue: Catalogue, steps: Array, spec: Spec, progress: Progress = silent
+) -> Retiming:
+    """Draw each event's time between the two columns of ``steps``."""
+    steps, marks = _on_their_own_side(catalogue, steps), catalogue.setting.marks
+    step = float(np.ptp(steps, axis=1).max())
+    model, theta, _ = start(catalogue, _all_at_once(spec), False, progress)
+    support, t = None, catalogue.t
+    draws, estimates = [], []
+    for number in range(_MOST_ROUNDS):
+        order, current = np.argsort(t, kind="stable"), catalogue.at_times(t)
+        truncation = Truncation(current, model, spec.max_pairs, theta, affordable=support)
+        support, rng = truncation.support, generator(spec.seed, Stream.JITTER, 2, number)
+        options = Options(int(rng.integers(2**31)), None, spec.options, True, progress)
+        optimum = sem(truncation.likelihood, theta, options)
+        theta = optimum.theta
+        draws.append(t)
+        estimates.append(theta.working)
+
+        children, share = _within(step, model, theta, support, marks)
+        if not number and children < _HARMLESS:
+            return Retiming()
+        if len(draws) >= _FEWEST_ROUNDS and len(draws) * (1 - share) >= _PATIENCE:
+            break
+        if (pairs := estimate_pairs(current, widened(support, step))) > spec.max_pairs:
+            return Retiming(
+                caution=f"To draw the coarse times from the model takes about {pairs:,.0f} pairs, "
+                "which is past the budget. They keep their uniform draws, which bias the kernel "
+                "and the effect. Raise max_pairs, or lower max_lag or max_distance."
+            )
+        times = Times(truncation.likelihood, theta, optimum.labels, steps[order])
+        for _ in range(_SWEEPS):
+            times.sweep(rng)
+            progress(1, "placing times")
+        t = times.t[np.argsort(order)]
+
+    settled = len(draws) // 3
+    typical, spread = _centre(np.array(estimates[settled:]), theta, optimum.information)
+    caution = (
+        "Nearly all children follow their parent within one step of the coarse times. The data "
+        "barely show the decay in time, so its parameters are rougher than their intervals say."
+    )
+    return Retiming(draws[settled + typical], 2 * spread, caution if share > _UNRESOLVED else "")
+
+
+def _all_at_once(spec: Spec) -> Spec:
+    """Drop the first stages, which would hold to what the uniform draws made of them."""
+    model: Any = spec.model
+    if model.lag_decay is not None:
+        model = replace(model, lag_decay=None)
+    return replace(spec, model=model, control="joint")
+
+
+def _within(
+    step: float, model: Model, theta: Theta, support: Support, marks: Marks
+) -> tuple[float, float]:
+    """Return the children that an event has within one step, and their share of all of them."""
+    ends = np.zeros(1), np.full(1, step)
+    shares = [model.share_of_lags(theta.frozen(), support, k, *ends).value[0] for k in (0, 1)]
+    children = model.branching_matrix(theta, marks).sum(axis=0)
+    return (children * shares).max(), children @ shares / max(children.sum(), 1e-300)
+
+
+def _centre(estimates: Array, theta: Theta, information: Array) -> tuple[int, Array]:
+    """Return the round whose estimate is nearest to the mean, and the estimates' covariance."""
+    gaps = estimates - estimates.mean(axis=0)
+    spread = gaps.T @ gaps / (len(gaps) - 1)
+    variance = np.diag(spread) + np.diag(covariance(theta, information)) + 1e-12 * theta.units**2
+    # A parameter of which the data say nothing may wander without limit.
+    tamed = 1 / np.sqrt(np.maximum(np.diag(spread) * VAGUE / theta.units**2, 1))
+    return int(np.argmin((gaps**2 / variance).sum(axis=1))), spread * np.outer(tamed, tamed)
+
+
+def _on_their_own_side(catalogue: Catalogue, steps: Array) -> Array:
+    """Cut the steps that straddle a bound of the study, so that no event crosses it."""
+    setting = catalogue.setting
+    inner = [setting.trained_until, setting.scored_from, setting.treatment_time]
+    bounds = np.unique([-np.inf, *inner, setting.end])
+    above = np.searchsorted(bounds, catalogue.t)
+    return np.clip(steps, np.maximum(bounds[above - 1, None], 0.0), bounds[above, None])

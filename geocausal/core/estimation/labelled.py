@@ -1,0 +1,43 @@
+"""Estimators that take the labels as known."""
+
+import numpy as np
+
+from geocausal.core.estimation.estimator import Optimum, Options, Round
+from geocausal.core.estimation.newton import maximise
+from geocausal.core.likelihood.complete import Likelihood
+from geocausal.core.numerics.parameters import Theta
+from geocausal.core.runtime import Array
+
+
+def naive(likelihood: Likelihood, theta: Theta, options: Options) -> Optimum:
+    """Give each event the status of its cell, as if nothing spilled over."""
+    options.tuned("naive")
+    return fit_labels(likelihood, theta, likelihood.catalogue.status, options)
+
+
+def oracle(likelihood: Likelihood, theta: Theta, options: Options) -> Optimum:
+    """Use the true labels."""
+    options.tuned("oracle")
+    assert options.labels is not None
+    return fit_labels(likelihood, theta, options.labels, options)
+
+
+def fit_labels(likelihood: Likelihood, theta: Theta, labels: Array, options: Options) -> Optimum:
+    """Maximise the complete-data likelihood of one labelling."""
+    tolerance = 0.5 if options.rough else 1e-5
+    maximum = maximise(likelihood, theta, labels, tolerance=tolerance, progress=options.progress)
+    return Optimum(
+        maximum.theta,
+        maximum.information,
+        labels.astype(float),
+        background_probability(likelihood, maximum.theta, labels),
+        labels,
+        "" if maximum.converged else "the likelihood was still rising at the last Newton step",
+        [Round(at.values, value) for at, value in maximum.path],
+    )
+
+
+def background_probability(likelihood: Likelihood, theta: Theta, labels: Array) -> Array:
+    """Return the probability that each event has no parent, given all the labels."""
+    weights, own = likelihood.weights(theta), (np.arange(len(labels)), labels)
+    return weights.background[own] / np.maximum(weights.intensities(labels)[own], 1e-300)

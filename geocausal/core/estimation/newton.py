@@ -1,0 +1,111 @@
+"""Safeguarded Newton steps, and the maximum of the likelihood when the labels are known."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from geocausal.core.estimation.covariance import at_bounds
+from geocausal.core.likelihood.complete import Likelihood
+from geocausal.core.numerics.parameters import Theta
+from geocausal.core.runtime import Array, Progress, silent
+
+MAX_RADIUS = 1.0
+_MAX_STEPS = 200
+
+
+class Curvature(NamedTuple):
+    """What is known of minus the Hessian."""
+
+    information: Array
+    #: A positive stand-in, which sets the scale against which the information is small.
+    metric: Array
+    #: The Monte Carlo error of the information along a direction v is about ``vᵀ noise v``.
+    noise: Array | None = None
+
+
+class Maximum(NamedTuple):
+    """Where `maximise` stopped."""
+
+    theta: Theta
+    value: float
+    information: Array
+    converged: bool
+    #: The parameters and the value after each step.
+    path: list[tuple[Theta, float]]
+
+
+def newton_step(
+    theta: Theta, score: Array, curvature: Curvature, radius: float, damping: float
+) -> Array:
+    """Return a step uphill, of at most ``radius`` units in any parameter, within the bounds.
+
+    Directions of negative curvature count by its size, and none counts as flatter than its
+    Monte Carlo error. ``damping`` is a precision added to every direction.
+    """
+    low, high = at_bounds(theta)
+    moving = np.flatnonzero(~((low & (score <= 0)) | (high & (score >= 0))))
+    step, units = np.zeros(len(score)), theta.units[moving]
+
+    def scaled(matrix: Array) -> Array:
+        return matrix[np.ix_(moving, moving)] * np.outer(units, units)
+
+    identity = np.eye(len(moving))
+    root = np.linalg.cholesky(scaled(curvature.metric) * (1 + 1e-9 * identity) + damping * identity)
+    inverse_root = np.linalg.inv(root)
+    information = scaled(curvature.information) + damping * identity
+    values, vectors = np.linalg.eigh(inverse_root @ information @ inverse_root.T)
+    values = np.maximum(np.abs(values), 1e-6)
+    if curvature.noise is not None:
+        directions = inverse_root.T @ vectors
+        errors = np.einsum("ak,ab,bk->k", directions, scaled(curvature.noise), directions)
+        values = np.maximum(values, errors)
+    values, vectors = np.linalg.eigh(root @ (vectors * values) @ vectors.T @ root.T)
+
+    pull, shrink = vectors.T @ (score[moving] * units), 0.0
+    while np.abs(move := vectors @ (pull / (np.abs(values) + shrink))).max(initial=0) > radius:
+        shrink = 1.5 * shrink + damping
+    step[moving] = move * units
+    return theta.moved(step).working - theta.working
+
+
+def maximise(
+    likelihood: Likelihood,
+    theta: Theta,
+    labels: Array,
+    *,
+    weights: Array | None = None,
+    tolerance: float = 1e-5,
+    max_steps: int = _MAX_STEPS,
+    progress: Progress = silent,
+) -> Maximum:
+    """Maximise ℓ for one labelling, or its mean over several, given as columns.
+
+    It stops when a further step promises a gain below ``tolerance``; a gain of 0.005 is a tenth
+    of a standard error. With ``weights``, the labellings' values and scores are weighted, and
+    their Hessians, which only steer, are not.
+    """
+
+    def evaluate(at: Theta) -> tuple[float, Array, Curvature]:
+        with np.errstate(all="ignore"):
+            result = likelihood.evaluate(at, labels)
+            value = float(np.average(result.value, weights=weights))
+            score = np.average(result.score, axis=0, weights=weights) if at.free else np.zeros(0)
+        finite = np.isfinite(result.hessian).all() and np.isfinite(value)
+        return value if finite else -np.inf, score, Curvature(-result.hessian, result.outer)
+
+    value, score, curvature = evaluate(theta)
+    path, radius, converged = [(theta, value)], MAX_RADIUS, False
+    for _ in range(max_steps if np.isfinite(value) else 0):
+        progress(1, "maximising")
+        converged = score @ newton_step(theta, score, curvature, MAX_RADIUS, 1e-4) / 2 < tolerance
+        step = newton_step(theta, score, curvature, radius, 1e-4)
+        if converged or radius < 1e-9:
+            break
+        trial = evaluate(theta.moved(step))
+        if trial[0] >= value - 1e-12 * abs(value):
+            theta, (value, score, curvature) = theta.moved(step), trial
+            radius = min(2 * radius, MAX_RADIUS)
+            path.append((theta, value))
+        else:
+            radius = np.abs(step / theta.units).max() / 4
+    return Maximum(theta, value, curvature.information, bool(converged), path)

@@ -1,0 +1,51 @@
+"""A rough measure of clustering, so that nobody has to give starting values."""
+
+import math
+
+import numpy as np
+
+from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.models import Scales
+from geocausal.core.runtime import Array, compiled
+
+_CHILDREN = 400
+_LAGS, _RADII = 26, 20  # Each is half the one before, from the whole period and the whole window.
+_BRANCHING = (0.15, 0.5, 0.8)
+_CLEAR_GAIN = 5.0
+
+
+def clustering_scales(catalogue: Catalogue, max_pairs: float) -> Scales:
+    """Find the cylinder that, as a flat triggering kernel, best explains a sample of events."""
+    setting, n = catalogue.setting, len(catalogue)
+    field, scored = setting.field, n - catalogue.first_scored
+    children = np.arange(catalogue.first_scored, n, scored // _CHILDREN + 1)
+    diameter, patch = setting.window.diameter, catalogue.patch[children]
+    counts = _count_earlier(catalogue.t, catalogue.xy, children, setting.end, diameter)
+    counts = counts[:, ::-1, ::-1].cumsum(axis=1).cumsum(axis=2)[:, ::-1, ::-1]
+    lags, radii = setting.end / 2.0 ** np.arange(_LAGS), diameter / 2.0 ** np.arange(_RADII)
+
+    density = field.density_within(catalogue.xy[children], patch) * field.mass[patch]
+    background = density / field.mass.sum() * scored / (setting.end - setting.scored_from)
+    ratio = counts / (np.pi * np.outer(lags, radii**2)) / (background[:, None, None] + 1e-300)
+    gain = np.array([np.log(1 - k + k * ratio).sum(axis=0) for k in _BRANCHING])
+    gain[:, counts.mean(axis=0) * n > max_pairs / 20] = -np.inf
+    k, lag, radius = np.unravel_index(np.argmax(gain), gain.shape)
+    if gain[k, lag, radius] > _CLEAR_GAIN:
+        return Scales(float(lags[lag]), float(radii[radius]), _BRANCHING[k])
+    spacing = n ** (-1 / 3) / 2
+    return Scales(setting.end * spacing, float(np.sqrt(field.area.sum())) * spacing, _BRANCHING[0])
+
+
+@compiled
+def _count_earlier(t: Array, xy: Array, children: Array, period: float, diameter: float) -> Array:
+    counts = np.zeros((len(children), _LAGS, _RADII), np.int32)
+    for row, i in enumerate(children):
+        lag = 0
+        for j in range(i):
+            if t[j] == t[i]:
+                break
+            while lag + 1 < _LAGS and t[i] - t[j] <= period / 2 ** (lag + 1):
+                lag += 1
+            share = ((xy[i, 0] - xy[j, 0]) ** 2 + (xy[i, 1] - xy[j, 1]) ** 2) / diameter**2
+            counts[row, lag, min(max(-math.frexp(share + 1e-300)[1] // 2, 0), _RADII - 1)] += 1
+    return counts

@@ -1,0 +1,243 @@
+"""Stochastic EM with the exact sampler, accelerated by Newton steps.
+
+Each round draws labellings r at the current θ. With S and H the complete-data score and Hessian,
+
+    marginal score       = E[S]                (Fisher's identity)
+    observed information = E[−H] − Var[S]      (Louis's identity)
+
+and θ takes a safeguarded Newton step. Rounds are short while the step is large beside its own
+Monte Carlo error. The fit has converged when both are small beside the standard errors.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from geocausal.core.estimation.covariance import VAGUE, covariance
+from geocausal.core.estimation.estimator import Optimum, Options, Round
+from geocausal.core.estimation.labelled import background_probability
+from geocausal.core.estimation.newton import MAX_RADIUS, Curvature, newton_step
+from geocausal.core.likelihood.complete import Likelihood
+from geocausal.core.numerics.parameters import Theta
+from geocausal.core.runtime import Array, Progress, Stream, generator, in_threads
+from geocausal.core.samplers.autocorrelation import autocorrelation_time
+from geocausal.core.samplers.labels import Chains, Weights
+from geocausal.errors import require_positive
+
+_GROUPS, _CHAINS_PER_GROUP = 2, 32
+_CHAINS = _GROUPS * _CHAINS_PER_GROUP
+_FIRST_DRAWS, _FINAL_DRAWS, _MOST_DRAWS = 2, 8, 128  # Per chain, as are all counts of draws here.
+_MOST_THINNING = 32
+_SMALL_STEP = 0.3  # Standard errors. The step is still taken, and leaves an error of second order.
+_NEARBY = 0.6  # Standard errors, within which the draws of successive rounds are pooled.
+_BATCH_BYTES = 4e8
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """What the draws at one θ say of the marginal likelihood."""
+
+    theta: Theta
+    #: By chain, draw and parameter.
+    scores: Array
+    hessian: Array
+    outer: Array
+    summary: Round
+
+    @cached_property
+    def score(self) -> Array:
+        return self.scores.mean(axis=(0, 1))
+
+    @cached_property
+    def missing(self) -> Array:
+        """The information that is lost with the labels: the variance of the score."""
+        centred = self.scores - self.score
+        return np.einsum("cma,cmb->ab", centred, centred) / (self.draws - 1)
+
+    @property
+    def draws(self) -> int:
+        return self.scores.shape[0] * self.scores.shape[1]
+
+    @cached_property
+    def information(self) -> Array:
+        return -self.hessian - self.missing
+
+    @cached_property
+    def covariance(self) -> Array:
+        return covariance(self.theta, self.information)
+
+    @cached_property
+    def autocorr_time(self) -> Array:
+        """The autocorrelation time of each parameter's Newton step."""
+        steps = self.scores @ self.covariance
+        varies = steps.var(axis=(0, 1)) > 1e-4 * np.diag(self.covariance)
+        return np.where(varies, autocorrelation_time(steps), 1.0)
+
+    @cached_property
+    def mc_covariance(self) -> Array:
+        spread = np.sqrt(self.autocorr_time / self.draws)
+        return self.covariance @ self.missing @ self.covariance * np.outer(spread, spread)
+
+    def pooled_with(self, earlier: "_Sample") -> "_Sample":
+        """Add draws from a nearby θ, whose scores are carried here along the information."""
+        weight = earlier.draws / (earlier.draws + self.draws)
+
+        def mean(name: str) -> Array:
+            return weight * getattr(earlier, name) + (1 - weight) * getattr(self, name)
+
+        carried = earlier.scores - mean("information") @ (
+            self.theta.working - earlier.theta.working
+        )
+        scores = np.concatenate([carried, self.scores], axis=1)
+        return replace(self, scores=scores, hessian=mean("hessian"), outer=mean("outer"))
+
+    def step(self, radius: float) -> Array:
+        noise = self.missing * np.sqrt(2 * self.autocorr_time.mean() / self.draws)
+        curvature = Curvature(self.information, self.outer, noise)
+        return newton_step(self.theta, self.score, curvature, radius, VAGUE)
+
+    def in_standard_errors(self, change: Array, among: Array | slice = slice(None)) -> float:
+        """Return the largest of some changes in the parameters, each over its standard error."""
+        errors = np.sqrt(np.diag(self.covariance))
+        ratios = np.abs(change) / np.where(errors > 0, errors, self.theta.units)
+        return float(ratios[among].max(initial=0.0))
+
+    @property
+    def noise(self) -> float:
+        """The Monte Carlo error of the identified parameters, in standard errors."""
+        identified = np.diag(self.covariance) <= self.theta.units**2
+        return self.in_standard_errors(np.sqrt(np.abs(np.diag(self.mc_covariance))), identified)
+
+    def is_worse_than(self, earlier: "_Sample") -> bool:
+        """Whether the marginal likelihood has clearly fallen, by the trapezoid rule on scores."""
+        step = self.theta.working - earlier.theta.working
+        variance = sum(
+            step @ s.missing @ step * s.autocorr_time.max() / s.draws for s in (self, earlier)
+        )
+        return bool(step @ (self.score + earlier.score) < -2 * np.sqrt(abs(variance)) - 0.1)
+
+
+class _Sampler:
+    """The chains, which carry on from one θ to the next."""
+
+    def __init__(self, likelihood: Likelihood, seed: int, stage: int, progress: Progress) -> None:
+        n, first_post = len(likelihood.catalogue), likelihood.catalogue.first_post
+        self.groups = [
+            Chains(_CHAINS_PER_GROUP, n, first_post, generator(seed, Stream.SAMPLER, stage, group))
+            for group in range(_GROUPS)
+        ]
+        self._likelihood, self._progress = likelihood, progress
+        self._batch = int(np.clip(_BATCH_BYTES // (n * _CHAINS), 2, 12))
+        self._at_once = max(int(2e7 // (len(likelihood.pairs) + 20 * n)), 1)
+
+    def sample(self, theta: Theta, draws: int, thin: int, burn_in: int, afresh: bool) -> _Sample:
+        """Let the chains settle at θ, and score ``draws`` labellings from each."""
+        weights = self._likelihood.weights(theta)
+        self._advance(weights, 1, burn_in)
+        for group in self.groups if afresh else ():
+            group.forget()
+        parts = []
+        for batch in np.array_split(range(draws), -(-draws // self._batch)):
+            previous, labels = (
+                self.groups[0].labels[:, 0].copy(),
+                self._advance(weights, len(batch), thin),
+            )
+            flips = np.count_nonzero(labels[:, 0, 0] != previous)
+            parts.append(self._likelihood.evaluate(theta, labels))
+        scores = np.concatenate([part.score for part in parts])
+        value = float(np.concatenate([part.value for part in parts]).mean())
+        return _Sample(
+            theta,
+            scores.reshape(draws, _CHAINS, len(theta.free)).swapaxes(0, 1),
+            np.mean([part.hessian for part in parts], axis=0),
+            np.mean([part.outer for part in parts], axis=0),
+            Round(theta.values, value, float(flips), _CHAINS * (burn_in + draws * thin)),
+        )
+
+    def _advance(self, weights: Weights, draws: int, thin: int) -> Array:
+        """Return labels by event, draw and chain. It pauses often enough to heed Ctrl-C."""
+        labels = np.empty((len(weights.background), draws, _GROUPS, _CHAINS_PER_GROUP), np.uint8)
+
+        def advance(group: int, sweeps: range) -> None:
+            for sweep in sweeps:
+                self.groups[group].sweep(weights)
+                if (sweep + 1) % thin == 0:
+                    labels[:, sweep // thin, group] = self.groups[group].labels
+
+        for start in range(0, draws * thin, self._at_once):
+            sweeps = range(start, min(start + self._at_once, draws * thin))
+            in_threads(partial(advance, sweeps=sweeps), range(_GROUPS))
+            self._progress(len(sweeps), "sampling labels")
+        return labels.reshape(len(labels), draws, _CHAINS)
+
+
+def sem(likelihood: Likelihood, theta: Theta, options: Options) -> Optimum:
+    """Maximise the marginal likelihood, in which the labels are summed out."""
+    tuning = options.tuned("sem", mc_error=0.08, max_rounds=60)
+    for name, value in tuning.items():
+        require_positive(name, value)
+    sampler = _Sampler(likelihood, options.seed, options.rough, options.progress)
+    if theta.free:
+        theta, sample, rounds, failure = _climb(sampler, theta, options.rough, **tuning)
+    else:
+        sample = sampler.sample(theta, _FIRST_DRAWS if options.rough else 32, 1, 20, afresh=True)
+        rounds, failure = [sample.summary], ""
+    p_treated, p_background = np.mean([group.probabilities for group in sampler.groups], axis=0)
+    labels, before = sampler.groups[0].labels[:, 0].copy(), slice(likelihood.catalogue.first_post)
+    p_background[before] = background_probability(likelihood, theta, labels)[before]
+    return Optimum(
+        theta,
+        sample.information,
+        p_treated,
+        p_background,
+        labels,
+        failure,
+        rounds,
+        mc_covariance=sample.mc_covariance,
+        effective_draws=float(sample.draws / sample.autocorr_time.max(initial=1.0)),
+        draws=sample.draws,
+    )
+
+
+def _climb(
+    sampler: _Sampler, theta: Theta, rough: bool, mc_error: float, max_rounds: int
+) -> tuple[Theta, _Sample, list[Round], str]:
+    """Return the estimate, the last sample, the trace, and the reason if it did not converge."""
+    draws, thin, radius = _FIRST_DRAWS * (1 if rough else 2), 1, MAX_RADIUS
+    sample = sampler.sample(theta, draws, thin, 4 if rough else 10, afresh=True)
+    rounds, pooled_at = [sample.summary], theta
+    while True:
+        remaining, noise = sample.in_standard_errors(sample.step(MAX_RADIUS)), sample.noise
+        theta = sample.theta.moved(sample.step(radius))
+        near = remaining < max(3 * noise, 2.0)
+        precise = noise < mc_error and sample.draws >= _FINAL_DRAWS * _CHAINS
+        if near if rough else precise and remaining < _SMALL_STEP:
+            return theta, sample, rounds, ""
+        if len(rounds) >= max_rounds:
+            failure = (
+                f"after {len(rounds)} rounds, the remaining step was {remaining:.2f} standard "
+                f"errors and the Monte Carlo error {noise:.2f}"
+            )
+            return theta, sample, rounds, failure
+
+        pooling = (
+            not rough and sample.in_standard_errors(theta.working - pooled_at.working) < _NEARBY
+        )
+        if near:  # More draws now buy precision; before, they would be spent at the wrong θ.
+            wanted = sample.draws * ((noise / (0.93 * mc_error)) ** 2 - pooling)
+            # The noise is itself uncertain, and pooled rounds waste nothing: those grow slowly.
+            growth = 1 if pooling else 2 if remaining > 3 * noise else 4
+            wanted = min(wanted, growth * sample.draws) / _CHAINS
+            draws = int(np.clip(np.ceil(wanted), _FINAL_DRAWS // (1 + pooling), _MOST_DRAWS))
+            if sample.autocorr_time.max() > 3.5 and thin < _MOST_THINNING:
+                thin, draws, pooling = 2 * thin, max(draws // 2, _FINAL_DRAWS), False
+        burn_in = int(np.ceil((0.5 if pooling else 1.5) * thin * sample.autocorr_time.max()))
+        latest = sampler.sample(theta, draws, thin, burn_in, afresh=not pooling)
+        rounds.append(latest.summary)
+        if pooling:
+            sample = latest.pooled_with(sample)
+        elif radius > 0.01 and latest.is_worse_than(sample):
+            radius = np.abs((theta.working - sample.theta.working) / theta.units).max() / 3
+        else:
+            sample, pooled_at, radius = latest, theta, min(2 * radius, MAX_RADIUS)

@@ -1,0 +1,134 @@
+"""A whole fit: a start, an estimator within a truncation, and the standard errors."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.estimation.covariance import NOT_IDENTIFIED, Uncertainty, assess
+from geocausal.core.estimation.initial import start
+from geocausal.core.estimation.labelled import fit_labels
+from geocausal.core.estimation.methods import METHODS, Method, Optimum, Options, Round
+from geocausal.core.estimation.spec import Spec
+from geocausal.core.likelihood.complete import Likelihood
+from geocausal.core.likelihood.truncation import Truncation
+from geocausal.core.models import Support
+from geocausal.core.numerics.parameters import Theta
+from geocausal.core.runtime import Array, Progress, silent
+
+_FAR = 3.0  # Standard errors, between two answers that are not the same one.
+_TRIES_TO_RETURN = 3
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A fit in plain arrays."""
+
+    optimum: Optimum
+    support: Support
+    #: Of the free parameters, on the working scale.
+    covariance: Array
+    #: The parameters that are on a bound or not identified.
+    flags: dict[str, str]
+    #: Whether the kernels reach beyond an automatic truncation that could not be widened.
+    cut_short: bool
+
+    @property
+    def theta(self) -> Theta:
+        """The estimate."""
+        return self.optimum.theta
+
+
+def solve(
+    catalogue: Catalogue,
+    spec: Spec,
+    labels: Array | None = None,
+    progress: Progress = silent,
+    imputed: Array | None = None,
+) -> Solution:
+    """Fit a model. ``labels`` are the true ones, for the methods that use them.
+
+    ``imputed`` is the covariance to add for times that were drawn.
+    """
+    method = METHODS[spec.method]
+    model, theta, before = start(catalogue, spec, method.online, progress)
+    truncation = Truncation(catalogue, model, spec.max_pairs, theta)
+    options = Options(spec.seed, labels, spec.options, False, progress)
+
+    rounds: list[Round] = []
+    for rough in (True, False) if method.maximises else (False,):
+        if method.labels == "required":
+            assert labels is not None
+            truncation.cover_parents(theta, labels)
+        optimum = _run(method, truncation, theta, replace(options, rough=rough))
+        theta, rounds = optimum.theta, rounds + optimum.rounds
+        if rough and labels is None:
+            truncation.trim(theta)
+    optimum = replace(optimum, rounds=rounds)
+    if before is not None and not before.converged:
+        optimum = replace(optimum, failure="the fit before treatment did not converge")
+
+    first_stage = before and (before.theta, before.information)
+    uncertainty = assess(theta, optimum.information, first_stage, imputed)
+    flags = uncertainty.flags
+    if method.maximises:
+        flags = _on_ridges(method, truncation.likelihood, theta, uncertainty, options) | flags
+    flags = {name: flags[name] for name in theta.names if name in flags}
+    cut_short = truncation.is_cut_short(theta)
+    covariance = _with_unseen_rates(truncation.likelihood, theta, uncertainty)
+    return Solution(optimum, truncation.support, covariance, flags, cut_short)
+
+
+def _run(method: Method, truncation: Truncation, theta: Theta, options: Options) -> Optimum:
+    """Run an estimator, and again whenever its answer calls for a wider truncation."""
+    optimum = method.estimate(truncation.likelihood, theta, options)
+    while truncation.widen(optimum.theta):
+        if method.online:  # The labels stand: only the last fit is repeated.
+            again = fit_labels(truncation.likelihood, optimum.theta, optimum.labels, options)
+            last = again.rounds[-1]._replace(flips=optimum.rounds[-1].flips)
+            failure = optimum.failure or again.failure
+            optimum = replace(again, failure=failure, rounds=[*optimum.rounds[:-1], last])
+        else:
+            again = method.estimate(truncation.likelihood, optimum.theta, options)
+            optimum = replace(again, rounds=optimum.rounds + again.rounds)
+    return optimum
+
+
+def _with_unseen_rates(likelihood: Likelihood, theta: Theta, uncertainty: Uncertainty) -> Array:
+    """Widen the variance of a background rate that was driven to zero, for want of events.
+
+    No spread on the log scale lifts such a rate off zero. Having seen no event, the data allow
+    three, so it gets the variance that puts them at the end of a delta-method interval.
+    """
+    covariance, total = uncertainty.covariance.copy(), likelihood.immigration.total(theta)
+    for a, name in enumerate(theta.names):
+        if name.startswith("mu_") and name in uncertainty.flags:
+            expected = total.value * total.log_gradient[name]
+            if 0 < expected < 1:
+                covariance[a, a] = max(covariance[a, a], (3 / 1.96 / expected) ** 2)
+    return covariance
+
+
+def _on_ridges(
+    method: Method, likelihood: Likelihood, theta: Theta, uncertainty: Uncertainty, options: Options
+) -> dict[str, str]:
+    """Flag productivities that can be traded against a doubtful cross-productivity.
+
+    Near zero, the curvature on the log scale cannot see such a ridge. So two thirds of the
+    parent's own productivity are handed to the other, to see whether the estimator returns.
+    """
+    flags, errors = (
+        {},
+        dict(zip(theta.names, np.sqrt(np.diag(uncertainty.covariance)), strict=True)),
+    )
+    movable = {p.name for p in theta.free if p.low < p.high} - set(uncertainty.flags)
+    for cross, own in likelihood.model.rivals().items():
+        if cross in uncertainty.flags and own in movable:
+            at = theta.updated({own: theta[own] / 3, cross: theta[cross] + 2 * theta[own] / 3})
+            for _ in range(_TRIES_TO_RETURN):
+                at = method.estimate(likelihood, at, replace(options, rough=True)).theta
+                if np.log(theta[own] / at[own]) < max(_FAR * errors[own], np.log(1.5)):
+                    break
+            else:
+                flags[own] = NOT_IDENTIFIED
+    return flags

@@ -1,0 +1,23 @@
+"""How to fit, apart from the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from geocausal.core.data.pairs import MAX_PAIRS
+from geocausal.core.models import Model
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The model, the method and their options."""
+
+    model: Model
+    method: str = "sem"
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    initial: Mapping[str, float] = field(default_factory=dict)
+    #: "joint", or "before" to estimate the control parameters before treatment and hold them.
+    control: str = "joint"
+    options: Mapping[str, Any] = field(default_factory=dict)
+    max_pairs: float = MAX_PAIRS
+    seed: int = 0

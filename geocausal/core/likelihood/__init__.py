@@ -1,0 +1,1 @@
+"""The likelihood of the events, its derivatives, and what is derived from it."""

@@ -1,0 +1,222 @@
+"""The mass of an isotropic kernel inside a polygon.
+
+With radial distribution function F, the mass is ``(1/2π) ∮ F(r) dφ`` along the boundary. F is
+smooth in log r, so it is interpolated between fixed radii, and the integral becomes a weighted
+sum of F at those radii. The weights depend on geometry alone, and are tabulated once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from geocausal.core.data.shapes import Shapes
+from geocausal.core.numerics.decay import Decay
+from geocausal.core.numerics.derivatives import Factor
+from geocausal.core.runtime import Array, compiled, compiled_in_place, compiled_inline, in_threads
+
+_SPACING = 0.25  # Between nodes, in the logarithm of the squared radius.
+_NODES = 150  # Column 0 is the truncation radius; the others run inward from just beyond it.
+_STENCIL = 6
+_FAR = 12.0  # From this many times its size, a run of edges looks like a triangle of its area.
+_GAUSS_POINTS = 0.5 + 0.5 * np.sqrt(0.6) * np.array([-1.0, 0.0, 1.0])
+_GAUSS_WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
+_LAGRANGE = 1 / np.array([-120.0, 24.0, -12.0, 12.0, -24.0, 120.0])
+_CHUNK = 1024
+
+
+@dataclass(frozen=True)
+class EdgeTable:
+    """Weights on squared radii, one row for each kernel."""
+
+    weights: "scipy.sparse.csr_array"
+    nodes: Array
+
+    @classmethod
+    def build(
+        cls, shapes: Shapes, xy: Array, radius: float, polygon: Array | None = None
+    ) -> "EdgeTable":
+        """Tabulate for kernels centred at ``xy`` and cut at ``radius``, each in its polygon."""
+        polygon = np.zeros(len(xy), np.int64) if polygon is None else polygon
+        span = float(np.hypot(*np.ptp(np.vstack([shapes.xy, xy]), axis=0)))
+        reach = min(radius, span * 1.01)
+        nodes = reach**2 * np.exp(-_SPACING * (np.arange(_NODES) - 1 - _STENCIL // 2))
+        nodes[0] = radius**2
+        runs = _runs_of_edges(shapes.xy, shapes.first_vertex)
+
+        def tabulate(start: int) -> "scipy.sparse.csr_array":
+            rows = slice(start, start + _CHUNK)
+            points = np.ascontiguousarray(xy[rows])
+            first, node, weight = _tabulate(
+                shapes.xy, shapes.first_ring, *runs, points, polygon[rows], reach
+            )
+            return scipy.sparse.csr_array((weight, node, first), shape=(len(points), _NODES))
+
+        parts = in_threads(tabulate, range(0, max(len(xy), 1), _CHUNK))
+        return cls(scipy.sparse.vstack(parts, format="csr"), nodes)
+
+    def take(self, rows: slice) -> "EdgeTable":
+        """Select rows."""
+        return EdgeTable(self.weights[rows], self.nodes)
+
+    def summed(self, group: Array, groups: int, weight: Array) -> "EdgeTable":
+        """Add up weighted rows by group."""
+        rows = np.arange(len(group))
+        adder = scipy.sparse.csr_array(
+            (weight.astype(float), (group, rows)), shape=(groups, len(group))
+        )
+        return EdgeTable(adder @ self.weights, self.nodes)
+
+    @property
+    def row_of_entry(self) -> Array:
+        """The row of each stored weight."""
+        return np.repeat(np.arange(self.weights.shape[0]), np.diff(self.weights.indptr))
+
+    def integrate(self, decay: Decay) -> Factor:
+        """Integrate a curve in the squared distance over each row's polygon, and divide by π.
+
+        A curve that varies needs one row for each entry of `row_of_entry`.
+        """
+        weights = self.weights
+        if not decay.varies:
+            return decay.integral(self.nodes).through(lambda at_nodes: weights @ at_nodes)
+        row, rows = self.row_of_entry, weights.shape[0]
+        return decay.integral(self.nodes[weights.indices]).through(
+            lambda at_entries: np.bincount(row, weights.data * at_entries, rows)
+        )
+
+    def mass(self, decay: Decay) -> Factor:
+        """Return the share of one kernel, common to all rows, that falls in each polygon."""
+        return self.integrate(decay) / decay.integral(self.nodes[0])
+
+
+@compiled
+def _runs_of_edges(xy: Array, first_vertex: Array) -> tuple[Array, Array]:
+    """Halve each ring again and again. The first runs are the rings themselves.
+
+    Returns, by run, its (first vertex, last vertex, first half) and its (box, apex). The apex
+    makes, with the run's ends, a triangle of the area that the run cuts off its chord.
+    """
+    rings = len(first_vertex) - 1
+    runs = np.zeros((2 * len(xy), 3), np.int64)
+    for ring in range(rings):
+        runs[ring, 0], runs[ring, 1] = first_vertex[ring], first_vertex[ring + 1] - 1
+    count, run = rings, 0
+    while run < count:
+        a, b = runs[run, 0], runs[run, 1]
+        if b - a > 1:
+            runs[run, 2] = count
+            runs[count, 0], runs[count, 1] = a, (a + b) // 2
+            runs[count + 1, 0], runs[count + 1, 1] = (a + b) // 2, b
+            count += 2
+        run += 1
+    outline, twice_area = np.empty((count, 6)), np.zeros(count)
+    for run in range(count - 1, -1, -1):
+        a, b, half = runs[run, 0], runs[run, 1], runs[run, 2]
+        dx, dy = xy[b, 0] - xy[a, 0], xy[b, 1] - xy[a, 1]
+        for axis in range(2):
+            low, high = min(xy[a, axis], xy[b, axis]), max(xy[a, axis], xy[b, axis])
+            if half:
+                low = min(outline[half, axis], outline[half + 1, axis])
+                high = max(outline[half, axis + 2], outline[half + 1, axis + 2])
+            outline[run, axis], outline[run, axis + 2] = low, high
+        if half:
+            m = runs[half, 1]
+            corner = dx * (xy[m, 1] - xy[a, 1]) - dy * (xy[m, 0] - xy[a, 0])
+            twice_area[run] = twice_area[half] + twice_area[half + 1] + corner
+        offset = twice_area[run] / (dx * dx + dy * dy)  # Not finite for a closed run.
+        outline[run, 4] = xy[a, 0] + dx / 2 - offset * dy
+        outline[run, 5] = xy[a, 1] + dy / 2 + offset * dx
+    return runs, outline
+
+
+@compiled
+def _tabulate(
+    xy: Array,
+    first_ring: Array,
+    runs: Array,
+    outline: Array,
+    points: Array,
+    polygon: Array,
+    reach: float,
+) -> tuple[Array, Array, Array]:
+    first = np.zeros(len(points) + 1, np.int32)
+    node = np.empty(len(points) * _NODES, np.int32)
+    weight = np.empty(len(points) * _NODES)
+    angles, stack = np.zeros(_NODES), np.empty(128, np.int64)
+    count = 0
+    for i in range(len(points)):
+        x, y = points[i, 0], points[i, 1]
+        for ring in range(first_ring[polygon[i]], first_ring[polygon[i] + 1]):
+            stack[0], depth = ring, 1
+            while depth:
+                depth -= 1
+                run = stack[depth]
+                a, b, half = runs[run, 0], runs[run, 1], runs[run, 2]
+                ax, ay, bx, by = xy[a, 0] - x, xy[a, 1] - y, xy[b, 0] - x, xy[b, 1] - y
+                west, south = outline[run, 0] - x, outline[run, 1] - y
+                east, north = outline[run, 2] - x, outline[run, 3] - y
+                cx, cy = outline[run, 4] - x, outline[run, 5] - y
+                gap2 = max(west, -east, 0.0) ** 2 + max(south, -north, 0.0) ** 2
+                size2 = (east - west) ** 2 + (north - south) ** 2
+                if gap2 > reach**2:
+                    angles[0] += np.arctan2(ax * by - ay * bx, ax * bx + ay * by)
+                elif not half:
+                    _add_edge(angles, ax, ay, bx, by, reach)
+                elif gap2 > _FAR**2 * size2 and (cx - ax) ** 2 + (cy - ay) ** 2 < 4 * size2:
+                    _add_edge(angles, ax, ay, cx, cy, reach)
+                    _add_edge(angles, cx, cy, bx, by, reach)
+                else:
+                    stack[depth], stack[depth + 1] = half, half + 1
+                    depth += 2
+        for k in range(_NODES):
+            if abs(angles[k]) > 1e-13:
+                node[count], weight[count] = k, angles[k] / (2 * np.pi)
+                count += 1
+            angles[k] = 0.0
+        first[i + 1] = count
+    return first, node[:count].copy(), weight[:count].copy()
+
+
+@compiled_in_place
+def _add_edge(angles: Array, ax: float, ay: float, bx: float, by: float, reach: float) -> None:
+    """Share among the nodes the angle that one edge subtends at the origin."""
+    length = np.sqrt((bx - ax) ** 2 + (by - ay) ** 2)
+    cross = ax * by - ay * bx
+    if abs(cross) <= 1e-13 * reach * length:
+        return
+    height, sign = abs(cross) / length, np.sign(cross)
+    start = (ax * (bx - ax) + ay * (by - ay)) / length  # Along the edge, from its nearest point.
+    middle2 = height**2 + (start + length / 2) ** 2
+    if 50 * length**2 < middle2 and height**2 + max(start**2, (start + length) ** 2) < reach**2:
+        for side in (-1, 1):  # Two Gauss points are enough for a short edge.
+            r2 = height**2 + (start + length * (0.5 + side / 12**0.5)) ** 2
+            _add_angle(angles, cross / r2 / 2, reach**2 / r2)
+        return
+    half_chord = np.sqrt(max(reach**2 - height**2, 0.0))
+    low = min(max(start, -half_chord), half_chord) / height
+    high = min(max(start + length, -half_chord), half_chord) / height
+    if start < -half_chord or start + length > half_chord:
+        whole = np.arctan((start + length) / height) - np.arctan(start / height)
+        angles[0] += sign * (whole - np.arctan(high) + np.arctan(low))
+    # With the position along the edge at height·sinh(u): r = height·cosh(u), dφ = du / cosh(u).
+    low, high = np.arcsinh(low), np.arcsinh(high)
+    pieces = int(np.ceil((high - low) / 0.4))
+    for piece in range(pieces):
+        for g in range(3):
+            stretch = np.cosh(low + (piece + _GAUSS_POINTS[g]) * (high - low) / pieces)
+            angle = sign * _GAUSS_WEIGHTS[g] * (high - low) / pieces / stretch
+            _add_angle(angles, angle, (reach / (height * stretch)) ** 2)
+
+
+@compiled_inline
+def _add_angle(angles: Array, angle: float, nearness: float) -> None:
+    """Share an angle among the nodes around ``r² = reach² / nearness``, by Lagrange's weights."""
+    position = max(np.log(nearness) / _SPACING, 0.0)
+    base, offset = int(position) + 2, position - int(position) + 2
+    if base + _STENCIL <= _NODES:  # Nearer than the last node, F is nil.
+        for k in range(_STENCIL):
+            share = _LAGRANGE[k]
+            for other in range(_STENCIL):
+                share *= 1.0 if other == k else offset - other
+            angles[base + k] += angle * share

@@ -1,0 +1,159 @@
+"""Score tests for what a model may lack: a trend, a difference between cells, a kernel's shape.
+
+The model is widened by coefficients that are zero at the fit, and evaluated once. Each test is
+Neyman's C(α): the new coefficients' score, less its regression on the fitted parameters' score.
+So it allows for the estimation, and needs no refit.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from geocausal.core.background.field import Covariate, TimeCovariate
+from geocausal.core.data.catalogue import Catalogue, Marks
+from geocausal.core.estimation.covariance import VAGUE
+from geocausal.core.likelihood.complete import Likelihood
+from geocausal.core.models import Model, Scales, Support
+from geocausal.core.numerics.decay import Decay
+from geocausal.core.numerics.derivatives import Factor
+from geocausal.core.numerics.parameters import Parameter, Theta
+from geocausal.core.runtime import Array
+
+_LAG = [f"(lag {k})" for k in range(1, 5)]
+_DISTANCE = [f"(distance {k})" for k in range(1, 5)]
+#: A direction is tested only if it holds about as much information as this many events.
+_LEAST_INFORMATION = 3.0
+#: The variance is measured on the fitted events, and so runs low in small studies. This mends it.
+_PADDING = 3.0
+
+
+class Departure(NamedTuple):
+    """A test whose statistic is χ² under the model. With no degrees of freedom, there is none."""
+
+    statistic: float
+    df: int
+    #: The sign of the first coefficient's score.
+    direction: int
+
+
+def departures(
+    catalogue: Catalogue, model: Model, theta: Theta, support: Support, labels: Array
+) -> dict[str, Departure]:
+    """Test the "trend", the treated cells' "baseline", and the kernel in "lag" and "distance"."""
+    setting, field = catalogue.setting, catalogue.setting.field
+    start = max(setting.scored_from, 0.0)
+    span = setting.end - start
+    step = np.array([[0.0, np.nextafter(setting.treatment_time, np.inf)], [-1.0, 1.0]])
+    waves = [  # Half a cosine, a whole one, and a step in every cell when treatment begins.
+        TimeCovariate("(rise)", True, np.array([start + span / 2, 2 * span]), "sine"),
+        TimeCovariate("(bend)", True, np.array([start + span / 4, span]), "sine"),
+        TimeCovariate("(step)", True, step, "steps"),
+    ]
+    status = Covariate("(treated)", True, 2.0 * setting.treated[field.cell])
+    field = replace(field, spatial=(*field.spatial, status), temporal=(*field.temporal, *waves))
+    groups = {
+        "trend": [wave.coefficient(0) for wave in waves],
+        "baseline": [status.coefficient(0)],
+        "lag": _LAG,
+        "distance": _DISTANCE,
+    }
+    added = [Parameter(name, "", positive=False) for names in groups.values() for name in names]
+    wide = theta.updated({p.name: 0.0 for p in added}).freeing([*theta.free, *added])
+    catalogue = replace(catalogue, setting=replace(setting, field=field))
+    likelihood = Likelihood(catalogue, _WidenedModel(model, support), support, max_pairs=np.inf)
+    result = likelihood.evaluate(wide, labels)
+
+    score, information, old = result.score[0], result.outer, slice(len(theta.free))
+    known = information[old, old] + np.diag(VAGUE / theta.units**2)
+    slopes = np.linalg.solve(known, information[old]).T
+    score, information = score - slopes @ score[old], information - slopes @ information[old]
+    found = {}
+    for group, names in groups.items():
+        own = [wide.names.index(name) for name in names]
+        values, vectors = np.linalg.eigh(information[np.ix_(own, own)])
+        kept = values > _LEAST_INFORMATION
+        statistic = np.sum((score[own] @ vectors[:, kept]) ** 2 / (values[kept] + _PADDING))
+        found[group] = Departure(float(statistic), int(kept.sum()), int(np.sign(score[own[0]])))
+    return found
+
+
+@dataclass(frozen=True)
+class _SmoothAlternative:
+    """A curve times ``1 + Σ δ_k cos(kπu)``, with u its own distribution function, at δ = 0.
+
+    This is Neyman's smooth alternative. Only first derivatives in δ are given.
+    """
+
+    curve: Decay
+    #: The same curve without derivatives, and where it is cut.
+    plain: Decay
+    limit: float
+    names: list[str]
+
+    @property
+    def varies(self) -> bool:
+        return self.curve.varies
+
+    def height(self, x: Any) -> Factor:
+        angle = np.pi * self._share(x)
+        return self.curve.height(x) * Factor(1.0, {n: np.cos(k * angle) for k, n in self._terms})
+
+    def integral(self, x: Any) -> Factor:
+        share = self._share(x)
+        return self.curve.integral(x) * Factor(1.0, {n: np.sinc(k * share) for k, n in self._terms})
+
+    def invert(self, integral: Any) -> Array:
+        return self.curve.invert(integral)
+
+    @property
+    def _terms(self) -> list[tuple[int, str]]:
+        return list(enumerate(self.names, 1))
+
+    def _share(self, x: Any) -> Any:
+        return self.plain.integral(x).value / self.plain.integral(self.limit).value
+
+
+class _WidenedModel(Model):
+    """Any model, with its curves open to bending."""
+
+    def __init__(self, model: Model, support: Support) -> None:
+        self._model, self._support = model, support
+        self.cross = model.cross
+        self.shared_decay = model.shared_decay  # type: ignore[misc]
+
+    @property
+    def channels(self) -> list[tuple[int, int]]:
+        return self._model.channels
+
+    @property
+    def disperses(self) -> bool:
+        return self._model.disperses
+
+    def parameters(self) -> list[Parameter]:
+        return self._model.parameters()
+
+    def initial(self, scales: Scales, marks: Marks) -> dict[str, float]:
+        return self._model.initial(scales, marks)
+
+    def support(self, theta: Theta, tail: float) -> Support:
+        return self._support
+
+    def productivity(self, theta: Theta, child: int, parent: int, marks: Any) -> Factor:
+        return self._model.productivity(theta, child, parent, marks)
+
+    def in_time(self, theta: Theta, parent: int) -> Decay:
+        curve, plain = (self._model.in_time(at, parent) for at in (theta, theta.frozen()))
+        return _SmoothAlternative(curve, plain, self._support.lag, _LAG)
+
+    def in_space(self, theta: Theta, parent: int, marks: Any) -> Decay:
+        curve, plain = (self._model.in_space(at, parent, marks) for at in (theta, theta.frozen()))
+        return _SmoothAlternative(curve, plain, self._support.distance**2, _DISTANCE)
+
+    def displacement(self, theta: Theta) -> Decay | None:
+        curve, plain = (self._model.displacement(at) for at in (theta, theta.frozen()))
+        return (
+            curve
+            and plain
+            and _SmoothAlternative(curve, plain, self._support.distance**2, _DISTANCE)
+        )

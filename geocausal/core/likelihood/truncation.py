@@ -1,0 +1,93 @@
+"""Where the kernels are cut, when the model leaves that to the fit."""
+
+import numpy as np
+
+from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.data.pairs import estimate_pairs
+from geocausal.core.likelihood.complete import Likelihood
+from geocausal.core.models import Model, Support
+from geocausal.core.numerics.parameters import Theta
+from geocausal.core.runtime import Array
+from geocausal.errors import InputError
+
+#: Automatic truncation loses this many children per event, and is widened past five times that.
+TAIL = 1e-4
+_MOST_WIDENINGS = 4
+
+
+class Truncation:
+    """A likelihood whose truncation, where it is automatic, follows the estimates."""
+
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        model: Model,
+        max_pairs: float,
+        theta: Theta,
+        affordable: Support | None = None,
+    ) -> None:
+        """Truncate for θ, or fall back on a reach that is known to be ``affordable``."""
+        self._catalogue, self._model, self._max_pairs = catalogue, model, max_pairs
+        self._likelihood: Likelihood | None = None
+        self._widenings = 0
+        wanted = model.support(theta, TAIL)
+        self.support = affordable or wanted
+        self.support = self._affordable(wanted)
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """The likelihood at the current reach."""
+        if self._likelihood is None or self._likelihood.support != self.support:
+            self._likelihood = None  # Free the old pairs first.
+            self._likelihood = Likelihood(
+                self._catalogue, self._model, self.support, max_pairs=self._max_pairs
+            )
+        return self._likelihood
+
+    def trim(self, theta: Theta) -> None:
+        """Truncate afresh, if that spares a good share of the pairs."""
+        wanted = self._model.support(theta, TAIL)
+        if wanted.lag * wanted.distance**2 < 0.8 * self.support.lag * self.support.distance**2:
+            self.support = self._affordable(wanted)
+
+    def is_cut_short(self, theta: Theta) -> bool:
+        """Whether the kernels lose too much, within the extent of the study."""
+        setting = self._catalogue.setting
+        needed = np.minimum(
+            self._model.support(theta, 5 * TAIL), (setting.end, setting.window.diameter)
+        )
+        return bool((needed > self.support).any())
+
+    def widen(self, theta: Theta) -> bool:
+        """Widen if that is needed and possible, and say whether it was done."""
+        if not self.is_cut_short(theta) or self._widenings >= _MOST_WIDENINGS:
+            return False
+        wanted = np.clip(
+            self._model.support(theta, TAIL / 2), self.support, np.multiply(self.support, 4)
+        )
+        before, self.support = self.support, self._affordable(Support(*wanted.tolist()))
+        self._widenings += 1
+        return self.support != before
+
+    def cover_parents(self, theta: Theta, labels: Array) -> None:
+        """Widen until every labelled event has a possible origin."""
+        first = self._catalogue.first_scored
+        for tail in (1e-6, 1e-9, 1e-14, 1e-30, None):
+            intensities = self.likelihood.weights(theta).intensities(labels)
+            orphans = np.count_nonzero(intensities[np.arange(len(labels)), labels][first:] <= 0)
+            if not orphans:
+                return
+            if tail is not None:
+                self.support = self._affordable(self._model.support(theta, tail))
+        raise InputError(
+            f"The model cannot produce the labels of {orphans:,} events: each differs from the "
+            "status of its cell, and has no possible parent within reach. Check the labels, "
+            "widen max_lag or max_distance, or use cross=True."
+        )
+
+    def _affordable(self, wanted: Support) -> Support:
+        n = len(self._catalogue)
+        if wanted.lag == 0 or n * n / 2 <= self._max_pairs or wanted == self.support:
+            return wanted
+        fits = estimate_pairs(self._catalogue, wanted) < 0.8 * self._max_pairs
+        return wanted if fits else self.support

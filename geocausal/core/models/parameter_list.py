@@ -1,0 +1,56 @@
+"""The parameters of a model in a setting, and checks on values that users give for them."""
+
+from collections.abc import Mapping
+from numbers import Real
+
+import numpy as np
+
+from geocausal.core.data.catalogue import Setting
+from geocausal.core.models import Model
+from geocausal.core.numerics.parameters import Parameter, Theta
+from geocausal.errors import InputError, listing, suggestion
+
+
+def all_parameters(model: Model, setting: Setting) -> list[Parameter]:
+    """List the background's levels, the model's parameters and the background's coefficients."""
+    rates = [
+        Parameter("mu_0", "background events per unit time, with no cell treated"),
+        Parameter("mu_1", "the same, with every cell treated", treated=True, twin="mu_0"),
+    ]
+    if setting.own_rate:
+        rates.append(Parameter("mu_pre", "the same, before treatment"))
+    return rates + model.parameters() + setting.field.parameters(0.0, setting.end)
+
+
+def checked(values: object, parameters: list[Parameter], option: str) -> dict[str, float]:
+    """Refuse unknown names and impossible values."""
+    if values is None:
+        return {}
+    if not hasattr(values, "items"):
+        raise InputError(f"{option} must be a dict of values by name, such as {{'mu_0': 2.0}}.")
+    by_name = {parameter.name: parameter for parameter in parameters}
+    for name, value in values.items():
+        if name not in by_name:
+            raise InputError(
+                f"{option} names {name!r}, which is no parameter of this model. "
+                f"{suggestion(name, by_name)}"
+            )
+        if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+            raise InputError(f"{option} gives {name} = {value!r}. Give a finite number.")
+        parameter, number = by_name[name], float(value)
+        if parameter.positive and (number < 0 or (number == 0 and not parameter.may_vanish)):
+            least = "zero or more" if parameter.may_vanish else "positive"
+            raise InputError(
+                f"{option} gives {name} = {value}, which is impossible: {name} "
+                f"({parameter.meaning}) must be {least}."
+            )
+    return {name: float(value) for name, value in values.items()}
+
+
+def complete(values: Mapping[str, float], parameters: list[Parameter], option: str) -> Theta:
+    """Check that values are given for all the parameters."""
+    given = checked(values, parameters, option)
+    missing = [parameter.name for parameter in parameters if parameter.name not in given]
+    if missing:
+        raise InputError(f"{option} lacks {listing(missing, 20)}. Give a value for each.")
+    return Theta(given)

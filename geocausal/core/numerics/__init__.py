@@ -1,0 +1,1 @@
+"""What formulas are written in: parameters, derivatives, decay curves, quasi-random points."""

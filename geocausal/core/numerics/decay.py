@@ -1,0 +1,140 @@
+"""The curves by which triggering decays, in the lag or in the squared distance.
+
+A curve in the squared distance is an isotropic spatial kernel: the exponential gives the
+Gaussian, and the power law gives that of ETAS. Curves are 1 at zero, and not normalised.
+"""
+
+from dataclasses import dataclass
+from math import factorial
+from typing import Any, Protocol
+
+import numpy as np
+
+from geocausal.core.numerics.derivatives import Factor, chain
+from geocausal.core.runtime import Array
+
+
+class Decay(Protocol):
+    """A decreasing curve on the positive numbers."""
+
+    @property
+    def varies(self) -> bool:
+        """Whether the curve differs from row to row."""
+
+    def height(self, x: Any) -> Factor:
+        """Evaluate the curve."""
+
+    def integral(self, x: Any) -> Factor:
+        """Integrate the curve from zero to ``x``."""
+
+    def invert(self, integral: Any) -> Array:
+        """Find the ``x`` at which the integral reaches a value."""
+
+
+@dataclass(frozen=True)
+class Exponential:
+    """``exp(-rate · x)``."""
+
+    rate: Factor
+
+    @property
+    def varies(self) -> bool:
+        """Whether the curve differs from row to row."""
+        return np.ndim(self.rate.value) > 0
+
+    def height(self, x: Any) -> Factor:
+        """Evaluate the curve."""
+        exponent = -self.rate.value * x
+        return Factor(np.exp(exponent), *chain([self.rate], [exponent], [[exponent]]))
+
+    def integral(self, x: Any) -> Factor:
+        """Integrate the curve from zero to ``x``."""
+        rate = self.rate.value
+        value = -np.expm1(-rate * x) / rate
+        if not self.rate.log_gradient:
+            return Factor(value)
+        edge = x * np.exp(-rate * x)
+        first = edge - value
+        return Factor.from_plain(value, *chain([self.rate], [first], [[-first - rate * x * edge]]))
+
+    def invert(self, integral: Any) -> Array:
+        """Find the ``x`` at which the integral reaches a value."""
+        return -np.log1p(-np.minimum(self.rate.value * integral, 1 - 1e-16)) / self.rate.value
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """``(1 + x / scale) ** -power``, for any positive power."""
+
+    scale: Factor
+    power: Factor
+
+    @property
+    def varies(self) -> bool:
+        """Whether the curve differs from row to row."""
+        return np.ndim(self.scale.value) > 0 or np.ndim(self.power.value) > 0
+
+    def height(self, x: Any) -> Factor:
+        """Evaluate the curve."""
+        scale, power = self.scale.value, self.power.value
+        base = 1 + x / scale
+        exponent = -power * np.log(base)
+        if not (self.scale.log_gradient or self.power.log_gradient):
+            return Factor(np.exp(exponent))
+        pull = power - power / base
+        derivatives = chain(
+            [self.scale, self.power], [pull, exponent], [[-pull / base, pull], [pull, exponent]]
+        )
+        return Factor(np.exp(exponent), *derivatives)
+
+    def integral(self, x: Any) -> Factor:
+        """Integrate the curve from zero to ``x``."""
+        scale, power = self.scale.value, self.power.value
+        span = np.log1p(x / scale)
+        z = (1 - power) * span
+        value = scale * span * _ratio(np.expm1(z), z)
+        if not (self.scale.log_gradient or self.power.log_gradient):
+            return Factor(value)
+        moment_1, moment_2 = _exponential_moments(z)
+        edge = x * np.exp(-power * span)
+        by_scale = value - edge
+        by_power = -power * scale * span**2 * moment_1
+        by_both = by_power + edge * power * span
+        second = [
+            [by_scale - edge * power * x / (scale + x), by_both],
+            [by_both, by_power + power**2 * scale * span**3 * moment_2],
+        ]
+        return Factor.from_plain(
+            value, *chain([self.scale, self.power], [by_scale, by_power], second)
+        )
+
+    def invert(self, integral: Any) -> Array:
+        """Find the ``x`` at which the integral reaches a value."""
+        scaled = integral / self.scale.value
+        z = np.maximum((1 - self.power.value) * scaled, -1 + 1e-16)
+        return self.scale.value * np.expm1(scaled * _ratio(np.log1p(z), z))
+
+
+def draw_between(decay: Decay, low: Any, high: Any, uniform: Any) -> Array:
+    """Turn uniform numbers into draws from the curve, cut to an interval."""
+    start = decay.integral(low).value
+    return np.clip(decay.invert(start + uniform * (decay.integral(high).value - start)), low, high)
+
+
+def _ratio(top: Any, bottom: Any) -> Any:
+    """Divide, where both vanish together and the limit is 1."""
+    zero = bottom == 0
+    return (top + zero) / (bottom + zero)
+
+
+def _exponential_moments(z: Any) -> tuple[Any, Any]:
+    """Return ``∫₀¹ uⁿ exp(z·u) du`` for n = 1 and 2."""
+    small = np.abs(z) < 0.02  # Here the closed form cancels, and a series takes over.
+    safe = np.where(small, 1.0, z)
+    top = np.exp(safe)
+    first = (top - (top - 1) / safe) / safe
+    second = (top - 2 * first) / safe
+    series = [
+        np.polyval([1 / (factorial(k) * (k + n + 1)) for k in range(5, -1, -1)], z) for n in (1, 2)
+    ]
+    return np.where(small, series[0], first), np.where(small, series[1], second)

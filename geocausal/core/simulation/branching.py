@@ -1,0 +1,116 @@
+"""Simulation of whole catalogues, generation by generation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from geocausal.core.data.catalogue import Catalogue, Regime, Setting
+from geocausal.core.models import Model, Support
+from geocausal.core.numerics.parameters import Theta
+from geocausal.core.runtime import Array
+from geocausal.core.simulation.offspring import draw_displacements, draw_offsets
+from geocausal.errors import BudgetError
+
+MAX_EVENTS = 5_000_000
+
+
+class Simulation(NamedTuple):
+    """Simulated events, after the history that they were given."""
+
+    catalogue: Catalogue
+    labels: Array
+    #: The position of each event's parent, or -1.
+    parent: Array
+
+
+class _Generation(NamedTuple):
+    t: Array
+    xy: Array
+    mark: Array
+    patch: Array
+    label: Array
+    parent: Array
+
+
+def simulate(
+    setting: Setting,
+    model: Model,
+    theta: Theta,
+    support: Support,
+    rng: np.random.Generator,
+    *,
+    history: Catalogue | None = None,
+    max_events: float = MAX_EVENTS,
+) -> Simulation:
+    """Simulate from ``setting.scored_from`` to the end, under the setting's allocation."""
+    theta, field = theta.frozen(), setting.field
+    start, total = max(setting.scored_from, 0.0), 0
+
+    def counts(expected: Array) -> Array:
+        if not total + expected.sum() <= max_events:
+            radius = model.spectral_radius(theta, setting.marks)
+            cause = (
+                f"The process is supercritical: each generation is {radius:.2f} times the last. "
+                "Lower the productivity or shorten the period"
+                if radius >= 1
+                else "Lower the background rate or shorten the period"
+            )
+            raise BudgetError(
+                f"The simulation would pass {max_events:,.0f} events. {cause}, or raise max_events."
+            )
+        return rng.poisson(expected)
+
+    def seen(t: Array, xy: Array, label: int, parent: Array, only_in: int | None) -> _Generation:
+        """Keep the events that land in the window, and in cells of one status if that is asked."""
+        patch = field.patches.locate(xy)
+        kept = patch >= 0
+        if only_in is not None:
+            kept &= (setting.treated[field.cell[patch]] & (t > setting.treatment_time)) == only_in
+        marks = setting.marks.draw(rng.random(np.count_nonzero(kept)))
+        labels = np.full(len(marks), label, np.uint8)
+        return _Generation(t[kept], xy[kept], marks, patch[kept], labels, parent[kept])
+
+    def immigrants(regime: Regime) -> _Generation:
+        rate, label, _, period, active = regime
+        duration = field.duration(theta, label, *period).value
+        expected = theta[rate] * duration * field.share(theta, label).value * active
+        patch = np.repeat(np.arange(len(expected)), counts(expected))
+        xy = field.scatter(patch, rng.random((len(patch), 3)), rng)
+        xy += draw_displacements(model, theta, support, rng.random((len(patch), 2))).xy
+        t = field.draw_times(theta, label, *period, rng.random(len(patch)))
+        return seen(t, xy, label, np.full(len(patch), -1), None)
+
+    def children(parents: _Generation, offset: int, child: int, label: int) -> _Generation:
+        rows = np.flatnonzero(parents.label == label)
+        t, marks = parents.t[rows], parents.mark[rows]
+        low, high = (setting.treatment_time if child else start) - t, setting.end - t
+        expected = model.productivity(theta, child, label, marks).value
+        expected = expected * model.share_of_lags(theta, support, label, low, high).value
+        own = np.repeat(np.arange(len(rows)), counts(expected))
+        uniform = rng.random((len(own), 3))
+        step = draw_offsets(model, theta, support, label, marks[own], uniform, low[own], high[own])
+        only_in = child if child != label and model.cross == "local" else None
+        born = np.maximum(t[own] + step.lag, np.nextafter(t[own], np.inf))
+        return seen(born, parents.xy[rows[own]] + step.xy, child, offset + rows[own], only_in)
+
+    parts = [immigrants(regime) for regime in setting.regimes]
+    if history is not None:
+        control, orphan = np.zeros(len(history), np.uint8), np.full(len(history), -1)
+        parts.insert(
+            0, _Generation(history.t, history.xy, history.mark, history.patch, control, orphan)
+        )
+    generations = [_joined(parts)]
+    channels = [c for c in model.channels if setting.treated.any() or not any(c)]
+    while channels and len(generations[-1].t):
+        offset, total = total, total + len(generations[-1].t)
+        generations.append(_joined([children(generations[-1], offset, *c) for c in channels]))
+
+    events = _joined(generations)
+    order = np.argsort(events.t, kind="stable")
+    t, xy, mark, patch, labels, parent = (column[order] for column in events)
+    parent = np.where(parent < 0, -1, np.argsort(order)[parent])
+    return Simulation(Catalogue(setting, t, xy, mark, patch), labels, parent)
+
+
+def _joined(parts: list[_Generation]) -> _Generation:
+    return _Generation(*(np.concatenate(column) for column in zip(*parts, strict=True)))

@@ -1,0 +1,47 @@
+"""The settings, seed and versions behind a fit, as a table for people to read."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+import geocausal
+from geocausal import summary
+
+if TYPE_CHECKING:
+    from geocausal.fit import Fit
+
+_LIBRARIES = ("numpy", "scipy", "numba", "pandas", "geopandas", "shapely", "pyproj", "pyogrio")
+
+
+def settings(fit: Fit) -> pd.DataFrame:
+    """Return rows of ``section``, ``name`` and ``value``, all as text."""
+    design = {
+        name: value for name, value in vars(fit.state.study.design).items() if name != "background"
+    }
+    sections: dict[str, Mapping[str, Any]] = {
+        "summary": {"Fit": summary.title(fit), **summary.facts(fit)},
+        "notes": {str(number): note for number, note in enumerate(summary.notes(fit), 1)},
+        "arguments": {
+            **design,
+            "background": fit.state.study.background_text,
+            **vars(fit.state.spec),
+            "labels": fit.state.labels,
+            "paths": fit.state.paths,
+        },
+        "versions": {
+            "geocausal": geocausal.__version__,
+            "python": platform.python_version(),
+            **{library: version(library) for library in _LIBRARIES},
+        },
+    }
+    rows = [
+        (section, name, str(value))
+        for section, values in sections.items()
+        for name, value in values.items()
+    ]
+    return pd.DataFrame(rows, columns=["section", "name", "value"])

@@ -1,0 +1,52 @@
+"""What is wrong with a fit, as far as can be seen at no cost."""
+
+from geocausal.results.state import FitState
+
+_FAR = 4.0  # Standard deviations. This is a coarse guard; `diagnose` has the proper test.
+
+
+def cautions(state: FitState) -> list[str]:
+    """List what is wrong with a fit, apart from its convergence."""
+    found = []
+    if state.solution.flags:
+        named = ", ".join(f"{name} ({flag})" for name, flag in state.solution.flags.items())
+        found.append(
+            f"The data do not pin down {named}. These get no standard error; consider a simpler "
+            "model, or fixed=."
+        )
+    if state.spectral_radius >= 1:
+        found.append(
+            f"The fitted process is supercritical (spectral radius {state.spectral_radius:.2f}): "
+            "cascades need not die out, so expected counts grow fast with the horizon. A trend or "
+            "an uneven background that the model lacks can cause this."
+        )
+    if (ratio := _baseline_gap(state)) is not None:
+        found.append(
+            f"Before treatment, the treated cells already had {ratio:.2g} times the background "
+            "events that the model gives them, and that will pass for an effect. Use a KDE or "
+            "covariates for the background."
+        )
+    if state.solution.cut_short:
+        found.append(
+            "The fitted kernel reaches past its automatic truncation, which could not be widened "
+            "further. Choose max_lag and max_distance, or raise max_pairs."
+        )
+    return found
+
+
+def _baseline_gap(state: FitState) -> float | None:
+    """Return the treated cells' background before treatment over the model's, if it is far off."""
+    catalogue, solution = state.study.catalogue, state.solution
+    setting, before = catalogue.setting, slice(catalogue.first_scored, catalogue.first_post)
+    background = solution.optimum.p_background[before]
+    share = (
+        setting.field.share(solution.theta.frozen(), 0)
+        .value[setting.treated[setting.field.cell]]
+        .sum()
+    )
+    seen, expected = (
+        background[setting.treated[catalogue.cell[before]]].sum(),
+        share * background.sum(),
+    )
+    is_far = (seen - expected) ** 2 > _FAR**2 * max(expected * (1 - share), 1.0)
+    return float(seen / expected) if is_far and expected > 0 else None

@@ -1,0 +1,87 @@
+"""From frames and options to a fit, or to a log-likelihood."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+
+from geopandas import GeoDataFrame
+
+from geocausal.core.estimation.impute_times import Retiming, redraw_times
+from geocausal.core.estimation.methods import METHODS
+from geocausal.core.estimation.solve import solve
+from geocausal.core.estimation.spec import Spec
+from geocausal.core.likelihood.complete import Likelihood
+from geocausal.core.models.parameter_list import all_parameters, complete
+from geocausal.errors import ConvergenceWarning, InputError, require_choice, require_positive, warn
+from geocausal.results.cautions import cautions
+from geocausal.results.progress import progress_bar
+from geocausal.results.state import FitState
+from geocausal.study.design import Design
+from geocausal.study.simulation import NEGLIGIBLE_TAIL
+from geocausal.study.study import Study
+
+
+def fit_study(
+    events: GeoDataFrame,
+    cells: GeoDataFrame,
+    design: Design,
+    spec: Spec,
+    *,
+    labels: Hashable | None = None,
+    paths: int | None = None,
+    progress: bool | None = None,
+) -> FitState:
+    """Validate, fit, and warn of what the user must know."""
+    require_choice("method", spec.method, METHODS)
+    require_choice("control", spec.control, ("joint", "before"))
+    require_positive("max_pairs", spec.max_pairs)
+    require_positive("paths", paths)
+    if METHODS[spec.method].labels == "required" and labels is None:
+        raise InputError(f"method={spec.method!r} needs the true labels: name them with labels=.")
+    if METHODS[spec.method].labels == "unused" and labels is not None:
+        raise InputError(
+            f"method={spec.method!r} does not use the true labels. Drop labels=, or use "
+            "method='oracle'."
+        )
+    study = Study.build(events, cells, design, spec.model, spec.seed)
+    true_labels = None if labels is None else study.read_labels(labels)
+    with progress_bar(progress, "Fitting") as advance:
+        retiming = Retiming()
+        if spec.method == "sem" and spec.model.channels and study.steps is not None:
+            retiming = redraw_times(study.catalogue, study.steps, spec, advance)
+            study = study.retimed(retiming)
+        solution = solve(study.catalogue, spec, true_labels, advance, retiming.covariance)
+    spec = replace(spec, fixed=_plain(spec.fixed), initial=_plain(spec.initial))
+    fit = FitState(study, spec, solution, labels=labels, paths=paths)
+    if solution.optimum.failure:
+        warn(f"The fit did not converge: {solution.optimum.failure}.", ConvergenceWarning)
+    for caution in cautions(fit):
+        warn(caution)
+    return fit
+
+
+def log_likelihood(
+    events: GeoDataFrame,
+    cells: GeoDataFrame,
+    design: Design,
+    spec: Spec,
+    params: Mapping[str, float],
+    labels: Hashable | None,
+    edge_correction: bool,
+) -> float:
+    """Return the complete-data log-likelihood."""
+    model = spec.model
+    if model.lag_decay is not None:
+        raise InputError("log_likelihood fits nothing, so it needs max_lag in place of lag_decay.")
+    study = Study.build(events, cells, design, model, spec.seed)
+    catalogue = study.catalogue
+    theta = complete(params, all_parameters(model, catalogue.setting), "params")
+    support = model.support(theta, NEGLIGIBLE_TAIL)
+    likelihood = Likelihood(
+        catalogue, model, support, max_pairs=spec.max_pairs, edge_correction=edge_correction
+    )
+    known = catalogue.status if labels is None else study.read_labels(labels)
+    return float(likelihood.evaluate(theta, known).value[0])
+
+
+def _plain(values: Mapping[str, float]) -> dict[str, float]:
+    return {name: float(value) for name, value in values.items()}

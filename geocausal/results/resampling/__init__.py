@@ -1,0 +1,1 @@
+"""Many fits: the bootstrap, variants, and the parallel runner behind them."""

@@ -1,0 +1,154 @@
+"""The parametric bootstrap."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geocausal.core.estimands import measure
+from geocausal.core.estimands.measure import MeanMeasure
+from geocausal.core.estimation.solve import solve
+from geocausal.core.models import Support
+from geocausal.core.numerics.parameters import Theta
+from geocausal.core.runtime import Array, Stream, generator
+from geocausal.errors import BudgetError, GeocausalError, InputError, warn
+from geocausal.results.arguments import Allocation
+from geocausal.results.estimands import Estimands
+from geocausal.results.estimate import Estimates
+from geocausal.results.resampling.refitting import Refitter
+from geocausal.results.resampling.replicates import fingerprint, run_replicates
+from geocausal.results.state import FitState, Functional
+from geocausal.results.tables import parameter_table
+from geocausal.study.study import checked_seed
+
+#: Replicates share their random numbers, so each needs only this share of the fit's lines.
+_SHARE_OF_PATHS = 1 / 8
+_MOST_CACHED_ENTRIES = 5e6
+
+
+class _Refits:
+    """Evaluates estimands on the replicates of a bootstrap."""
+
+    def __init__(self, fit: FitState, replicates: list[dict[str, Any]]) -> None:
+        self.fit, self.study, self._n = fit, fit.study, len(replicates)
+        self.refits = {k: r for k, r in enumerate(replicates) if "failure" not in r}
+        self.failures = Counter(r["failure"] for r in replicates if "failure" in r)
+        self._cache: dict[int | None, MeanMeasure] = {}
+
+    def estimates(self, functional: Functional) -> Estimates:
+        centre, deviations = self.fit.estimates(functional), self.deviations(functional)
+        lower, upper = centre.value + np.quantile(deviations, [0.025, 0.975], axis=0)
+        return centre._replace(se=deviations.std(axis=0, ddof=1), lower=lower, upper=upper)
+
+    def deviations(self, functional: Functional) -> Array:
+        """Return each refit's value minus the fit's, with common random numbers."""
+        values = np.array(
+            [measure.value(functional(self._measure(k))) for k in (None, *self.refits)]
+        )
+        return values[1:] - values[0]
+
+    def _measure(self, replicate: int | None) -> MeanMeasure:
+        if replicate in self._cache:
+            return self._cache[replicate]
+        descent = self.fit.measure.descent
+        theta, support = descent.theta.frozen(), descent.support
+        if replicate is not None:
+            refit = self.refits[replicate]
+            theta, support = Theta(refit["values"]), Support(*refit["reach"])
+        paths = int(max(descent.paths * _SHARE_OF_PATHS, min(descent.paths, 2**16)))
+        found = MeanMeasure(replace(descent, theta=theta, support=support, paths=paths))
+        if len(self.study.partition) ** 2 * self._n < _MOST_CACHED_ENTRIES:
+            self._cache[replicate] = found
+        return found
+
+    def headline(self) -> str:
+        reasons = ", ".join(f"{count} {reason}" for reason, count in self.failures.items())
+        failed = f"{self._n - len(self.refits)} of {self._n} refits failed"
+        return f"Parametric bootstrap: {failed}" + (f" ({reasons})" if reasons else "")
+
+
+class Bootstrap(Estimands):
+    """Refits to catalogues that were simulated from a fit, from `Fit.bootstrap`.
+
+    It has the estimands of a `Fit`, with the same values. Their standard errors are the spread
+    of the refits, and their intervals its percentiles. ``cells.ppcausal.effects`` takes it too.
+    """
+
+    state: _Refits
+
+    def __repr__(self) -> str:
+        return f"{self.state.headline()}\n\n{self.params.to_string(float_format='{:.4g}'.format)}"
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """The number of refits that failed, by reason. They are left out of every result."""
+        return dict(self.state.failures)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The parameters of each refit that succeeded."""
+        values = {k: refit["values"] for k, refit in self.state.refits.items()}
+        return pd.DataFrame.from_dict(values, "index")[parameter_table(self.state.fit).index]
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """As `Fit.params`, with the refits' spread and percentiles."""
+        free = self.draws[self.state.fit.solution.theta.names]
+        spread = {"se": free.std(), "lower": free.quantile(0.025), "upper": free.quantile(0.975)}
+        return parameter_table(self.state.fit).assign(**spread)
+
+    def daite_draws(self, a: Allocation = "observed", b: Allocation = "none") -> pd.Series:
+        """Return the `daite` of each refit that succeeded."""
+        first, second = self._allocation(a), self._allocation(b)
+
+        def contrast(m: MeanMeasure) -> Array:
+            return (m.counts(first) - m.counts(second)).sum(axis=0)
+
+        draws = self.state.fit.estimates(contrast).value + self.state.deviations(contrast)
+        return pd.Series(draws, index=list(self.state.refits), name="daite")
+
+
+def bootstrap(
+    fit: FitState,
+    n: int,
+    seed: int | None,
+    n_jobs: int | None,
+    checkpoint: str | PathLike[str] | None,
+    progress: bool | None,
+) -> Bootstrap:
+    """Simulate and refit ``n`` times."""
+    if n == 1:
+        raise InputError("A bootstrap needs at least 2 replicates, and about 200 for an interval.")
+    refitter, seed = Refitter.of(fit), checked_seed(seed)
+    task = partial(_refit, refitter, seed, fit.labels is not None)
+    key = fingerprint("bootstrap", refitter.key, seed)
+    replicates = run_replicates(
+        task, n, n_jobs=n_jobs, checkpoint=checkpoint, key=key, progress=progress
+    )
+    result = _Refits(fit, replicates)
+    if len(result.refits) < 2:
+        raise GeocausalError(f"{result.headline()}. Try a simpler model, or a shorter period.")
+    if result.failures:
+        warn(f"{result.headline()}. They are left out, which can make intervals too narrow.")
+    return Bootstrap(result)
+
+
+def _refit(refitter: Refitter, seed: int, labelled: bool, replicate: int) -> dict[str, Any]:
+    rng = generator(seed, Stream.BOOTSTRAP, replicate)
+    try:
+        catalogue, labels, _ = refitter.simulate(rng)
+        if catalogue.first_post == len(catalogue):
+            return {"failure": "had no events after treatment"}
+        spec = replace(refitter.spec, seed=int(rng.integers(2**31)))
+        solution = solve(catalogue, spec, labels if labelled else None)
+    except BudgetError:
+        return {"failure": "grew too large"}
+    except (InputError, np.linalg.LinAlgError):
+        return {"failure": "could not be fitted"}
+    if solution.optimum.failure:
+        return {"failure": "did not converge"}
+    return {"values": dict(solution.theta.values), "reach": list(solution.support)}

@@ -1,0 +1,65 @@
+"""Fitting the same model again, to simulated or altered events."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.estimation.methods import METHODS
+from geocausal.core.estimation.solve import Solution
+from geocausal.core.estimation.spec import Spec
+from geocausal.core.simulation import branching
+from geocausal.results.resampling.replicates import fingerprint
+from geocausal.results.state import FitState
+
+#: A refit's Monte Carlo error, in standard errors. It widens the spread of refits by 2%.
+_MC_ERROR = 0.2
+_MOST_GROWTH = 20
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """What a worker needs of a fit: arrays, and no frames."""
+
+    catalogue: Catalogue
+    #: The fit's recipe, started from its estimates and with its truncation settled.
+    spec: Spec
+    solution: Solution
+
+    @classmethod
+    def of(cls, fit: FitState) -> "Refitter":
+        """Prepare to refit."""
+        spec, solution = fit.spec, fit.solution
+        model: Any = spec.model
+        if model.lag_decay is not None:
+            model = replace(model, max_lag=solution.support.lag, lag_decay=None)
+        initial = {n: solution.theta[n] for n in solution.theta.names if n not in solution.flags}
+        if not METHODS[spec.method].maximises:  # Its start is part of the estimator.
+            initial = dict(spec.initial)
+        options = {"mc_error": _MC_ERROR, **spec.options} if spec.method == "sem" else spec.options
+        spec = replace(spec, model=model, initial=initial, options=options)
+        return cls(fit.study.catalogue, spec, solution)
+
+    @property
+    def key(self) -> str:
+        """Identifies the fit, for checkpoints."""
+        catalogue = self.catalogue
+        return fingerprint(catalogue.t, catalogue.xy, catalogue.setting.treated, self.spec)
+
+    def simulate(self, rng: np.random.Generator) -> branching.Simulation:
+        """Simulate the scored period from the estimates, given the events that only excite."""
+        catalogue, solution = self.catalogue, self.solution
+        if self.spec.control == "before":  # The first stage scores even a mere history.
+            catalogue = catalogue.scoring_from(catalogue.setting.trained_until)
+        simulation = branching.simulate(
+            catalogue.setting,
+            self.spec.model,
+            solution.theta,
+            solution.support,
+            rng,
+            history=catalogue.take(slice(catalogue.first_scored)),
+            max_events=_MOST_GROWTH * len(catalogue) + 1000,
+        )
+        scored = simulation.catalogue.scoring_from(self.catalogue.setting.scored_from)
+        return simulation._replace(catalogue=scored)

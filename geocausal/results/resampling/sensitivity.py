@@ -1,0 +1,101 @@
+"""The same question, asked under other choices."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from functools import partial
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+from geopandas import GeoDataFrame
+
+from geocausal.core.estimation.spec import Spec
+from geocausal.errors import GeocausalError, InputError, listing, suggestion, warn
+from geocausal.results.estimands import Estimands
+from geocausal.results.pipeline import fit_study
+from geocausal.results.resampling.refitting import Refitter
+from geocausal.results.resampling.replicates import fingerprint, run_replicates
+from geocausal.results.state import FitState
+from geocausal.study.design import Design
+from geocausal.study.study import checked_model, checked_seed
+
+_REFERENCE = "as fitted"
+_COLUMNS = [
+    "daite", "se", "lower", "upper", "e_obs", "e_none", "n_obs", "radius", "converged",
+    "unidentified", "error",
+]  # fmt: skip
+
+
+def sensitivity(
+    fit: FitState,
+    variants: Mapping[str, Mapping[str, Any]],
+    n_jobs: int | None,
+    checkpoint: str | PathLike[str] | None,
+    progress: bool | None,
+) -> pd.DataFrame:
+    """Refit under each variant, and tabulate the effect."""
+    is_nested = isinstance(variants, Mapping) and all(
+        isinstance(v, Mapping) for v in variants.values()
+    )
+    if not is_nested or not variants or _REFERENCE in variants:
+        raise InputError(
+            "variants must be a dict of changes to fit's arguments, by name, such as "
+            f"{{'narrow': {{'background': KDE(2)}}}}. The name {_REFERENCE!r} is taken."
+        )
+    task = partial(_refit, fit.study.events, [_arguments(fit, v) for v in variants.values()])
+    key = fingerprint("sensitivity", Refitter.of(fit).key, dict(variants))
+    rows = run_replicates(
+        task, len(variants), n_jobs=n_jobs, checkpoint=checkpoint, key=key, progress=progress
+    )
+    table = pd.DataFrame([_row(fit), *rows], index=[_REFERENCE, *variants], columns=_COLUMNS)
+    if not table["converged"].all():
+        failed = listing(table.index[~table["converged"]])
+        warn(f"These variants failed or did not converge: {failed}. See the column 'error'.")
+    return table
+
+
+def _arguments(fit: FitState, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments of `fit_study` after some changes."""
+    own = {"cells": fit.study.cells, "labels": fit.labels, "paths": fit.paths}
+    of_design, of_spec = ({field.name for field in fields(kind)} for kind in (Design, Spec))
+    for name in changes:
+        if name not in (known := sorted({*own, *of_design, *of_spec})):
+            raise InputError(f"{name!r} is no argument of fit. {suggestion(name, known)}")
+
+    def among(names: Any) -> dict[str, Any]:
+        return {name: value for name, value in changes.items() if name in names}
+
+    spec = fit.spec
+    if changes.get("method", spec.method) != spec.method:
+        spec, own["labels"] = replace(spec, options={}), None
+    unset = [name for name in ("fixed", "initial", "options") if changes.get(name, 0) is None]
+    changes = {**changes, **{name: {} for name in unset}}
+    spec = replace(spec, **among(of_spec))
+    spec = replace(spec, model=checked_model(spec.model), seed=checked_seed(spec.seed))
+    design = replace(fit.study.design, **among(of_design))
+    return own | among(own) | {"design": design, "spec": spec}
+
+
+def _refit(events: GeoDataFrame, arguments: list[dict[str, Any]], index: int) -> dict[str, Any]:
+    try:
+        return _row(fit_study(events, **arguments[index], progress=False))
+    except GeocausalError as error:
+        return {"converged": False, "unidentified": "", "error": str(error)}
+
+
+def _row(fit: FitState) -> dict[str, Any]:
+    estimands = Estimands(fit)
+    effect = estimands.daite()
+    return {
+        "daite": effect.value,
+        "se": effect.se,
+        "lower": effect.lower,
+        "upper": effect.upper,
+        "e_obs": estimands.expected_count("observed").value,
+        "e_none": estimands.expected_count("none").value,
+        "n_obs": int(fit.study.observed_counts.sum()),
+        "radius": fit.spectral_radius,
+        "converged": not fit.solution.optimum.failure,
+        "unidentified": ", ".join(fit.solution.flags),
+        "error": fit.solution.optimum.failure,
+    }

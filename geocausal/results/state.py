@@ -1,0 +1,83 @@
+"""All that a fit knows, read-only, for the layers that compute from it, check it and show it."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol, TypeAlias
+
+from geocausal.core.estimands.descent import Descent
+from geocausal.core.estimands.measure import MeanMeasure
+from geocausal.core.estimation.solve import Solution
+from geocausal.core.estimation.spec import Spec
+from geocausal.core.models import Model
+from geocausal.core.runtime import Array
+from geocausal.errors import warn
+from geocausal.results.estimate import Estimates
+from geocausal.study.study import Study
+
+#: Computes a quantity from the mean measure at one value of the parameters.
+Functional: TypeAlias = Callable[[MeanMeasure], Array]
+
+
+class Evaluator(Protocol):
+    """What estimands need: a fit's state, or the refits of its bootstrap."""
+
+    @property
+    def study(self) -> Study:
+        """The events and the cells."""
+
+    def estimates(self, functional: Functional) -> Estimates:
+        """Evaluate a functional, with its uncertainty."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitState:
+    """A study, how it was fitted, and the answer."""
+
+    study: Study
+    spec: Spec
+    solution: Solution
+    #: The events' column of true labels, and the lines of descent that the user asked for.
+    labels: Hashable | None = None
+    paths: int | None = None
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self.spec.model
+
+    @property
+    def spectral_radius(self) -> float:
+        """The growth of a cascade per generation."""
+        marks = self.study.catalogue.setting.marks
+        return self.model.spectral_radius(self.solution.theta.frozen(), marks)
+
+    @cached_property
+    def measure(self) -> MeanMeasure:
+        """The expected counts under any allocation."""
+        solution, paths = self.solution, int(self.paths or 0)
+        descent = Descent(
+            self.study.catalogue,
+            self.model,
+            solution.theta,
+            solution.support,
+            self.spec.seed,
+            paths,
+        )
+        return MeanMeasure(descent) if paths else MeanMeasure.precise(descent, solution.covariance)
+
+    def estimates(self, functional: Functional) -> Estimates:
+        """Evaluate a functional, with its uncertainty by the delta method."""
+        quantity = functional(self.measure)
+        if self.measure.cut:
+            warn(
+                "The fitted cascades grow so fast that they could not be followed to the end, so "
+                "expected counts are too low. Ask for a shorter period, or revise the model."
+            )
+        elif self.measure.noisy:
+            warn(
+                "A few lines of descent carry much of the weight, so expected counts are noisy, "
+                "and may be too low. Raise paths. If the kernel is wider than the study, it "
+                "probably stands in for a trend or a hot spot: add that to the background."
+            )
+        return Estimates.by_delta(quantity, self.solution)

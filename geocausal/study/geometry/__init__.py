@@ -1,0 +1,1 @@
+"""Cells and the plane on which they lie."""

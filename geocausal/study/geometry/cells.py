@@ -1,0 +1,252 @@
+"""Making cells: from polygons, from a grid, or from the Voronoi diagram of points."""
+
+from collections.abc import Hashable
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import shapely
+from geopandas import GeoDataFrame, GeoSeries
+
+from geocausal.errors import InputError, listing, require_choice, warn
+from geocausal.study.columns import require_column
+from geocausal.study.geometry.crs import Plane
+from geocausal.study.geometry.partition import Partition, active_geometry, polygon_geometry
+from geocausal.study.geometry.regions import clip, project_window, window_geometry
+from geocausal.study.geometry.repair import dissolve, made_valid
+from geocausal.study.geometry.tilings import grid, voronoi
+
+_QUARTER_GLOBE_KM = 10_000
+
+
+def cells_from_polygons(
+    frame: GeoDataFrame, *, id: Hashable | None = None, window: Any = None
+) -> GeoDataFrame:
+    """Make cells from polygons, such as counties or districts.
+
+    Invalid rings and slivers are repaired, with a warning. Real overlaps are refused.
+
+    Parameters
+    ----------
+    frame : GeoDataFrame
+        Polygons, which may have holes and islands.
+    id : str, optional
+        The column that names the cells. Rows with the same name become one cell, which keeps
+        the values that they agree on. By default the index names the cells.
+    window : GeoDataFrame, GeoSeries, shapely polygon or (minx, miny, maxx, maxy), optional
+        Cut the cells to this region, and drop those outside it. A bare polygon or bounds are
+        in the CRS of `frame`.
+
+    Returns
+    -------
+    GeoDataFrame
+        One row per cell, indexed by name, with the CRS and the other columns of `frame`.
+    """
+    geometry = polygon_geometry(frame, "polygons")
+    cells = _with_geometry(_named(frame, id, "polygons"), geometry)
+    if window is not None:
+        cells = _cut(cells, window_geometry(window, geometry.crs))
+    plane = Plane.for_cells(cells.geometry, "polygons")
+    if id is not None and cells.index.has_duplicates:
+        cells = _merge(cells, plane)
+    partition = Partition.from_frame(cells, plane)
+    if not partition.notes:
+        return cells
+    return _with_geometry(cells, plane.unproject(partition.to_rows(partition.polygons), cells.crs))
+
+
+def cells_from_grid(
+    window: Any,
+    size: float,
+    *,
+    shape: Literal["square", "hex"] = "square",
+    max_cells: int = 250_000,
+) -> GeoDataFrame:
+    """Make a grid of squares or hexagons, cut to a window.
+
+    Parameters
+    ----------
+    window : GeoDataFrame, GeoSeries, shapely polygon or (minx, miny, maxx, maxy)
+        The study region. A bare polygon or bounds have no CRS, and nor has their grid.
+    size : float
+        The distance between the centres of neighbouring cells: a square's side, or a hexagon's
+        width from side to side. In kilometres, or in the window's units if it has no CRS.
+    shape : {"square", "hex"}
+        The shape of the cells.
+    max_cells : int
+        Refuse a grid with more cells than this, before building it.
+
+    Returns
+    -------
+    GeoDataFrame
+        The cells in the window's CRS, numbered row by row from the south-west.
+    """
+    require_choice("shape", shape, ["square", "hex"])
+    for option, value in [("size", size), ("max_cells", max_cells)]:
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value < np.inf:
+            raise InputError(f"{option} must be a positive number, not {value!r}.")
+    geometry = window_geometry(window, None)
+    plane = Plane.for_cells(geometry, "window's polygons")
+    region = project_window(geometry, plane)
+    polygons = grid(region, float(size), shape, max_cells, plane.slack)
+    if len(polygons) == 1:
+        unit = "the window's units, as it has no CRS" if geometry.crs is None else "kilometres"
+        warn(f"One cell of size={size:g} covers the whole window. The size is in {unit}.")
+    cells = GeoDataFrame(geometry=plane.unproject(polygons, geometry.crs)).rename_axis("cell")
+    return _settled(cells, region)
+
+
+def cells_from_voronoi(
+    points: GeoDataFrame | GeoSeries, window: Any, *, id: Hashable | None = None
+) -> GeoDataFrame:
+    """Make a cell of the places nearest to each point, cut to a window.
+
+    The points must be exogenous, such as wells or clinics. Cells drawn around the outcome
+    events themselves depend on the outcome, which breaks the method.
+
+    Parameters
+    ----------
+    points : GeoDataFrame or GeoSeries
+        The seeds, in any CRS. Those at one place share a cell, named after the first. Those
+        whose cell misses the window are left out. Both cases give a warning.
+    window : GeoDataFrame, GeoSeries, shapely polygon or (minx, miny, maxx, maxy)
+        The study region. A bare polygon or bounds are in the CRS of `points`.
+    id : str, optional
+        The column that names the cells. Points with the same name make one cell. By default
+        the index names the cells.
+
+    Returns
+    -------
+    GeoDataFrame
+        One row per cell, indexed by name, in the window's CRS, with the columns of `points`.
+    """
+    seeds = active_geometry(points, "points")
+    geometry = window_geometry(window, seeds.crs)
+    if (seeds.crs is None) != (geometry.crs is None):
+        raise _one_crs("points" if seeds.crs is None else "window", "points")
+    cells = _named(points, id, "points")
+    if id is None and cells.index.has_duplicates:
+        raise InputError(
+            "The index of the points names the cells, but it has duplicates: "
+            f"{listing(cells.index[cells.index.duplicated()].unique())}. Pass id=, or number the "
+            "rows with reset_index()."
+        )
+    plane = Plane.for_cells(geometry, "window's polygons")
+    region = project_window(geometry, plane)
+    xy = plane.project_points(seeds, "points")
+    located = np.isfinite(xy).all(axis=1)
+    if not located.any():
+        raise InputError("None of the points has usable coordinates.")
+    if not located.all():
+        warn(f"Points {listing(cells.index[~located])} have no usable coordinates, and no cell.")
+    cells, xy = cells[located], xy[located]
+
+    polygons, repeated = voronoi(xy, region, plane.slack)
+    kept = ~shapely.is_empty(polygons)
+    if repeated.any():
+        warn(
+            f"Points {listing(cells.index[repeated])} duplicate the place of an earlier point, "
+            "whose name and values their shared cell takes."
+        )
+    if not shapely.intersects_xy(region.envelope, xy).any():
+        warn(
+            "No point lies in the window. Check the CRS of both, and that longitude and "
+            "latitude are not swapped."
+        )
+    elif (outside := ~kept & ~repeated).any():
+        warn(f"Points {listing(cells.index[outside])} have no cell: it lies outside the window.")
+    cells = _with_geometry(cells[kept], plane.unproject(polygons[kept], geometry.crs))
+    return _settled(_merge(cells, plane) if cells.index.has_duplicates else cells, region)
+
+
+def _named(frame: GeoDataFrame | GeoSeries, id: Hashable | None, what: str) -> GeoDataFrame:
+    """Return a copy of the frame, indexed by the cells' names."""
+    if isinstance(frame, GeoSeries):
+        frame = GeoDataFrame(geometry=frame.rename("geometry"))
+    if id is None or (isinstance(id, str) and id == frame.index.name and id not in frame):
+        return frame.copy()
+    names = require_column(frame, id, what, "id")
+    if id == frame.geometry.name:
+        raise InputError(f"id={id!r} is the geometry. Choose a column of names or numbers.")
+    if names.isna().any():
+        raise InputError(
+            f"Column {id!r} names the cells, but it is missing in rows "
+            f"{listing(frame.index[names.isna()])}. Fill it in, or drop those rows."
+        )
+    return frame.set_index(id)
+
+
+def _with_geometry(frame: GeoDataFrame, geometry: GeoSeries) -> GeoDataFrame:
+    """Return a copy of the frame with new shapes, matched by position, and their CRS."""
+    table, name = pd.DataFrame(frame).copy(), frame.geometry.name
+    table[name] = geometry.array
+    return GeoDataFrame(table, geometry=name)
+
+
+def _cut(cells: GeoDataFrame, window: GeoSeries) -> GeoDataFrame:
+    """Cut polygons to a window, and drop those outside it."""
+    if (cells.crs is None) != (window.crs is None):
+        raise _one_crs("polygons" if cells.crs is None else "window", "polygons")
+    plane = Plane.for_cells(window, "window's polygons")
+    region = project_window(window, plane)
+    if plane.on_earth:  # Polygons on the far side of the globe would project inside out.
+        xy, row = shapely.get_coordinates(cells.geometry.to_numpy(), return_index=True)
+        offset = plane.project_xy(xy, cells.crs, "polygons") - region.centroid.coords[0]
+        cells = cells.iloc[np.unique(row[np.hypot(*offset.T) < _QUARTER_GLOBE_KM])]
+    polygons, invalid = made_valid(plane.project(cells.geometry, "polygons"))
+    polygons = clip(polygons, region, plane.slack)
+    inside = ~shapely.is_empty(polygons)
+    if not inside.any():
+        raise InputError(
+            "No polygon lies in the window. Check the CRS of both, and that longitude and "
+            "latitude are not swapped."
+        )
+    if (invalid := invalid & inside & ~cells.is_valid.to_numpy()).any():
+        warn(f"Invalid rings were repaired in cells {listing(cells.index[invalid].unique())}.")
+    return _with_geometry(cells[inside], plane.unproject(polygons[inside], cells.crs))
+
+
+def _one_crs(lacking: str, what: str) -> InputError:
+    return InputError(
+        f"The {what} and the window must both have a CRS, but there is no CRS on the {lacking}. "
+        "Declare it with set_crs()."
+    )
+
+
+def _merge(cells: GeoDataFrame, plane: Plane) -> GeoDataFrame:
+    """Unite the rows that have the same name."""
+    codes, _ = pd.factorize(cells.index)
+    first = np.unique(codes, return_index=True)[1]
+    merged = cells.iloc[first].copy()
+    mixed = []
+    for column in cells.columns.drop(cells.geometry.name):
+        differs = cells[column].astype(str).groupby(codes).nunique().to_numpy() > 1
+        merged[column] = cells[column].groupby(codes).first().array
+        if differs.any():
+            merged[column] = merged[column].mask(differs)
+            mixed.append(column)
+    if mixed:
+        warn(
+            f"Rows of the same cell disagree in columns {listing(mixed)}, which are left missing "
+            "for those cells. To sum or average them, use dissolve(by=..., aggfunc=...) first."
+        )
+
+    # Unite in the user's own coordinates, which keeps them exact, unless they wrap round.
+    west, _, east, _ = cells.total_bounds
+    wraps = cells.crs is not None and cells.crs.is_geographic and east - west > 180
+    given = plane.project(cells.geometry, "polygons") if wraps else cells.geometry.to_numpy()
+    polygons, invalid = made_valid(given)
+    if invalid.any():
+        warn(f"Invalid rings were repaired in cells {listing(cells.index[invalid].unique())}.")
+    groups = np.split(polygons[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes)))
+    united = np.array([dissolve(group) for group in groups[:-1]], dtype=object)
+    geometry = plane.unproject(united, cells.crs) if wraps else GeoSeries(united, crs=cells.crs)
+    return _with_geometry(merged, geometry)
+
+
+def _settled(cells: GeoDataFrame, window: shapely.Geometry) -> GeoDataFrame:
+    """Repair now, and not at every fit, any slit in the window that runs between two cells."""
+    if shapely.equals(window, window.convex_hull):
+        return cells
+    return cells_from_polygons(cells)

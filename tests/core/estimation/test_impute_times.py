@@ -1,0 +1,125 @@
+"""Coarse times, drawn from the model."""
+
+import numpy as np
+import pytest
+
+import geocausal
+from geocausal import ETAS, KDE, GeocausalWarning, Hawkes, LogLinear, Poisson
+from geocausal.core.data.pairs import Pairs
+from geocausal.core.likelihood.complete import Likelihood
+from geocausal.core.models.parameter_list import all_parameters
+from geocausal.core.numerics.parameters import Theta
+from geocausal.core.samplers.times import Times
+from geocausal.study.design import Design
+from geocausal.study.study import Study
+
+from studies import PERIOD, SMALL, SMALL_ETAS, grid, points
+
+VALUES = SMALL | SMALL_ETAS | {"mu_0": 0.5, "mu_1": 0.5, "K_01": 0.4, "K_10": 0.3, "c": 0.3}
+VALUES |= {"beta_0": 2.0, "beta_1": 1.0, "D": 3.0}
+NOTE = "drawn again from the fitted model"
+
+
+@pytest.mark.parametrize("model", [Hawkes(cross="local"), ETAS(m0=0, max_lag=1.2)], ids=repr)
+def test_draws_follow_the_likelihood(model):
+    """The reference weights uniform draws by the likelihood of a catalogue made anew."""
+    x = [8.0, 9.0, 11.0, 10.5, 9.5]
+    events = points([0, 1, 1, 1, 2], x, np.full(5, 5.0), mag=[0, 1.5, 0, 0.5, 0])
+    background = LogLinear(trend=True, shared=True)
+    design = Design(start=0, treatment_time=1, end=3, time_resolution=1, background=background)
+    study = Study.build(events, grid(2), design, model, 0)
+    catalogue, steps, labels = study.catalogue, study.steps, study.catalogue.status
+    parameters = all_parameters(model, catalogue.setting)
+    theta = Theta({p.name: VALUES.get(p.name, 1.0) for p in parameters}, ())
+    support, rng = model.support(theta, 1e-9), np.random.default_rng(0)
+
+    def value(t):
+        likelihood = Likelihood(catalogue.at_times(t), model, support)
+        return likelihood.evaluate(theta, labels[np.argsort(t)]).value[0]
+
+    uniform = rng.uniform(*steps.T, (1200, 5))
+    weights = np.exp([value(t) for t in uniform])
+    weights /= weights.sum()
+    expected = weights @ uniform
+    error = np.sqrt(weights**2 @ (uniform - expected) ** 2)
+    assert np.abs(expected - steps.mean(axis=1)).max() > 0.1
+
+    times, draws = Times(Likelihood(catalogue, model, support), theta, labels, steps), []
+    for _ in range(2000):
+        times.sweep(rng)
+        draws.append(times.t.copy())
+    batches = np.reshape(draws, (40, -1, 5)).mean(axis=1)
+    error = np.hypot(error, batches.std(axis=0) / np.sqrt(40))
+    assert (np.abs(batches.mean(axis=0) - expected) < 4 * error).all()
+
+
+@pytest.fixture(scope="module")
+def dated():
+    """Simulated aftershocks, most within a day, with their fit from dates alone."""
+    study = {**PERIOD, "model": ETAS(m0=2.5, max_lag=10, max_distance=10), "paths": 20_000}
+    events = geocausal.simulate(grid(4), model=study["model"], params=SMALL_ETAS, **PERIOD)
+    rounded = events.assign(time=events.time // 1)
+    return events, rounded, study, rounded.ppcausal.fit(grid(4), **study)
+
+
+def test_mainshocks_go_back_before_their_aftershocks(dated):
+    events, rounded, study, fit = dated
+    exact_fit = events.ppcausal.fit(grid(4), **study)
+    exact = exact_fit.params.loc[["A_00", "A_11", "alpha_m"]]
+    assert ((fit.params.estimate - exact.estimate).dropna().abs() < 1.5 * exact.se).all()
+    assert fit.params.se["p"] > 1.1 * exact_fit.params.se["p"]
+    assert NOTE in " ".join(repr(fit).split())
+    times = fit.state.study.by_event(fit.state.study.catalogue.t)
+    assert ((rounded.time < times) & (times <= rounded.time + 1)).all()
+
+
+@pytest.mark.filterwarnings("ignore:The data do not pin down")
+def test_no_event_crosses_a_bound_within_its_step(dated):
+    _, rounded, study, _ = dated
+    study = study | {"start": 0.5, "treatment_time": 30.5, "end": 50.5}
+    study |= {"background": KDE(10)}
+    a, b = (rounded.ppcausal.fit(grid(4), **study, method=m).state.study for m in ("sem", "naive"))
+    assert a.uniform_t is not None and b.uniform_t is None
+    assert a.catalogue.t[0] >= 0 and a.catalogue.t[-1] <= 50
+    for count in (b.catalogue.first_scored, b.catalogue.first_post):
+        assert set(a.rows[:count]) == set(b.rows[:count])
+
+
+@pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
+def test_a_comparison_never_scores_the_events_that_trained_a_kde(small_events, small_cells):
+    events = small_events[small_events.time < 50].assign(time=lambda e: e.time // 10 * 10)
+    study = {**PERIOD, "end": 50, "paths": 2000}
+    a, b = (events.ppcausal.fit(small_cells, **study, background=k) for k in (KDE(10), None))
+    assert a.state.study.uniform_t is not None and b.state.study.uniform_t is not None
+    scored = len(events) - (events.time < 30).sum() // 2
+    assert a.checks.compare(b, sweeps=1).events == b.checks.compare(a, sweeps=1).events == scored
+
+
+def test_long_steps_and_a_small_budget_are_reported(small_events, small_cells):
+    events = small_events[small_events.time < 50].assign(time=lambda e: e.time // 2 * 2)
+    study = {**PERIOD, "end": 50, "paths": 2000, "model": Hawkes(max_lag=2, max_distance=8)}
+    with pytest.warns(GeocausalWarning) as caught:
+        fit = events.ppcausal.fit(small_cells, **study)
+    assert any("barely show the decay in time" in str(w.message) for w in caught)
+    uniform = events.ppcausal.fit(small_cells, **study, method="naive").state.study.catalogue
+    budget = 1.2 * len(Pairs.find(uniform, fit.state.solution.support))
+    with pytest.warns(GeocausalWarning, match="keep their uniform draws"):
+        fit = events.ppcausal.fit(small_cells, **study, max_pairs=budget)
+    assert NOTE not in " ".join(repr(fit).split())
+
+
+def test_short_steps_keep_their_uniform_draws(small_events, small_cells):
+    fit = small_events.ppcausal.fit(small_cells, **PERIOD, time_resolution=0.001, paths=2000)
+    assert fit.state.study.uniform_t is None
+
+
+def test_fits_with_their_own_times_can_be_compared_and_saved(dated, tmp_path):
+    _, rounded, _, fit = dated
+    fit.to_file(tmp_path / "fit.gpkg")
+    plain = rounded[::-1].ppcausal.fit(grid(4), **PERIOD, model=Poisson(), paths=2000)
+    found = fit.checks.compare(plain, sweeps=1)
+    assert found.difference < -3 * found.mc_error < -20
+    again = geocausal.load(tmp_path / "fit.gpkg").checks.compare(plain, sweeps=1)
+    assert again.difference == found.difference
+    same = fit.checks.compare(fit, sweeps=1)
+    assert abs(same.difference) < 5 * same.mc_error
