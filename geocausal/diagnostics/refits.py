@@ -19,8 +19,8 @@ from geocausal.core.models.parameter_list import all_parameters
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.errors import GeocausalError, InputError
 from geocausal.results.estimate import Estimate, Estimates
-from geocausal.results.resampling.refitting import Refitter
-from geocausal.results.resampling.replicates import fingerprint, run_replicates
+from geocausal.results.resampling.refitting import Refitter, checkpoint_key
+from geocausal.results.resampling.replicates import run_replicates
 
 if TYPE_CHECKING:
     from geocausal.fit import Fit
@@ -63,7 +63,7 @@ def starts(fit: Fit, n: int, seed: int, n_jobs: int | None, checkpoint: Checkpoi
     if not theta.free:
         raise InputError("Every parameter is fixed, so there is no other start to try.")
     labels = None if fit.state.labels is None else fit.state.study.read_labels(fit.state.labels)
-    key = fingerprint("starts", refitter.key, seed)
+    key = checkpoint_key("starts", fit.state, seed)
     task = partial(_restart, refitter, labels, seed)
     others = run_replicates(
         task, n, n_jobs=n_jobs, checkpoint=checkpoint, key=key, progress=None if n > 1 else False
@@ -110,7 +110,7 @@ def placebo_allocations(
     if treated.all():
         raise InputError("Every cell is treated, so there is no other allocation of that size.")
     spec = _without_effect(fit, catalogue, seed)
-    key = fingerprint("placebo allocations", Refitter.of(fit.state).key, period, seed)
+    key = checkpoint_key("placebo allocations", fit.state, period, seed)
     task = partial(_reallocate, catalogue, spec)
     rows = run_replicates(task, n, n_jobs=n_jobs, checkpoint=checkpoint, key=key, progress=progress)
     table = pd.DataFrame(rows, columns=["daite", "se", "converged", "error"])

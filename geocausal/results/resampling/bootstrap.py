@@ -19,8 +19,8 @@ from geocausal.errors import BudgetError, GeocausalError, InputError, warn
 from geocausal.results.arguments import Allocation
 from geocausal.results.estimands import Estimands
 from geocausal.results.estimate import Estimates
-from geocausal.results.resampling.refitting import Refitter
-from geocausal.results.resampling.replicates import fingerprint, run_replicates
+from geocausal.results.resampling.refitting import Refitter, checkpoint_key
+from geocausal.results.resampling.replicates import run_replicates
 from geocausal.results.state import FitState, Functional
 from geocausal.results.tables import parameter_table
 from geocausal.study.study import checked_seed
@@ -125,7 +125,7 @@ def bootstrap(
         raise InputError("A bootstrap needs at least 2 replicates, and about 200 for an interval.")
     refitter, seed = Refitter.of(fit), checked_seed(seed)
     task = partial(_refit, refitter, seed, fit.labels is not None)
-    key = fingerprint("bootstrap", refitter.key, seed)
+    key = checkpoint_key("bootstrap", fit, seed)
     replicates = run_replicates(
         task, n, n_jobs=n_jobs, checkpoint=checkpoint, key=key, progress=progress
     )

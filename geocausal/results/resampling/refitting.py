@@ -10,7 +10,7 @@ from geocausal.core.estimation.methods import METHODS
 from geocausal.core.estimation.solve import Solution
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.simulation import branching
-from geocausal.results.resampling.replicates import fingerprint
+from geocausal.results.resampling.checkpoint_keys import Key, fingerprint, format_1_key
 from geocausal.results.state import FitState
 
 #: A refit's Monte Carlo error, in standard errors. It widens the spread of refits by 2%.
@@ -41,12 +41,6 @@ class Refitter:
         spec = replace(spec, model=model, initial=initial, options=options)
         return cls(fit.study.catalogue, spec, solution)
 
-    @property
-    def key(self) -> str:
-        """Identifies the fit, for checkpoints."""
-        catalogue = self.catalogue
-        return fingerprint(catalogue.t, catalogue.xy, catalogue.setting.treated, self.spec)
-
     def simulate(self, rng: np.random.Generator) -> branching.Simulation:
         """Simulate the scored period from the estimates, given the events that only excite."""
         catalogue, solution = self.catalogue, self.solution
@@ -63,3 +57,12 @@ class Refitter:
         )
         scored = simulation.catalogue.scoring_from(self.catalogue.setting.scored_from)
         return simulation._replace(catalogue=scored)
+
+
+def checkpoint_key(work: str, fit: FitState, *choices: Any, inputs: Any = None) -> Key:
+    """Identify some refits by all that decides them: the fit, choices, and any further inputs."""
+    solution = fit.solution
+    labels = None if fit.labels is None else fit.study.read_labels(fit.labels)
+    estimate = (solution.theta.values, solution.support, list(solution.flags))
+    current = fingerprint(work, fit.study.catalogue, fit.spec, labels, estimate, choices, inputs)
+    return Key(current, format_1_key(work, fit, *choices))

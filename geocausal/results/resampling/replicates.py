@@ -1,23 +1,21 @@
 """Many independent tasks, through joblib, with a record from which a run can resume."""
 
-import hashlib
 import json
 import warnings
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-from geopandas import GeoDataFrame
-
-from geocausal.errors import FileError, GeocausalWarning, InputError, require_count
+from geocausal.errors import FileError, GeocausalWarning, InputError, require_count, warn
 from geocausal.results.progress import progress_bar
+from geocausal.results.resampling.checkpoint_keys import Key
 
-_FORMAT = 1
+_FORMAT = 2
+#: Where a backend returns all its results at once, each process gets this many at a time.
+_ROUND = 4
 
 
 def run_replicates(
@@ -26,7 +24,7 @@ def run_replicates(
     *,
     n_jobs: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
-    key: str = "",
+    key: str | Key = "",
     progress: bool | None = None,
 ) -> list[Any]:
     """Return ``[task(0), ..., task(n - 1)]``, computed in parallel and resumably.
@@ -52,22 +50,19 @@ def run_replicates(
     -------
     list
     """
-    from joblib import Parallel, delayed
-
     require_count("The number of replicates", n)
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise InputError(f"n_jobs must be a number of processes, or -1 for all, not {n_jobs!r}.")
     with ExitStack() as stack:
         done, record = {}, None
         if checkpoint is not None:
-            done = _resume(Path(checkpoint), key)
+            done = _resume(Path(checkpoint), key if isinstance(key, Key) else Key(key, key))
             record = stack.enter_context(Path(checkpoint).open("a", encoding="utf-8"))
         todo = [index for index in range(n) if index not in done]
         advance = stack.enter_context(
             progress_bar(progress, "Replicates", total=len(todo), unit="fits")
         )
-        parallel = Parallel(n_jobs=n_jobs, return_as="generator_unordered", batch_size=1)
-        for line in parallel(delayed(_run)(task, index) for index in todo) if todo else ():
+        for line in stack.enter_context(closing(_as_finished(task, todo, n_jobs))):
             done.update([json.loads(line)])
             if record is not None:
                 print(line, file=record, flush=True)
@@ -75,29 +70,51 @@ def run_replicates(
     return [done[index] for index in range(n)]
 
 
-def fingerprint(*things: Any) -> str:
-    """Digest arrays, frames, containers, dataclasses and plain values into a checkpoint's key."""
-    digest = hashlib.sha256()
+def _as_finished(
+    task: Callable[[int], Any], todo: list[int], n_jobs: int | None
+) -> Generator[str, None, None]:
+    """Run tasks on the active joblib backend, and yield their results as they end."""
+    from joblib import Parallel, delayed, effective_n_jobs
+    from joblib.parallel import get_active_backend
 
-    def add(thing: Any) -> None:
-        if isinstance(thing, GeoDataFrame):
-            add((str(thing.crs), thing.to_wkb(hex=True)))
-        elif isinstance(thing, pd.DataFrame | pd.Series):
-            add(thing.to_csv())
-        elif isinstance(thing, np.ndarray):
-            digest.update(thing.tobytes())
-        elif isinstance(thing, dict):
-            add(list(thing.items()))
-        elif isinstance(thing, list | tuple):
-            for item in thing:
-                add(item)
-        elif hasattr(thing, "__dataclass_fields__"):
-            add([type(thing).__name__, *(getattr(thing, f) for f in thing.__dataclass_fields__)])
-        else:
-            digest.update(f"{getattr(thing, '__qualname__', thing)};".encode())
+    if not todo:
+        return
+    backend = get_active_backend()[0]
+    if hasattr(backend, "client"):
+        yield from _on_cluster(task, todo, backend)
+    elif backend.supports_return_generator:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator_unordered", batch_size=1)
+        yield from parallel(delayed(_run)(task, index) for index in todo)
+    else:
+        size = _ROUND * effective_n_jobs(n_jobs)
+        with Parallel(n_jobs=n_jobs, batch_size=1) as parallel:
+            for first in range(0, len(todo), size):
+                yield from parallel(delayed(_run)(task, k) for k in todo[first : first + size])
 
-    add(things)
-    return digest.hexdigest()[:32]
+
+def _on_cluster(task: Callable[[int], Any], todo: list[int], backend: Any) -> Iterator[str]:
+    """Queue every task at Dask's scheduler, which hands them to workers whenever those join.
+
+    joblib counts the workers once. With none it gives up, and with one it works on the client.
+    """
+    from distributed import as_completed
+
+    client, options = backend.client, backend.submit_kwargs | {"pure": False}
+    if not client.nthreads():
+        warn("The Dask cluster has no workers yet. The replicates will wait for them.")
+    # One copy of the data travels. Unlike scattered data, it outlives the worker that holds it.
+    shared = client.submit(_itself, task, **options)
+    futures = client.map(_run, [shared] * len(todo), todo, **options)
+    try:
+        with backend.retrieval_context():
+            for future in as_completed(futures, loop=client.loop):
+                yield future.result()
+    finally:
+        client.cancel([*futures, shared])
+
+
+def _itself(task: Callable[[int], Any]) -> Callable[[int], Any]:
+    return task
 
 
 def _run(task: Callable[[int], Any], index: int) -> str:
@@ -107,15 +124,26 @@ def _run(task: Callable[[int], Any], index: int) -> str:
         return json.dumps([index, task(index)], default=lambda value: value.tolist())
 
 
-def _resume(path: Path, key: str) -> dict[int, Any]:
+def _header(version: int, key: str | None) -> bytes:
+    return json.dumps({"geocausal_checkpoint": version, "key": key}).encode() + b"\n"
+
+
+def _resume(path: Path, key: Key) -> dict[int, Any]:
     """Read the finished replicates, and leave the file ready for more."""
-    header = json.dumps({"geocausal_checkpoint": _FORMAT, "key": key}).encode() + b"\n"
+    header = _header(_FORMAT, key.current)
     try:
         content = path.read_bytes() if path.exists() else b""
         if header.startswith(content):
             path.write_bytes(header)
             return {}
-        if not content.startswith(header):
+        if key.format_1 is not None and content.startswith(_header(1, key.format_1)):
+            header = _header(1, key.format_1)
+            warn(
+                f"{path} was begun by an earlier release, and is resumed. Such a checkpoint does "
+                "not record a study's background, period, magnitudes or true labels. If any of "
+                "them has changed since, delete it and start again."
+            )
+        elif not content.startswith(header):
             raise InputError(
                 f"{path} is not a checkpoint of this work: the data, the options or the seed "
                 "differ. Name another file, or delete this one to start again."

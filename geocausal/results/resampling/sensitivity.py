@@ -1,5 +1,6 @@
 """The same question, asked under other choices."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from functools import partial
@@ -10,14 +11,15 @@ import pandas as pd
 from geopandas import GeoDataFrame
 
 from geocausal.core.estimation.spec import Spec
-from geocausal.errors import GeocausalError, InputError, listing, suggestion, warn
+from geocausal.errors import GeocausalError, GeocausalWarning, InputError, listing, suggestion, warn
 from geocausal.results.estimands import Estimands
 from geocausal.results.pipeline import fit_study
-from geocausal.results.resampling.refitting import Refitter
-from geocausal.results.resampling.replicates import fingerprint, run_replicates
+from geocausal.results.resampling.checkpoint_keys import fingerprint
+from geocausal.results.resampling.refitting import checkpoint_key
+from geocausal.results.resampling.replicates import run_replicates
 from geocausal.results.state import FitState
 from geocausal.study.design import Design
-from geocausal.study.study import checked_model, checked_seed
+from geocausal.study.study import Study, checked_model, checked_seed
 
 _REFERENCE = "as fitted"
 _COLUMNS = [
@@ -42,8 +44,10 @@ def sensitivity(
             "variants must be a dict of changes to fit's arguments, by name, such as "
             f"{{'narrow': {{'background': KDE(2)}}}}. The name {_REFERENCE!r} is taken."
         )
-    task = partial(_refit, fit.study.events, [_arguments(fit, v) for v in variants.values()])
-    key = fingerprint("sensitivity", Refitter.of(fit).key, dict(variants))
+    arguments = [_arguments(fit, changes) for changes in variants.values()]
+    task = partial(_refit, fit.study.events, arguments)
+    inputs = [_inputs(fit.study.events, **a) for a in arguments if checkpoint is not None]
+    key = checkpoint_key("sensitivity", fit, dict(variants), inputs=inputs)
     rows = run_replicates(
         task, len(variants), n_jobs=n_jobs, checkpoint=checkpoint, key=key, progress=progress
     )
@@ -74,6 +78,19 @@ def _arguments(fit: FitState, changes: Mapping[str, Any]) -> dict[str, Any]:
     spec = replace(spec, model=checked_model(spec.model), seed=checked_seed(spec.seed))
     design = replace(fit.study.design, **among(of_design))
     return own | among(own) | {"design": design, "spec": spec}
+
+
+def _inputs(
+    events: GeoDataFrame, cells: GeoDataFrame, design: Design, spec: Spec, labels: Any, paths: Any
+) -> str:
+    """Digest what a variant will read, which may be other rows, columns or files than the fit's."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=GeocausalWarning):
+            study = Study.build(events, cells, design, spec.model, spec.seed)
+            true_labels = None if labels is None else study.read_labels(labels)
+    except GeocausalError as error:
+        return type(error).__name__
+    return fingerprint(study.catalogue, study.steps, true_labels, paths)
 
 
 def _refit(events: GeoDataFrame, arguments: list[dict[str, Any]], index: int) -> dict[str, Any]:
