@@ -1,12 +1,11 @@
 """Checking, before the long work, that files can be written; and drawing the map."""
 
 import os
-import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from geocausal.errors import FileError, InputError
-from geocausal.files.atomic import replacing
+from geocausal.files.atomic import replacing, scratch_folder
 from geocausal.files.writing import geopackage, shapefiles
 from geocausal.fit import Fit
 
@@ -30,7 +29,8 @@ def check_output(
     if not folder.is_dir():
         raise FileError(f"The folder {folder} does not exist. Create it, or change {flag}.")
     try:
-        tempfile.TemporaryFile(dir=folder).close()
+        with scratch_folder(folder):
+            pass
     except OSError as error:
         raise FileError(f"Cannot write in {folder}: {error.strerror}. Change {flag}.") from None
 

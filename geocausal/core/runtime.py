@@ -1,14 +1,21 @@
 """How the core runs: compilation, threads, random streams and progress."""
 
+import hashlib
+import shutil
+import uuid
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from enum import IntEnum
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numba import njit
 from numba.core import config
 from numpy.typing import NDArray
+from platformdirs import user_cache_path
 
 Array: TypeAlias = NDArray[Any]
 #: Told how many steps were just done, and at what stage.
@@ -16,16 +23,74 @@ Progress: TypeAlias = Callable[[int, str], None]
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
+_CORE = Path(__file__).resolve().parent
+
+
+def source_digest() -> str:
+    """Digest the source of the core, where all compiled code lives."""
+    digest = hashlib.sha256()
+    for file in sorted(_CORE.rglob("[!.]*.py")):
+        digest.update(file.relative_to(_CORE).as_posix().encode() + b"\0" + file.read_bytes())
+    return digest.hexdigest()[:12]  # Short, as Windows limits the length of a path.
+
+
+@cache
+def _cache_folder() -> Path | None:
+    """Return a writable folder for the code that is compiled from this very source.
+
+    numba notices a change only in a function's own file. It would keep the old machine code of a
+    callee from another file, and after an upgrade give wrong numbers.
+    """
+    installation = "geocausal-" + hashlib.sha256(bytes(_CORE)).hexdigest()[:8]
+    homes = [_CORE / "__pycache__", user_cache_path("numba", appauthor=False) / installation]
+    if chosen := getattr(config, "CACHE_DIR", ""):
+        homes.insert(0, Path(chosen).absolute() / installation)
+    name = f"nb-{source_digest()}"
+    for folder in (home / name for home in homes):
+        with suppress(OSError):
+            is_new = not folder.is_dir()
+            folder.mkdir(parents=True, exist_ok=True)
+            # numba probes with tempfile, which on Windows retries a refusal almost for ever.
+            probe = folder / uuid.uuid4().hex
+            probe.open("x").close()
+            probe.unlink()
+            if is_new:
+                _remove_older_caches(folder)
+            return folder
+    return None
+
+
+def _remove_older_caches(current: Path) -> None:
+    for folder in set(current.parent.glob("nb-*")) - {current}:
+        shutil.rmtree(folder, ignore_errors=True)
+    for file in _CORE.glob("**/__pycache__/*.nb[ci]"):  # Where numba puts them by itself.
+        with suppress(OSError):
+            file.unlink()
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, without the GIL, and cache on disk where a folder is writable."""
     # Reassociation lets sums vectorise. The rest of fastmath would break infinities.
     options |= {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:
-        return njit(**options)(function)
+    if "_nrt" in options and not _takes_nrt(function):
+        del options["_nrt"]
+    if folder := _cache_folder():
+        settings: Any = config
+        theirs, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
+        try:
+            with suppress(RuntimeError, AttributeError):
+                cached: Any = njit(cache=True, **options)(function)
+                if Path(cached.stats.cache_path).is_relative_to(folder):
+                    return cached
+        finally:
+            settings.CACHE_DIR = theirs
+    return njit(**options)(function)
+
+
+def _takes_nrt(function: Callable[..., Any]) -> bool:
+    """Tell whether numba still has this private option. Without it, the code is only slower."""
+    target = getattr(njit(function), "targetdescr", None)
+    return hasattr(getattr(target, "options", None), "_nrt")
 
 
 def compiled_in_place(function: Callable[..., Any]) -> Any:

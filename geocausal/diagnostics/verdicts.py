@@ -77,7 +77,7 @@ def _has_own_baseline(fit: Fit) -> bool:
 
 
 def _p(pvalue: float) -> str:
-    return "p ≤ 0.001" if pvalue <= 0.001 else f"p = {pvalue:.2g}"
+    return "p <= 0.001" if pvalue <= 0.001 else f"p = {pvalue:.2g}"
 
 
 def _test(pvalue: float, passed: str, failed: str, advice: str) -> _Verdict:

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-import tempfile
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,12 +31,34 @@ def beside(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
     if target.exists() and not os.access(target, os.W_OK):
         raise FileError(f"{target} is read-only. Change its permissions, or write elsewhere.")
     try:
-        with tempfile.TemporaryDirectory(prefix=".geocausal-", dir=target.parent) as folder:
-            yield target, Path(folder) / target.name
+        with scratch_folder(target.parent) as folder:
+            yield target, folder / target.name
     except GeocausalError:
         raise
     except OSError as error:
         raise unwritable(target, error.strerror or error) from error
+
+
+@contextmanager
+def scratch_folder(parent: Path) -> Iterator[Path]:
+    """Yield a new folder, which is removed afterwards with all that it holds."""
+    folder = _new_folder(parent)
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _new_folder(parent: Path) -> Path:
+    """Make a folder, or fail at once.
+
+    On Windows, `tempfile` retries a refusal almost for ever. It also admits the owner alone, and
+    a file that is moved out of its folder keeps that restriction.
+    """
+    folder = parent / f".geocausal-{uuid.uuid4().hex[:12]}"
+    # Elsewhere a move lifts it, so the copy of a private file can stay private meanwhile.
+    folder.mkdir(0o777 if os.name == "nt" else 0o700)
+    return folder
 
 
 def unwritable(target: Path, cause: object) -> FileError:
@@ -59,7 +81,7 @@ def replace_set(files: list[Path], folder: Path, stale: Iterable[Path]) -> None:
     Several files cannot move in one step. So all the old ones leave before any new one comes,
     and the first of ``files`` leaves first and comes last: old and new are never mixed.
     """
-    aside = Path(tempfile.mkdtemp(prefix="old-", dir=files[0].parent))
+    aside = _new_folder(files[0].parent)
     for file in files:
         _settle(file, folder / file.name)
     old = dict.fromkeys([*(folder / file.name for file in files), *stale])

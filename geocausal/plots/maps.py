@@ -15,6 +15,7 @@ from matplotlib.patches import FancyArrowPatch
 from geocausal.core.estimands import measure
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, require_choice
+from geocausal.files.writing.styles import NEGLIGIBLE_WIDTH
 from geocausal.plots import canvas
 from geocausal.plots.basemap import Basemap, anchors
 from geocausal.results.estimands import Estimands
@@ -42,7 +43,7 @@ def uncertain(table: pd.DataFrame, column: str) -> Array:
     if f"{column}_lo" not in table:
         return np.zeros(len(table), bool)
     lower, upper = table[f"{column}_lo"].to_numpy(), table[f"{column}_hi"].to_numpy()
-    negligible = upper - lower <= 0.01 * table[column].abs().max()
+    negligible = upper - lower <= NEGLIGIBLE_WIDTH * table[column].abs().max()
     return ~((lower > 0) | (upper < 0) | negligible)
 
 

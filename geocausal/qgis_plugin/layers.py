@@ -33,9 +33,16 @@ _STYLERS: list[_Styler] = []
 
 
 class _Styler(QgsProcessingLayerPostProcessorInterface):
-    """Applies the GeoPackage's own style, which Processing passes over."""
+    """Shows a GeoPackage's new data, in its own style, which Processing passes over."""
 
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
+        # Layers of one file share a connection, which still reads the file that was replaced.
+        file, project = file_of(layer), context.project()
+        shown = project.mapLayers().values() if project else ()
+        for twin in (layer, *(other for other in shown if other is not layer)):
+            if file and file_of(twin) == file:
+                twin.reload()
+                twin.triggerRepaint()
         layer.loadDefaultStyle()
         layer.triggerRepaint()
 

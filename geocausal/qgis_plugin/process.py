@@ -44,6 +44,12 @@ def clean_environment(python: Path, inherited: Mapping[str, str]) -> dict[str, s
         windows = Path(inherited.get("SYSTEMROOT", r"C:\Windows"))
         own = [python.parent, python.parent / "Library" / "bin", windows / "System32", windows]
         folders = [str(folder) for folder in own]
+    # A conda environment sets these when it is activated, which it is not here.
+    prefix = python.parent.parent if python.parent.name == "bin" else python.parent
+    for share in (prefix / "share", prefix / "Library" / "share"):
+        for name, folder in (("GDAL_DATA", "gdal"), ("PROJ_DATA", "proj")):
+            if (prefix / "conda-meta").is_dir() and (share / folder).is_dir():
+                environment[name] = str(share / folder)
     environment.update(PATH=os.pathsep.join(folders), PYTHONUTF8="1", PYTHONSAFEPATH="1")
     return environment
 

@@ -177,7 +177,7 @@ def test_each_map_layer_has_a_default_style_on_its_own_columns(hostile, path):
 @given(st.floats(-1e12, 1e12).filter(lambda x: x == 0 or abs(x) > 1e-200), st.floats(-1, 1))
 def test_the_effect_map_is_centred_on_zero_and_leaves_no_cell_out(largest, share):
     rules = ElementTree.fromstring(styles.cells(np.array([largest, np.nan]))).iter("rule")
-    filters = [rule.get("filter") for rule in rules if "effect" in rule.get("filter")]
+    filters = [rule.get("filter") for rule in rules if '"effect"' in rule.get("filter")]
 
     def classes(effect):
         row = query(":memory:", f"SELECT {', '.join(filters)} FROM (SELECT ? AS effect)", [effect])

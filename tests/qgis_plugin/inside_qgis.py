@@ -5,6 +5,7 @@ Usage: python3 inside_qgis.py FOLDER. The folder holds the plugin and the study.
 
 import json
 import os
+import shutil
 import sys
 import traceback
 from pathlib import Path
@@ -14,6 +15,7 @@ from qgis.core import (
     QgsApplication,
     QgsExpression,
     QgsFeature,
+    QgsFeatureRequest,
     QgsGeometry,
     QgsProcessingContext,
     QgsProcessingException,
@@ -147,6 +149,24 @@ def styles():
     return {"layers": found, "logged": list(logged)}
 
 
+def marks():
+    """Apply the style's last two rules to cells, some of which are given other intervals."""
+    styled = QgsVectorLayer(f"{RESULT}|layername=cells")
+    layer = styled.materialize(QgsFeatureRequest())
+    ends = [layer.fields().indexOf(name) for name in ("effect_lo", "effect_hi")]
+    changes = {
+        k + 1: dict(zip(ends, pair, strict=True)) for k, pair in enumerate(study["intervals"])
+    }
+    assert layer.dataProvider().changeAttributeValues(changes)
+    return {
+        rule.label(): {
+            "cells": [feature["cell"] for feature in layer.getFeatures(rule.filterExpression())],
+            "fill": rule.symbol().symbolLayer(0).properties().get("style"),
+        }
+        for rule in styled.renderer().rootRule().children()[-2:]
+    }
+
+
 def evaluate():
     (layer,) = project.mapLayersByName("résultat 'one': effect by cell")
     layer.startEditing()
@@ -154,6 +174,34 @@ def evaluate():
     layer.changeAttributeValue(feature.id(), layer.fields().indexOf("treated"), True)
     form = {"FIT": RESULT, "CELLS": layer, "TREATMENT": "treated"}
     return run("evaluate", {**form, "OUTPUT": str(folder / "plan.gpkg")})
+
+
+def again():
+    """Write another allocation over a file whose map and table are open."""
+
+    def shown(layer, field):
+        return [feature[field] for feature in layer.getFeatures()]
+
+    def legend(layer):
+        return [rule.label() for rule in layer.renderer().rootRule().children()]
+
+    (old,) = (layer for layer in project.mapLayers().values() if layer.name().startswith("plan: "))
+    path = folder / "plan.gpkg"
+    table = project.addMapLayer(QgsVectorLayer(f"{path}|layername=estimands"))
+    shutil.copy(path, folder / "first plan.gpkg")
+    before = {"map": shown(old, "effect"), "table": shown(table, "value"), "legend": legend(old)}
+    form = {"FIT": RESULT, "CELLS": cells, "ID": study["id"], "TREATMENT": "geom"}
+    run("evaluate", {**form, "OUTPUT": str(path)})
+    after = [
+        {"map": shown(layer, "effect"), "table": shown(table, "value"), "legend": legend(layer)}
+        for layer in project.mapLayersByName(old.name())
+    ]
+    copy = shutil.copy(path, folder / "second plan.gpkg")
+    return {
+        "before": before,
+        "after": after,
+        "legend": legend(QgsVectorLayer(f"{copy}|layername=cells")),
+    }
 
 
 def overwrite():
@@ -202,7 +250,8 @@ def unload():
 # These would break the other Python, were they passed on.
 os.environ.update(PYTHONHOME="/nowhere", PYTHONPATH="/nowhere", PROJ_DATA="/nowhere")
 seen = {}
-for scenario in estimate, styles, evaluate, overwrite, mistake, cancel, wrong_python, forms, unload:
+runs = estimate, styles, marks, evaluate, again, overwrite, mistake, cancel, wrong_python
+for scenario in (*runs, forms, unload):
     try:
         seen[scenario.__name__] = scenario()
     except Exception:

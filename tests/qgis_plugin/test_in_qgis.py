@@ -8,11 +8,13 @@ import zipfile
 from pathlib import Path
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 import pytest
 
 import geocausal
 from geocausal.cli import main
+from geocausal.plots.maps import uncertain
 
 from studies import SMALL, grid
 
@@ -25,6 +27,7 @@ pytestmark = pytest.mark.skipif(
 NAMES = ['O\'Brien "x"', "=1+1", "<b>&amp;</b>", "東京", "007", "--json", "a;b", "fid", "Ünï $HOME"]
 COLUMNS = {"time": '=when "UTC"', "id": "--имя", "treatment": "it's <on>"}
 PERIOD = {"start": "2021-02-01", "treatment_time": "2021-03-01", "end": "2021-04-10"}
+INTERVALS = [(-9, 9), (None, None), (-1e-3, 1e-3), (1, 9), (-9, -1)]
 RESULT = "résultat 'one'.gpkg"
 
 
@@ -55,6 +58,7 @@ def folder(tmp_path_factory, study):
         for name, treated, shape in cells.itertuples()
     ]
     described = {"events": rows, "cells": polygons, "added": NAMES[1], **COLUMNS, **PERIOD}
+    described["intervals"] = INTERVALS
     described["bare_python"] = str(folder / "bare" / "bin" / "python")
     (folder / "study.json").write_text(json.dumps(described))
     return folder
@@ -131,9 +135,29 @@ def test_evaluate_takes_unsaved_edits(seen, folder, study):
     z = study[1]["treated"] | (study[1].index == NAMES[1])
     change = geocausal.load(folder / RESULT).daite(z, "observed")
     assert seen["evaluate"]["results"]["CHANGE"] == pytest.approx(change.value) != 0
-    assert list(gpd.read_file(folder / "plan.gpkg", layer="cells")["treated"]) == list(z)
+    assert list(gpd.read_file(folder / "first plan.gpkg", layer="cells")["treated"]) == list(z)
     (layer,) = seen["evaluate"]["layers"].values()
     assert layer == seen["styles"]["layers"]["cells"]
+
+
+def test_a_second_run_shows_its_own_map(seen, folder):
+    before, (after,) = seen["again"]["before"], seen["again"]["after"]
+    for shown, name in ((before, "first plan.gpkg"), (after, "plan.gpkg")):
+        assert shown["map"] == list(gpd.read_file(folder / name, layer="cells")["effect"])
+        assert shown["table"] == list(gpd.read_file(folder / name, layer="estimands")["value"])
+    assert before["map"] != after["map"]
+    assert before["legend"] != after["legend"] == seen["again"]["legend"]
+
+
+def test_hatching_means_what_it_does_in_matplotlib(seen, folder):
+    cells = gpd.read_file(folder / RESULT, layer="cells")
+    cells.loc[: len(INTERVALS) - 1, ["effect_lo", "effect_hi"]] = np.array(INTERVALS, float)
+    unsure = list(cells["cell"][uncertain(cells, "effect")])
+    assert unsure == NAMES[:2]
+    assert seen["marks"] == {
+        "95% interval includes zero": {"cells": unsure, "fill": "b_diagonal"},
+        "treated": {"cells": list(cells["cell"][cells["treated"]]), "fill": None},
+    }
 
 
 def test_an_input_is_never_overwritten(seen):

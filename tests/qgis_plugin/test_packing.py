@@ -61,6 +61,19 @@ def test_nothing_of_qgis_is_left_in_the_environment():
     assert clean["PATH"].startswith(str(python.parent))
 
 
+@pytest.mark.parametrize(
+    ("program", "share"), [("bin/python", "share"), ("python.exe", "Library/share")]
+)
+def test_a_conda_environment_is_pointed_at_its_own_data(program, share, tmp_path):
+    for name in ("gdal", "proj"):
+        (tmp_path / share / name).mkdir(parents=True)
+    assert "GDAL_DATA" not in process.clean_environment(tmp_path / program, {})
+    (tmp_path / "conda-meta").mkdir()
+    clean = process.clean_environment(tmp_path / program, {"GDAL_DATA": "/qgis"})
+    assert clean["GDAL_DATA"] == str(tmp_path / share / "gdal")
+    assert clean["PROJ_DATA"] == str(tmp_path / share / "proj")
+
+
 def run_instead(monkeypatch, folder, script, feedback):
     """Run a script in place of the command line, and keep its process."""
     real, started = subprocess.Popen, []

@@ -11,6 +11,9 @@ from geocausal.core.runtime import Array
 
 #: Tells our styles from a user's.
 MARK = "<!-- Written by geocausal -->"
+#: On every map, hatching marks an interval that includes zero, unless it is narrower than this
+#: share of the largest effect.
+NEGLIGIBLE_WIDTH = 0.01
 
 #: ColorBrewer's RdBu, from fewer events to more, and five steps of viridis.
 _DIVERGING = [
@@ -27,10 +30,12 @@ class _Rule(NamedTuple):
     properties: Mapping[str, object]
     #: Higher levels are drawn over lower ones.
     level: int = 0
+    #: QGIS's class of symbol layer, if not the usual one for the geometry.
+    drawn_as: str | None = None
 
 
 def cells(effect: Array) -> str:
-    """Colour cells by effect, in classes that are symmetric about zero, and outline the treated."""
+    """Colour cells by effect, symmetrically about zero. Hatch the unsure, outline the treated."""
     edge = {"outline_color": "#a0a0a0", "outline_width": 0.15}
     breaks = _breaks(effect)
     breaks = [-value for value in reversed(breaks)] + breaks
@@ -45,14 +50,22 @@ def cells(effect: Array) -> str:
             labels, _classes('"effect"', breaks), _DIVERGING, strict=True
         )
     ]
+    narrow = NEGLIGIBLE_WIDTH * _largest(effect)
+    sure = f'"effect_lo" > 0 OR "effect_hi" < 0 OR "effect_hi" - "effect_lo" <= {narrow!r}'
+    hatch = {"style": "b_diagonal", "color": "0,0,0,115", "outline_style": "no"}
+    # The outline lies inside its cell, or an untreated cell among treated ones would share it.
     outline = {
-        "style": "b_diagonal",  # Outlines alone cannot tell the two colours of a chessboard.
-        "color": "0,0,0,70",
-        "outline_color": "#000000",
-        "outline_width": 0.6,
+        "line_color": "#000000",
+        "line_width": 0.4,
+        "offset": 0.6,
+        "draw_inside_polygon": 1,
         "joinstyle": "round",
     }
-    return _qml("fill", [*rules, _Rule("treated", '"treated"', outline, 1)], "cell")
+    rules += [
+        _Rule("95% interval includes zero", f"NOT coalesce({sure}, FALSE)", hatch, 1),
+        _Rule("treated", '"treated"', outline, 2, "SimpleLine"),
+    ]
+    return _qml("fill", rules, "cell")
 
 
 def events() -> str:
@@ -104,9 +117,13 @@ def flows(effect: Array) -> str:
     return _qml("line", rules, "source")
 
 
+def _largest(effect: Array) -> float:
+    return float(np.abs(effect[np.isfinite(effect)]).max(initial=0))
+
+
 def _breaks(effect: Array) -> list[float]:
     """Return four numbers of two digits that split the sizes of effects, which are often skewed."""
-    top = float(np.abs(effect[np.isfinite(effect)]).max(initial=0)) or 1.0
+    top = _largest(effect) or 1.0
     return [float(f"{share * top:.1e}") for share in (0.04, 0.2, 0.45, 0.7)]
 
 
@@ -127,6 +144,8 @@ def _qml(kind: str, rules: list[_Rule], title_field: str) -> str:
             parent, "rule", key=f"rule{name}", symbol=name, label=rule.label, filter=rule.condition
         )
         layer = _symbol(symbols, kind, name, rule.properties, rule.level)
+        if rule.drawn_as:
+            layer.set("class", rule.drawn_as)
         if kind == "line":
             fill = {"color": rule.properties["color"], "outline_style": "no"}
             _symbol(layer, "fill", f"@{name}@0", fill, 0)

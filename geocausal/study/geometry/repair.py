@@ -115,6 +115,12 @@ def _sliver_holes(union: shapely.Geometry, widest: float) -> np.ndarray:
 
 def _snap(polygons: np.ndarray, slack: float) -> np.ndarray:
     """Match edges vertex for vertex, and give each overlap to the smaller cell."""
+    if shapely.geos_version < (3, 14):
+        raise InputError(
+            "The cells' edges do not match exactly, and mending them needs GEOS 3.14, but shapely "
+            f"was built with {shapely.geos_version_string}. Install shapely's own wheel (pip "
+            "install --force-reinstall --only-binary shapely shapely), or with conda 'geos>=3.14'."
+        )
     cleaned = shapely.coverage_clean(
         polygons, snapping_distance=slack, gap_width=0.0, merge_strategy="min_area"
     )
