@@ -35,6 +35,10 @@ class ConvergenceWarning(GeocausalWarning):
     """A fit stopped before it converged."""
 
 
+class EventTypeWarning(GeocausalWarning):
+    """A catalogue of earthquakes holds other events too."""
+
+
 def warn(message: str, category: type[Warning] = GeocausalWarning) -> None:
     """Issue a warning that points at the caller's line, outside the package."""
     frame: FrameType | None = inspect.currentframe()

@@ -1,6 +1,7 @@
 """The summary of a fit, as text and as HTML."""
 
 import textwrap
+from collections.abc import Callable
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -104,8 +105,8 @@ def parameter_table(fit: "Fit") -> pd.DataFrame:
     )
 
 
-def as_text(fit: "Fit") -> str:
-    """Write the summary for a terminal."""
+def as_text(fit: "Fit", reword: Callable[[str], str] = str) -> str:
+    """Write the summary for a terminal. Each note passes through ``reword``."""
 
     def aligned(rows: dict[str, str]) -> list[str]:
         width = max(map(len, rows)) + 2
@@ -115,7 +116,7 @@ def as_text(fit: "Fit") -> str:
     cells = [["", *table.columns], *table.itertuples()]
     a, b, c, d = (max(len(row[column]) for row in cells) for column in range(4))
     lines = [f"{r[0]:<{a}}  {r[1]:>{b}}  {r[2]:>{c}}  {r[3]:<{d}}  {r[4]}" for r in cells]
-    remarks = [_wrapped(note, "- ") for note in notes(fit)]
+    remarks = [_wrapped(reword(note), "- ") for note in notes(fit)]
     sections = [[title(fit)], aligned(facts(fit)), aligned(answers(fit)), lines, remarks]
     return "\n\n".join("\n".join(section) for section in sections if section)
 
@@ -135,4 +136,7 @@ def as_html(fit: "Fit") -> str:
 
 
 def _wrapped(text: str, lead: str) -> str:
-    return textwrap.fill(text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead))
+    indent = " " * len(lead)
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=lead, subsequent_indent=indent, break_on_hyphens=False
+    )

@@ -12,20 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from geocausal.cli.options import in_section
+from geocausal.cli.flags import with_flags
+from geocausal.cli.options import OPTIONS, in_section
 from geocausal.errors import GeocausalError, GeocausalWarning
 
 JSON_FORMAT = 1
-
-# Where the library's advice is Python, this is the same advice for the command line.
-_ADVICE = {
-    r"events\[events\[(.+)\] == (.+)\]\.$": r"--keep \1=\2.",
-    r"has no events under its header": "has no rows under its header",
-    r"Declare it with set_crs\(\)": "Name it with that file's crs option",
-    r" To reproject, call \.to_crs\(\) on the result\.": "",
-    r"Fill them in, for example with fillna\(False\) if these are controls": "Fill them in",
-    r" To sum or average them, use dissolve\(.*\) first\.": "",
-}
 
 
 class Console:
@@ -34,6 +25,7 @@ class Console:
     def __init__(self, *, as_json: bool = False, quiet: bool = False) -> None:
         self.as_json, self.quiet = as_json, quiet
         self.notices: list[str] = []
+        self.has_study_file = False
         self._done = self._total = 0
         self._flags: dict[str, str] = {}
 
@@ -86,23 +78,27 @@ class Console:
 
     @contextmanager
     def about(self, *sections: str, **flags: str) -> Iterator[None]:
-        """Add to the library's messages which flag and key each ``keyword=`` stands for."""
+        """Say which flag each keyword in the library's messages stands for."""
         outer = self._flags
-        self._flags = {o.key: str(o) for section in sections for o in in_section(section)} | flags
+        self._flags = {o.key: o.flag for section in sections for o in in_section(section)} | flags
         try:
             yield
         except GeocausalError as error:
-            raise type(error)(self._explained(str(error))) from error
+            raise type(error)(self.with_flags(str(error))) from error
         finally:
             self._flags = outer
 
+    def with_flags(self, text: str) -> str:
+        """Put flags in place of the Python in the library's text."""
+        return with_flags(text, self._flags)
+
     def _explained(self, text: str) -> str:
-        text = re.sub(r"\s*[\r\n]\s*", " ", text)
-        for python, command_line in _ADVICE.items():
-            text = re.sub(python, command_line, text)
-        keywords = dict.fromkeys(re.findall(r"(?<![\w'-])(\w+)=", text))
-        meanings = [f"{word}= is {self._flags[word]}" for word in keywords if word in self._flags]
-        return f"{text} Here, {'; '.join(meanings)}." if meanings else text
+        """Make one line, and add the key of each flag that it names if there is a study file."""
+        text = self.with_flags(re.sub(r"\s*[\r\n]\s*", " ", text))
+        named = re.findall(r"(?<!\S)--(?:no-)?([\w-]+)", text) if self.has_study_file else []
+        options = [o for o in OPTIONS.values() if o.flag[2:] in named and str(o) not in text]
+        keys = [f"{o.flag} is {o.key} under [{o.section}]" for o in options]
+        return f"{text} In the study file, {'; '.join(keys)}." if keys else text
 
 
 def written(files: dict[str, Path]) -> str:

@@ -2,6 +2,7 @@
 
 import unicodedata
 import warnings
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -12,9 +13,10 @@ from geocausal.cli.console import Console
 from geocausal.cli.options import OPTIONS
 from geocausal.cli.settings import Settings
 from geocausal.core.models import Model
-from geocausal.errors import InputError, listing, suggestion, warn
+from geocausal.errors import EventTypeWarning, InputError, listing, suggestion, warn
 from geocausal.files.reading import places, read_points, read_polygons
 from geocausal.study.background.backgrounds import Background
+from geocausal.study.columns import require_column
 from geocausal.study.time.parsing import TIME_ATTRIBUTE, plain_name
 
 _MODELS = {"hawkes": geocausal.Hawkes, "etas": geocausal.ETAS, "poisson": geocausal.Poisson}
@@ -40,7 +42,7 @@ def read_events(settings: Settings, console: Console) -> tuple[GeoDataFrame, str
     with console.about("events"):
         with warnings.catch_warnings():
             if any(plain_name(column).endswith("type") for column in [*keep, *drop]):
-                warnings.filterwarnings("ignore", ".* are not earthquakes")
+                warnings.simplefilter("ignore", EventTypeWarning)
             events = geocausal.read_events(path, **options)
         time, count = events.attrs[TIME_ATTRIBUTE], len(events)
         kept = pd.Series(True, events.index)
@@ -55,30 +57,55 @@ def read_events(settings: Settings, console: Console) -> tuple[GeoDataFrame, str
     return events[kept], time
 
 
-def read_cells(settings: Settings, console: Console) -> GeoDataFrame:
-    """Return the cells, with their treatment."""
+def read_cells(settings: Settings, console: Console, events: GeoDataFrame) -> GeoDataFrame:
+    """Return the cells, with their treatment and the columns that the background needs."""
+    cells, background = _cells(settings, console, events), settings["background"]
+    columns = [("covariates", name) for name in background.get("covariates", [])]
+    columns += [("exposure", background["exposure"])] if "exposure" in background else []
+    with console.about("background"):
+        for key, name in columns:
+            if not Path(name).is_file():
+                require_column(cells, name, "cells", key)
+    return cells
+
+
+def _cells(settings: Settings, console: Console, events: GeoDataFrame) -> GeoDataFrame:
+    def checked(frame: GeoDataFrame, section: str) -> GeoDataFrame:
+        if (frame.crs is None) != (events.crs is None):
+            lacks, has = (section, "events") if frame.crs is None else ("events", section)
+            raise InputError(
+                f"{settings[has]['file'].name} has a CRS, but {settings[lacks]['file'].name} has "
+                f"none. Name it, as in {OPTIONS[f'{lacks}.crs'].flag} EPSG:4326."
+            )
+        return frame
+
+    def polygons(section: str) -> GeoDataFrame:
+        reading = {key: settings[section].get(key) for key in ("layer", "crs", "encoding")}
+        return checked(read_polygons(settings[section]["file"], **reading), section)
+
     options, seeds, zone = settings["cells"], settings["seeds"], settings["zone"]
     with console.about("window"):
-        window = _polygons(settings["window"]) if settings["window"] else None
+        window = polygons("window") if settings["window"] else None
     with console.about("cells"):
-        cells = _polygons(options)
+        cells = polygons("cells")
         divided = bool(seeds) or "grid_size" in options
         if window is not None or not divided:
             cells = geocausal.cells_from_polygons(cells, id=options.get("id"), window=window)
     if "grid_size" in options:
-        with console.about(size=str(OPTIONS["cells.grid_size"])):
+        with console.about(size=OPTIONS["cells.grid_size"].flag):
             shape = options.get("grid_shape", "square")
             cells = geocausal.cells_from_grid(cells, options["grid_size"], shape=shape)
     elif seeds:
         with console.about("seeds"):
             name, path = seeds.pop("id", None), seeds.pop("file")
-            cells = geocausal.cells_from_voronoi(read_points(path, **seeds), cells, id=name)
+            points = checked(read_points(path, **seeds), "seeds")
+            cells = geocausal.cells_from_voronoi(points, cells, id=name)
     if zone:
         with console.about("zone"):
             rule = {key: zone[key] for key in ("rule", "min_share") if key in zone}
             if "treated" in cells:
                 warn("The zone decides the treatment, and replaces the cells' column 'treated'.")
-            return cells.ppcausal.assign_treatment(_polygons(zone), **rule)
+            return cells.ppcausal.assign_treatment(polygons("zone"), **rule)
     if "treatment" not in options and "treated" not in cells:
         columns = cells.columns.drop(cells.geometry.name)
         column = f", or one of the columns {listing(columns, 20)} with {OPTIONS['cells.treatment']}"
@@ -105,11 +132,6 @@ def _background(options: dict[str, Any]) -> Background:
     if "exposure_raster" in options:
         options["exposure"] = options.pop("exposure_raster")
     return geocausal.LogLinear({name: name for name in columns} | rasters, kde=kde, **options)
-
-
-def _polygons(options: dict[str, Any]) -> GeoDataFrame:
-    reading = {key: options.get(key) for key in ("layer", "crs", "encoding")}
-    return read_polygons(options["file"], **reading)
 
 
 def _matches(events: GeoDataFrame, name: str, values: list[Any], option: str) -> pd.Series:

@@ -21,6 +21,7 @@ class Kind:
     words: tuple[str, ...] = ()
     shape: Literal["one", "list", "table", "table of lists"] = "one"
     is_path: bool = False
+    may_be_empty: bool = False
 
     def read(self, value: Any, where: str) -> Any:
         """Check and convert a value from TOML, or from flags that `collect` has gathered."""
@@ -59,7 +60,9 @@ class Kind:
             read = self._from_text(str(read))
         if type(read) is float and int in self.types and read.is_integer():
             read = int(read)
-        usable = read != "" and not (type(read) is float and not math.isfinite(read))
+        if read == "" and not self.may_be_empty:
+            raise InputError(f"{where} is empty. Give {self.description}, or leave it out.")
+        usable = type(read) is not float or math.isfinite(read)
         if (type(read) in self.types and usable) or read in self.words:
             return read
         hint = f" {suggestion(value, self.words or (), '')}".rstrip()
@@ -84,6 +87,7 @@ def choice(*words: str) -> Kind:
 
 
 TEXT = Kind("TEXT", "text in quotation marks", (str,))
+TITLE = replace(TEXT, may_be_empty=True)
 COLUMN = Kind("COLUMN", "a column's name in quotation marks", (str,))
 COLUMNS = replace(COLUMN, shape="list")
 PATH = Kind("FILE", "a path in quotation marks", (str,), is_path=True)

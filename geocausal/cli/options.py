@@ -51,6 +51,8 @@ SECTIONS = {
     "fit": "How the model is fitted.",
     "output": "What to write.",
 }
+#: The sections whose keys are keywords of ``fit``, of a model or of a background.
+FITTING = ("period", "model", "background", "fit")
 
 _ETAS, _TRIGGERING = ("model.name", "etas"), ("model.name", "hawkes", "etas")
 _KDE = ("background.name", "kde")
@@ -74,7 +76,7 @@ def _file(section: str, example: str, help: str, *more: Option) -> list[Option]:
 _OPTIONS = [
     *_file(
         "events", "events.csv",
-        "Required. CSV, Excel, GeoPackage, shapefile, GeoJSON, Parquet or FDSN text.",
+        "Required. CSV, Excel, GeoPackage, shapefile, GeoJSON, Parquet, QuakeML or FDSN text.",
         Option("events.x", "--x", kinds.COLUMN, "lon", "The column of longitude or easting."),
         Option("events.y", "--y", kinds.COLUMN, "lat", "The column of latitude or northing."),
         Option("events.time", "--time", kinds.COLUMNS, "time",
@@ -212,7 +214,7 @@ _OPTIONS = [
            "The side of a pixel, in km. By default it suits the region.", ("output.raster",)),
     Option("output.report", "--report", kinds.PATH, "report.html",
            "One HTML page with the answer, maps, assumptions and diagnostics."),
-    Option("output.title", "--title", kinds.TEXT, "The effect of the policy",
+    Option("output.title", "--title", kinds.TITLE, "The effect of the policy",
            "The report's heading.", ("output.report",)),
     Option("output.placebos", "--placebos", kinds.SWITCH, False,
            "Whether the report has the slower checks that refit the model. Default: yes.",

@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 import geocausal
 from geocausal.cli.commands import demo, diagnose, evaluate, fit, init, plugin, report
 from geocausal.cli.console import Console
+from geocausal.cli.settings import repeating
 from geocausal.cli.status import Status
 from geocausal.errors import GeocausalError, InputError, suggestion
 
@@ -108,10 +109,13 @@ def _parse(words: list[str]) -> argparse.Namespace:
         command = commands[arguments.command]
         flag = next((word.partition("=")[0] for word in unknown if word.startswith("-")), None)
         if flag is None:
+            if advice := repeating(words, unknown[0]):
+                raise InputError(f"{unknown[0]!r} was not expected. {advice}")
             command.error(f"{unknown[0]!r} was not expected. Quote values that have spaces")
         flags = re.findall(r"(?<=\s)--[a-z][\w-]*", command.format_help())
         hint = suggestion(flag, flags, f"See '{command.prog} --help'.")
         raise InputError(f"{command.prog} has no flag {flag}. {hint}")
+    arguments.words = words
     return arguments
 
 

@@ -1,6 +1,7 @@
 """The settings of a study: flags laid over a study file, and checked against each other."""
 
 import argparse
+import shlex
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -73,9 +74,26 @@ def from_flags(arguments: argparse.Namespace) -> dict[str, Any]:
     return values
 
 
+def repeating(words: list[str], extra: str) -> str | None:
+    """Say how to give several values, if a stray word follows a flag that may be repeated."""
+    repeated = {o.flag for o in OPTIONS.values() if o.kind.shape != "one"}
+    flag, values = "", []
+    for word in words:
+        if word.startswith("--"):
+            flag, equals, first = word.partition("=")
+            values = [first] if equals else []
+            continue
+        values.append(word)
+        if word == extra and len(values) > 1 and flag in repeated:
+            typed = " ".join(f"{flag} {shlex.quote(value)}" for value in values)
+            return f"For several values, repeat {flag}, as in {typed}."
+    return None
+
+
 def settle(file: Path | None, flags: dict[str, Any]) -> Settings:
     """Lay flags over a study file. What a flag makes pointless in the file is set aside."""
     values = (read_study(file) if file else {}) | flags
+    values = {name: value for name, value in values.items() if value != ""}
     if not values and file is None:
         raise InputError(
             "Give a study file, or at least --events, --cells and --treatment-time. "

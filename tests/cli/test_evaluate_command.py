@@ -80,7 +80,7 @@ def test_tables_in_any_order(run, cli_study, name):
         ("--add fid --treatment on", "no use without --allocation"),
         ("--add fid --output saved.gpkg", "would overwrite the input"),
         ("--allocation cells.gpkg --output cells.gpkg", "would overwrite the input"),
-        ("--allocation cells.gpkg --treatment treatd", "treatment= is --treatment"),
+        ("--allocation cells.gpkg --treatment treatd", "--treatment treatd is not a column"),
         ("--allocation zone.geojson", "lacks 6 of the fit's 9 cells"),
     ],
 )

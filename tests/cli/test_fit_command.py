@@ -11,6 +11,7 @@ import shapely
 
 import geocausal
 from geocausal.accessor import Accessor
+from geocausal.cli.flags import with_flags
 
 
 @pytest.fixture
@@ -194,7 +195,13 @@ def test_mistakes_are_refused_before_any_work(refused, flags, message):
     ("flags", "message"),
     [
         ("--events event.csv", "Did you mean 'events.csv'?"),
-        ("--cells saved.gpkg", "layer= is --cells-layer (layer under [cells])"),
+        ("--cells saved.gpkg", "as in --cells-layer cells. In the study file, --cells-layer is"),
+        ("--exposure nope", "which --exposure asks for"),
+        ("--covariate nope", "which --covariate asks for"),
+        ("--cells-crs none", "as in --cells-crs EPSG:4326"),
+        ("--time time mag", "repeat --time, as in --time time --time mag"),
+        ("--time time,mag", "--time time --time mag"),
+        ("--time-resolution -1", "--time-resolution must be"),
         ("--cells-id nme", "Did you mean 'name'?"),
         ("--treatment people", "must be True/False"),
         ("--grid-size 5", "Say which cells are treated"),
@@ -204,3 +211,28 @@ def test_mistakes_are_refused_before_any_work(refused, flags, message):
 )
 def test_mistakes_in_the_data_are_explained(refused, flags, message):
     assert message in refused(f"fit study.toml {flags}")
+
+
+def test_a_second_value_is_not_taken_for_the_study_file(refused):
+    assert "--time day --time 'the hour'" in refused("fit --time day", "the hour")
+
+
+def test_an_empty_title_is_no_title(run):
+    with open("study.toml", "a") as file:
+        file.write('[output]\ntitle = ""\n')
+    assert run("fit study.toml --model poisson").code == 0
+
+
+@pytest.mark.parametrize(
+    ("python", "expected"),
+    [
+        ("Give time=['a b', 'c'].", "Give --time 'a b' --time c."),
+        ("Give dayfirst=False or time=.", "Give --no-dayfirst or --time."),
+        ("The study's max_lag=1.5.", "The study's --max-lag 1.5."),
+        ("Lower max_lag. The time is short.", "Lower --max-lag. The time is short."),
+        ("No column 'time=3' in max_lag.csv.", "No column 'time=3' in max_lag.csv."),
+    ],
+)
+def test_keywords_become_flags_and_the_user_s_text_stays(python, expected):
+    flags = {"time": "--time", "dayfirst": "--dayfirst", "max_lag": "--max-lag"}
+    assert with_flags(python, flags) == expected

@@ -295,7 +295,7 @@ def test_codes_stay_text_and_other_code_pages_can_be_named(read):
         (CLEAN.replace("Peña", '"Peña'), {}, "line 2.*quotation"),
         (CLEAN.replace("35.0", "north"), {}, "'north'.*line 3"),
         (CLEAN.replace("Peña", "Москва").encode("cp1251"), {}, "line 2.*encoding="),
-        (HEAD, {}, "no events"),
+        (HEAD, {}, "no rows"),
         ("", {}, "empty"),
         ("<!DOCTYPE html><p>Sign in", {}, "web page"),
         (b"PK\x03\x04broken", {}, "workbook"),

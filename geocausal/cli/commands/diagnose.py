@@ -4,7 +4,7 @@ import argparse
 
 from geocausal.cli.console import Console
 from geocausal.cli.loading import add_saved_fit, load_fit
-from geocausal.cli.options import OPTIONS
+from geocausal.cli.options import FITTING, OPTIONS
 from geocausal.cli.records import status_of
 from geocausal.cli.settings import add_flag, from_flags
 from geocausal.cli.status import Status
@@ -30,5 +30,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     console.step("Checking the fit")
     diagnosis = fit.diagnose(placebos=from_flags(arguments).get("output.placebos", True))
     findings = diagnosis.to_frame().reset_index().to_dict("records")
-    console.result(repr(diagnosis), {"converged": fit.converged, "findings": findings})
+    with console.about(*FITTING):
+        text = console.with_flags(repr(diagnosis))
+    console.result(text, {"converged": fit.converged, "findings": findings})
     return status_of(fit)

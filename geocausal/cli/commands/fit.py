@@ -5,15 +5,16 @@ from pathlib import Path
 
 from geocausal.cli import inputs
 from geocausal.cli.console import Console, written
-from geocausal.cli.options import OPTIONS
+from geocausal.cli.options import FITTING, OPTIONS
 from geocausal.cli.outputs import FIT_LAYERS, HTML, check_layers, check_output, write_map
 from geocausal.cli.records import fit_record, status_of
-from geocausal.cli.settings import Settings, add_flags, from_flags, settle
+from geocausal.cli.settings import Settings, add_flags, from_flags, repeating, settle
 from geocausal.cli.status import Status
 from geocausal.cli.study_file import as_path
-from geocausal.errors import warn
+from geocausal.errors import InputError, warn
 from geocausal.fit import Fit
 from geocausal.study.background.covariates import import_rasterio
+from geocausal.summary import as_text
 
 DESCRIPTION = """\
 Estimate the effects, from a study file or from flags.
@@ -45,28 +46,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, console: Console) -> Status:
     """Read, fit, write and summarise."""
+    _check_study(arguments)
     settings = settle(arguments.study, from_flags(arguments))
     keywords = inputs.fit_arguments(settings, console)
     files = _checked_files(settings)
+    console.has_study_file = settings.file is not None
     console.plan(4 + len(files))
 
     console.step("Reading the events")
     events, time = inputs.read_events(settings, console)
     console.step("Making the cells")
-    cells = inputs.read_cells(settings, console)
+    cells = inputs.read_cells(settings, console, events)
     if not files:
         warn("The fit will not be saved. To keep it, give --output result.gpkg.")
     console.step("Fitting the model")
-    with console.about("cells", "period", "model", "background", "fit"):
+    with console.about("events", "cells", *FITTING):
         fit = events.ppcausal.fit(cells, time=time, progress=console.progress, **keywords)
-    console.step("Computing the effects")
-    summary, record = str(fit), fit_record(fit)
+        console.step("Computing the effects")
+        summary, record = as_text(fit, reword=console.with_flags), fit_record(fit)
     for key, path in files.items():
         console.step(f"Writing {path.name}")
-        with console.about(size=str(OPTIONS["output.raster_size"])):
+        with console.about(size=OPTIONS["output.raster_size"].flag):
             _write(fit, key, settings)
     console.result(f"{summary}\n\n{written(files)}".strip(), record | {"files": files})
     return status_of(fit)
+
+
+def _check_study(arguments: argparse.Namespace) -> None:
+    """Notice a second value after a flag, which argparse takes for the study file."""
+    study = arguments.study
+    if study is None or study.suffix or study.exists():
+        return
+    if advice := repeating(arguments.words, str(study)):
+        raise InputError(f"There is no study file {study}. {advice}")
 
 
 def _checked_files(settings: Settings) -> dict[str, Path]:

@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, console: Console) -> Status:
     """Load the fit, and write its report."""
     path = arguments.output or arguments.fit.parent / f"{arguments.fit.stem}.html"
-    options = {OPTIONS[name].key: value for name, value in from_flags(arguments).items()}
+    options = {OPTIONS[name].key: v for name, v in from_flags(arguments).items() if v != ""}
     check_output(path, "--output", HTML, [arguments.fit])
     console.plan(2)
     console.step("Loading the fit")

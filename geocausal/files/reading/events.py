@@ -11,7 +11,7 @@ import geopandas as gpd
 import pandas as pd
 import pyproj
 
-from geocausal.errors import InputError, require_choice, warn
+from geocausal.errors import EventTypeWarning, InputError, require_choice, warn
 from geocausal.files.reading import moments, numbers, places, sources, tables
 from geocausal.files.reading.vector import read_layer
 from geocausal.study.time.parsing import TIME_ATTRIBUTE, named, plain_name
@@ -236,5 +236,6 @@ def _report_other_types(table: pd.DataFrame, name: str) -> None:
             kinds = ", ".join(f"{count:,} {kind!r}" for kind, count in others.items())
             warn(
                 f"{others.sum():,} event(s) in {name} are not earthquakes: {kinds}. They are kept. "
-                f"To drop them: events[events[{column!r}] == {counts.index[quakes][0]!r}]."
+                f"To drop them: events[events[{column!r}] == {counts.index[quakes][0]!r}].",
+                EventTypeWarning,
             )

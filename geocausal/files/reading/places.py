@@ -49,6 +49,12 @@ def column_named(name: str, columns: Iterable[str], option: str) -> str:
     alike = [c for c in columns if str(c).casefold() == str(name).strip().casefold()]
     if name in columns or len(alike) == 1:
         return name if name in columns else alike[0]
+    pieces = [piece for piece in re.split(r"\s*[,;+]\s*|\s+", str(name)) if piece]
+    if option == "time" and len(pieces) > 1 and set(pieces) <= set(columns):
+        raise InputError(
+            f"time={name!r} is not a column. To join several, name each one: "
+            f"time={pieces!r}."
+        )
     raise InputError(f"{option}={name!r} is not a column. {suggestion(name, columns)}")
 
 

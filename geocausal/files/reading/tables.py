@@ -209,7 +209,7 @@ def _table(rows: Rows, unit: str, path: Path) -> pd.DataFrame:
     header = [str(name).strip() for name in rows.pop(next(iter(rows)))]
     rows = _data_rows(rows, header, unit, path)
     if not rows:
-        raise InputError(f"{path.name} has no events under its header ({listing(header)}).")
+        raise InputError(f"{path.name} has no rows under its header ({listing(header)}).")
     cells = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=unit), dtype=object)
     columns: dict[str, pd.Series] = {}
     for position, name in enumerate(header):

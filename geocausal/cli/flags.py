@@ -1,0 +1,52 @@
+"""The library's messages, with flags where they have Python."""
+
+import ast
+import re
+import shlex
+from collections.abc import Mapping
+from typing import Any
+
+#: Python that the library's advice quotes, and what does the same on the command line.
+_CALLS = {
+    r"events\[events\[(.+?)\] == (.+?)\]": r"--keep \1=\2",
+    r"LogLinear\(trend=True,\s+kde=KDE\(\)\)": "--trend --background kde",
+    r"(?:background=)?LogLinear\(trend=True\)": "--trend",
+    r"(?:background=)?(?<![=.])KDE\(\)": "--background kde",
+    r"LogLinear\(\)": "the background",
+    r"(?:with |to )?read_events\((\w+=[^()]*)\)": r"with \1",
+    r"(?:call )?\.to_crs\(\) on the result": "use a GIS",
+    r", for example with fillna\(False\)": ", with 0",
+    r"use dissolve\(.*?\)": "dissolve them in a GIS",
+    r", with pandas\.get_dummies\(.*?\)": "",
+    r"(fit\.(?:checks\.)?\w+\([^()]*\)|KDE\(points=\.\.\.\))(?! \(in Python)": r"\1 (in Python)",
+}
+_TEXT = r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*\""""
+_VALUE = rf"{_TEXT}|\[(?:(?:{_TEXT})(?:, )?)+\]|True|False|-?\d(?:[\w:+-]|\.\d)*"
+# Quoted text and calls are matched first, so that what is inside them stays as it is.
+_TOKEN = re.compile(
+    rf"(?<!\w)(?:{_TEXT})|\w+\([^()]*\)"
+    rf"|(?<![\w./\\-])(?P<keyword>\w+)(?P<equals>=(?P<value>{_VALUE})?)?(?![\w/\\]|\.\w)"
+)
+
+
+def with_flags(text: str, flags: Mapping[str, str]) -> str:
+    """Rewrite ``time=['a', 'b']`` as ``--time a --time b``, given the flag of each keyword."""
+
+    def rewritten(match: re.Match[str]) -> str:
+        keyword = match["keyword"]
+        if keyword not in flags or not (match["equals"] or "_" in keyword):
+            return match[0]
+        return flags[keyword] if match["value"] is None else _typed(flags[keyword], match["value"])
+
+    for python, command_line in _CALLS.items():
+        text = re.sub(python, command_line, text)
+    return _TOKEN.sub(rewritten, text)
+
+
+def _typed(flag: str, literal: str) -> str:
+    """Write a flag with its value, as one would type it in a shell."""
+    if literal in ("True", "False"):
+        return flag if literal == "True" else f"--no-{flag[2:]}"
+    value: Any = ast.literal_eval(literal) if literal[0] in "'\"[" else literal
+    values = value if isinstance(value, list) else [value]
+    return " ".join(f"{flag} {shlex.quote(one)}" for one in values)
