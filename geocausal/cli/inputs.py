@@ -17,7 +17,9 @@ from geocausal.errors import EventTypeWarning, InputError, listing, suggestion, 
 from geocausal.files.reading import places, read_points, read_polygons
 from geocausal.study.background.backgrounds import Background
 from geocausal.study.columns import require_column
-from geocausal.study.time.parsing import TIME_ATTRIBUTE, plain_name
+from geocausal.study.selection import event_times
+from geocausal.study.time.names import plain_name
+from geocausal.study.time.parsing import TIME_ATTRIBUTE
 
 _MODELS = {"hawkes": geocausal.Hawkes, "etas": geocausal.ETAS, "poisson": geocausal.Poisson}
 
@@ -45,6 +47,7 @@ def read_events(settings: Settings, console: Console) -> tuple[GeoDataFrame, str
                 warnings.simplefilter("ignore", EventTypeWarning)
             events = geocausal.read_events(path, **options)
         time, count = events.attrs[TIME_ATTRIBUTE], len(events)
+        console.notice(event_times(events, time)[1])
         kept = pd.Series(True, events.index)
         for column, values in keep.items():
             kept &= _matches(events, column, values, "keep")

@@ -1,5 +1,6 @@
 """Which events enter a study, in what order, and why the others do not."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +11,13 @@ from geopandas import GeoDataFrame
 from geocausal.core.models import Model
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.errors import InputError, listing, warn
-from geocausal.study import coarse
+from geocausal.study import coarse, strays
 from geocausal.study.columns import require_column
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition, active_geometry
 from geocausal.study.time.clock import Clock
-from geocausal.study.time.parsing import find_time_column, parse_times
+from geocausal.study.time.parsing import ACCOUNT_ATTRIBUTE, parsed_column, read_times
+from geocausal.study.time.pieces import Reading
 
 
 @dataclass(frozen=True)
@@ -49,13 +51,10 @@ def select_events(
 ) -> Selection:
     """Read, filter and order the events."""
     reported, reported_cell = partition.locate_events(active_geometry(events, "events"))
-    column = find_time_column(events) if design.time is None else design.time
-    times = parse_times(require_column(events, column, "events", "time"))
-    if times.dtype.kind == "f":
-        times = times.where(np.isfinite(times))
+    times, account = event_times(events, design.time)
     magnitude, kept = _magnitudes(events, model), np.full(len(events), True)
     left_out: dict[str, int] = {}
-    notes: list[str] = []
+    notes = [account]
 
     def caution(note: str) -> None:
         notes.append(note)
@@ -78,6 +77,9 @@ def select_events(
     if model.m0 is not None:
         leave_out(f"below magnitude {model.m0:g}", magnitude < model.m0 - 1e-6)
 
+    for reason, far, note in _stray_dates(design, times, kept):
+        leave_out(reason, far)
+        caution(note)
     clock, treatment_time, end = _period(design, times[kept])
     t, width = clock.elapsed(times), np.zeros(len(events))
     width[kept], step = coarse.time_steps(t[kept], clock, design.time_resolution)
@@ -98,6 +100,19 @@ def select_events(
     leave_out("after the end", t > end)
     rows = rows[kept[rows]]
     t, xy, cell = t[rows], reported[rows], reported_cell[rows]
+    if len(gaps := strays.long_gaps(steps[rows, 0])):
+        low, high = gaps[np.argmax(gaps[:, 1] - gaps[:, 0])]
+        more = f", and in {len(gaps) - 1} other long gap(s)" if len(gaps) > 1 else ""
+        caution(
+            f"There are no events in the {strays.duration(high - low, clock.dated)} from "
+            f"{clock.text(low)} to {clock.text(high)}{more}. If recording had stopped, choose "
+            "start= and end= to avoid that time: the fit takes it for a quiet one."
+        )
+    if (far := strays.stray_places(xy)).any():
+        caution(
+            f"{far.sum():,} event(s) lie far from all the others, though within the cells: row "
+            f"{_labels(events.index[rows[far]])}. If their place is a placeholder, drop them."
+        )
     if spread_times := np.count_nonzero(width[rows]):
         notes.append(
             f"Times come in steps of {step}. {spread_times:,} events were placed at random within "
@@ -141,6 +156,28 @@ def select_events(
     )  # fmt: skip
 
 
+def event_times(events: GeoDataFrame, column: Hashable | None) -> tuple[pd.Series, str]:
+    """Return the events' times, and a note on which columns were read and how."""
+    parsed = parsed_column(events)
+    column = parsed if column is None else column
+    if column is not None:
+        require_column(events, column, "events", "time")
+    found = read_times(pd.DataFrame(events), None if column is None else [column], Reading())
+    times, account = found.values, " ".join([found.account, *found.doubts])
+    if times.dtype.kind == "f":
+        times = times.where(np.isfinite(times))
+    record = events.attrs.get(ACCOUNT_ATTRIBUTE, {})
+    if record and column == parsed:
+        account = f"The events are from {record['file']}. {record['place']} {record['time']}"
+    if times.notna().any():
+        first, last = (
+            f"{time:.10g}" if times.dtype.kind == "f" else Clock(time).text(0)
+            for time in (times.min(), times.max())
+        )
+        account += f" The first time is {first}, and the last {last}."
+    return times.set_axis(events.index), account
+
+
 def describe_left_out(left_out: dict[str, int]) -> str:
     """List the counts of events that were left out, by reason."""
     return ", ".join(f"{count:,} {reason}" for reason, count in left_out.items())
@@ -161,6 +198,35 @@ def read_period(clock: Clock, treatment_time: Any, end: Any) -> tuple[float, flo
             f"from {clock.text(0)}{until}. Change it, or the start and the end."
         )
     return treatment, last
+
+
+def _stray_dates(design: Design, times: pd.Series, kept: Array) -> list[tuple[str, Array, str]]:
+    """Find the events that would set the period from afar. Give a reason and a note for each."""
+    clock = Clock.starting(times[kept].min(), times)
+    t = np.where(kept, clock.elapsed(times), np.nan)
+    early, late = strays.stray_times(t)
+    rest, found = t[kept & ~early & ~late], []
+    if design.start is None and early.any():
+        found.append(("before", "start", early, t[early].max(), rest.min()))
+    if design.end is None and late.any():
+        treatment = Clock.starting(design.treatment_time, times, "treatment_time")
+        if treatment.elapsed(times[kept & ~late]).max() > 0:  # Else they are the whole outcome.
+            found.append(("after", "end", late, t[late].min(), rest.max()))
+    return [
+        (
+            f"dated far {side} the rest",
+            far,
+            f"{far.sum():,} event(s) are dated far {side} all the others, and are left out: row "
+            f"{_labels(times.index[far])}. The gap from {clock.text(stray)} to {clock.text(edge)} "
+            f"is {strays.duration(abs(edge - stray), clock.dated)}. To set the period yourself, "
+            f"give {option}=.",
+        )
+        for side, option, far, stray, edge in found
+    ]
+
+
+def _labels(index: pd.Index) -> str:
+    return listing(sorted(index, key=lambda label: (len(str(label)), str(label))), 5)
 
 
 def _period(design: Design, times: pd.Series) -> tuple[Clock, float, float]:

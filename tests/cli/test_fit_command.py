@@ -52,6 +52,8 @@ def test_a_study_file_gives_the_library_s_fit_from_any_folder(run, cli_fit, monk
     assert Path(record["files"]["file"]).samefile("../result.gpkg")
     assert geocausal.load("../result.gpkg").daite().value == record["effect"]["value"]
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")
+    first = f"The first time is {cli_fit.state.study.events['time'].min():%Y-%m-%d %H:%M}"
+    assert "Times were read from 'time'" in outcome.err and first in outcome.err
     assert "[3/6] Fitting the model\n" in outcome.err
     assert all(line.startswith(("[", "notice: ")) for line in outcome.err.splitlines())
 

@@ -1,23 +1,39 @@
 """Read a catalogue of events."""
 
 import os
-import re
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import pandas as pd
-import pyproj
 
 from geocausal.errors import EventTypeWarning, InputError, require_choice, warn
-from geocausal.files.reading import moments, numbers, places, sources, tables
+from geocausal.files.reading import coordinates, places, sources, tables
+from geocausal.files.reading.coordinates import Located
+from geocausal.files.reading.quakeml import read_quakeml
 from geocausal.files.reading.vector import read_layer
-from geocausal.study.time.parsing import TIME_ATTRIBUTE, named, plain_name
+from geocausal.study.strays import duration, stray_times
+from geocausal.study.time.clock import Clock
+from geocausal.study.time.names import plain_name
+from geocausal.study.time.parsing import ACCOUNT_ATTRIBUTE, TIME_ATTRIBUTE, Times, read_times
+from geocausal.study.time.pieces import Reading
 
 _FDSN_COLUMNS = {"eventid", "time", "latitude", "longitude", "depthkm", "magnitude"}
-_USGS_FEED_COLUMNS = {"mag", "place", "time", "updated", "magtype"}
+_USGS_COLUMNS = {"mag", "place", "time", "updated", "magtype"}
+_HORUS_COLUMNS = {"year", "mo", "da", "ho", "mi", "se", "mw", "sigmw"}
+_FIRMS_COLUMNS = {"acqdate", "acqtime", "frp"}
+
+
+class _File(NamedTuple):
+    """A file's name and kind, its table as it was read, and the places in it."""
+
+    name: str
+    kind: str
+    raw: pd.DataFrame
+    located: Located
 
 
 def read_events(
@@ -36,16 +52,17 @@ def read_events(
 ) -> gpd.GeoDataFrame:
     """Read events from a table or a vector file.
 
-    It takes CSV, TSV, FDSN text, Excel, GeoPackage, shapefiles, GeoJSON and (Geo)Parquet, zipped or
-    not. Most files need no option. Where one is ambiguous, the error names the option to give, and
-    whatever is skipped or assumed is reported as a ``GeocausalWarning``.
+    It takes CSV, TSV, FDSN text, QuakeML, ZMAP, Excel, GeoPackage, shapefiles, GeoJSON and
+    (Geo)Parquet, zipped or not. Most files need no option. Where one is ambiguous, the error names
+    the option to give, and whatever is skipped or assumed is reported as a ``GeocausalWarning``.
 
     Parameters
     ----------
     path : str or path
         The file.
     x, y : str, optional
-        The columns of longitude or easting, and of latitude or northing.
+        The columns of longitude or easting, and of latitude or northing. For two numbers in one
+        column, add their positions: ``x="Location[2]", y="Location[1]"``.
     time : str or list of str, optional
         The time column. Or several to join: a date and a time of day, or year, month, day and
         optionally hour, minute and second.
@@ -54,6 +71,7 @@ def read_events(
         longitude and latitude are in EPSG:4326 by default.
     timezone : str, optional
         The zone of the times that carry none, such as ``"America/Chicago"`` or ``"-06:00"``.
+        Times whose zone is known are converted to it.
     date_format : str, optional
         A ``strptime`` layout, or ``"unix"``, ``"unix_ms"`` or ``"excel"`` for numbers.
     dayfirst : bool, optional
@@ -71,20 +89,21 @@ def read_events(
         One point for each event, in the file's order and with the file's columns. The time column
         is parsed in place. Several are joined in a new column ``time``, or ``datetime`` if that
         name is taken. Rows without coordinates have a missing geometry.
+        ``attrs["geocausal_reading"]`` says which columns were read and how.
     """
-    raw, table, shapes, name = _read_places(path, x, y, crs, layer, encoding, decimal)
-    names = moments.find_time_columns(table, time)
-    columns = raw[names] if "%" in str(date_format) else table[names]
-    known = set(map(plain_name, table.columns))
-    if known >= _USGS_FEED_COLUMNS and names == ["time"] and table["time"].dtype.kind in "if":
-        date_format = date_format or "unix_ms"
-    zone = timezone or ("UTC" if known >= _FDSN_COLUMNS else None)
-    times = moments.read_times(columns, timezone=zone, date_format=date_format, dayfirst=dayfirst)
+    file = _read_places(path, x, y, crs, layer, encoding, decimal)
+    name, shapes, table = file.name, file.located.shapes, file.located.table
+    found = _read_times(file, time, Reading(timezone, date_format, dayfirst, use_order=True))
+    times, names = found.values, found.columns
     _check_times(times, timezone, name)
     if shapes.crs is None and crs is None:
         _without_crs(shapes, times, name)
     points = places.checked_points(shapes, name)
     _report_other_types(table, name)
+
+    rivals = [] if x else coordinates.rival_places(table, shapes, file.located.columns)
+    for rival in rivals:
+        warn(rival)
 
     column = names[0]
     if len(names) > 1:
@@ -97,6 +116,13 @@ def read_events(
         table = table.rename(columns={"geometry": new})
     events = gpd.GeoDataFrame(table.reset_index(drop=True), geometry=points.array)
     events.attrs[TIME_ATTRIBUTE] = column
+    crs_name = "with no CRS" if points.crs is None else f"in {points.crs.name}"
+    kind = file.raw.attrs.get("format")
+    events.attrs[ACCOUNT_ATTRIBUTE] = {
+        "time": " ".join([found.account, *found.doubts]),
+        "place": " ".join([f"Places were read from {file.located.account}, {crs_name}.", *rivals]),
+        "file": f"{name} ({kind})" if kind else name,
+    }
     return events
 
 
@@ -111,9 +137,9 @@ def read_points(
     decimal: str | None = None,
 ) -> gpd.GeoDataFrame:
     """Read points as `read_events` does, without asking for a time."""
-    _, table, shapes, name = _read_places(path, x, y, crs, layer, encoding, decimal)
-    points = places.checked_points(shapes, name)
-    return gpd.GeoDataFrame(table.reset_index(drop=True), geometry=points.array)
+    file = _read_places(path, x, y, crs, layer, encoding, decimal)
+    points = places.checked_points(file.located.shapes, file.name)
+    return gpd.GeoDataFrame(file.located.table.reset_index(drop=True), geometry=points.array)
 
 
 def _read_places(
@@ -124,69 +150,69 @@ def _read_places(
     layer: str | None,
     encoding: str | None,
     decimal: str | None,
-) -> tuple[pd.DataFrame, pd.DataFrame, gpd.GeoSeries, str]:
-    """Return the table as it was read and with typed columns, its shapes, and the file's name."""
+) -> _File:
     if (x is None) != (y is None):
         raise InputError("Give both x= and y=, or neither.")
     require_choice("decimal", decimal, [None, ".", ","])
     sources.check_encoding(encoding)
     given = places.parse_crs(crs)
     with sources.unpacked(path, layer) as (file, layer):
-        raw, is_text = _read(file, x, y, layer, encoding)
-    if isinstance(raw, gpd.GeoDataFrame) and x is None and raw.geometry.notna().any():
-        shapes, table = raw.geometry, pd.DataFrame(raw.drop(columns=raw.geometry.name))
+        kind = sources.format_of(file)
+        raw = _read(file, kind, x, y, layer, encoding)
+    shapes = None
+    if isinstance(raw, gpd.GeoDataFrame):
+        shapes, raw = raw.geometry, pd.DataFrame(raw.drop(columns=raw.geometry.name))
+    if shapes is not None and x is None and shapes.notna().any():
+        located = Located(shapes, raw.copy(), [], "the layer's geometry")
     else:
-        shapes, table = _locate(raw, is_text, x, y, given, decimal, file.name)
-    table.attrs = {}
-    return raw, table, places.with_crs(shapes, given, file.name), file.name
+        is_text = kind in ("text", "excel", "quakeml")
+        located = coordinates.locate(
+            raw, is_text=is_text, x=x, y=y, crs=given, decimal=decimal, name=file.name
+        )
+    located.table.attrs = {}
+    located = located._replace(shapes=places.with_crs(located.shapes, given, file.name))
+    return _File(file.name, kind, raw, located)
 
 
 def _read(
-    file: Path, x: str | None, y: str | None, layer: str | None, encoding: str | None
-) -> tuple[pd.DataFrame, bool]:
-    """Read the file's table, and say whether its columns are still text."""
-    kind = sources.format_of(file)
-    is_header = partial(places.names_coordinates, x=x, y=y)
+    file: Path, kind: str, x: str | None, y: str | None, layer: str | None, encoding: str | None
+) -> pd.DataFrame:
+    is_header = partial(coordinates.names_coordinates, x=x, y=y)
     if kind == "excel":
-        return tables.read_sheet(file, layer, is_header), True
-    if kind != "text":
-        return read_layer(file, kind, layer, encoding), False
+        return tables.read_sheet(file, layer, is_header)
+    if kind not in ("text", "quakeml"):
+        return read_layer(file, kind, layer, encoding)
     if layer is not None:
         raise InputError(f"{file.name} has no layers. Leave layer= out.")
-    return tables.read_delimited(file, encoding, is_header), True
+    if kind == "quakeml":
+        return read_quakeml(file, encoding)
+    return tables.read_delimited(file, encoding, is_header)
 
 
-def _locate(
-    table: pd.DataFrame,
-    is_text: bool,
-    x: str | None,
-    y: str | None,
-    crs: pyproj.CRS | str | None,
-    decimal: str | None,
-    name: str,
-) -> tuple[gpd.GeoSeries, pd.DataFrame]:
-    """Make shapes from a table's columns, and give the table with its columns typed."""
-    if isinstance(table, gpd.GeoDataFrame):
-        table = pd.DataFrame(table.drop(columns=table.geometry.name))
-    names = places.find_coordinates(table, x, y, crs)
-    named_degrees = places.in_degrees(names)
-    degrees = crs.is_geographic if isinstance(crs, pyproj.CRS) else named_degrees
-    if is_text:
-        table = numbers.typed(table, coordinates=names, degrees=degrees, decimal=decimal)
-    if len(names) == 1:
-        return places.from_wkt(table[names[0]]), table.drop(columns=names)
-    table = table.copy()
-    for column, hemispheres in zip(names, ("EW", "NS"), strict=True):
-        table[column] = numbers.coordinate(table[column], hemispheres)
-    shapes = places.from_xy(table[names[0]], table[names[1]])
-    if named_degrees and crs is None:
-        shapes = shapes.set_crs("EPSG:4326")
-    elif named_degrees and not degrees and crs != places.NO_CRS and places.could_be_degrees(shapes):
-        raise InputError(
-            f"{names[0]!r} and {names[1]!r} in {name} hold degrees, but crs= names a projection. "
-            "Leave crs= out. To reproject, call .to_crs() on the result."
-        )
-    return shapes, table
+def _read_times(file: _File, time: str | Sequence[str] | None, reading: Reading) -> Times:
+    """Read the times, with what the provider's columns imply about their unit and zone."""
+    table, names = file.located.table, None
+    if time is not None:
+        given = time if isinstance(time, list | tuple) else [str(time)]
+        if not 1 <= len(given) <= 7:
+            raise InputError(
+                "time= takes one column, a date and a time of day, or year, month, day, hour, "
+                f"minute and second, not {len(given)} columns."
+            )
+        names = [places.column_named(name, table, "time") for name in given]
+    known = set(map(plain_name, table.columns))
+    feed = known >= _USGS_COLUMNS and "time" in table and table["time"].dtype.kind in "if"
+    if feed and names in (None, ["time"]):
+        reading = replace(reading, date_format=reading.date_format or "unix_ms")
+    standard = known >= _FDSN_COLUMNS or file.kind == "quakeml"
+    if standard:
+        reading = replace(reading, timezone=reading.timezone or "UTC")
+    in_utc = standard or any(map(known.issuperset, (_USGS_COLUMNS, _HORUS_COLUMNS, _FIRMS_COLUMNS)))
+    if "%" in str(reading.date_format):
+        table = file.raw[table.columns]
+    table = table.drop(columns=set(file.located.columns) - set(names or ()), errors="ignore")
+    table.attrs = file.raw.attrs
+    return read_times(table, names, reading, from_file=True, implied_zone="UTC" if in_utc else None)
 
 
 def _check_times(times: pd.Series, timezone: str | None, name: str) -> None:
@@ -198,14 +224,28 @@ def _check_times(times: pd.Series, timezone: str | None, name: str) -> None:
             f"{blank.sum():,} event(s) in {name} have a blank in {times.name!r}, and are kept "
             f"without a time: {places.rows(times, blank)}."
         )
-    if times.dtype.kind == "f" and (timezone is not None or times.min() > 20_000):
+    if times.dtype.kind == "f" and (timezone is not None or times.abs().median() > 20_000):
         message = (
-            f"{times.name!r} in {name} holds plain numbers such as {times.min():.15g}, which are "
+            f"{times.name!r} in {name} holds plain numbers such as {times.max():.15g}, which are "
             "taken as given. If they are dates, give date_format='unix', 'unix_ms' or 'excel'."
         )
         if timezone is not None:
             raise InputError(f"{message} If not, leave timezone= out.")
         warn(message)
+    if times.dtype.kind == "M":
+        clock = Clock(times.min())
+        days = clock.elapsed(times)
+        early, late = stray_times(days)
+        rest = days[~(early | late | blank)]
+        for far, side in ((early, "before"), (late, "after")):
+            if far.any():
+                gap = max(rest.min() - days[far].max(), days[far].min() - rest.max())
+                warn(
+                    f"{far.sum():,} event(s) in {name} are dated {duration(gap, True)} or more "
+                    f"{side} all the others, as on {clock.text(days[far][0])}: "
+                    f"{places.rows(times, far)}. They are kept, but set no study's period unless "
+                    f"{'start=' if side == 'before' else 'end='} includes them."
+                )
 
 
 def _without_crs(shapes: gpd.GeoSeries, times: pd.Series, name: str) -> None:
@@ -228,7 +268,15 @@ def _without_crs(shapes: gpd.GeoSeries, times: pd.Series, name: str) -> None:
 
 def _report_other_types(table: pd.DataFrame, name: str) -> None:
     """Point out the blasts and other events that earthquake catalogues include."""
-    for column in named(table, re.compile("(?:event|ev)?type")):
+    for column in [c for c in table if plain_name(c) in ("type", "evtype", "eventtype")]:
+        if set(map(plain_name, table.columns)) >= _HORUS_COLUMNS:
+            if marked := table[column].isin(["x"]).sum():
+                warn(
+                    f"{marked:,} event(s) in {name} are not earthquakes: {column!r} has an 'x'. "
+                    f"They are kept. To drop them: events[events[{column!r}] != 'x'].",
+                    EventTypeWarning,
+                )
+            continue
         counts = table[column].dropna().astype(str).value_counts()
         quakes = counts.index.str.lower().str.contains("earthquake")
         if quakes.any() and not quakes.all():

@@ -6,7 +6,7 @@ from collections.abc import Collection
 import pandas as pd
 
 from geocausal.errors import InputError, warn
-from geocausal.study.time.parsing import BLANKS
+from geocausal.study.time.datetimes import BLANKS
 from geocausal.study.time.text import where
 
 _SPACES = " '’\u00a0\u202f"

@@ -1,7 +1,7 @@
-"""Find the coordinate columns, settle the CRS and make the points."""
+"""Settle the CRS, make the points and check them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import geopandas as gpd
@@ -11,21 +11,11 @@ import pyproj
 import shapely
 
 from geocausal.errors import InputError, listing, suggestion, warn
-from geocausal.study.time.parsing import plain_name
+from geocausal.study.strays import stray_places
 from geocausal.study.time.text import where
 
 #: The value of ``crs=`` that takes the numbers as given.
 NO_CRS = "none"
-
-_BEFORE = r"(?:decimal|event|origin|epicent(?:er|re)|gps|ev)?"
-_AFTER = r"(?:deg|degrees|dd|wgs84|[ne])?"
-_LON = re.compile(rf"{_BEFORE}(?:lon|long|lng|longitude?|longitudine|länge(?:ngrad)?){_AFTER}")
-_LAT = re.compile(rf"{_BEFORE}(?:lat|latitude?|latitudine|breite(?:ngrad)?){_AFTER}")
-_X, _Y = (
-    re.compile(rf"(?:point|coord|utm)?(?:{axis}|{word})(?:coord|coordinate|utm|k?m|ft)?")
-    for axis, word in (("x", "easting|east"), ("y", "northing|north"))
-)
-_WKT = re.compile(r"wkt|geom|geometry|thegeom|wktgeom|point")
 
 
 def parse_crs(crs: Any) -> pyproj.CRS | str | None:
@@ -52,53 +42,9 @@ def column_named(name: str, columns: Iterable[str], option: str) -> str:
     pieces = [piece for piece in re.split(r"\s*[,;+]\s*|\s+", str(name)) if piece]
     if option == "time" and len(pieces) > 1 and set(pieces) <= set(columns):
         raise InputError(
-            f"time={name!r} is not a column. To join several, name each one: "
-            f"time={pieces!r}."
+            f"time={name!r} is not a column. To join several, name each one: time={pieces!r}."
         )
     raise InputError(f"{option}={name!r} is not a column. {suggestion(name, columns)}")
-
-
-def names_coordinates(row: Sequence[str], x: str | None, y: str | None) -> bool:
-    """Tell whether a row of a file could be the header."""
-    if x is not None and y is not None:
-        cells = {cell.strip().lstrip("#% ").casefold() for cell in row}
-        return {str(name).strip().lstrip("#% ").casefold() for name in (x, y)} <= cells
-    pairs = ((_LON, _LAT), (_X, _Y))
-    return any(_like(row, a) and _like(row, b) for a, b in pairs) or bool(_like(row, _WKT))
-
-
-def find_coordinates(
-    table: pd.DataFrame, x: str | None, y: str | None, crs: pyproj.CRS | str | None
-) -> list[str]:
-    """Name the x and y columns, or the one column of well-known text."""
-    if x is not None and y is not None:
-        names = [column_named(x, table, "x"), column_named(y, table, "y")]
-        if names[0] == names[1]:
-            raise InputError(f"x= and y= both name {names[0]!r}. Give two columns.")
-        return names
-    pairs = [(_LON, _LAT), (_X, _Y)]
-    if isinstance(crs, pyproj.CRS) and not crs.is_geographic:
-        pairs.reverse()
-    for a, b in pairs:
-        xs, ys = _like(table, a), _like(table, b)
-        if len(xs) == len(ys) == 1:
-            return xs + ys
-        if xs and ys:
-            raise InputError(
-                f"Several columns could hold the coordinates: {listing(xs + ys)}. "
-                f"Choose two, as in x={xs[0]!r}, y={ys[0]!r}."
-            )
-    if wkt := _like(table, _WKT):
-        return wkt[:1]
-    raise InputError(
-        f"Found no coordinates among the columns {listing(table.columns, most=20)}. "
-        "Name them with x= and y=, and check that the file has a header."
-    )
-
-
-def in_degrees(names: Sequence[str]) -> bool:
-    """Tell whether the columns are named as longitude and latitude, in either order."""
-    return bool(_like(names, _LON) and _like(names, _LAT))
 
 
 def from_wkt(text: pd.Series) -> gpd.GeoSeries:
@@ -161,7 +107,8 @@ def checked_points(shapes: gpd.GeoSeries, name: str) -> gpd.GeoSeries:
             f"Events must be single points, but {name} has a {points[other][0].geom_type} in "
             f"{rows(shapes, other)}. Check the file and layer=, or name columns with x= and y=."
         )
-    x, y = np.abs(shapely.get_x(points)), np.abs(shapely.get_y(points))
+    xy = np.column_stack([shapely.get_x(points), shapely.get_y(points)])
+    x, y = np.abs(xy).T
     blank = ~(np.isfinite(x) & np.isfinite(y))
     if blank.all():
         raise InputError(f"No event in {name} has coordinates. Check x=, y= and layer=.")
@@ -172,7 +119,8 @@ def checked_points(shapes: gpd.GeoSeries, name: str) -> gpd.GeoSeries:
         )
     if shapes.crs is not None and shapes.crs.is_geographic:
         impossible = (x > 360) | (y > 90)
-        if (swapped := (y > 90) & (y <= 360) & (x <= 90)).any():
+        swapped = (y > 90) & (y <= 360) & (x <= 90)
+        if swapped.any() and not _are_slips(xy, swapped, ~blank & ~impossible):
             raise InputError(
                 f"{name} has latitudes beyond 90° in {rows(shapes, swapped)}. Longitude and "
                 "latitude may be swapped: x= names the longitude, and y= the latitude."
@@ -181,6 +129,8 @@ def checked_points(shapes: gpd.GeoSeries, name: str) -> gpd.GeoSeries:
             warn(
                 f"{impossible.sum():,} event(s) in {name} have impossible coordinates, and are "
                 f"kept with a missing geometry: {rows(shapes, impossible)}."
+                + " Longitude and latitude may be swapped there."
+                * bool(swapped.any())
             )
         if (zero := (x == 0) & (y == 0)).any():
             warn(
@@ -188,14 +138,29 @@ def checked_points(shapes: gpd.GeoSeries, name: str) -> gpd.GeoSeries:
                 f"unknown place: {rows(shapes, zero)}."
             )
         blank |= impossible
+        xy[blank | zero] = np.nan
+        if len(known := xy[np.isfinite(xy[:, 0]), 0]):  # Keep both sides of 180° together.
+            middle = np.quantile(known, 0.5, method="lower")
+            xy[:, 0] = (xy[:, 0] - middle + 180) % 360
+    if (far := stray_places(xy)).any():
+        warn(
+            f"{far.sum():,} event(s) in {name} lie far from all the others, as at "
+            f"({points[far][0].x:.7g}, {points[far][0].y:.7g}), which may stand for an unknown "
+            f"place: {rows(shapes, far)}. They are kept."
+        )
     points[blank] = None
     return gpd.GeoSeries(points, shapes.index, crs=shapes.crs)
+
+
+def _are_slips(xy: np.ndarray, swapped: np.ndarray, sound: np.ndarray) -> bool:
+    """Tell whether a few rows are swapped, and not all: exchanged, they lie nearer the others."""
+    if sound.sum() <= swapped.sum():
+        return False
+    middle, suspects = np.median(xy[sound], axis=0), xy[swapped]
+    as_given, exchanged = (np.hypot(*(s - middle).T) for s in (suspects, suspects[:, ::-1]))
+    return bool(np.mean(exchanged < as_given) > 0.5 and np.median(exchanged) < 30)
 
 
 def rows(values: pd.Series, chosen: np.ndarray) -> str:
     """List the chosen rows for a message, as the file numbers them."""
     return f"{values.index.name or 'row'} {listing(values.index[chosen], most=5)}"
-
-
-def _like(names: Iterable[str], pattern: re.Pattern[str]) -> list[str]:
-    return [name for name in names if pattern.fullmatch(plain_name(name))]

@@ -22,6 +22,21 @@ _FORMATS = {
     "vector": ".gpkg .shp .fgb .kml .kmz .gml .sqlite .geojsonl .geojsons .dbf .mif .gpx .gdb",
 }
 _BY_SUFFIX = {suffix: name for name, suffixes in _FORMATS.items() for suffix in suffixes.split()}
+#: Formats that only their own software reads, and how it writes a table.
+_FOREIGN = {
+    ".rda .rdata .rds": ("R", "write.csv(events, 'events.csv'), or sf::st_write"),
+    ".mat": ("MATLAB", "writetable or writematrix"),
+    ".dta": ("Stata", "export delimited"),
+    ".sav .zsav": ("SPSS", "File > Export > CSV Data"),
+    ".sas7bdat": ("SAS", "PROC EXPORT"),
+    ".pkl .pickle": ("Python's pickle", "DataFrame.to_csv"),
+}
+_IN_ARCHIVES = (
+    ".shp .gpkg .geojson .fgb .parquet .kml .gml",
+    ".csv .tsv .xlsx",
+    ".txt",
+)
+_CATALOGUES = ".dat .zmap .xml .qml .quakeml"
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -58,6 +73,15 @@ def format_of(path: Path) -> str:
     start, by_suffix = _bytes(path, 64), _BY_SUFFIX.get(path.suffix.lower(), "text")
     if not start:
         raise FileError(f"{path.name} is empty. Save or download it again.")
+    suffix = ".rda" if re.match(rb"RD[XAB][23]\n", start) else path.suffix.lower()
+    for suffixes, (program, how) in _FOREIGN.items():
+        if suffix in suffixes.split():
+            raise FileError(
+                f"{path.name} is in the format of {program}, which cannot be read. Export it from "
+                f"there as CSV or GeoPackage, with {how}."
+            )
+    if re.search(rb"(?i)<(?:\w+:)?quakeml\b", _bytes(path, 4096).replace(b"\0", b"")):
+        return "quakeml"
     if start.startswith(b"PAR1"):
         return "parquet"
     if start.startswith(b"SQLite format 3") or by_suffix == "vector" or path.suffix == ".zip":
@@ -146,7 +170,9 @@ def _unzip(path: Path, layer: str | None, folder: str) -> tuple[Path, str | None
             for name in archive.namelist()
             if not PurePosixPath(name).name.startswith(".") and not name.endswith("/")
         }
-        for suffixes in (".shp .gpkg .geojson .fgb .parquet .kml .gml", ".csv .tsv .xlsx", ".txt"):
+        # Among other files, these are often the metadata or the style of a layer.
+        bare = all(m.suffix.lower() in _CATALOGUES.split() for m in members.values())
+        for suffixes in (_CATALOGUES,) if bare else _IN_ARCHIVES:
             found = [name for name, m in members.items() if m.suffix.lower() in suffixes.split()]
             if found:
                 break

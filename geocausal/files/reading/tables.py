@@ -13,11 +13,12 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from geocausal.errors import FileError, InputError, listing, warn
 from geocausal.files.reading.sources import choose_layer, read_text
-from geocausal.study.time.parsing import BLANKS
+from geocausal.study.time.datetimes import BLANKS
 
 HeaderTest = Callable[[Sequence[str]], bool]
 Rows = dict[int, Sequence[Any]]
@@ -25,6 +26,10 @@ Rows = dict[int, Sequence[Any]]
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 200
 _TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt")
+_ZMAP = "lon lat year month day mag depth hour minute second horizontal_error depth_error mag_error"
+_UNIT = re.compile(
+    r"(?i)[(\[]?(?:-+|k?m|ft|m?s|sec|°\s?[nsew]?|deg\w*|utc|%|[ymdhs:/ -]{5,})[)\]]?"
+)
 
 
 def read_delimited(path: Path, encoding: str | None, is_header: HeaderTest) -> pd.DataFrame:
@@ -32,6 +37,10 @@ def read_delimited(path: Path, encoding: str | None, is_header: HeaderTest) -> p
     lines = io.StringIO(read_text(path, encoding), newline=None).readlines()
     if lines and re.match(r"\s*<(!doctype|html|\?xml)", lines[0], re.IGNORECASE):
         raise FileError(f"{path.name} holds a web page or XML, not a table. Download it as CSV.")
+    if (zmap := _zmap_rows(lines)) is not None:
+        table = _table(zmap, "line", path)
+        table.attrs |= {"delimiter": ",", "format": "ZMAP"}
+        return table
     start, delimiter = _find_layout(lines[:_HEADER_WITHIN], is_header, path)
     _report_title([line for line in lines[:start] if not re.match(r'"?sep=', line)], path)
     lines = lines[start:]
@@ -76,6 +85,30 @@ def free_name(wanted: str, taken: Iterable[object]) -> str:
     return next(name for name in names if name.lower() not in lower)
 
 
+def _zmap_rows(lines: list[str]) -> Rows | None:
+    """Give a header and the rows, if the lines are ZMAP's: numbers in a set order, without one."""
+
+    def fields(line: str) -> list[str]:
+        if line.lstrip().startswith(("#", "%")):
+            return []
+        return re.findall(r"[^\s,;]+" if "." in line or line.count(",") > 7 else r"[^\s;]+", line)
+
+    top = list(itertools.islice(filter(None, map(fields, lines)), 20))
+    if not top or len(top[0]) not in (9, 10, 13):
+        return None
+    if any(re.search(r"(?i)\blat", line) for line in lines[:_HEADER_WITHIN]):
+        return None
+    try:
+        table = np.array([[float(field.replace(",", ".")) for field in row[:9]] for row in top])
+    except ValueError:
+        return None
+    lows, highs = [-180, -90, 1000, 1, 1, -9, -99, 0, 0], [360, 90, 2200, 12, 31, 10, 999, 24, 60]
+    if ((table < lows) | (table > highs)).any() or (table[:, [3, 4, 7, 8]] % 1 > 0).any():
+        return None
+    rows: Rows = {0: _ZMAP.split()[: len(top[0])]}
+    return rows | {number: fields(line) for number, line in enumerate(lines, 1)}
+
+
 def _cell(value: Any) -> Any:
     """Write a spreadsheet cell as text, unless it is a date."""
     if isinstance(value, dt.date):
@@ -90,10 +123,14 @@ def _cell(value: Any) -> Any:
 
 def _header_row(
     rows: Sequence[Sequence[str]], is_header: HeaderTest, path: Path
-) -> tuple[int, tuple[bool, int]]:
-    """Find the widest row that names coordinates, else the widest row. Give it with its score."""
-    scores = [(is_header(row), sum(bool(cell.strip()) for cell in row)) for row in rows]
-    if not any(width for _, width in scores):
+) -> tuple[int, tuple[bool, bool, int]]:
+    """Find the widest row that names coordinates, else of words alone. Give it with its score."""
+    scores = []
+    for row in rows:
+        cells, named = [cell for cell in row if cell.strip()], is_header(row)
+        wordy = len(cells) > 1 and not any(re.match(r"\W*\d", cell) for cell in cells)
+        scores.append((named, named or wordy, len(cells)))
+    if not any(width for *_, width in scores):
         raise InputError(f"{path.name} holds no table.")
     return scores.index(max(scores)), max(scores)
 
@@ -107,8 +144,8 @@ def _find_layout(lines: list[str], is_header: HeaderTest, path: Path) -> tuple[i
             for line in lines
         ]
         if any(cell.strip() for row in rows for cell in row):
-            start, (named, width) = _header_row(rows, is_header, path)
-            found.append(((named, delimiter != " ", width), start, delimiter))
+            start, (named, wordy, width) = _header_row(rows, is_header, path)
+            found.append(((named, wordy, delimiter != " ", width), start, delimiter))
     if not found:
         raise InputError(f"{path.name} holds no table.")
     return max(found, key=lambda option: option[0])[1:]
@@ -151,7 +188,7 @@ def _filled(row: Sequence[Any]) -> int:
 def _units_row(rows: Rows) -> int | None:
     """Find a first row that has no digits, and two words where the next row has numbers.
 
-    One such word could be a name among numbers. Units come for both coordinates.
+    One such word could be a name among numbers, unless the row has nothing but units.
     """
     top = list(itertools.islice(((n, row) for n, row in rows.items() if _filled(row)), 2))
     if len(top) < 2 or re.search(r"\d", "".join(map(str, top[0][1]))):
@@ -160,7 +197,8 @@ def _units_row(rows: Rows) -> int | None:
         above.strip().lower() not in BLANKS and bool(re.fullmatch(r"[\d.,+ -]+", str(below)))
         for above, below in zip(top[0][1], top[1][1], strict=False)
     )
-    return top[0][0] if words >= 2 else None
+    units = all(_UNIT.fullmatch(cell.strip()) for cell in top[0][1] if cell.strip())
+    return top[0][0] if words >= 2 or (words and units) else None
 
 
 def _data_rows(rows: Rows, header: list[str], unit: str, path: Path) -> Rows:
@@ -207,6 +245,7 @@ def _data_rows(rows: Rows, header: list[str], unit: str, path: Path) -> Rows:
 
 def _table(rows: Rows, unit: str, path: Path) -> pd.DataFrame:
     header = [str(name).strip() for name in rows.pop(next(iter(rows)))]
+    units = rows.get(_units_row(rows) or -1, ())
     rows = _data_rows(rows, header, unit, path)
     if not rows:
         raise InputError(f"{path.name} has no rows under its header ({listing(header)}).")
@@ -224,7 +263,9 @@ def _table(rows: Rows, unit: str, path: Path) -> pd.DataFrame:
                 warn(f"{path.name} has two columns named {name!r}. The later one is now {new!r}.")
             name = new
         columns[name] = column
-    return pd.DataFrame(columns)
+    table = pd.DataFrame(columns)
+    table.attrs["units"] = dict(zip(header, units, strict=False))
+    return table
 
 
 def _is_padding(column: pd.Series) -> bool:

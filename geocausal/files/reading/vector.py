@@ -83,6 +83,16 @@ def _vector(path: Path, kind: str, layer: str | None, encoding: str | None) -> p
     layer = choose_layer(spatial if spatial and layer is None else list(layers), layer, path)
     info = pyogrio.read_info(path, layer=layer, encoding=encoding)
     frame = pyogrio.read_dataframe(path, layer=layer, encoding=encoding, fid_as_index=True)
+    stamps = [f for f, kind in zip(info["fields"], info["dtypes"], strict=True) if "[ms]" in kind]
+    if stamps:  # Where some times have a zone and others none, pyogrio takes the others for UTC.
+        meta, *_, columns = pyogrio.raw.read(
+            path, layer=layer, encoding=encoding, columns=stamps, read_geometry=False,
+            datetime_as_string=True,
+        )  # fmt: skip
+        for name, column in zip(meta["fields"], columns, strict=True):
+            text = pd.Series(column, frame.index, dtype=object)
+            if text.dropna().str.contains(r"(?:Z|:\d\d[.\d]*[+-][\d:]+)$").nunique() > 1:
+                frame[name] = text
     if info["driver"] == "GPKG" and info["fid_column"] not in ("fid", "", *frame.columns):
         frame.insert(0, info["fid_column"], frame.index)
     if info["driver"] == "ESRI Shapefile" and encoding is None and path.is_file():

@@ -9,7 +9,7 @@ import pandas as pd
 
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
-from geocausal.study.time.parsing import parse_times
+from geocausal.study.time.datetimes import parse_times
 
 _DAY = np.timedelta64(1, "D")
 
@@ -30,7 +30,7 @@ class Clock:
         if like is None:
             return cls(_parsed(start, what))
         model = cls(0.0 if like.dtype.kind == "f" else pd.Timestamp(0, tz=like.dt.tz))
-        return cls(model._aligned(start, what))
+        return cls(model._aligned(start, what, like.name))
 
     @property
     def dated(self) -> bool:
@@ -75,13 +75,15 @@ class Clock:
     def _instant(self) -> np.datetime64:
         return pd.Timestamp(self.origin).as_unit("us").to_datetime64()
 
-    def _aligned(self, value: Any, what: str) -> pd.Timestamp | float:
+    def _aligned(self, value: Any, what: str, column: object = None) -> pd.Timestamp | float:
         time = _parsed(value, what)
         if isinstance(time, pd.Timestamp) != self.dated:
             kind, example = ("dates", "'2015-03-18'") if self.dated else ("numbers", "10.5")
+            source = "" if column is None else f", from the column {column!r}"
+            other = "" if column is None else ", or name another column with time="
             raise InputError(
-                f"The study's times are {kind}, but {what}={value!r} is not. "
-                f"Give it in the same form, such as {example}."
+                f"The study's times are {kind}{source}, but {what}={value!r} is not. "
+                f"Give it in the same form, such as {example}{other}."
             )
         if not (isinstance(time, pd.Timestamp) and isinstance(self.origin, pd.Timestamp)):
             return time
@@ -91,6 +93,8 @@ class Clock:
 
 
 def _parsed(value: Any, what: str) -> pd.Timestamp | float:
+    if pd.api.types.is_list_like(value):
+        raise InputError(f"{what}= takes one time, not a {type(value).__name__} of them.")
     if isinstance(value, Real) and not isinstance(value, bool):
         time: Any = float(value)
     else:

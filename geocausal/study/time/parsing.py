@@ -1,317 +1,367 @@
-"""Find the time column of a table, and turn its values into datetimes."""
+"""Choose the columns that give each event's time, read them, and say what was done.
+
+Every candidate is read, on a sample of the rows. Of those that agree, the finest is taken. Among
+those that do not, the names decide, and the others are reported. Else it is an error.
+"""
 
 import contextlib
-import datetime as dt
-import re
-import zoneinfo
+import warnings
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-from pandas.api import types
 
-from geocausal.errors import InputError, listing, suggestion, warn
-from geocausal.study.time.text import read_text, where
+from geocausal.errors import InputError, listing, warn
+from geocausal.study.time import candidates
+from geocausal.study.time.candidates import Column
+from geocausal.study.time.datetimes import COUNTS, parse_times, parse_zone
+from geocausal.study.time.names import Standing, plain_name, read_name
+from geocausal.study.time.pieces import Reading, Source, as_text, join
 
-#: The key in ``DataFrame.attrs`` under which ``read_events`` names the column that it parsed.
+__all__ = ["TIME_ATTRIBUTE", "Times", "find_time_column", "parse_times", "read_times"]
+
+#: The keys in ``DataFrame.attrs`` under which ``read_events`` names the column that it parsed, and
+#: keeps its account of the times and of the places.
 TIME_ATTRIBUTE = "geocausal_time"
-#: Text, in lower case, that stands for a missing value.
-BLANKS = (
-    *("", "na", "n/a", "nan", "nat", "null", "none", "<na>", "-", "\\n"),
-    *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
-)
-#: The values of ``date_format`` for numbers that count from an origin, and their step in seconds.
-COUNTS = {
-    "unix": ("1970-01-01", 1.0),
-    "unix_ms": ("1970-01-01", 0.001),
-    "excel": ("1899-12-30", 86400.0),
-}
+ACCOUNT_ATTRIBUTE = "geocausal_reading"
 
-_ZONE_WORD = r"(?:utc|gmt|local)?"
-TIME_NAME = re.compile(
-    r"(?:(?:event|origin|occurrence|incident)?(?:time|datetime|timestamp)|zeit|uhrzeit|heure|hora)"
-    rf"{_ZONE_WORD}|utc(?:date)?time"
-)
-DATE_NAME = re.compile(
-    rf"(?:(?:event|origin|occurrence|incident|onset)?date|datum|fecha){_ZONE_WORD}|utcdate"
-)
-_NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_SOME_DATE = r"\d[-/]\d+[-/]\d|\d\.\d+\.(?:\d{4}|\d\d\s+\d)|^\d{8}|[A-Za-z]{3}\W*\d|\d年"
-_COMPACT_DATE = r"(?:1[5-9]|2[01])\d\d[01]\d[0-3]\d(?:\d{4}(?:\d\d(?:\.\d+)?)?)?"
+_SAMPLE = 2000
+_UNITS = ["month", "day", "hour", "minute", "second"]
+_ZONE_COLUMNS = {"tz", "timezone", "utcoffset", "gmtoffset", "tzoffset", "zeitzone"}
 
 
-def parse_times(
-    values: pd.Series,
+class Times(NamedTuple):
+    """The events' times, and an account of where they came from."""
+
+    values: pd.Series
+    columns: list[Hashable]
+    #: A sentence on the columns that were read, and how.
+    account: str
+    #: Sentences on what else could have been the time. Each was also given as a warning.
+    doubts: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """A source, with each way in which a sample of it can be read: none if it cannot."""
+
+    source: Source
+    readings: list[pd.Series]
+
+    @property
+    def fineness(self) -> int:
+        return _UNITS.index(_finest_unit(self.readings[0])) if self.dated else -1
+
+    @property
+    def dated(self) -> bool:
+        return bool(self.readings) and self.readings[0].dtype.kind == "M"
+
+
+def read_times(
+    table: pd.DataFrame,
+    names: Sequence[Hashable] | None,
+    reading: Reading,
     *,
-    timezone: str | None = None,
-    date_format: str | None = None,
-    dayfirst: bool | None = None,
-    use_order: bool = False,
-) -> pd.Series:
-    """Turn datetimes or text into a datetime column, and leave plain numbers as numbers.
+    from_file: bool = False,
+    implied_zone: str | None = None,
+) -> Times:
+    """Read the times from the named columns, or from those that hold them.
 
-    Parameters
-    ----------
-    values : pandas.Series
-        Datetimes, dates, text or numbers. Blanks become missing values.
-    timezone : str, optional
-        The zone of the values that carry none, such as ``"America/Chicago"``.
-    date_format : str, optional
-        A ``strptime`` layout, or ``"unix"``, ``"unix_ms"`` or ``"excel"`` for numbers.
-    dayfirst : bool, optional
-        Whether 01/02/2024 is in February. By default the column itself must settle it.
-    use_order : bool, default False
-        Let the order of the rows tell apart the two passes through the hour that repeats when
-        daylight-saving time ends. Otherwise the first is taken, with a warning.
-
-    Returns
-    -------
-    pandas.Series
-        On the same index. Zone-aware if the values or `timezone` give a zone: in `timezone`, else
-        in the values' own named zone, else in UTC. Numbers come back as float64.
+    In a table ``from_file``, a header can give the zone. An ``implied_zone`` is that of the
+    provider's clock. It only keeps ``timezone`` from relabelling times that it should convert.
     """
-    zone = _zone(timezone)
-    if dayfirst not in (None, True, False):
-        raise InputError(f"dayfirst must be True or False, not {dayfirst!r}.")
-    values = _plain(values)
-    if types.is_datetime64_any_dtype(values):
-        return _in_zone(values, zone, use_order)
-    if types.is_numeric_dtype(values) and date_format is None:
-        return values.astype("float64")
-
-    text = _text(values, date_format, timezone)
-    present = ~(text.isna() | text.str.lower().isin(BLANKS)).to_numpy(dtype=bool)
-    text = text[present]
-    if text.empty:
-        times = _in_zone(pd.Series([], dtype="datetime64[us]"), zone, use_order)
-    elif date_format is not None and not _holds_datetimes(values):
-        times = _in_zone(_by_format(text, date_format), zone, use_order)
-    elif _all_match(text, _NUMBER) and not _all_match(text, _COMPACT_DATE):
-        times = text.astype("float64")
+    table = table.reset_index(drop=True) if table.index.has_duplicates else table
+    columns = candidates.describe_columns(table)
+    doubts: list[str] = []
+    if names is None:
+        source = _choose(table, columns, reading, doubts)
     else:
-        times = _by_inspection(text, zone, dayfirst, use_order)
-    times = times.set_axis(np.flatnonzero(present)).reindex(range(len(values)))
-    return times.set_axis(values.index).rename(values.name)
+        by_label = {column.label: column for column in columns}
+        source = Source((names[0],), tuple(names[1:]))
+        if all(name in by_label for name in names):
+            source = candidates.named_source([by_label[name] for name in names])
+    if names is None and reading.date_format in COUNTS and not source.numeric:
+        doubts.append(
+            f"date_format={reading.date_format!r} was not used: {source.option} is dated."
+        )
+        reading = replace(reading, date_format=None)
+
+    if not from_file and len(source.columns) == 1:
+        # A frame's fixed offset, like a named zone, is the one in which its user writes dates.
+        reading = replace(reading, timezone=getattr(table[source.day[0]].dtype, "tz", None))
+    target = parse_zone(reading.timezone)
+    stated = _stated_zone(table, columns, source, target is not None) if from_file else None
+    stated = stated or (implied_zone if target is not None else None)
+    within = replace(reading, timezone=stated or reading.timezone)
+    values, source = join(table, source, within, named=names is not None)
+    if values.dtype.kind == "M" and stated and target is not None:
+        values = values.dt.tz_convert(target)
+    if names is None and values.dtype.kind == "M" and values.notna().any():
+        doubts += _leftovers(columns, source, values)
+    for doubt in doubts:
+        warn(doubt)
+    spare = [
+        column.label
+        for column in columns
+        if column.label not in source.columns and (column.kind == "dates" or column.could_be_clock)
+    ]
+    account = _account(table, source, values, stated)
+    if spare:
+        account += f" Other columns with dates or times: {listing(spare)}."
+    return Times(values, source.columns, account, doubts)
 
 
-def find_time_column(frame: pd.DataFrame) -> str:
-    """Name the column that holds the events' times.
-
-    It is the one that ``read_events`` parsed, else the one with a usual name in any letter case
-    (``time``, ``datetime``, ``origin_time``, ``date``, ``t`` and the like), else the only column of
-    datetimes.
+def find_time_column(frame: pd.DataFrame) -> Hashable:
+    """Name the one column that holds the events' times.
 
     Raises
     ------
     InputError
-        If there is no such column, or more than one.
+        If there is no such column, or more than one, or the time is split over several.
     """
-    parsed = frame.attrs.get(TIME_ATTRIBUTE)
-    if isinstance(parsed, str) and parsed in frame.columns:
+    if (parsed := parsed_column(frame)) is not None:
         return parsed
-    typed = [name for name, kind in frame.dtypes.items() if types.is_datetime64_any_dtype(kind)]
-    times, dates = named(frame, TIME_NAME), named(frame, DATE_NAME)
-    typed_times = [name for name in times if name in typed]
-    if len(times) == 1 and dates and not typed_times and not holds_dates(frame[times[0]]):
+    source = _choose(frame, candidates.describe_columns(frame), Reading(), [])
+    if len(source.columns) > 1:
         raise InputError(
-            f"The date and the time of day seem to be in two columns. Join them with "
-            f"read_events(time={[dates[0], times[0]]!r}), or name one column with time=."
+            f"The time seems to be in two columns or more. Join them with "
+            f"read_events({source.option}), or name one column with time=."
         )
-    typed_dates = [name for name in dates if name in typed]
-    for found in (typed_times, times, typed_dates, dates, named(frame, re.compile("t")), typed):
-        if len(found) == 1:
-            return found[0]
-        if found:
-            raise InputError(
-                f"Several columns could hold the events' times: {listing(found)}. "
-                f"Choose one, as in time={found[0]!r}."
-            )
+    return source.day[0]
+
+
+def parsed_column(frame: pd.DataFrame) -> str | None:
+    """Name the column that ``read_events`` parsed, if the frame still has it."""
+    parsed = frame.attrs.get(TIME_ATTRIBUTE)
+    return parsed if isinstance(parsed, str) and parsed in frame.columns else None
+
+
+def _choose(
+    table: pd.DataFrame, columns: list[Column], reading: Reading, doubts: list[str]
+) -> Source:
+    sources = candidates.find_sources(columns)
+    sources = [s for s in sources if s.standing > Standing.CLERICAL] or sources
+    if not sources:
+        return _last_resort(table, columns)
+    if table.columns.has_duplicates:
+        twice = set(table.columns[table.columns.duplicated()])
+        if both := twice & {label for source in sources for label in source.columns}:
+            raise InputError(f"Several columns are named {listing(both)}. Rename or drop one.")
+    chosen = sources[0]
+    if len(sources) > 1:
+        sample = table.iloc[:: max(1, len(table) // _SAMPLE)]
+        chosen = _best([_trial(sample, source, reading) for source in sources], doubts)
+    if chosen.standing == Standing.CLERICAL:
+        doubts.append(
+            f"The times were taken from {listing(chosen.columns)}, for want of another column, "
+            f"though its name is not that of an event's time. Confirm it with {chosen.option}."
+        )
+    return chosen
+
+
+def _last_resort(table: pd.DataFrame, columns: list[Column]) -> Source:
+    """Take a column by its name alone, so that reading it says what is wrong with its values."""
+    for column in columns:
+        named = column.name.unit in ("stamp", "datetime", "date", "time", "t")
+        if named and column.name.standing >= Standing.LIKELY:
+            return Source((column.label,), numeric=True)
     raise InputError(
-        f"Found no time column among {listing(frame.columns, most=20)}. Name it with time=."
+        f"Found no time column among {listing(table.columns, most=20)}. Name it with time=."
     )
 
 
-def plain_name(name: object) -> str:
-    """Reduce a column name to lower-case letters and digits, without a unit in brackets."""
-    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", str(name).lower())
+def _trial(sample: pd.DataFrame, source: Source, reading: Reading) -> _Trial:
+    bare = replace(reading, date_format=None, use_order=False)
+    ways = [[bare], [replace(bare, dayfirst=True), replace(bare, dayfirst=False)]]
+    if reading.date_format is not None and (source.numeric or reading.date_format not in COUNTS):
+        ways.insert(0, [reading])
+    elif source.numeric:
+        size = pd.to_numeric(sample[source.day[0]], errors="coerce").abs().median()
+        if size > 1e8:
+            count = "unix_ms" if size > 2e10 else "unix"
+            ways.insert(0, [replace(bare, date_format=count)])
+    for attempt in (source, replace(source, clock=(), half=None)):
+        for alternatives in ways:
+            found = []
+            for way in alternatives:
+                with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+                    found.append((*join(sample, attempt, way, named=False), way.date_format))
+            if found:
+                _, used, layout = found[0]
+                used = used if attempt is source else source
+                used = replace(used, layout=layout) if layout in COUNTS else used
+                return _Trial(used, [values for values, _, _ in found])
+    return _Trial(source, [])
 
 
-def named(frame: pd.DataFrame, pattern: re.Pattern[str]) -> list[str]:
-    """List the columns whose plain name fits a pattern."""
-    return [name for name in frame.columns if pattern.fullmatch(plain_name(name))]
+def _best(trials: list[_Trial], doubts: list[str]) -> Source:
+    def plainness(trial: _Trial) -> tuple[bool, bool, int]:
+        zones = {read_name(label).zone for label in trial.source.columns}
+        return trial.source.form == "whole", "local" not in zones, -len(trial.source.columns)
 
+    def claim(trial: _Trial) -> tuple[object, ...]:
+        return trial.source.standing, bool(trial.readings), trial.fineness, plainness(trial)
 
-def holds_dates(values: pd.Series) -> bool:
-    """Tell whether a column starts with dates, as opposed to times of day or numbers."""
-    sample = values.dropna().head(100).astype(str)
-    return bool(sample.str.contains(_SOME_DATE).any())
-
-
-def _zone(timezone: str | dt.tzinfo | None) -> dt.tzinfo | None:
-    if timezone is None or isinstance(timezone, dt.tzinfo):
-        return timezone
-    name = str(timezone).strip()
-    if name.upper() in ("UTC", "Z"):
-        return dt.UTC
-    if match := re.fullmatch(r"(?:UTC)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", name):
-        offset = dt.timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
-        return dt.timezone(-offset if match[1] == "-" else offset)
-    with contextlib.suppress(KeyError, ValueError, OSError):
-        return zoneinfo.ZoneInfo(name)
-    examples = "Give a name such as 'America/Chicago' or 'UTC', or an offset such as '-06:00'."
-    hint = suggestion(name, sorted(zoneinfo.available_timezones()), examples)
-    raise InputError(f"timezone={timezone!r} is not known. {hint}")
-
-
-def _plain(values: pd.Series) -> pd.Series:
-    """Unwrap categories, periods and Arrow types, and refuse what cannot be a time."""
-    kind = values.dtype
-    if isinstance(kind, pd.PeriodDtype):
-        return values.dt.to_timestamp()
-    if isinstance(kind, pd.CategoricalDtype | pd.ArrowDtype):
-        values = values.astype(object).where(values.notna(), None)
-    values = values.infer_objects()
-    if values.dtype.kind in "bmc":
-        name = "The time column" if values.name is None else repr(values.name)
-        raise InputError(f"{name} holds {values.dtype} values. Give dates or plain numbers.")
-    return values
-
-
-def _holds_datetimes(values: pd.Series) -> bool:
-    return values.dtype == object and any(isinstance(v, dt.date) for v in values.dropna())
-
-
-def _text(values: pd.Series, date_format: str | None, timezone: str | None) -> pd.Series:
-    """Write every value as trimmed text. A layout does not apply to values that are dates."""
-    if types.is_numeric_dtype(values):
-        return values.astype("string[pyarrow]").str.removesuffix(".0")
-    text = values.astype("string[pyarrow]").str.strip()
-    if date_format is not None and _holds_datetimes(values):
-        written = np.array([not isinstance(value, dt.date) for value in values])
-        read = parse_times(text[written], date_format=date_format, timezone=timezone)
-        text[written] = read.astype("string[pyarrow]").array
-    return text
-
-
-def _all_match(text: pd.Series, pattern: str) -> bool:
-    return bool(re.fullmatch(pattern, text.iloc[0]) and text.str.fullmatch(f"(?:{pattern})").all())
-
-
-def _by_format(text: pd.Series, date_format: str) -> pd.Series:
-    if date_format in COUNTS:
-        origin, step = COUNTS[date_format]
-        seconds = text.where(text.str.fullmatch(_NUMBER)).astype("float64") * step
-        tick = 1000 if date_format == "excel" else 1  # serial days do not resolve microseconds
-        ticks = np.rint(seconds.where(seconds.abs() < 5e10).to_numpy() * (1e6 / tick)) * tick
-        times = pd.Series(np.datetime64(origin, "us") + ticks.astype("timedelta64[us]"), text.index)
-        if date_format != "excel":
-            times = times.dt.tz_localize("UTC")
-    elif "%" not in str(date_format):
+    lead = max(trials, key=claim)
+    if not lead.readings:
+        return lead.source
+    agreement = {trial: _agreement(lead, trial) for trial in trials if trial is not lead}
+    enough = min(lead.source.standing, Standing.LIKELY)
+    finer = [t for t, how in agreement.items() if how and lead.dated and t.fineness > lead.fineness]
+    best = max((t for t in finer if t.source.standing >= enough), key=claim, default=lead)
+    rivals = [trial for trial, how in agreement.items() if not how]
+    if tied := [rival for rival in rivals if rival.readings and not _outranks(lead, rival)]:
+        sources = [trial.source for trial in (lead, *tied)]
         raise InputError(
-            f"date_format={date_format!r} is not a layout. Write it like '%d/%m/%Y %H:%M', or "
-            f"choose from {listing(COUNTS)}."
+            "Several columns could hold the events' times, and they disagree: "
+            f"{listing(' + '.join(map(str, source.columns)) for source in sources)}. Choose, as "
+            f"in {sources[0].option} or {sources[1].option}."
         )
+    if agreement.get(best, "same") != "same":
+        rivals.append(lead)
+    rivals += [trial for trial, how in agreement.items() if how == "mostly" and trial is not best]
+    if best is lead and lead.fineness <= _UNITS.index("day"):
+        rivals += finer
+    if rivals:
+        others = listing(" + ".join(map(str, rival.source.columns)) for rival in rivals)
+        doubts.append(
+            f"The times were taken from {listing(best.source.columns)}, and not from {others}. "
+            f"Confirm that with {best.source.option}, or give {rivals[0].source.option}."
+        )
+    # Another column must have borne out what a count of seconds was guessed to be.
+    guessed = best.source.layout in COUNTS and best is lead
+    proven = any(
+        how and trial.dated and not trial.source.numeric for trial, how in agreement.items()
+    )
+    return replace(best.source, layout=None) if guessed and not proven else best.source
+
+
+def _outranks(lead: _Trial, rival: _Trial) -> bool:
+    """Tell whether the names settle a disagreement. An upload's stamp cannot be the earlier."""
+    ours, theirs = lead.source, rival.source
+    if not rival.dated:
+        return ours.standing >= Standing.LIKELY if lead.dated else ours.standing > theirs.standing
+    if not lead.dated:
+        return False
+    if theirs.form == "parts" and _same_month(lead, rival):
+        return ours.standing > Standing.LATER
+    if ours.standing < Standing.LIKELY or ours.standing == theirs.standing:
+        return False
+    later = bool(_hours_after(lead.readings[0], rival.readings[0]).median() > 0)
+    return later if theirs.stamp else not (ours.stamp and not later)
+
+
+def _same_month(lead: _Trial, rival: _Trial) -> bool:
+    """Tell whether parts of a date differ from a whole date only as a weekday would."""
+    a, b = lead.readings[0].dt, rival.readings[0].dt
+    return bool(((a.month == b.month) & (b.day <= 7)).mean() > 0.9)
+
+
+def _hours_after(a: pd.Series, b: pd.Series) -> pd.Series:
+    a, b = (times.dt.tz_localize(None).dt.as_unit("us") for times in (a, b))
+    return ((b - a) / pd.Timedelta(hours=1)).dropna()
+
+
+def _agreement(a: _Trial, b: _Trial) -> str | None:
+    """Say whether two sources give the "same" times, "mostly" so, or "shifted" as by a zone."""
+    found = {_compare(ours, theirs) for ours in a.readings for theirs in b.readings}
+    return next((how for how in ("same", "shifted", "mostly") if how in found), None)
+
+
+def _compare(a: pd.Series, b: pd.Series) -> str | None:
+    both = (a.notna() & b.notna()).to_numpy()
+    a, b = a[both], b[both]
+    if not both.any():
+        return None
+    if "f" in (a.dtype.kind, b.dtype.kind):
+        apart = (a.rank() - b.rank()).abs().mean() / len(a)
+        return "same" if apart < 0.02 and len(a) > 3 else None
+    (coarse, a), (_, b) = sorted(
+        ((_UNITS.index(_finest_unit(times)), times) for times in (a, b)), key=lambda pair: pair[0]
+    )
+    step = [31 * 24, 24, 1, 1 / 60, 1 / 3600][coarse]
+    hours = _hours_after(a, b)
+    within = hours.between(-step if coarse > 2 else 0, step, "left").mean()
+    if within >= 0.98:
+        return "same"
+    low, high = hours.quantile(0.01, "higher"), hours.quantile(0.99, "lower")
+    otherwise = "mostly" if within >= 0.9 else None
+    if low < -14 or high > 14 + step:
+        return otherwise
+    if coarse <= 1:
+        return "shifted" if high - low < step + 1 and within > 0.3 else otherwise
+    by_quarters = ((hours + step) % 0.25 <= 2 * step).mean() >= 0.98
+    return "same" if by_quarters and high - low <= 1 + 2 * step else otherwise
+
+
+def _finest_unit(times: pd.Series) -> str:
+    """Name the smallest unit that is not the same throughout."""
+    parts = times.dropna().dt
+    if parts.second.any() or parts.microsecond.any():
+        return "second"
+    if parts.minute.any():
+        return "minute"
+    hours = parts.hour
+    if hours.any() and (len(hours) < 3 or hours.max() - hours.min() > 1):
+        return "hour"
+    return "day" if (parts.day != 1).any() else "month"
+
+
+def _stated_zone(
+    table: pd.DataFrame, columns: list[Column], source: Source, converting: bool
+) -> str | None:
+    """Give the zone that the header states, or a row of units, or a column of zones."""
+    units = table.attrs.get("units", {}) if converting else {}
+    zones = {read_name(f"{label} ({units.get(label, '')})").zone for label in source.columns}
+    for column in columns if converting else []:
+        is_zone = plain_name(column.label) in _ZONE_COLUMNS and column.kind == "other"
+        if is_zone and column.text.str.upper().isin(["UTC", "GMT", "Z"]).all():
+            zones.add("utc")
+    if "utc" in zones:
+        return "UTC"
+    return next((zone for zone in zones if zone not in (None, "local") and converting), None)
+
+
+def _leftovers(columns: list[Column], source: Source, values: pd.Series) -> list[str]:
+    """Point out the columns that could be a part of the time, and were not used."""
+    doubts, unit = [], _finest_unit(values)
+    units = [unit, "day"] if unit == "month" else [unit]
+    if unit in ("hour", "minute") and len(source.clock) != _UNITS.index(unit) - 1:
+        units = []
+    found = [
+        c
+        for unit in units
+        if unit != "second"
+        for c in candidates.unused_clocks(columns, source, unit)
+    ]
+    if spare := list(dict.fromkeys(column.label for column in found)):
+        doubts.append(
+            f"{listing(spare)} could hold a part of the time, but was not used. Add it, as in "
+            f"time={[*source.columns, spare[0]]!r}, or confirm {source.option}."
+        )
+    zones = [c for c in columns if plain_name(c.label) in _ZONE_COLUMNS and c.kind != "blank"]
+    if zones and values.dt.tz is None:
+        doubts.append(
+            f"The times have no zone, and the column {zones[0].label!r} was not used. If they are "
+            "all in one zone, name it with timezone=. If not, write each with its offset."
+        )
+    return doubts
+
+
+def _account(table: pd.DataFrame, source: Source, values: pd.Series, stated: str | None) -> str:
+    """Say which columns were read, and show how by the first time as it was written."""
+    text = f"Times were read from {' + '.join(map(repr, source.columns))}"
+    if values.dtype.kind != "M":
+        return f"{text}, as plain numbers."
+    zone = values.dt.tz
+    if stated and str(zone) != stated:
+        text += f", converted from {stated} to {zone}"
     else:
-        zoned = "%z" in date_format.lower() or date_format.endswith("Z")
-        try:
-            times = pd.to_datetime(text, format=date_format, errors="coerce", utc=zoned)
-        except (ValueError, re.error) as error:
-            raise InputError(f"date_format={date_format!r} cannot be used: {error}") from None
-    wrong = (times.isna() | text.isin(["now", "today"])).to_numpy(dtype=bool)
-    if wrong.any():
-        raise InputError(
-            f"{where(text, int(wrong.argmax()))} does not fit date_format={date_format!r}. "
-            "Correct the value or the layout."
-        )
-    return times.rename(text.name).dt.as_unit("us")
-
-
-def _by_inspection(
-    text: pd.Series, zone: dt.tzinfo | None, dayfirst: bool | None, use_order: bool
-) -> pd.Series:
-    # Arrow reads strict ISO 8601 very fast, and refuses anything else or any mix of zoned and not.
-    array = pa.array(text)
-    for kind in (pa.timestamp("us", "UTC"), pa.timestamp("us")):
-        with contextlib.suppress(pa.ArrowInvalid):
-            array[:1].cast(kind)
-            times = array.cast(kind).to_pandas().set_axis(text.index).rename(text.name)
-            return _in_zone(times, zone, use_order)
-
-    wall, offsets = read_text(text, zone=zone, dayfirst=dayfirst)
-    times = pd.Series(wall, text.index, name=text.name)
-    zoneless = np.isnan(offsets)
-    if zoneless.all():
-        return _in_zone(times, zone, use_order)
-    instants = wall - np.nan_to_num(offsets).astype("timedelta64[s]")
-    if zoneless.any():
-        if zone is None:
-            raise InputError(
-                f"{where(text, int(zoneless.argmin()))} has a time zone, but "
-                f"{where(text, int(zoneless.argmax()))} has none. Write a zone on every value, or "
-                "name the missing one, as in timezone='UTC'."
-            )
-        instants[zoneless] = _in_zone(times[zoneless], zone, use_order).dt.tz_convert(None)
-    return pd.Series(instants, text.index).dt.tz_localize("UTC").dt.tz_convert(zone or "UTC")
-
-
-def _in_zone(times: pd.Series, zone: dt.tzinfo | None, use_order: bool) -> pd.Series:
-    if times.dt.tz is not None:
-        fixed_offset = times.dt.tz.utcoffset(None) is not None
-        return times.dt.tz_convert(zone or ("UTC" if fixed_offset else times.dt.tz))
-    return times.copy() if zone is None else _localise(times, zone, use_order)
-
-
-def _localise(wall: pd.Series, zone: dt.tzinfo, use_order: bool) -> pd.Series:
-    """Place wall-clock times in a zone, and report those that a change of the clocks affects."""
-    local = wall.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-    rows = np.flatnonzero(local.isna().to_numpy() & wall.notna().to_numpy())
-    if not len(rows):
-        return local
-    instants = local.dt.tz_convert(None).to_numpy(copy=True)
-    clock = wall.to_numpy()
-    moments = clock[rows].astype("datetime64[us]").tolist()
-    before, after = (
-        np.array([m.replace(tzinfo=zone, fold=fold).utcoffset() for m in moments], "timedelta64[s]")
-        for fold in (0, 1)
-    )
-    instants[rows] = clock[rows] - before
-    skipped, repeated = rows[before < after], rows[before > after]
-    if use_order and len(repeated):
-        repeated = _settle_by_order(instants, repeated, (before - after)[before > after])
-    if len(skipped):
-        warn(
-            f"{len(skipped):,} time(s), such as {where(wall, skipped[0])}, fall in the hour that "
-            f"{zone} skips when daylight-saving time starts. They were read as if the clock had "
-            "not yet been put forward. If the data ignore daylight saving, give timezone= as a "
-            "fixed offset, such as '-06:00'."
-        )
-    if len(repeated):
-        warn(
-            f"{len(repeated):,} time(s), such as {where(wall, repeated[0])}, fall in the hour that "
-            f"{zone} repeats when daylight-saving time ends. They were read as its first pass, so "
-            "they may be an hour early. Write their offsets from UTC to settle it."
-        )
-    utc = pd.Series(instants, wall.index, name=wall.name).dt.tz_localize("UTC")
-    return utc.dt.tz_convert(zone)
-
-
-def _settle_by_order(instants: np.ndarray, rows: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """Move to the second pass the rows that follow the clock's step back, in a sorted table.
-
-    `instants` is changed in place. The rows that stay in doubt are returned.
-    """
-    steps = np.diff(np.delete(instants, rows)[~np.isnat(np.delete(instants, rows))]).astype("int64")
-    rising, falling = (steps > 0).any(), (steps < 0).any()
-    if rising == falling:
-        return rows
-    if falling:
-        rows, shifts = rows[::-1], shifts[::-1]
-    doubtful: list[int] = []
-    nights = np.flatnonzero(np.abs(np.diff(instants[rows])) > np.timedelta64(1, "D")) + 1
-    for night, shift in zip(np.split(rows, nights), np.split(shifts, nights), strict=True):
-        (back,) = np.nonzero(np.diff(instants[night]).astype("int64") < 0)
-        if len(back) == 1:
-            instants[night[back[0] + 1 :]] += shift[back[0] + 1 :]
-        else:
-            doubtful.extend(night)
-    return np.array(doubtful, dtype=int)
+        text += ", with no time zone" if zone is None else f", in {zone}"
+    written = table.loc[(values == values.min()).to_numpy(), source.columns]
+    if len(written) and any(dtype.kind != "M" for dtype in written.dtypes):
+        pieces = np.column_stack([as_text(part).fillna("") for _, part in written.items()])
+        text += f": {' '.join(min(map(tuple, pieces)))!r} is {values.min().isoformat(' ')}"
+    return f"{text}."

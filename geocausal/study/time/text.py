@@ -6,6 +6,7 @@ is settled for the whole column, never value by value.
 """
 
 import re
+import unicodedata
 from datetime import date, tzinfo
 from typing import NoReturn
 
@@ -61,6 +62,12 @@ def read_text(
     return wall, _offsets(parts["zone"], wall, text, zone)
 
 
+def are_dates(text: pd.Series) -> np.ndarray:
+    """Tell which values begin with a date, in any order of day, month and year."""
+    parts = _split(text)
+    return np.array([bool(_readings(date)[0]) for date in parts["date"] + parts["year"]])
+
+
 def where(text: pd.Series, position: int) -> str:
     """Quote a value for a message, with its column and row if it is one of several."""
     places = [] if text.name is None else [repr(text.name)]
@@ -85,7 +92,11 @@ def _split(text: pd.Series) -> pd.DataFrame:
     """Cut each value into fields, by the first layout that fits it."""
     rest = pc.utf8_lower(pa.array(text.to_numpy(dtype=object), pa.large_string()))
     if not pc.all(pc.string_is_ascii(rest)).as_py():
-        rest = pc.replace_substring(pc.utf8_normalize(rest, "NFKC"), "−", "-")
+        # Arrow's own NFKC leaves accents apart from their letters before version 26.
+        composed = [unicodedata.normalize("NFKC", value) for value in rest.to_pylist()]
+        rest = pc.replace_substring(pa.array(composed, pa.large_string()), "−", "-")
+    rest = pc.replace_substring_regex(rest, r"(\d:) (\d)", r"\1\2")  # Fortran pads with spaces.
+    rest = pc.replace_substring_regex(rest, r"(:\d:) (\d)", r"\1\2")
     rows, pieces = np.arange(len(text)), []
     for layout in _LAYOUTS:
         found = pc.extract_regex(rest, layout)
@@ -140,8 +151,10 @@ def _readings(written: str) -> tuple[dict[str, date], bool]:
     words = re.findall(r"\d+|[^\W\d_]+|[^\w\s,./-]", written)
     if len(words) == 1 and len(words[0]) == 8:
         words = [words[0][:4], words[0][4:6], words[0][6:]]
-    elif re.fullmatch(r"\d{4}[-/]\d\d?", written):
-        words.append("1")
+    elif re.fullmatch(r"\d{4}(?:[-/]\d\d?|m\d\d|[- ][^\W\d]+|\s+\d\d?\s)", written):
+        words = [words[0], words[-1], "1"]
+    elif re.fullmatch(r"\d\d?[-/]\d{4}", written):
+        words = [words[1], words[0], "1"]
     elif len(words) == 2 and words[0].isalpha() and len(words[1]) == 4:
         words.insert(1, "1")
     if len(words) != 3:

@@ -1,0 +1,297 @@
+"""List the ways in which a table's columns could give a time, by their names and their values."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from geocausal.errors import InputError, listing
+from geocausal.study.time.datetimes import COMPACT_DATE
+from geocausal.study.time.names import Name, Standing, read_name, words_of
+from geocausal.study.time.pieces import DUMMY_DAY, HALF_DAY, Source, as_text, clock_digits
+from geocausal.study.time.text import are_dates
+
+_SAMPLE = 200
+_CLOCK = (
+    r"(?i)t?(?:\d\d?[:h] ?\d\d?(?:: ?[\d.,]+)?|\d\d?\.\d\d\.\d\d|\d\d?(?=\s*[ap]\.?m)|"
+    r"\d{4,6}(?=\s*(?:z|utc|h|hrs)$))\s*[a-z. ]{0,9}(?:[+-][\d:]+)?"
+)
+_WHOLE = ("stamp", "datetime", "date", "time")
+_RANGES = {"month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 60), "second": (0, 70)}
+_CODES = {"id", "no", "nr", "num", "number", "code", "key", "ref", "case"}
+
+Kind = Literal["dates", "clocks", "numbers", "halves", "other", "blank"]
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column, as its name and a sample of its values show it."""
+
+    label: Hashable
+    position: int
+    name: Name
+    kind: Kind
+    text: pd.Series
+    numbers: np.ndarray
+
+    def fits(self, unit: str) -> bool:
+        """Tell whether nearly all the values could be this part of a time."""
+        low, high = _RANGES[unit]
+        whole = (self.numbers % 1 == 0) | (unit == "second")
+        fitting = (self.numbers >= low) & (self.numbers <= high) & whole
+        return self.kind == "numbers" and bool(fitting.mean() >= 0.9)
+
+    @property
+    def could_be_clock(self) -> bool:
+        """Whether it holds times of day: as text, as HHMM or HHMMSS, or as fractions of a day."""
+        if self.kind != "numbers" or self.name.unit not in ("time", "hour"):
+            return self.kind == "clocks"
+        fraction = ((self.numbers >= 0) & (self.numbers < 1)).all() and self.numbers.any()
+        return bool(fraction) or clock_digits(self.text, share=0.9) is not None
+
+
+def describe_columns(table: pd.DataFrame) -> list[Column]:
+    """Look at each column of a table."""
+    return [
+        _column(label, position, values)
+        for position, (label, values) in enumerate(table.items())
+        if values.dtype.name != "geometry" and values.dtype.kind not in "bc"
+    ]
+
+
+def find_sources(columns: list[Column]) -> list[Source]:
+    """List every date, with the time of day that belongs to it, and every count of time."""
+    days = [*_whole_dates(columns), *_split_dates(columns)]
+    sources = [_with_clock(source, name, columns) for source, name in days]
+    used = {label for source in sources for label in source.clock}
+    return [s for s in sources if not (len(s.day) == 1 and s.day[0] in used)]
+
+
+def named_source(columns: list[Column]) -> Source:
+    """Work out the roles of the columns that the user listed, the date's first."""
+    halves = [c.label for c in columns[1:] if c.kind == "halves"]
+    columns = [c for c in columns if c.label not in halves]
+    first, labels = columns[0], tuple(c.label for c in columns)
+    second = columns[1].name.unit if len(columns) > 1 else None
+    whole = first.kind == "dates" or first.name.unit in _WHOLE
+    form: str = "whole"
+    if whole and second == "day":
+        form = "month and day"
+    elif not whole and second == "ordinal":
+        form = "year and ordinal"
+    elif not whole and (len(columns) > 2 or second in ("month", "m")):
+        form = "parts"
+    count = {"whole": 1, "parts": 3}.get(form, 2)
+    half = halves[0] if halves else None
+    return Source(labels[:count], labels[count:], form, half, _layout(first))
+
+
+def unused_clocks(columns: list[Column], source: Source, unit: str) -> list[Column]:
+    """List the columns that might hold what a time lacks, given the finest unit that it has."""
+    spare = [c for c in columns if c.label not in source.columns and c.kind != "blank"]
+    spare = [c for c in spare if c.name.standing > Standing.CLERICAL]
+    last = max(c.position for c in columns if c.label in source.columns)
+    after = [c for c in spare if c.position in (last + 1, last + 2)]
+    if unit == "month":
+        return [c for c in spare if c.fits("day") and (c.name.unit == "day" or c in after[:1])]
+    if unit in ("hour", "minute"):
+        finer = "minute" if unit == "hour" else "second"
+        named = [c for c in spare if c.name.unit == finer or (c.name.unit, unit) == ("m", "hour")]
+        guessed = [c for c in after[:1] if unit == "hour" and c.numbers.max(initial=0) > 23]
+        return [c for c in named or guessed if c.fits(finer) or (named and not c.name.terse)]
+    found = [
+        c
+        for c in spare
+        if c.could_be_clock
+        or (c.name.unit == "hour" and (not c.name.terse or c.fits("hour")))
+        or (c.name.unit == "time" and c.kind != "dates" and c.name.standing >= Standing.LIKELY)
+        or (c in after and c.text.str.match(r"0\d{3}").any() and clock_digits(c.text))
+    ]
+    if not found and len(after) == 2 and after[0].fits("hour") and after[1].fits("minute"):
+        return after if after[1].numbers.max() > 23 or len(source.day) == 3 else []
+    return found
+
+
+def _column(label: Hashable, position: int, values: pd.Series) -> Column:
+    values, name = values.dropna(), read_name(label)
+    sample = values.iloc[:: max(1, len(values) // _SAMPLE)]
+    if sample.dtype.kind not in "iufmM":
+        sample = sample.astype(object).map(lambda value: str(value)[:80])
+    text = as_text(sample).dropna().reset_index(drop=True)
+    numbers = pd.to_numeric(text.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+    kind: Kind = "other"
+    claims = name.unit in _WHOLE and name.standing >= Standing.LIKELY and not name.terse
+    if text.empty:
+        kind = "blank"
+    elif sample.dtype.kind == "m" or text.str.match(DUMMY_DAY).all():
+        kind = "clocks"
+    elif sample.dtype.kind == "M":
+        kind = "dates"
+    elif np.isfinite(numbers).mean() > 0.5:
+        compact = text.str.fullmatch(COMPACT_DATE).mean() > 0.9 and are_dates(text).mean() > 0.9
+        kind = "dates" if compact and not _CODES & set(words_of(label)) else "numbers"
+    elif text.str.fullmatch(HALF_DAY).all():
+        kind = "halves"
+    elif text.astype(object).str.fullmatch(_CLOCK).mean() > 0.5 and not _dotted_dates(text, name):
+        kind = "clocks"
+    elif text.str.contains(r"\d").mean() > 0.5 and are_dates(text).mean() > (0 if claims else 0.8):
+        kind = "dates"
+    column = Column(label, position, name, kind, text, numbers)
+    return replace(column, kind="dates") if _layout(column) else column
+
+
+def _dotted_dates(text: pd.Series, name: Name) -> bool:
+    """Tell the date 04.03.19 from the clock reading that looks the same."""
+    return name.unit not in ("time", "hour") and bool(text.str.fullmatch(r"[\d.]+").all())
+
+
+def _layout(column: Column) -> str | None:
+    """Give the layout of dates that are bare digits, if the name spells it or says "month"."""
+    text = column.text
+    if text.empty or not text.str.fullmatch(r"\d{5,8}").all():
+        return None
+    if column.name.unit == "month" and text.str.fullmatch(r"[12]\d{3}(?:0[1-9]|1[0-2])").all():
+        return "%Y%m"
+    digits = int(text.str.len().max())
+    return column.name.layout(digits + digits % 2)
+
+
+def _whole_dates(columns: list[Column]) -> Iterator[tuple[Source, Name]]:
+    for column in columns:
+        name, numbers = column.name, column.numbers[np.isfinite(column.numbers)]
+        source = Source((column.label,), standing=name.standing, layout=_layout(column))
+        if column.kind == "dates" and name.unit == "month":
+            days = [c for c in _parts(columns, "day", name) if c.fits("day")]
+            if len(days) == 1 and not _weekdays(days[0]):
+                source = replace(source, day=(column.label, days[0].label), form="month and day")
+            cap = Standing.LIKELY if len(source.day) > 1 else Standing.UNKNOWN
+            yield replace(source, standing=min(cap, name.standing)), name
+        elif column.kind == "dates":
+            yield replace(source, stamp=name.unit == "stamp"), name
+        elif column.kind == "numbers" and name.unit in (*_WHOLE, "t"):
+            size = np.median(np.abs(numbers))
+            serial = name.unit != "time" and 10_000 < size < 80_000
+            named = serial or name.standing == Standing.EVENT or not name.subject
+            if size > 1e8 or name.unit == "t" or (named and not name.terse):
+                yield replace(source, stamp=name.unit == "stamp", numeric=True), name
+        elif name.unit in ("date", "datetime") and column.kind == "other" and _has_fields(column):
+            yield source, name
+
+
+def _has_fields(column: Column) -> bool:
+    """Tell whether text could be dates in a layout that only ``date_format`` would read."""
+    return not column.name.terse and bool(column.text.str.contains(r"\d\D+\d").mean() > 0.5)
+
+
+def _parts(columns: list[Column], unit: str, like: Name) -> list[Column]:
+    """List the columns that are named as one part of a date, the ones in full first."""
+    found = [c for c in columns if c.name.unit == unit and c.kind != "blank"]
+    found = [c for c in found if c.name.subject == like.subject or c.name.terse]
+    found = [c for c in found if c.name.zone == like.zone] or found
+    return [c for c in found if not c.name.terse] or found
+
+
+def _only(found: list[Column], beside: Column) -> Column | None:
+    """Take the one column for a part, or of several the one that follows the larger part."""
+    for distances in ((1,), (-1,)):
+        if len(found) > 1:
+            found = [c for c in found if c.position - beside.position in distances] or found
+    if len(found) > 1:
+        raise InputError(
+            f"Several columns could hold a part of the date: {listing(c.label for c in found)}. "
+            "List the right ones, as in time=['year', 'month', 'day']."
+        )
+    return found[0] if found else None
+
+
+def _weekdays(day: Column) -> bool:
+    """Tell whether a column of days holds the days of the week."""
+    return len(day.numbers) >= 20 and len(set(day.numbers)) > 2 and bool(day.numbers.max() <= 7)
+
+
+def _split_dates(columns: list[Column]) -> Iterator[tuple[Source, Name]]:
+    for year in columns:
+        name = year.name
+        if name.unit != "year" or year.kind != "numbers":
+            continue
+        if name.terse and not ((year.numbers % 1 == 0) & (year.numbers > 1000)).all():
+            continue
+        months = _parts(columns, "month", name) or _parts(columns, "m", name)
+        month = _only([c for c in months if c.fits("month") or not c.name.terse], year)
+        days = [c for c in _parts(columns, "day", name) if c.kind == "numbers"]
+        days = [c for c in days if not _weekdays(c) and (c.fits("day") or not c.name.terse)]
+        day = _only(days, month or year)
+        ordinal = _only(_parts(columns, "ordinal", name), year)
+        standing = min(name.standing, Standing.LIKELY)
+        if month and day:
+            yield Source((year.label, month.label, day.label), (), "parts", standing=standing), name
+        elif ordinal:
+            labels = (year.label, ordinal.label)
+            yield Source(labels, (), "year and ordinal", standing=standing), name
+        elif month and month.kind != "dates":
+            standing = min(standing, Standing.UNKNOWN)
+            yield Source((year.label, month.label), (), "parts", standing=standing), name
+
+
+def _kinship(date: Name, clock: Name) -> int:
+    """Say how surely a time of day belongs to a date: 0 if it does not."""
+    if date.zone and clock.zone and date.zone != clock.zone:
+        return 0
+    if clock.subject == date.subject:
+        closeness = 3
+    elif not clock.subject or min(date.standing, clock.standing) == Standing.EVENT:
+        closeness = 2
+    else:
+        closeness = int(not date.subject and clock.standing == Standing.LIKELY)
+    return closeness and 2 * closeness + (date.zone == clock.zone)
+
+
+def _with_clock(source: Source, name: Name, columns: list[Column]) -> Source:
+    """Add to a date the time of day that belongs to it."""
+    if source.monthly or (source.numeric and name.unit != "date"):
+        return source
+    spare = [c for c in columns if c.label not in source.day and _kinship(name, c.name)]
+    options = [[c] for c in spare if c.could_be_clock and c.name.unit not in ("minute", "second")]
+    hours = [c for c in spare if c.name.unit in ("hour", "time") and c.fits("hour")]
+    options += [_clock_parts(hour, spare) for hour in hours]
+    options = [option for option in options if option]
+    if not options and name.standing >= Standing.LIKELY and name.unit != "time":
+        # Better to refuse these than to take them for the events' times.
+        numbers = [c for c in spare if c.kind == "numbers" and c.name.unit == "time"]
+        options = [
+            [c]
+            for c in numbers
+            if not (c.name.subject or c.name.terse) and np.nanmax(c.numbers) < 1e6
+        ]
+    if not options:
+        return source
+
+    def merit(option: Sequence[Column]) -> tuple[bool, int, bool]:
+        first = option[0]
+        has_minutes = len(option) > 1 or not first.fits("hour")
+        return has_minutes, _kinship(name, first.name), len(option) == 1
+
+    best, *rivals = (o for o in options if merit(o) == max(map(merit, options)))
+    half = next((c.label for c in columns if c.kind == "halves"), None)
+    others = tuple(rival[0].label for rival in rivals if not rival[0].text.equals(best[0].text))
+    return replace(source, clock=tuple(c.label for c in best), half=half, rival_clocks=others)
+
+
+def _clock_parts(hour: Column, spare: list[Column]) -> list[Column]:
+    """Follow an hour with its minute and second. Alone, ``h`` may be a depth, and ``hora`` HHMM."""
+
+    def part(unit: str, spelt: str, after: Column) -> Column | None:
+        found = []
+        for column in _parts(spare, spelt, hour.name):
+            follows = column.position == after.position + 1
+            magnitude = str(column.label) == "M" and not follows
+            if (column.fits(unit) and not magnitude) or (follows and not column.name.terse):
+                found.append(column)
+        return _only(found, after)
+
+    minute = part("minute", "minute", hour) or part("minute", "m", hour)
+    if minute is None:
+        return [] if hour.name.terse or hour.name.unit == "time" else [hour]
+    return [hour, minute, *filter(None, [part("second", "second", minute)])]

@@ -1,0 +1,302 @@
+"""Join a time that is split over columns: a date or its parts, and a clock reading or its parts."""
+
+import datetime as dt
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from geocausal.errors import InputError, warn
+from geocausal.study.time.datetimes import BLANKS, COMPACT_DATE, parse_times, parse_zone
+from geocausal.study.time.names import Standing, read_name
+from geocausal.study.time.text import where
+
+#: The days on which spreadsheets and libraries put a time of day that has no date.
+DUMMY_DAY = r"(?:1899[-/]12[-/]3[01]|(?:1900|1970)[-/]01[-/]01|12/3[01]/1899)[ T]"
+HALF_DAY = r"(?i)[ap]\.?m\.?"
+
+
+@dataclass(frozen=True)
+class Source:
+    """Columns that together give a time."""
+
+    day: tuple[Hashable, ...]
+    clock: tuple[Hashable, ...] = ()
+    #: How ``day`` gives a date: "whole", "parts", "month and day" or "year and ordinal".
+    form: str = "whole"
+    #: The column of AM and PM.
+    half: Hashable | None = None
+    #: A ``date_format`` that the table itself shows.
+    layout: str | None = None
+    standing: Standing = Standing.EVENT
+    #: Whether it is called a timestamp, and whether it holds numbers that are no dates as they are.
+    stamp: bool = False
+    numeric: bool = False
+    #: Other columns with as good a claim to be the time of day.
+    rival_clocks: tuple[Hashable, ...] = ()
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """All of its columns, as ``time=`` would list them."""
+        return [*self.day, *self.clock, *([] if self.half is None else [self.half])]
+
+    @property
+    def monthly(self) -> bool:
+        """Whether it is a year and a month alone."""
+        return self.form == "parts" and len(self.day) == 2
+
+    @property
+    def option(self) -> str:
+        """The option that asks for it."""
+        return f"time={self.columns if len(self.columns) > 1 else self.columns[0]!r}"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options of `parse_times`."""
+
+    timezone: str | dt.tzinfo | None = None
+    date_format: str | None = None
+    dayfirst: bool | None = None
+    use_order: bool = False
+
+    def parse(self, values: pd.Series) -> pd.Series:
+        """Parse one column. Integers such as 20150318 are dates."""
+        if values.dtype.kind in "iuf" and self.date_format is None:
+            usual = values.dropna().abs().between(1.5e7, 2.2e13).all()
+            if usual and as_text(values).dropna().str.fullmatch(COMPACT_DATE).all():
+                values = as_text(values) if values.notna().any() else values
+        return parse_times(values, **vars(self))
+
+
+def join(
+    table: pd.DataFrame, source: Source, reading: Reading, *, named: bool
+) -> tuple[pd.Series, Source]:
+    """Return the times, and the source without any column that turned out to be needless.
+
+    A date that has its own time of day needs no other. That is an error if the user ``named`` both.
+    """
+    first, clock = table[source.day[0]], [table[label] for label in source.clock]
+    if reading.date_format is None and source.layout is not None:
+        reading = replace(reading, date_format=source.layout)
+        if "%" in source.layout:
+            first = as_text(first).str.zfill(len(dt.date(2000, 1, 1).strftime(source.layout)))
+    if len(source.columns) == 1:
+        return reading.parse(first), source
+    name = " + ".join(map(str, source.columns))
+    alone = replace(source, clock=(), half=None, rival_clocks=())
+    if source.form == "whole" and re.search("%[HI]", reading.date_format or ""):
+        text = as_text(first)
+        if not named and pd.to_datetime(text, format=reading.date_format, errors="coerce").count():
+            return reading.parse(first), alone
+        joined = reduce(lambda a, b: a + ":" + b, map(as_text, clock))
+        return reading.parse((text + " " + joined).rename(name)), source
+
+    days = _days([first, *(table[label] for label in source.day[1:])], source.form, reading, name)
+    dates = _midnights(days, first, reading, bool(clock) and _repeats(days, clock[0]))
+    if dates is None and named and clock:
+        timed = (days.notna() & (days != days.dt.normalize())).to_numpy()
+        raise InputError(
+            f"{where(first, int(timed.argmax()))} already has a time of day. "
+            f"Give that column alone, as in time={first.name!r}."
+        )
+    if dates is None:
+        return reading.parse(first), alone
+    reading = replace(reading, date_format=None, dayfirst=None)
+    if not clock:
+        return reading.parse(dates.rename(name)), source
+    if source.rival_clocks:
+        other = replace(source, clock=source.rival_clocks[:1])
+        raise InputError(
+            f"Several columns could hold the time of day: {clock[0].name!r} and "
+            f"{other.clock[0]!r}. Choose one, as in {source.option} or {other.option}."
+        )
+    half = None if source.half is None else as_text(table[source.half])
+    since = _time_of_day(clock, half, source)
+    if (blank := since.isna() & dates.notna()).mean() > 0.5:
+        warn(f"{blank.sum():,} event(s) have no {clock[0].name!r}, and keep their date alone.")
+        since = since.fillna(pd.Timedelta(0) if since.dtype.kind == "m" else "00:00")
+    if since.dtype.kind == "m":
+        return reading.parse((dates + since.dt.as_unit("us")).rename(name)), source
+    text = dates.astype("string[pyarrow]") + " " + since
+    return reading.parse(text.rename(name)), source
+
+
+def as_text(values: pd.Series) -> pd.Series:
+    """Write values as trimmed text, with blanks missing and whole numbers whole."""
+    text = values.astype("string[pyarrow]").str.strip()
+    if values.dtype.kind == "f":
+        text = text.str.removesuffix(".0")
+    return text.mask(text.str.lower().isin(BLANKS))
+
+
+def clock_digits(text: pd.Series, share: float = 1.0) -> int | None:
+    """Give 4 if numbers are clock readings as HHMM, 6 if as HHMMSS, and else None."""
+    text = text.dropna()
+    text = text[text.str.fullmatch(r"\d+(?:\.\d*)?")]
+    digits, numbers = text.str.replace(r"\..*", "", regex=True).str.len(), text.astype(float)
+    if not (digits > 2).any():
+        return None
+    if (digits > 4).mean() > 1 - share:
+        valid = (numbers <= 240_000) & (numbers % 10_000 < 6000) & (numbers % 100 < 61)
+        return 6 if valid.mean() >= share else None
+    valid = (numbers <= 2400) & (numbers % 100 < 60) & (numbers % 1 == 0)
+    return 4 if valid.mean() >= share else None
+
+
+def _numbers(values: pd.Series) -> pd.Series:
+    """Give numbers, with NaN for whatever is none."""
+    if values.dtype.kind not in "iuf":
+        values = pd.to_numeric(
+            as_text(values).str.replace(",", ".").astype(object), errors="coerce"
+        )
+    return pd.Series(values.to_numpy(float, na_value=np.nan), values.index, name=values.name)
+
+
+def _whole(values: pd.Series) -> pd.Series:
+    return as_text(values).str.replace(r"\.0*$", "", regex=True)
+
+
+def _days(parts: list[pd.Series], form: str, reading: Reading, name: str) -> pd.Series:
+    """Parse the date, in no zone unless the values have one."""
+    reading = replace(reading, timezone=None)
+    if form in ("whole", "month and day"):
+        days = reading.parse(parts[0])
+        if days.dtype.kind != "M":
+            raise InputError(
+                f"{parts[0].name!r} holds plain numbers, not dates. Say what they count with "
+                "date_format='excel', 'unix' or 'unix_ms', or name other columns with time=."
+            )
+        if form == "whole":
+            return days
+        parts = [days.dt.year, days.dt.month, parts[1]]
+    if form == "year and ordinal":
+        text = _whole(parts[0]) + " " + _whole(parts[1])
+        return parse_times(text.rename(name), date_format="%Y %j")
+    day = _whole(parts[2]) if len(parts) > 2 else "1"
+    text = _whole(_calendar_year(parts)) + "-" + _whole(parts[1]) + "-" + day
+    short = text.str.match(r"\d\d?-\d\d?-").fillna(False).astype(bool)
+    if short.any():
+        warn(f"Two-digit years in {parts[0].name!r} were read as 1969 to 2068.")
+        years = _numbers(parts[0])
+        century = as_text(years + np.where(years >= 69, 1900, 2000))
+        text = text.mask(short, century + "-" + _whole(parts[1]) + "-" + day)
+    return parse_times(text.rename(name))
+
+
+def _calendar_year(parts: list[pd.Series]) -> pd.Series:
+    """Take the year out of a decimal year, which rounding may have pushed over New Year."""
+    years = _numbers(parts[0])
+    if len(parts) < 3 or not (years % 1 > 0).any():
+        return parts[0]
+    month, day = _numbers(parts[1]), _numbers(parts[2])
+    late = (month == 12) & (day >= 29) & (years % 1 < 0.01)
+    early = (month == 1) & (years % 1 > 0.99)
+    return np.floor(years) - late + early
+
+
+def _repeats(days: pd.Series, clock: pd.Series) -> bool:
+    """Tell whether a column only repeats the hour that the dates already have."""
+    lead = _numbers(as_text(clock).str.extract(r"^(\d+)", expand=False)).fillna(-1)
+    hour = days.dt.hour
+    return bool(((lead == hour) | (lead // 100 == hour) | (lead // 10_000 == hour)).mean() > 0.9)
+
+
+def _midnights(
+    days: pd.Series, written: pd.Series, reading: Reading, repeated: bool
+) -> pd.Series | None:
+    """Give the calendar days, or None if the dates have real times of day.
+
+    A time of day that is the same throughout, give or take daylight saving, is a placeholder: noon,
+    or a local midnight that was written in UTC.
+    """
+    wall = days.dt.tz_localize(None)
+    hours = ((wall - wall.dt.normalize()) / pd.Timedelta(hours=1)).dropna()
+    if not hours.any():
+        return wall
+    if repeated:
+        return None
+    if (hours == 0).mean() > 0.9 or (hours == 12).all():
+        return wall.dt.normalize()
+    if (hours % 0.25).any() or hours.nunique() > 2 or np.ptp(hours) not in (0, 1, 23):
+        return None
+    if reading.timezone is not None:
+        instants = days if days.dt.tz is not None else days.dt.tz_localize("UTC")
+        local = instants.dt.tz_convert(parse_zone(reading.timezone)).dt.tz_localize(None)
+        if (local.dropna() == local.dropna().dt.normalize()).all():
+            return local
+    if len(hours) < 3:
+        return None
+    raise InputError(
+        f"The dates such as {where(written, int(days.notna().argmax()))} seem to be local "
+        "midnights written in UTC. Name the zone in which they are midnights, as in "
+        f"timezone='America/Toronto', or take them as they are with time={written.name!r}."
+    )
+
+
+def _time_of_day(parts: list[pd.Series], half: pd.Series | None, source: Source) -> pd.Series:
+    """Give the time since midnight, or text for `parse_times` to read."""
+    first = parts[0]
+    if first.dtype.kind == "m":
+        return first
+    text = as_text(first).str.replace(f"^(?:{DUMMY_DAY}|T)", "", regex=True)
+    numbers = _numbers(first)
+    if len(parts) == 1 and numbers.count() <= text.count() / 2:
+        return text if half is None else text + " " + half.fillna("")
+    if len(parts) > 1 or (read_name(first.name).unit == "hour" and not clock_digits(text, 0.9)):
+        if len(parts) == 1 and numbers.between(0, 1, "neither").sum() == numbers.count():
+            return _day_fractions(numbers)
+        seconds = _from_parts(parts)
+    elif digits := clock_digits(text, 0.9):
+        valid = numbers.between(0, 24 * 10 ** (digits - 2)) & (numbers % 100 < 60 + digits // 6)
+        numbers = numbers * (100 if digits == 4 else 1)
+        _require(first, valid & (numbers % 10_000 < 6000), "a time of day")
+        layout = "HHMMSS"[:digits]
+        warn(f"{first.name!r} was read as a time of day, {layout}. If not, give time=.")
+        seconds = numbers // 10_000 * 3600 + numbers // 100 % 100 * 60 + numbers % 100
+    elif numbers.dropna().between(0, 1, "left").all():
+        return _day_fractions(numbers)
+    else:
+        raise InputError(
+            f"Cannot tell whether {first.name!r} is a time of day. Write it like 14:30, or name "
+            f"the one column to use, as in time={source.day[0]!r} or time={first.name!r}."
+        )
+    if half is not None:
+        afternoon = half.str.lower().str.startswith("p").fillna(False).astype(bool)
+        twelve_hour = half.notna() & (seconds < 13 * 3600)
+        seconds = seconds.mask(twelve_hour, seconds % 43_200 + 43_200 * afternoon)
+    return pd.to_timedelta((seconds * 1e6).round(), unit="us")
+
+
+def _day_fractions(numbers: pd.Series) -> pd.Series:
+    """Read a spreadsheet's times of day, to the second if they were rounded to seven decimals."""
+    warn(f"{numbers.name!r} was read as a fraction of the day. If not, give time=.")
+    seconds = numbers * 86_400
+    digits = 0 if ((seconds - seconds.round()).abs().dropna() < 0.05).all() else 3
+    return pd.to_timedelta((seconds.round(digits) * 1e6).round(), unit="us")
+
+
+def _from_parts(parts: list[pd.Series]) -> pd.Series:
+    """Add up hours, minutes and seconds. Catalogues round up to 60, and leave out what is 0."""
+    if len(parts) > 3:
+        raise InputError("time= takes at most an hour, a minute and a second after the date.")
+    seconds = pd.Series(0.0, parts[0].index)
+    units = (("an hour", 3600, 24), ("a minute", 60, 60), ("a second", 1, 70))
+    for position, (part, (unit, size, most)) in enumerate(zip(parts, units, strict=False)):
+        numbers = _numbers(part)
+        whole = (numbers % 1 == 0) | (0 < position == len(parts) - 1)
+        _require(part, numbers.between(0, most) & whole, unit)
+        seconds += size * (numbers.fillna(0) if position else numbers)
+    return seconds
+
+
+def _require(values: pd.Series, valid: pd.Series, what: str) -> None:
+    wrong = (~valid & as_text(values).notna()).to_numpy(dtype=bool)
+    if wrong.any():
+        raise InputError(
+            f"Cannot read {where(values, int(wrong.argmax()))} as {what}. Correct it, leave it "
+            "blank, or name other columns with time=."
+        )
