@@ -54,6 +54,11 @@ class Plots:
         Returns
         -------
         Axes
+
+        Examples
+        --------
+        >>> ax = fit.plot.effects("spill_in")
+        >>> ax.figure.savefig("spillover.png", dpi=200)
         """
         return maps.effects(self._fit if bootstrap is None else self._own(bootstrap), column, ax)
 

@@ -49,6 +49,16 @@ def run_replicates(
     Returns
     -------
     list
+
+    Examples
+    --------
+    >>> geocausal.run_replicates(lambda k: k**2, 3, checkpoint="squares.jsonl")
+    [0, 1, 4]
+
+    Only what the checkpoint lacks is computed:
+
+    >>> geocausal.run_replicates(lambda k: "new", 4, checkpoint="squares.jsonl")
+    [0, 1, 4, 'new']
     """
     require_count("The number of replicates", n)
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):

@@ -1,0 +1,72 @@
+"""Build the manual as a site, with warnings as errors.
+
+The repository's Markdown holds nothing of Sphinx. It is copied with its folders, so that its links
+work in both places, and the navigation follows the README's table of pages.
+"""
+
+import argparse
+import re
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import api_pages
+from sphinx.cmd.build import build_main
+
+HERE = Path(__file__).resolve().parent
+ROOT = HERE.parents[1]
+
+
+def assemble(source: Path) -> None:
+    """Write the site's source into an empty folder."""
+    unwanted = shutil.ignore_patterns("site", "__pycache__", ".*")
+    for folder in ("docs", "examples", "benchmarks", "data"):
+        shutil.copytree(ROOT / folder, source / folder, ignore=unwanted)
+    for file in ("CONTRIBUTING.md", "CITATION.cff", "LICENSE"):
+        shutil.copy(ROOT / file, source)
+
+    def named(pattern: str) -> list[str]:
+        return sorted(file.relative_to(source).as_posix() for file in source.glob(pattern))
+
+    readme = (ROOT / "README.md").read_text("utf-8")
+    listed = re.findall(r"\]\((docs/[\w-]+\.md)", "".join(re.findall(r"(?m)^\|.*", readme)))
+    sections = {
+        "Manual": dict.fromkeys([*listed, *named("docs/*.md")]),
+        "Notebooks": dict.fromkeys(["examples/demo.ipynb", *named("examples/*.ipynb")]),
+        "Look-up": ["api/index", "CONTRIBUTING.md", *named("data/*.md")],
+    }
+    for caption, entries in sections.items():
+        lines = ["", "```{toctree}", ":hidden:", f":caption: {caption}", "", *entries, "```", ""]
+        readme += "\n".join(lines)
+    (source / "index.md").write_text(readme, "utf-8")
+    for page in [source / "CONTRIBUTING.md", *source.glob("docs/*.md")]:
+        text = re.sub(r"\]\((\.\./)?README\.md", r"](\1index.md", page.read_text("utf-8"))
+        page.write_text(text, "utf-8")
+
+    (source / "api").mkdir()
+    for name, text in api_pages.pages().items():
+        (source / "api" / f"{name}.rst").write_text(text, "utf-8")
+
+
+def main() -> int:
+    """Build, and return Sphinx's exit code."""
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("output", nargs="?", type=Path, default=ROOT / "build" / "site")
+    parser.add_argument("--quick", action="store_true", help="Do not run the notebooks.")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        source, site = Path(scratch, "source"), Path(scratch, "site")
+        assemble(source)
+        options = ["--quiet", "--fail-on-warning", "--conf-dir", str(HERE)]
+        options += ["--doctree-dir", str(Path(scratch, "doctrees"))]
+        options += ["--define", "nb_execution_mode=off"] * arguments.quick
+        if code := build_main([*options, str(source), str(site)]):
+            return code
+        shutil.copytree(site, arguments.output, dirs_exist_ok=True)
+    print(f"Wrote {arguments.output / 'index.html'}")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
