@@ -236,6 +236,15 @@ def test_horus(tmp_path):
     assert events.geometry.x.tolist() == [13.2, 13] and "1 event(s)" in notices
 
 
+@pytest.mark.parametrize("mark", ["\t", ",", ";"])
+def test_zmap_with_a_title_and_a_blank_field(tmp_path, mark):
+    text = (FOLDER / "zmap.dat").read_text().replace("\t2.7\t", "\t\t").replace("\t", mark)
+    (path := tmp_path / "zmap.dat").write_text(f"Spring of 2019\n{text}")
+    events, times, notices = read(path)
+    assert times.tolist() == [pd.Timestamp(time) for time in ZMAP]
+    assert events["mag"].isna().tolist() == [False, True, False] and "Skipped 1" in notices
+
+
 def test_a_decimal_year_that_rounds_up_to_new_year(tmp_path):
     (path := tmp_path / "zmap.txt").write_text(
         "% ZMAP\n13.2 42.8 2019.5 7 2 3.1 NaN 12 0 0\n13.2 42.8 2020.0000 12 31 3.1 5 23 59 1\n"

@@ -211,6 +211,9 @@ def read(tmp_path, text, **options):
         ("lon,lat,year,month,day,a,b / 1,2,2019,3,4,5,11", "'a', 'b' could hold a part"),
         ("lon,lat,year,month,day,h / 1,2,2019,3,4,5", "'h' could hold a part"),
         ("lon,lat,date,hour,perc / 1,2,2019-03-04,5,41", "'perc' could hold a part"),
+        ("lon,lat,date,sec_of_day / 1,2,2019-03-04,18660", "'sec_of_day' could hold a part"),
+        ("lon,lat,date,time,sec / 1,2,2019-03-04,05:11,2.5", "time=['date', 'time', 'sec']"),
+        ("date,latitud,longitud (O) / 2019-03-04,35.5,97.5", "If its O means west"),
         ("lon,lat,time,timezone / 1,2,2019-03-04 05:11,CET", "'timezone' was not used"),
         ("lon,lat,updated / 1,2,2019-03-04 05:11", "for want of another"),
         ("date,lat,a,lon,b / 2019-03-04,35,31.2,139,30.6", "rename it lat_min"),
@@ -233,6 +236,8 @@ def test_what_could_belong_to_the_time_or_place_is_pointed_out(tmp_path, text, n
         ("lon,lat,date,time,hora / 1,2,2019-03-04,05:11,07:30", "time of day: 'time' and 'hora'"),
         ("lon,lat,year,month,day,hour,minute / 1,2,2019,3,4,5,99", "'minute'"),
         ('date,Location / 2019-03-04,"(48.85, 2.35)"', r"x='Location\[2\]', y='Location\[1\]'"),
+        ("date,lat,lat_min,lon / 2019-03-04,35,31.2,9 / 2019-03-04,35,ca. 3,9", "'lat_min'"),
+        ("date,lat,lon,hemisphere / 2019-03-04,35.5,97.5,NW", "not as E or W"),
         ("date,lat,lon,EW / 2019-03-04,35.5,-97.5,E", "contradict"),
         ("date,lon,lat / 2019-03-04,41,-88 / 2019-03-04,42,-89 / 2019-03-04,41,-91", "swapped"),
     ],
@@ -253,6 +258,23 @@ def test_what_can_be_read_in_two_ways_is_refused(tmp_path, text, message):
 def test_names_that_only_look_like_a_part(tmp_path, text, column):
     events = read(tmp_path, text)[0]
     assert (events.attrs["geocausal_time"], events.geometry.y[0]) == (column, 2)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("sec_of_day", "20700"),
+        ("minutes", "345"),
+        ("hour", "5.75"),
+        ("time,sec", "05:44,60"),
+        ("hrmn,sec", "0545,0"),
+    ],
+)
+def test_the_parts_that_a_notice_points_out_can_be_named(tmp_path, header, row):
+    text = f"West Longitude,South Latitude,date,{header} / 1,2,2019-03-04,{row}"
+    events = read(tmp_path, text, time=["date", *header.split(",")])[0]
+    assert events[events.attrs["geocausal_time"]][0] == pd.Timestamp("2019-03-04 05:45")
+    assert events.geometry[0].coords[0] == (-1, -2)
 
 
 def test_the_order_of_a_pair_can_be_given(tmp_path):

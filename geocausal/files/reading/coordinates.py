@@ -33,6 +33,7 @@ _SUBDIVISIONS = (
     ("s", "sec", "secs", "second", "seconds"),
 )
 _HEMISPHERES = (("east", "west"), ("north", "south"))
+_ELSEWHERE = (("oeste", "ouest", "ovest"), ("sur", "sud", "sul"))
 _NUMBER = r"[+-]?\d+[.,]\d+"
 _PAIR = (
     rf"(?s)^(?:.*[(\[])?\s*({_NUMBER})°?\s*[,;\s]\s*({_NUMBER})°?\s*"
@@ -59,7 +60,9 @@ def names_coordinates(row: Sequence[str], x: str | None, y: str | None) -> bool:
         return wanted <= cells or {_indexed(name)[0] for name in wanted} <= cells
     if any(_like(row, a) and _like(row, b) for a, b in ((_LON, _LAT), (_X, _Y))):
         return True
-    return bool(_like(row, _WKT)) and not any(re.match(r"\W*\d", cell) for cell in row)
+    if any(re.match(r"\W*\d", cell) for cell in row):
+        return False
+    return bool(_like(row, _WKT) or _pairs(row))
 
 
 def locate(
@@ -312,11 +315,12 @@ def _whole_angle(
         if any("max" in (_qualifiers(c, axis) or ()) for c in labels):  # Then "min" is the least.
             break
         found = found or [c for c in following() if set(words_of(c)[:1]) & set(words)]
-        part = pd.to_numeric(table[(found or following() or used)[0]], errors="coerce")
-        fits = part.notna().any() and part.dropna().abs().le(60).all()
+        values = table[(found or following() or used)[0]]
+        part = pd.to_numeric(values, errors="coerce").astype(float)
+        fits = part.notna().any() and part[as_text(values).notna()].abs().le(60).all()
         if found and not fits:
             raise InputError(
-                f"{found[0]!r} seems to subdivide {column!r}, but does not run from 0 to 60. "
+                f"{found[0]!r} seems to subdivide {column!r}, but not all of it is numbers to 60. "
                 "Correct it, or rename it."
             )
         if not found:
@@ -327,7 +331,8 @@ def _whole_angle(
                 )
             break
         negative |= (part < 0) & (angle == 0)
-        angle, used = angle + part.abs().fillna(0) / size, [*used, found[0]]
+        part = part if size == 60 else part.fillna(0)  # Without its minutes, a place is unknown.
+        angle, used = angle + part.abs() / size, [*used, found[0]]
 
     stated, column_of_sides = _hemisphere(table, raw, names, axis, following())
     if stated is not None and negative.any():
@@ -365,10 +370,18 @@ def _hemisphere(
     titles = {plus[0] + minus[0], minus[0] + plus[0], plus + minus, "hemisphere", "hemi", "hem"}
     before = labels[: labels.index(column)][-1:]
     for other in labels:
-        if other in names or _share(table[other], sides) < 1:
+        if other in names or not _share(table[other], r"(?i)[a-z]{1,5}$"):
             continue
         title = "".join(word for word in words_of(other) if not word.isdecimal())
         named = _qualifiers(other, axis) is not None or title in titles or "hemis" in title
+        if _share(table[other], sides) < 1:
+            doubtful = rf"(?i)(?:{minus[0]}|{minus}|{'o|[ns][wo]' if axis == 0 else 's[ew]'})$"
+            if named and _share(table[other], doubtful) and not (table[column] < 0).any():
+                raise InputError(
+                    f"{other!r} seems to give the hemisphere of {column!r}, but not as "
+                    f"{plus[0].upper()} or {minus[0].upper()} throughout. Correct it, or rename it."
+                )
+            continue
         beside = other in following + before and _beside_both(table, names, axis)
         marks = as_text(table[other]).str.lower().str.startswith(minus[0]).fillna(False)
         if named or beside:
@@ -382,7 +395,13 @@ def _hemisphere(
     # In lat_s and lon_s, the letter is no hemisphere.
     words = {*(_qualifiers(column, axis) or words_of(column)), *words_of(unit)}
     words -= set(_qualifiers(names[1 - axis], 1 - axis) or ())
-    if words & {minus, minus[0], f"deg{minus[0]}"} and not words & {plus, plus[0], "negative"}:
+    if axis == 0 and "o" in words and not (table[column] < 0).any():
+        warn(f"{column!r} was read as degrees east. If its O means west, write W in its name.")
+    if words & {minus, minus[0], f"deg{minus[0]}", *_ELSEWHERE[axis]} and not words & {
+        plus,
+        plus[0],
+        "negative",
+    }:
         return pd.Series(True, table.index), None
     return None, None
 

@@ -27,6 +27,8 @@ _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 200
 _TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt")
 _ZMAP = "lon lat year month day mag depth hour minute second horizontal_error depth_error mag_error"
+_ZMAP_LEAST = [-180, -90, 1000, 1, 1, -9, -99, 0, 0]
+_ZMAP_MOST = [360, 90, 2200, 12, 31, 10, 999, 24, 60]
 _UNIT = re.compile(
     r"(?i)[(\[]?(?:-+|k?m|ft|m?s|sec|°\s?[nsew]?|deg\w*|utc|%|[ymdhs:/ -]{5,})[)\]]?"
 )
@@ -37,7 +39,7 @@ def read_delimited(path: Path, encoding: str | None, is_header: HeaderTest) -> p
     lines = io.StringIO(read_text(path, encoding), newline=None).readlines()
     if lines and re.match(r"\s*<(!doctype|html|\?xml)", lines[0], re.IGNORECASE):
         raise FileError(f"{path.name} holds a web page or XML, not a table. Download it as CSV.")
-    if (zmap := _zmap_rows(lines)) is not None:
+    if (zmap := _zmap_rows(lines, path)) is not None:
         table = _table(zmap, "line", path)
         table.attrs |= {"delimiter": ",", "format": "ZMAP"}
         return table
@@ -85,28 +87,34 @@ def free_name(wanted: str, taken: Iterable[object]) -> str:
     return next(name for name in names if name.lower() not in lower)
 
 
-def _zmap_rows(lines: list[str]) -> Rows | None:
+def _zmap_rows(lines: list[str], path: Path) -> Rows | None:
     """Give a header and the rows, if the lines are ZMAP's: numbers in a set order, without one."""
 
     def fields(line: str) -> list[str]:
         if line.lstrip().startswith(("#", "%")):
             return []
-        return re.findall(r"[^\s,;]+" if "." in line or line.count(",") > 7 else r"[^\s;]+", line)
+        mark = next((mark for mark in "\t;," if line.count(mark) >= 8), None)
+        mark = None if mark == "," and len(line.split()) >= 9 and ", " not in line else mark
+        return [field.strip(' "\n') for field in line.split(mark)]
 
-    top = list(itertools.islice(filter(None, map(fields, lines)), 20))
-    if not top or len(top[0]) not in (9, 10, 13):
+    def is_event(row: list[str]) -> bool:
+        numbers = [field.replace(",", ".").replace("−", "-") for field in row[:9]]
+        values = np.array(pd.to_numeric(numbers, errors="coerce"), dtype=float)
+        if len(values) < 9 or np.isnan(values[2:5]).any() or (values[[3, 4, 7, 8]] % 1 > 0).any():
+            return False
+        return not ((values < _ZMAP_LEAST) | (values > _ZMAP_MOST)).any()
+
+    top = [(n, row) for n, line in enumerate(lines[:20]) if any(row := fields(line))]
+    wide = [(n, row) for n, row in top if _filled(row) >= 9]
+    width = max((_filled(row) for _, row in wide), default=0)
+    if width not in (9, 10, 13) or not all(is_event(row) for _, row in wide):
         return None
-    if any(re.search(r"(?i)\blat", line) for line in lines[:_HEADER_WITHIN]):
+    start = wide[0][0]
+    if any(re.search(r"(?i)\blat", line) for line in lines[:start]):
         return None
-    try:
-        table = np.array([[float(field.replace(",", ".")) for field in row[:9]] for row in top])
-    except ValueError:
-        return None
-    lows, highs = [-180, -90, 1000, 1, 1, -9, -99, 0, 0], [360, 90, 2200, 12, 31, 10, 999, 24, 60]
-    if ((table < lows) | (table > highs)).any() or (table[:, [3, 4, 7, 8]] % 1 > 0).any():
-        return None
-    rows: Rows = {0: _ZMAP.split()[: len(top[0])]}
-    return rows | {number: fields(line) for number, line in enumerate(lines, 1)}
+    _report_title([lines[n] for n, _ in top if n < start], path)
+    rows: Rows = {start: _ZMAP.split()[:width]}
+    return rows | {number: fields(line) for number, line in enumerate(lines[start:], start + 1)}
 
 
 def _cell(value: Any) -> Any:
@@ -198,7 +206,7 @@ def _units_row(rows: Rows) -> int | None:
         for above, below in zip(top[0][1], top[1][1], strict=False)
     )
     units = all(_UNIT.fullmatch(cell.strip()) for cell in top[0][1] if cell.strip())
-    return top[0][0] if words >= 2 or (words and units) else None
+    return top[0][0] if words >= 2 or units else None
 
 
 def _data_rows(rows: Rows, header: list[str], unit: str, path: Path) -> Rows:

@@ -105,6 +105,7 @@ def unused_clocks(columns: list[Column], source: Source, unit: str) -> list[Colu
         c
         for c in spare
         if c.could_be_clock
+        or (c.name.unit in ("minute", "second") and c.name.subject == "" and not c.name.terse)
         or (c.name.unit == "hour" and (not c.name.terse or c.fits("hour")))
         or (c.name.unit == "time" and c.kind != "dates" and c.name.standing >= Standing.LIKELY)
         or (c in after and c.text.str.match(r"0\d{3}").any() and clock_digits(c.text))

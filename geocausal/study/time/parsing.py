@@ -167,9 +167,8 @@ def _last_resort(table: pd.DataFrame, columns: list[Column]) -> Source:
         named = column.name.unit in ("stamp", "datetime", "date", "time", "t")
         if named and column.name.standing >= Standing.LIKELY:
             return Source((column.label,), numeric=True)
-    raise InputError(
-        f"Found no time column among {listing(table.columns, most=20)}. Name it with time=."
-    )
+    among = f" among {listing(table.columns, most=20)}" if len(table.columns) else ""
+    raise InputError(f"Found no time column{among}. Name it with time=.")
 
 
 def _trial(sample: pd.DataFrame, source: Source, reading: Reading) -> _Trial:
@@ -328,7 +327,7 @@ def _leftovers(columns: list[Column], source: Source, values: pd.Series) -> list
     """Point out the columns that could be a part of the time, and were not used."""
     doubts, unit = [], _finest_unit(values)
     units = [unit, "day"] if unit == "month" else [unit]
-    if unit in ("hour", "minute") and len(source.clock) != _UNITS.index(unit) - 1:
+    if unit in ("hour", "minute") and not 0 < len(source.clock) < _UNITS.index(unit):
         units = []
     found = [
         c

@@ -242,11 +242,23 @@ def _time_of_day(parts: list[pd.Series], half: pd.Series | None, source: Source)
     first = parts[0]
     if first.dtype.kind == "m":
         return first
+    units = [read_name(part.name).unit for part in parts]
+    if units[1:] == ["second"] and units[0] != "hour":  # A clock to the minute, and its seconds.
+        since = _time_of_day(parts[:1], None, source)
+        if since.dtype.kind == "m":
+            since = (pd.Timestamp(0) + since).dt.strftime("%H:%M").astype("string[pyarrow]")
+        since = since + ":" + as_text(parts[1]).fillna("0")
+        return since if half is None else since + " " + half.fillna("")
     text = as_text(first).str.replace(f"^(?:{DUMMY_DAY}|T)", "", regex=True)
     numbers = _numbers(first)
     if len(parts) == 1 and numbers.count() <= text.count() / 2:
         return text if half is None else text + " " + half.fillna("")
-    if len(parts) > 1 or (read_name(first.name).unit == "hour" and not clock_digits(text, 0.9)):
+    size = {"hour": 3600, "minute": 60, "second": 1}.get(str(units[0])) if len(parts) == 1 else None
+    # 5.30 could be half past five, but 5.75 cannot be a clock's.
+    if size and (size < 3600 or ((numbers % 1 > 0.6).any() and 1 < numbers.max() <= 24)):
+        seconds = numbers * size
+        _require(first, seconds.between(0, 86_400), f"{units[0]}s since midnight")
+    elif len(parts) > 1 or (size and not clock_digits(text, 0.9)):
         if len(parts) == 1 and numbers.between(0, 1, "neither").sum() == numbers.count():
             return _day_fractions(numbers)
         seconds = _from_parts(parts)
