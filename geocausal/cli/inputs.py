@@ -41,7 +41,7 @@ def read_events(settings: Settings, console: Console) -> tuple[GeoDataFrame, str
     path, keep, drop = options.pop("file"), options.pop("keep", {}), options.pop("drop", {})
     if len(options.get("time", ())) == 1:
         options["time"] = options["time"][0]
-    with console.about("events"):
+    with console.about("events", "period"):
         with warnings.catch_warnings():
             if any(plain_name(column).endswith("type") for column in [*keep, *drop]):
                 warnings.simplefilter("ignore", EventTypeWarning)
