@@ -20,7 +20,7 @@ from geocausal.results.estimate import Estimate
 from geocausal.results.planning import bernoulli_allocations, fixed_count_allocations
 from geocausal.results.resampling.bootstrap import Bootstrap
 from geocausal.results.resampling.replicates import run_replicates
-from geocausal.study.background.backgrounds import KDE, LogLinear
+from geocausal.study.background.backgrounds import KDE, Flexible, LogLinear, Uniform
 from geocausal.study.geometry.cells import cells_from_grid, cells_from_polygons, cells_from_voronoi
 from geocausal.study.simulation import simulate
 
@@ -35,12 +35,14 @@ __all__ = [
     "Estimate",
     "FileError",
     "Fit",
+    "Flexible",
     "GeocausalError",
     "GeocausalWarning",
     "Hawkes",
     "InputError",
     "LogLinear",
     "Poisson",
+    "Uniform",
     "bernoulli_allocations",
     "cells_from_grid",
     "cells_from_polygons",

@@ -16,9 +16,11 @@ from geocausal.results.estimands import Estimands
 from geocausal.results.joining import with_results
 from geocausal.results.tables import cell_table, event_table
 from geocausal.study import treatment as zones
-from geocausal.study.background.backgrounds import Background
+from geocausal.study.background.backgrounds import Background, Flexible
 from geocausal.study.design import Design
 from geocausal.study.study import checked_model, checked_seed
+
+_DEFAULT_BACKGROUND = Flexible()
 
 
 @pd.api.extensions.register_dataframe_accessor("ppcausal")
@@ -40,6 +42,8 @@ class Accessor:
         rule: Literal["centroid", "overlap", "intersects"] = "centroid",
         min_share: float = 0.5,
         column: str = "treated",
+        start: str | None = None,
+        end: str | None = None,
     ) -> GeoDataFrame:
         """Return a copy of these cells, with a column that says which lie in a zone.
 
@@ -54,13 +58,16 @@ class Accessor:
             For ``rule="overlap"``.
         column : str, default "treated"
             The name of the new column.
+        start, end : str, optional
+            The zones' columns of the dates on which each began and ended. The cells get columns
+            of the same names, with the first and the last date on which the zones treat them.
 
         Returns
         -------
         GeoDataFrame
         """
         return zones.assign_treatment(
-            self._frame, zone, rule=rule, min_share=min_share, column=column
+            self._frame, zone, rule=rule, min_share=min_share, column=column, start=start, end=end
         )
 
     def fit(
@@ -73,7 +80,13 @@ class Accessor:
         start: Any = None,
         end: Any = None,
         model: Model | None = None,
-        background: Background = None,
+        background: Background = _DEFAULT_BACKGROUND,
+        treatment_end: Any = None,
+        arm: Any = None,
+        dose: Any = None,
+        displacement: Any = False,
+        intervals: Literal["robust", "model"] = "robust",
+        cluster: Hashable | None = None,
         pre_period: Literal["shared", "own_rate", "history"] = "shared",
         method: Literal["sem", "naive", "oracle", "discrepancy", "hard"] = "sem",
         labels: Hashable | None = None,
@@ -84,6 +97,7 @@ class Accessor:
         time_resolution: float | None = None,
         space_resolution: float | None = None,
         max_pairs: int = MAX_PAIRS,
+        max_seconds: float | None = None,
         paths: int | None = None,
         seed: int | None = 0,
         progress: bool | None = None,
@@ -97,19 +111,38 @@ class Accessor:
         ----------
         cells : GeoDataFrame
             Polygons in any CRS. Their index names them, and their union is the window.
-        treatment_time : datetime, str or float
-            When the policy began. A time without a zone is read in the events' zone.
+        treatment_time : datetime, str, float or Series
+            When the policy began: one time, or each cell's own, as a column of the cells or a
+            Series, in which missing means never. A time without a zone is read in the events' zone.
         time : str, optional
             The events' column of times. By default, the one with a usual name.
         treatment : str, default "treated"
-            The cells' column of treatment: booleans, 0/1 or yes/no.
+            The cells' column of treatment: booleans, 0/1 or yes/no. It is not needed if the cells
+            have their own dates, arms or doses.
         start, end : datetime, str or float, optional
             The period in which events were recorded; a date stands for its first instant. By
             default, from the first event to the last.
         model : Hawkes, ETAS or Poisson, optional
             By default ``Hawkes()``.
-        background : KDE or LogLinear, optional
-            By default it is uniform.
+        background : Flexible, Uniform, KDE or LogLinear, default Flexible()
+            None means ``Uniform()``. So does the default, if ``fixed`` holds ``mu_0`` and ``mu_1``.
+        treatment_end : datetime, str, float or Series, optional
+            When the policy ended, in the same forms as ``treatment_time``.
+        arm : str or Series, optional
+            The cells' column of the kind of treatment that each got.
+        dose : str, Series or DataFrame, optional
+            The cells' column of the amount that each got. For a dose that changes, a table with a
+            row for each cell and a column for each date from which a dose holds, or with the three
+            columns cell, date and dose.
+        displacement : bool or libpysal Graph, default False
+            Whether an untreated cell's background may change with the share of its neighbours that
+            is treated. True takes the cells that share a border.
+        intervals : {"robust", "model"}, default "robust"
+            Robust intervals learn from the cells how far they drift apart, and are never narrower
+            than those that trust the model.
+        cluster : str, optional
+            The cells' column of groups that share their shocks, for robust intervals. By default
+            each cell stands alone or, past 100 cells, with those around it.
         pre_period : {"shared", "own_rate", "history"}, default "shared"
             Events before treatment enter the likelihood as control; or do so with their own
             background level, ``mu_pre``; or only excite later events.
@@ -124,13 +157,17 @@ class Accessor:
             With "before", the control parameters are estimated before treatment and then held.
         options : dict, optional
             Tuning of the method. "sem" takes ``mc_error``, the Monte Carlo error to reach in
-            standard errors, and ``max_rounds``. The manual's page on estimators lists the rest.
+            standard errors, ``max_rounds`` and ``max_sweeps``. The manual's page on estimators
+            lists the rest.
         time_resolution, space_resolution : float, optional
             The step to which times were cut, and the side of the square to which places were
             rounded. Events are spread at random within them, and "sem" then draws the times
             from the model. By default they are detected, and 0 takes the values as exact.
         max_pairs : int, default 100,000,000
             The budget for pairs of child and candidate parent, at 12 to 20 bytes each.
+        max_seconds : float, optional
+            Stop at the first chance after this long, and return the best fit so far, marked as not
+            converged.
         paths : int, optional
             The number of lines of descent behind each estimand. By default, enough for a Monte
             Carlo error that is small beside the standard error.
@@ -143,6 +180,10 @@ class Accessor:
         -------
         Fit
         """
+        if background is _DEFAULT_BACKGROUND and {"mu_0", "mu_1"} <= set(
+            getattr(fixed, "keys", set)()
+        ):
+            background = None  # The user's parameters then describe the whole model.
         design = Design(
             treatment_time=treatment_time,
             time=time,
@@ -153,6 +194,11 @@ class Accessor:
             pre_period=pre_period,
             time_resolution=time_resolution,
             space_resolution=space_resolution,
+            treatment_end=treatment_end,
+            arm=arm,
+            dose=dose,
+            displacement=displacement,
+            cluster=cluster,
         )
         spec = Spec(
             checked_model(model),
@@ -163,6 +209,8 @@ class Accessor:
             dict(options or {}),
             max_pairs,
             checked_seed(seed),
+            intervals,
+            max_seconds,
         )
         state = pipeline.fit_study(
             self._frame, cells, design, spec, labels=labels, paths=paths, progress=progress
@@ -197,8 +245,9 @@ class Accessor:
             As in `fit`.
         **study
             `fit`'s ``treatment_time``, ``time``, ``treatment``, ``start``, ``end``,
-            ``background``, ``pre_period``, ``time_resolution`` and ``space_resolution``. Unless
-            the last two are given, times and places are taken as exact.
+            ``background``, ``pre_period``, ``treatment_end``, ``arm``, ``dose``, ``displacement``,
+            ``time_resolution`` and ``space_resolution``. Unless the last two are given, times and
+            places are taken as exact. The background is uniform by default.
 
         Returns
         -------
@@ -243,7 +292,8 @@ class Accessor:
             which is ``e_obs - e_none``; ``ite``, what treating the cell does to itself;
             ``spill_in``, what the others' treatment does to it; ``spill_out``, what treating it
             does to all others; and ``exposure``, the treated share of its neighbours. ``effect``
-            and ``ite`` come with ``_se``, ``_lo`` and ``_hi``. A column of yours with one of
+            and ``ite`` come with ``_se``, ``_lo`` and ``_hi``. ``pct``, ``pct_lo`` and ``pct_hi``
+            give the effect in per cent, in a treated cell for as long as it is treated. A column of yours with one of
             these names is kept with a trailing underscore.
         """
         if not isinstance(fit, Estimands):

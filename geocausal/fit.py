@@ -96,10 +96,10 @@ class Fit(Estimands):
             One row for each pair that events link, largest first: ``source``, ``target``,
             ``effect``, ``se``, ``mc_error``, and whether the source is ``treated`` in ``z``.
         """
-        treated = self._allocation(z)
-        source, target, change = self.state.measure.changes(treated)
+        schedule = self._allocation(z)
+        source, target, change = self.state.measure.covering(schedule).changes(schedule)
         estimates = self.state.estimates(lambda _: change)
-        return spillover.table(self.state.study, treated, source, target, estimates)
+        return spillover.table(self.state.study, schedule.treated, source, target, estimates)
 
     def spillover_graph(self, z: Allocation = "observed") -> "Graph":
         """Return `spillover` as a directed graph, in which the focal cell is the source.
@@ -140,12 +140,18 @@ class Fit(Estimands):
             column ``simulated`` tells the two apart.
         """
         study, solution = self.state.study, self.state.solution
-        setting = study.catalogue.setting
-        setting = replace(setting, treated=self._allocation(z), scored_from=setting.treatment_time)
-        history = study.catalogue.take(slice(study.catalogue.first_post))
+        schedule, setting = self._allocation(z), study.catalogue.setting
+        setting = replace(setting, scored_from=min(setting.treatment_time, schedule.onset))
+        history = study.catalogue.until(setting.scored_from)
         rng = generator(checked_seed(seed), Stream.SIMULATION)
         simulation = branching.simulate(
-            setting, self.model, solution.theta, solution.support, rng, history=history
+            setting,
+            self.model,
+            solution.theta,
+            solution.support,
+            rng,
+            history=history,
+            schedule=schedule,
         )
         crs, magnitude = study.events.crs, self.model.magnitude
         events = as_frame(simulation, study.partition, study.clock, crs, magnitude, study.m0)

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from enum import IntEnum
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 from numba import njit
@@ -18,9 +18,10 @@ from numpy.typing import NDArray
 from platformdirs import user_cache_path
 
 Array: TypeAlias = NDArray[Any]
-#: Told how many steps were just done, and at what stage.
-Progress: TypeAlias = Callable[[int, str], None]
+#: Told how many steps were just done, and at what stage. It returns True once time has run out.
+Progress: TypeAlias = Callable[[int, str], bool | None]
 
+_P = ParamSpec("_P")
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 _CORE = Path(__file__).resolve().parent
@@ -124,6 +125,24 @@ def in_threads(function: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
         pool.shutdown(cancel_futures=True)
 
 
+def one_blas_thread(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Keep BLAS to one thread. Our matrices are small, and its sums depend on its threads."""
+
+    @wraps(function)
+    def limited(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            return function(*args, **kwargs)
+
+    return limited
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 class Stream(IntEnum):
     """The uses of one seed. Saved fits rely on these numbers: add, and never renumber."""
 
@@ -133,6 +152,7 @@ class Stream(IntEnum):
     SIMULATION = 3
     BOOTSTRAP = 4
     DIAGNOSTICS = 5
+    JACKKNIFE = 6
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:

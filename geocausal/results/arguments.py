@@ -1,5 +1,6 @@
 """Reading the allocations, regions and periods that estimands are asked for."""
 
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -7,16 +8,20 @@ import pandas as pd
 import shapely
 from geopandas import GeoDataFrame, GeoSeries
 
+from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimands.descent import Zones
 from geocausal.core.runtime import Array
-from geocausal.errors import InputError, listing, require_choice, warn
+from geocausal.errors import InputError, listing, require_choice, suggestion, warn
 from geocausal.study.background.patches import as_shapes, single_polygons
 from geocausal.study.geometry.partition import polygon_geometry
+from geocausal.study.schedule import aligned, elapsed_dates, read_amounts, read_arms
 from geocausal.study.study import Study
-from geocausal.study.treatment import read_treatment
+from geocausal.study.treatment import is_treatment, read_treatment
 
-#: "observed", "none", "all", or booleans over the cells.
-Allocation: TypeAlias = str | pd.Series | Array | list[Any]
+#: "observed", "none", "all", booleans over the cells, their names, or their dates, arms or doses.
+Allocation: TypeAlias = str | pd.Series | pd.DataFrame | Array | list[Any]
+_PARTS = ("start", "end", "arm", "dose")
+_DOSES = 9
 
 
 def per_cell(study: Study, values: Any, what: str) -> pd.Series:
@@ -36,23 +41,134 @@ def per_cell(study: Study, values: Any, what: str) -> pd.Series:
     if np.ndim(values) != 1 or len(values) != len(names):
         raise InputError(
             f"{what[0].upper()}{what[1:]} must have one value for each of the {len(names):,} "
-            f"cells, but its shape is {np.shape(values)}. For some cells by name, use "
-            "cells.index.isin(names)."
+            f"cells, but its shape is {np.shape(values)}. For some cells, give a list "
+            "of their names."
         )
     return pd.Series(np.asarray(values), index=names).iloc[study.partition.rows]
 
 
-def allocation(study: Study, z: Allocation) -> Array:
-    """Return an allocation as booleans in the partition's order."""
-    observed = study.catalogue.setting.treated
+def allocation(study: Study, z: Allocation) -> Schedule:
+    """Return an allocation as a schedule."""
+    observed, names = study.catalogue.setting.schedule, study.cells.index
     if isinstance(z, str):
         require_choice("allocation", z, ("observed", "none", "all"))
-        return observed if z == "observed" else np.full(len(observed), z == "all")
+        return observed if z == "observed" else observed.treating(z == "all")
+    if isinstance(z, pd.DataFrame):
+        columns = {name: z[name] for name in _PARTS if name in z}
+        if not columns:
+            raise InputError(
+                f"A table as an allocation needs one of the columns {listing(_PARTS)}."
+            )
+        return _rescheduled(study, columns)
+    if isinstance(z, set | frozenset | pd.Index) or _is_list_of_names(z, names):
+        if unknown := [name for name in z if name not in names]:
+            raise InputError(
+                f"The allocation names {listing(unknown)}, but there are no such cells. "
+                f"{suggestion(unknown[0], names)}"
+            )
+        z = names.isin(list(z))
+    if isinstance(z, pd.Series) and (part := _part(study, z)):
+        return _rescheduled(study, {part: z})
     values = per_cell(study, z, "the allocation")
-    return values.to_numpy() if values.dtype == bool else read_treatment(values, "the allocation")
+    return observed.treating(
+        values.to_numpy() if values.dtype == bool else read_treatment(values, "the allocation")
+    )
 
 
-def allocations(study: Study, zs: Any) -> list[Array]:
+def _is_list_of_names(z: Any, names: pd.Index) -> bool:
+    if not isinstance(z, list | tuple) or any(isinstance(x, bool | np.bool_ | list) for x in z):
+        return False
+    if len(z) == len(names) and is_treatment(pd.Series(z)):
+        return False
+    return all(x in names for x in z) or (len(z) < len(names) and not is_treatment(pd.Series(z)))
+
+
+def _part(study: Study, values: pd.Series) -> str | None:
+    """Say whether a Series holds starts, arms or doses. None is for which cells are treated."""
+    observed, given = study.catalogue.setting.schedule, values.dropna()
+    if pd.api.types.infer_dtype(given) == "boolean":
+        return None
+    if (
+        isinstance(values.name, str)
+        and values.name in ("start", "arm", "dose")
+        and not is_treatment(values)
+    ):
+        return values.name
+    if observed.arms and read_arms(given).dropna().isin(observed.arms).all():
+        return "arm"
+    numeric = given.dtype.kind in "fiu"
+    if observed.doses and numeric and not _is_named(values, study.design.treatment_time):
+        return None if given.dtype.kind != "f" and is_treatment(values) else "dose"
+    if (is_treatment(given) and len(given)) or (numeric and study.clock.dated and len(given)):
+        return None
+    return (
+        "arm"
+        if observed.arms and not numeric and not given.astype(str).str.contains(r"\d").any()
+        else "start"
+    )
+
+
+def _is_named(values: pd.Series, column: Any) -> bool:
+    return isinstance(column, str) and values.name == column
+
+
+def _rescheduled(study: Study, columns: dict[str, pd.Series]) -> Schedule:
+    """Change the observed schedule. A cell is treated unless its start, arm or dose is missing."""
+    z, clock = study.catalogue.setting.schedule, study.clock
+    given = {part: aligned(x, study.partition, "the allocation") for part, x in columns.items()}
+    treated = z.treated if set(given) == {"end"} else np.full(len(z), True)
+    if "start" in given:
+        start = elapsed_dates(given["start"], clock, "the allocation")
+        if (early := start < 0).any():
+            raise InputError(
+                f"The allocation starts in cells {listing(study.partition.names[early])} before "
+                f"the study does, on {clock.text(0)}. Give later dates, or fit a longer period."
+            )
+        treated = treated & np.isfinite(start)
+        start = np.where(treated, start, start.min() if treated.any() else z.first)
+        z = replace(z, start=start, end=np.where(z.end > start, z.end, np.inf))
+    if "end" in given:
+        z = replace(z, end=elapsed_dates(given["end"], clock, "the allocation"))
+    if "arm" in given:
+        arms = read_arms(given["arm"])
+        if len(unknown := arms.dropna()[~arms.dropna().isin(z.arms)].unique()):
+            known = f"its arms are {listing(z.arms)}" if z.arms else "it has no arms"
+            raise InputError(f"The fit knows nothing of arm {listing(unknown)}: {known}.")
+        treated = treated & arms.notna().to_numpy()
+        z = replace(z, arm=pd.Index(z.arms, dtype=object).get_indexer(arms.astype(object)).clip(0))
+    if "dose" in given:
+        if z.doses is None:
+            raise InputError("The fit knows nothing of doses. Fit with dose= first.")
+        amounts = read_amounts(given["dose"])
+        treated = treated & (np.nan_to_num(amounts) != 0)
+        doses(z, amounts[treated] if treated.any() else None)
+        values = np.where(treated, amounts, z.doses.centre)[:, None]
+        z = replace(z, doses=z.doses._replace(values=values, changes=np.zeros(0)))
+    if (wrong := treated & (z.end <= z.start)).any():
+        raise InputError(
+            f"The allocation ends before it starts in cells {listing(study.partition.names[wrong])}."
+        )
+    return z.treating(treated)
+
+
+def doses(z: Schedule, asked: Any) -> Array:
+    """Return the doses to ask about, and warn of any beyond those that were given."""
+    assert z.doses is not None
+    given = z.doses.values[z.treated]
+    if asked is None:
+        return np.linspace(given.min(), given.max(), _DOSES)
+    found = pd.to_numeric(pd.Series(np.ravel(asked)), errors="coerce").to_numpy(dtype=float)
+    if not len(found) or not np.isfinite(found).all():
+        raise InputError(f"doses must be numbers, not {asked!r}.")
+    if found.min() < given.min() or found.max() > given.max():
+        warn(
+            f"The doses that were given run from {given.min():g} to {given.max():g}. Beyond them, "
+            "the response is a guess."
+        )
+    return found
+
+
+def allocations(study: Study, zs: Any) -> list[Schedule]:
     """Return a set of allocations: a list of them, or a table with one in each row."""
     if isinstance(zs, str | pd.Series):
         zs = [zs]

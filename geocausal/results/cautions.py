@@ -23,8 +23,8 @@ def cautions(state: FitState) -> list[str]:
     if (ratio := _baseline_gap(state)) is not None:
         found.append(
             f"Before treatment, the treated cells already had {ratio:.2g} times the background "
-            "events that the model gives them, and that will pass for an effect. Use a KDE or "
-            "covariates for the background."
+            "events that the model gives them, and that will pass for an effect. Use "
+            "background=Flexible(), which gives each cell its own level."
         )
     if state.solution.cut_short:
         found.append(
@@ -37,6 +37,8 @@ def cautions(state: FitState) -> list[str]:
 def _baseline_gap(state: FitState) -> float | None:
     """Return the treated cells' background before treatment over the model's, if it is far off."""
     catalogue, solution = state.study.catalogue, state.solution
+    if solution.theta.levels is not None:
+        return None
     setting, before = catalogue.setting, slice(catalogue.first_scored, catalogue.first_post)
     background = solution.optimum.p_background[before]
     share = (

@@ -1,23 +1,32 @@
 """The causal estimands, for a fit and for its bootstrap alike."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from geocausal.core.data.schedule import Schedule
+from geocausal.core.estimands.contrasts import contrast, while_treated
+from geocausal.core.estimands.descent import Scope
 from geocausal.core.estimands.measure import MeanMeasure
-from geocausal.core.runtime import Array
+from geocausal.core.estimands.quantity import Quantity
+from geocausal.errors import InputError, require_choice
 from geocausal.results import arguments
 from geocausal.results.arguments import Allocation
 from geocausal.results.estimate import Estimate
 from geocausal.results.state import Evaluator, Functional
+from geocausal.results.tables import effect_table
 
 
 class Estimands:
     """Expected counts and their contrasts, given the events before treatment.
 
-    An allocation is ``"observed"``, ``"none"``, ``"all"``, or a boolean Series or array over the
-    cells. A set of allocations is a list of those, or a table with one in each row.
+    An allocation is ``"observed"``, ``"none"``, ``"all"``, or booleans over the cells, or a list
+    of their names. Cells keep their own dates, arm and dose; one that was never treated gets the
+    first date, the first arm and the mean dose. To change those, give a Series of dates, arms or
+    doses, or a table with any of the columns ``start``, ``end``, ``arm`` and ``dose``. A set of
+    allocations is a list of allocations, or a table of booleans with one in each row.
     """
 
     def __init__(self, state: Evaluator) -> None:
@@ -42,10 +51,12 @@ class Estimands:
         -------
         Estimate
         """
-        treated, zones, span = self._allocation(z), *self._where_and_when(region, period)
-        estimates = self.state.estimates(lambda m: m.counts_in(treated, zones, span).sum(axis=0))
+        schedule, scope = self._allocation(z), self._scope(region, period)
+        estimates = self.state.estimates(
+            lambda m: m.covering(schedule).counts(schedule, scope).total()
+        )
         estimates = estimates._replace(lower=np.maximum(estimates.lower, 0.0))
-        return estimates.single(self._is_seen([treated], span))
+        return estimates.single(self._is_seen([schedule], scope.period))
 
     def daite(
         self,
@@ -69,14 +80,40 @@ class Estimands:
         Estimate
             Negative if there are fewer events under ``a``.
         """
-        pair = [self._allocation(a), self._allocation(b)]
-        zones, span = self._where_and_when(region, period)
+        pair, scope = self._pair(a, b), self._scope(region, period)
+        estimates = self.state.estimates(lambda m: contrast(m, *pair, scope).total())
+        return estimates.single(self._is_seen(pair, scope.period))
 
-        def contrast(measure: MeanMeasure) -> Array:
-            first, second = (measure.counts_in(z, zones, span) for z in pair)
-            return (first - second).sum(axis=0)
+    def percent_change(
+        self, a: Allocation = "observed", b: Allocation = "none", where: str = "treated"
+    ) -> Estimate:
+        """Return the change in the expected count from one allocation to another, in per cent.
 
-        return self.state.estimates(contrast).single(self._is_seen(pair, span))
+        Parameters
+        ----------
+        a, b : allocation
+            By default, the policy as it was against no policy.
+        where : {"treated", "all"}, default "treated"
+            In the cells while either allocation treats them, or in the whole window.
+
+        Returns
+        -------
+        Estimate
+            A value of -14 means 14% fewer events under ``a``.
+        """
+        require_choice("where", where, ("treated", "all"))
+        pair = self._pair(a, b)
+        if where == "treated" and not any(z.treated.any() for z in pair):
+            raise InputError("Neither allocation treats a cell. Use where='all'.")
+
+        def totals(measure: MeanMeasure) -> tuple[Quantity, Quantity]:
+            measure = measure.covering(*pair)
+            new, old = (
+                while_treated(measure, *pair) if where == "treated" else map(measure.counts, pair)
+            )
+            return new.total(), old.total()
+
+        return self.state.percent(totals).single(self._is_seen(pair, None))
 
     def ite(self, z: Allocation = "observed") -> pd.DataFrame:
         """Return what treating each cell does to its own count, the others being as in ``z``.
@@ -87,7 +124,7 @@ class Estimands:
             By cell: ``ite``, ``se``, ``lower``, ``upper``, ``mc_error`` and ``on_support``.
         """
         treated = self._allocation(z)
-        columns = self.state.estimates(lambda m: m.ite(treated))._asdict()
+        columns = self.state.estimates(lambda m: m.covering(treated).ite(treated))._asdict()
         table = self.state.study.by_cell(columns).rename(columns={"value": "ite"})
         return table.assign(on_support=False)
 
@@ -102,7 +139,7 @@ class Estimands:
     def dtaite(self, zs_a: Any, zs_b: Any) -> Estimate:
         """Return `taite` over one set of allocations, minus that over another.
 
-        Unless the model has ``cross="local"``, a cell's ITE does not depend on the other cells'
+        Without ``cross="local"`` or displacement, a cell's ITE does not depend on the other cells'
         treatment, and this is exactly zero. The exception is ``cross=True`` with no other cell
         treated, where treating a cell also brings the treated component into being.
         """
@@ -112,7 +149,7 @@ class Estimands:
     def carry_over(self, z: Allocation = "observed") -> Estimate:
         """Return the expected number of events that descend from those before treatment."""
         treated = self._allocation(z)
-        estimates = self.state.estimates(lambda m: m.carried(treated).sum(axis=0))
+        estimates = self.state.estimates(lambda m: m.covering(treated).carried(treated).total())
         return estimates.single(self._is_seen([treated], None))
 
     def decompose(self, z: Allocation = "observed") -> pd.DataFrame:
@@ -125,37 +162,95 @@ class Estimands:
             ``spillover``: what cells' treatment does to other cells. ``total``: their sum, the
             DAITE. ``carry_over``: the events that descend from those before treatment, which
             are part of the expected count, and no part of the effect unless labels cross.
+
+            With displacement, ``displaced`` is the change that comes of the neighbours' own
+            background, and ``triggered`` the rest of the spillover. With ``cross=True``, ``jump``
+            is the part of the total that any treatment at all would bring, however small.
         """
-        treated = self._allocation(z)
+        schedule = self._allocation(z)
+        none, rows = schedule.treating(False), []
 
-        def parts(measure: MeanMeasure) -> Array:
-            total = (measure.counts(treated) - measure.counts(np.zeros_like(treated))).sum(axis=0)
-            direct = measure.ite(treated)[treated].sum(axis=0)
-            return np.array([direct, total - direct, total, measure.carried(treated).sum(axis=0)])
+        def parts(measure: MeanMeasure) -> Quantity:
+            measure, alone = measure.covering(schedule), replace(schedule, neighbours=None)
+            total = contrast(measure, schedule, none).total()
+            direct = measure.ite(alone).total(schedule.treated)
+            found = {"direct": direct, "spillover": total - direct, "total": total}
+            found["carry_over"] = measure.carried(schedule).total()
+            if schedule.neighbours is not None:
+                undisplaced = contrast(measure, alone, alone.treating(False)).total()
+                found |= {"displaced": total - undisplaced, "triggered": undisplaced - direct}
+            if measure.descent.model.cross is True:
+                found["jump"] = measure.jump(schedule).total(float(schedule.treated.any()))
+            rows[:] = found
+            return Quantity.stack(found.values())
 
-        rows = ["direct", "spillover", "total", "carry_over"]
         table = pd.DataFrame(self.state.estimates(parts)._asdict(), index=rows)
-        return table.assign(on_support=[False, False, False, self._is_seen([treated], None)])
+        seen = self._is_seen([schedule], None)
+        return table.assign(on_support=seen & (table.index == "carry_over"))
+
+    def arm_effects(self) -> pd.DataFrame:
+        """Return the effect of each arm: of its cells' treatment, against no treatment at all.
+
+        Returns
+        -------
+        DataFrame
+            By arm: its ``cells``; the ``effect`` in the whole window, with ``se``, ``lower`` and
+            ``upper``; and ``pct``, ``pct_lo`` and ``pct_hi`` in its cells while they are treated.
+        """
+        z = self._allocation("observed")
+        if not z.arms:
+            raise InputError("This study has no arms. Name their column with arm= in fit.")
+        arms = [z.treating(z.treated & (z.arm == k)) for k in range(len(z.arms))]
+        table = effect_table(self.state, arms, pd.Index(z.arms, name="arm"))
+        table.insert(0, "cells", [int(arm.treated.sum()) for arm in arms])
+        return table
+
+    def dose_response(self, doses: Any = None) -> pd.DataFrame:
+        """Return the effect that the treated cells would have had, had all got the same dose.
+
+        Parameters
+        ----------
+        doses : list of float, optional
+            By default, nine from the least dose that was given to the greatest.
+
+        Returns
+        -------
+        DataFrame
+            By dose, with the columns of `arm_effects` but ``cells``.
+        """
+        z = self._allocation("observed")
+        if z.doses is None:
+            raise InputError("This study has no doses. Name their column with dose= in fit.")
+        levels = arguments.doses(z, doses)
+        alike = (z.doses._replace(values=np.full_like(z.doses.values, dose)) for dose in levels)
+        schedules = [replace(z, doses=given) for given in alike]
+        return effect_table(self.state, schedules, pd.Index(levels, name="dose"), 1 / 4)
 
     def _taite(self, zs: Any) -> Functional:
         allocations = arguments.allocations(self.state.study, zs)
 
-        def mean_ite(measure: MeanMeasure) -> Array:
-            first, *others = (measure.ite(z).mean(axis=0) for z in allocations)
+        def mean_ite(measure: MeanMeasure) -> Quantity:
+            measure = measure.covering(*allocations)
+            first, *others = (measure.ite(z).total(1 / len(z)) for z in allocations)
             # Averaging the differences keeps equal values exactly equal.
-            return first + sum(other - first for other in others) / len(allocations)
+            return sum(((other - first) * (1 / len(allocations)) for other in others), first)
 
         return mean_ite
 
-    def _allocation(self, z: Allocation) -> Array:
+    def _allocation(self, z: Allocation) -> Schedule:
         return arguments.allocation(self.state.study, z)
 
-    def _where_and_when(self, region: Any, period: Any) -> tuple[Any, Any]:
-        return arguments.region(self.state.study, region), arguments.period(
-            self.state.study, period
-        )
+    def _pair(self, a: Allocation, b: Allocation) -> list[Schedule]:
+        """Read two allocations. One that treats no cell takes the other's dates, and its pass."""
+        first, second = self._allocation(a), self._allocation(b)
+        first = first if first.treated.any() else second.treating(False)
+        return [first, second if second.treated.any() else first.treating(False)]
 
-    def _is_seen(self, allocations: list[Array], period: tuple[float, float] | None) -> bool:
+    def _scope(self, region: Any, period: Any) -> Scope:
+        study = self.state.study
+        return Scope(arguments.region(study, region), arguments.period(study, period))
+
+    def _is_seen(self, allocations: list[Schedule], period: tuple[float, float] | None) -> bool:
         setting = self.state.study.catalogue.setting
         in_data = period is None or period[1] <= setting.end
-        return in_data and all(np.array_equal(z, setting.treated) for z in allocations)
+        return in_data and all(z.gives_the_same_as(setting.schedule) for z in allocations)

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocausal.core.estimands import measure
-from geocausal.core.estimation.solve import Solution
 from geocausal.core.runtime import Array
 
 Z_95 = 1.959963984540054
@@ -14,7 +12,7 @@ Z_95 = 1.959963984540054
 
 @dataclass(frozen=True, repr=False)
 class Estimate:
-    """An estimated number of events.
+    """An estimated number of events or, from ``percent_change``, a change in per cent.
 
     Attributes
     ----------
@@ -68,17 +66,11 @@ class Estimates(NamedTuple):
     upper: Array
     mc_error: Array
 
-    @classmethod
-    def by_delta(cls, quantity: Array, solution: Solution) -> "Estimates":
-        """Apply the delta method. Monte Carlo error comes from the lines and from the sampler."""
-        value, mc_variance = measure.value(quantity), measure.mc_variance(quantity)
-        if solution.optimum.mc_covariance is not None:
-            mc_variance += measure.delta_variance(quantity, solution.optimum.mc_covariance)
-        variance = measure.delta_variance(quantity, solution.covariance)
-        margin = Z_95 * np.sqrt(variance + mc_variance)
-        return cls(value, np.sqrt(variance), value - margin, value + margin, np.sqrt(mc_variance))
+    def split(self, parts: int) -> "list[Estimates]":
+        """Undo the stacking of so many quantities of one size."""
+        return [Estimates(*part) for part in zip(*(np.split(x, parts) for x in self), strict=True)]
 
     def single(self, on_support: bool) -> Estimate:
         """Return the estimate, where there is only one."""
-        value, se, lower, upper, mc_error = (float(number) for number in self)
+        value, se, lower, upper, mc_error = (number.item() for number in self)
         return Estimate(value, se, lower, upper, mc_error, on_support)

@@ -1,5 +1,6 @@
 """From frames and options to a fit, or to a log-likelihood."""
 
+import time
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from geocausal.errors import ConvergenceWarning, InputError, require_choice, req
 from geocausal.results.cautions import cautions
 from geocausal.results.progress import progress_bar
 from geocausal.results.state import FitState
+from geocausal.study.background.backgrounds import Flexible
 from geocausal.study.design import Design
 from geocausal.study.simulation import NEGLIGIBLE_TAIL
 from geocausal.study.study import Study
@@ -35,6 +37,9 @@ def fit_study(
     require_choice("control", spec.control, ("joint", "before"))
     require_positive("max_pairs", spec.max_pairs)
     require_positive("paths", paths)
+    require_choice("intervals", spec.intervals, ("robust", "model"))
+    require_positive("max_seconds", spec.max_seconds, "seconds")
+    deadline = time.monotonic() + (spec.max_seconds or float("inf"))
     if METHODS[spec.method].labels == "required" and labels is None:
         raise InputError(f"method={spec.method!r} needs the true labels: name them with labels=.")
     if METHODS[spec.method].labels == "unused" and labels is not None:
@@ -44,7 +49,17 @@ def fit_study(
         )
     study = Study.build(events, cells, design, spec.model, spec.seed)
     true_labels = None if labels is None else study.read_labels(labels)
-    with progress_bar(progress, "Fitting") as advance:
+    if not (METHODS[spec.method].maximises or study.catalogue.setting.schedule.is_simple):
+        raise InputError(
+            f"method={spec.method!r} is the paper's, which has one treatment from one date on. For "
+            "a roll-out, an end, arms, doses or displacement, use method='sem'."
+        )
+    with progress_bar(progress, "Fitting") as show:
+
+        def advance(steps: int, stage: str) -> bool:
+            show(steps, stage)
+            return time.monotonic() > deadline
+
         retiming = Retiming()
         if spec.method == "sem" and spec.model.channels and study.steps is not None:
             retiming = redraw_times(study.catalogue, study.steps, spec, advance)
@@ -72,6 +87,11 @@ def log_likelihood(
     model = spec.model
     if model.lag_decay is not None:
         raise InputError("log_likelihood fits nothing, so it needs max_lag in place of lag_decay.")
+    if isinstance(design.background, Flexible):
+        raise InputError(
+            "log_likelihood fits nothing, and a Flexible background has levels to fit. Use "
+            "LogLinear, or compare fits with fit.checks.compare()."
+        )
     study = Study.build(events, cells, design, model, spec.seed)
     catalogue = study.catalogue
     theta = complete(params, all_parameters(model, catalogue.setting), "params")

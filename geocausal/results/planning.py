@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from geocausal.core.estimands.measure import MeanMeasure, value
+from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, require_count, warn
 from geocausal.results.arguments import per_cell
@@ -72,15 +72,15 @@ def best_allocation(study: Study, measure: MeanMeasure, budget: float, costs: An
     """Solve the knapsack problem on each cell's total effect, and again if effects interact."""
     if isinstance(budget, bool) or not isinstance(budget, Real) or not float(budget) >= 0:
         raise InputError(f"budget must be a number from 0 up, not {budget!r}.")
-    price = _prices(study, costs)
+    price, z = _prices(study, costs), measure.observed
     # With all the others treated, a cell's effect leaves out the onset of the treated component.
     tried, around = [np.zeros(len(price), bool)], np.ones(len(price), bool)
-    for _ in range(1 if measure.additive else _MOST_SEARCHES):
-        around = _knapsack(value(measure.total_change(around)), price, float(budget))
-        if any(np.array_equal(around, z) for z in tried):
+    for _ in range(1 if measure.adds_up(z) else _MOST_SEARCHES):
+        around = _knapsack(measure.total_change(z.treating(around)).value, price, float(budget))
+        if any(np.array_equal(around, other) for other in tried):
             break
         tried.append(around)
-    best = min(tried, key=lambda z: value(measure.counts(z)).sum())
+    best = min(tried, key=lambda cells: measure.counts(z.treating(cells)).value.sum())
     return study.by_cell({"treated": best})["treated"]
 
 

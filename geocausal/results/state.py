@@ -1,22 +1,26 @@
 """All that a fit knows, read-only, for the layers that compute from it, check it and show it."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol, TypeAlias
 
 from geocausal.core.estimands.descent import Descent
 from geocausal.core.estimands.measure import MeanMeasure
+from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.estimation.solve import Solution
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.models import Model
 from geocausal.core.runtime import Array
 from geocausal.errors import warn
+from geocausal.results import intervals
 from geocausal.results.estimate import Estimates
 from geocausal.study.study import Study
 
 #: Computes a quantity from the mean measure at one value of the parameters.
-Functional: TypeAlias = Callable[[MeanMeasure], Array]
+Functional: TypeAlias = Callable[[MeanMeasure], Quantity]
+#: Computes a new count and an old one.
+Comparison: TypeAlias = Callable[[MeanMeasure], tuple[Quantity, Quantity]]
 
 
 class Evaluator(Protocol):
@@ -28,6 +32,12 @@ class Evaluator(Protocol):
 
     def estimates(self, functional: Functional) -> Estimates:
         """Evaluate a functional, with its uncertainty."""
+
+    def percent(self, comparison: Comparison) -> Estimates:
+        """Evaluate the change from an old count to a new one, in per cent."""
+
+    def values(self, functional: Functional) -> Array:
+        """Evaluate a functional alone."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,11 +74,33 @@ class FitState:
             self.spec.seed,
             paths,
         )
-        return MeanMeasure(descent) if paths else MeanMeasure.precise(descent, solution.covariance)
+        if paths:
+            return MeanMeasure(descent)
+        return MeanMeasure.precise(descent, lambda q: intervals.model_variance(q, solution))
 
     def estimates(self, functional: Functional) -> Estimates:
         """Evaluate a functional, with its uncertainty by the delta method."""
         quantity = functional(self.measure)
+        self._warn_of_the_lines()
+        return intervals.of_counts(quantity, self.solution)
+
+    def percent(self, comparison: Comparison) -> Estimates:
+        """Evaluate the change from an old count to a new one, in per cent."""
+        new, old = comparison(self.measure)
+        self._warn_of_the_lines()
+        return intervals.of_percent(new, old, self.solution)
+
+    def values(self, functional: Functional) -> Array:
+        """Evaluate a functional alone."""
+        return functional(self.measure).value
+
+    def with_model_intervals(self) -> "FitState":
+        """Return the same fit with the intervals that trust the model. It shares the measure."""
+        state = replace(self, solution=replace(self.solution, robust=None))
+        vars(state)["measure"] = self.measure
+        return state
+
+    def _warn_of_the_lines(self) -> None:
         if self.measure.cut:
             warn(
                 "The fitted cascades grow so fast that they could not be followed to the end, so "
@@ -80,4 +112,3 @@ class FitState:
                 "and may be too low. Raise paths. If the kernel is wider than the study, it "
                 "probably stands in for a trend or a hot spot: add that to the background."
             )
-        return Estimates.by_delta(quantity, self.solution)

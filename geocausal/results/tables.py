@@ -1,43 +1,82 @@
 """A fit's results by cell, by event and by parameter."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
+from geocausal.core.data.schedule import Schedule
+from geocausal.core.estimands.contrasts import contrast, while_treated
 from geocausal.core.estimands.measure import MeanMeasure
+from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.models.parameter_list import all_parameters
 from geocausal.core.runtime import Array
-from geocausal.results.estimate import Z_95
+from geocausal.results.estimate import Estimates
+from geocausal.results.intervals import Gradient, linear
 from geocausal.results.state import Evaluator, FitState
 
 
 def cell_table(state: Evaluator) -> pd.DataFrame:
     """Return the columns of ``cells.ppcausal.effects``."""
     study = state.study
-    z = study.catalogue.setting.treated
+    schedule = study.catalogue.setting.schedule
+    z, nowhere = schedule.treated, schedule.treating(False)
 
-    def columns(measure: MeanMeasure) -> Array:
-        observed, none = measure.counts(z), measure.counts(np.zeros_like(z))
-        effect, ite = observed - none, measure.ite(z)
-        spill_in, spill_out = effect - z[:, None] * ite, measure.total_change(z) - ite
-        everywhere = measure.counts(np.ones_like(z))
-        return np.array([observed, none, everywhere, effect, ite, spill_in, spill_out])
+    def columns(measure: MeanMeasure) -> Quantity:
+        observed, none = measure.counts(schedule), measure.counts(nowhere)
+        effect, ite = observed - none, measure.ite(schedule)
+        spill_in, spill_out = effect - ite * z, measure.total_change(schedule) - ite
+        everywhere = measure.counts(schedule.treating(True))
+        return Quantity.stack([observed, none, everywhere, spill_in, spill_out])
 
-    estimates = state.estimates(columns)
+    def effects(measure: MeanMeasure) -> Quantity:
+        return Quantity.stack([contrast(measure, schedule, nowhere), measure.ite(schedule)])
+
+    def counts(measure: MeanMeasure) -> tuple[Quantity, Quantity]:
+        new, old = while_treated(measure, schedule, nowhere)
+        return new + measure.counts(schedule) * ~z, old + measure.counts(nowhere) * ~z
+
+    e_obs, e_none, e_all, spill_in, spill_out = np.split(state.values(columns), 5)
     table = {"treated": z, "n_obs": study.observed_counts}
-    names = ["e_obs", "e_none", "e_all", "effect", "ite", "spill_in", "spill_out"]
-    for row, name in enumerate(names):
-        table[name] = estimates.value[row]
-        if name in ("effect", "ite"):
-            table[f"{name}_se"] = estimates.se[row]
-            table[f"{name}_lo"], table[f"{name}_hi"] = (
-                estimates.lower[row],
-                estimates.upper[row],
-            )
+    table |= {"e_obs": e_obs, "e_none": e_none, "e_all": e_all}
+    for name, found in zip(("effect", "ite"), state.estimates(effects).split(2), strict=True):
+        table |= {name: found.value, f"{name}_se": found.se}
+        table |= {f"{name}_lo": found.lower, f"{name}_hi": found.upper}
+    table |= {"spill_in": spill_in, "spill_out": spill_out}
     cell, neighbour = study.partition.neighbours()
     with np.errstate(invalid="ignore"):  # An island has no neighbours, and so no share.
         treated = np.bincount(cell, z[neighbour], len(z))
         table["exposure"] = treated / np.bincount(cell, minlength=len(z))
-    return study.by_cell(table)
+    return study.by_cell(table | percent_columns(state.percent(counts)))
+
+
+def effect_table(
+    state: Evaluator, schedules: list[Schedule], index: pd.Index, share: float = 1.0
+) -> pd.DataFrame:
+    """Tabulate the effects of some schedules against none, from a share of the lines."""
+    found: dict[MeanMeasure, list[tuple[Quantity, ...]]] = {}
+
+    def totals(measure: MeanMeasure, column: int) -> Quantity:
+        if measure not in found:
+            own = measure if share == 1 else measure.rough(share)
+            pairs = [(z, z.treating(False)) for z in schedules]
+            parts = [(contrast(own, *pair), *while_treated(own, *pair)) for pair in pairs]
+            found[measure] = [tuple(quantity.total() for quantity in part) for part in parts]
+        return Quantity.stack(part[column] for part in found[measure])
+
+    effects = state.estimates(lambda m: totals(m, 0))
+    changes = state.percent(lambda m: (totals(m, 1), totals(m, 2)))
+    return pd.DataFrame(effect_columns(effects) | percent_columns(changes), index)
+
+
+def effect_columns(found: Estimates) -> dict[str, Array]:
+    """Name the columns of some effects."""
+    return {"effect": found.value, "se": found.se, "lower": found.lower, "upper": found.upper}
+
+
+def percent_columns(found: Estimates) -> dict[str, Array]:
+    """Name the columns of some changes in per cent."""
+    return {"pct": found.value, "pct_lo": found.lower, "pct_hi": found.upper}
 
 
 def event_table(state: FitState) -> pd.DataFrame:
@@ -58,13 +97,14 @@ def event_table(state: FitState) -> pd.DataFrame:
 def parameter_table(state: FitState) -> pd.DataFrame:
     """Return `Fit.params`."""
     solution, theta = state.solution, state.solution.theta
-    spreads = dict(zip(theta.names, np.sqrt(np.diag(solution.covariance)), strict=True))
+    exact = replace(solution, optimum=replace(solution.optimum, mc_covariance=None))
+    found = linear(theta.working, Gradient(np.eye(len(theta.free))), exact)
     rows = {}
     for parameter in all_parameters(state.model, state.study.catalogue.setting):
         name, value = parameter.name, theta[parameter.name]
         rows[name] = [value, np.nan, np.nan, np.nan]
-        if name in spreads and name not in solution.flags:
-            centre, spread = parameter.to_working(value), spreads[name]
-            ends = [parameter.from_working(centre + side * Z_95 * spread) for side in (-1, 1)]
-            rows[name] = [value, spread * (value if parameter.positive else 1), *ends]
+        if name in theta.names and name not in solution.flags:
+            _, spread, *ends, _ = (column[theta.names.index(name)] for column in found)
+            se = spread * (value if parameter.positive else 1)
+            rows[name] = [value, se, *map(parameter.from_working, ends)]
     return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "se", "lower", "upper"])

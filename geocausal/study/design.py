@@ -21,6 +21,11 @@ class Design:
     pre_period: str = "shared"
     time_resolution: float | None = None
     space_resolution: float | None = None
+    treatment_end: Any = None
+    arm: Any = None
+    dose: Any = None
+    displacement: Any = False
+    cluster: Hashable | None = None
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Design":
@@ -38,5 +43,9 @@ class Design:
     def __post_init__(self) -> None:
         require_choice("pre_period", self.pre_period, ("shared", "own_rate", "history"))
         as_log_linear(self.background)
+        if self.treatment_time is None:
+            raise InputError(
+                "treatment_time is missing. Give a date, or the cells' column of them."
+            )
         require_positive("time_resolution", self.time_resolution or None, "days")
         require_positive("space_resolution", self.space_resolution or None, "kilometres")

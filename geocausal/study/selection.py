@@ -48,8 +48,9 @@ def select_events(
     design: Design,
     model: Model,
     seed: int,
+    treatment_time: Any,
 ) -> Selection:
-    """Read, filter and order the events."""
+    """Read, filter and order the events. ``treatment_time`` is None if cells have their own."""
     reported, reported_cell = partition.locate_events(active_geometry(events, "events"))
     times, account = event_times(events, design.time)
     magnitude, kept = _magnitudes(events, model), np.full(len(events), True)
@@ -77,10 +78,10 @@ def select_events(
     if model.m0 is not None:
         leave_out(f"below magnitude {model.m0:g}", magnitude < model.m0 - 1e-6)
 
-    for reason, far, note in _stray_dates(design, times, kept):
+    for reason, far, note in _stray_dates(design, treatment_time, times, kept):
         leave_out(reason, far)
         caution(note)
-    clock, treatment_time, end = _period(design, times[kept])
+    clock, treatment_time, end = _period(design, treatment_time, times[kept])
     t, width = clock.elapsed(times), np.zeros(len(events))
     width[kept], step = coarse.time_steps(t[kept], clock, design.time_resolution)
     if design.end is None:
@@ -184,8 +185,8 @@ def describe_left_out(left_out: dict[str, int]) -> str:
 
 
 def read_period(clock: Clock, treatment_time: Any, end: Any) -> tuple[float, float]:
-    """Convert the time of treatment and the end, which may be None, and check their order."""
-    treatment = clock.read(treatment_time, "treatment_time")
+    """Convert the time of treatment and the end, and check their order. Either may be None."""
+    treatment = 0.0 if treatment_time is None else clock.read(treatment_time, "treatment_time")
     last = np.inf if end is None else clock.read(end, "end")
     if last <= 0:
         raise InputError(
@@ -200,7 +201,7 @@ def read_period(clock: Clock, treatment_time: Any, end: Any) -> tuple[float, flo
     return treatment, last
 
 
-def _stray_dates(design: Design, times: pd.Series, kept: Array) -> list[tuple[str, Array, str]]:
+def _stray_dates(design: Design, treatment_time: Any, times: pd.Series, kept: Array) -> list[tuple[str, Array, str]]:
     """Find the events that would set the period from afar. Give a reason and a note for each."""
     clock = Clock.starting(times[kept].min(), times)
     t = np.where(kept, clock.elapsed(times), np.nan)
@@ -209,7 +210,7 @@ def _stray_dates(design: Design, times: pd.Series, kept: Array) -> list[tuple[st
     if design.start is None and early.any():
         found.append(("before", "start", early, t[early].max(), rest.min()))
     if design.end is None and late.any():
-        treatment = Clock.starting(design.treatment_time, times, "treatment_time")
+        treatment = clock if treatment_time is None else Clock.starting(treatment_time, times, "treatment_time")
         if treatment.elapsed(times[kept & ~late]).max() > 0:  # Else they are the whole outcome.
             found.append(("after", "end", late, t[late].min(), rest.max()))
     return [
@@ -229,13 +230,14 @@ def _labels(index: pd.Index) -> str:
     return listing(sorted(index, key=lambda label: (len(str(label)), str(label))), 5)
 
 
-def _period(design: Design, times: pd.Series) -> tuple[Clock, float, float]:
+def _period(design: Design, treatment_time: Any, times: pd.Series) -> tuple[Clock, float, float]:
     if design.start is not None:
         clock = Clock.starting(design.start, times)
     else:
-        clock = Clock.starting(design.treatment_time, times, "treatment_time")
+        first = times.min() if treatment_time is None else treatment_time
+        clock = Clock.starting(first, times, "treatment_time")
         clock = Clock.starting(min(clock.origin, times.min()), times)
-    return clock, *read_period(clock, design.treatment_time, design.end)
+    return clock, *read_period(clock, treatment_time, design.end)
 
 
 def _magnitudes(events: GeoDataFrame, model: Model) -> Array:

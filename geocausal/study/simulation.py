@@ -17,9 +17,11 @@ from geocausal.errors import InputError
 from geocausal.study.background.backgrounds import Background, as_log_linear
 from geocausal.study.background.patches import as_shapes
 from geocausal.study.background.surface import build_field
+from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition
+from geocausal.study.schedule import ScheduleReader, one_date
 from geocausal.study.selection import read_period
-from geocausal.study.study import checked_model, checked_seed, read_allocation
+from geocausal.study.study import checked_model, checked_seed
 from geocausal.study.time.clock import Clock
 
 #: Where a truncation is automatic and need not be cheap, it loses this many children per event.
@@ -36,6 +38,10 @@ def simulate(
     model: Model | None = None,
     background: Background = None,
     treatment: Hashable = "treated",
+    treatment_end: Any = None,
+    arm: Any = None,
+    dose: Any = None,
+    displacement: Any = False,
     seed: int | None = 0,
     max_events: int = branching.MAX_EVENTS,
 ) -> GeoDataFrame:
@@ -49,13 +55,16 @@ def simulate(
         A value for each parameter of the model and the background. An entry ``mu_pre`` gives
         the background its own level before treatment.
     start, treatment_time, end : datetime, str or float
-        The period. The process starts empty.
+        The period. The process starts empty. ``treatment_time`` may give each cell its own date,
+        as in ``fit``.
     model : Hawkes, ETAS or Poisson, optional
         By default ``Hawkes()``.
-    background : KDE or LogLinear, optional
+    background : Uniform, KDE or LogLinear, optional
         By default it is uniform. A KDE needs its ``points``.
     treatment : str, default "treated"
         The cells' column of treatment.
+    treatment_end, arm, dose, displacement : optional
+        As in ``fit``. Their parameters are ``arm_<name>``, ``dose`` and ``displacement``.
     seed : int, default 0
         The same seed gives the same events.
     max_events : int, default 5,000,000
@@ -76,17 +85,18 @@ def simulate(
             "A simulation has no events to train a KDE on. Give them as KDE(points=...), or "
             "simulate from a fit with fit.simulate()."
         )
-    times, window = read_period(clock, treatment_time, end), as_shapes(np.array([partition.window]))
+    design = Design(
+        treatment_time=treatment_time, treatment=treatment, treatment_end=treatment_end, arm=arm,
+        dose=dose, displacement=displacement,
+    )  # fmt: skip
+    _, last = read_period(clock, one_date(treatment_time, cells, "treatment_time"), end)
+    schedule = ScheduleReader(cells, design, partition, clock, last).read()
+    times, window = (schedule.first, last), as_shapes(np.array([partition.window]))
     field, _, _ = build_field(
         shape, cells, partition, window, clock, times, np.empty((0, 2)), model.disperses
     )
-    treated, own_rate = (
-        read_allocation(cells, treatment, partition),
-        "mu_pre" in (params if hasattr(params, "items") else ()),
-    )
-    setting = Setting(
-        window, field, treated, model.mark_law(None), FROM_THE_START, *times, own_rate
-    )
+    own_rate = "mu_pre" in (params if hasattr(params, "items") else ())
+    setting = Setting(window, field, schedule, model.mark_law(None), FROM_THE_START, last, own_rate)
     theta = complete(params, all_parameters(model, setting), "params")
     rng = generator(checked_seed(seed), Stream.SIMULATION)
     support = model.support(theta, NEGLIGIBLE_TAIL)

@@ -10,6 +10,7 @@ import pandas as pd
 from geopandas import GeoDataFrame
 
 from geocausal.core.data.catalogue import FROM_THE_START, Catalogue, Setting
+from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimation.impute_times import Retiming
 from geocausal.core.models import Hawkes, Model
 from geocausal.core.runtime import Array
@@ -20,6 +21,7 @@ from geocausal.study.background.surface import build_field
 from geocausal.study.columns import require_column
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition, active_geometry
+from geocausal.study.schedule import ScheduleReader, by_cell, one_date
 from geocausal.study.selection import Selection, describe_left_out, select_events
 from geocausal.study.time.clock import Clock
 from geocausal.study.treatment import read_treatment
@@ -65,18 +67,28 @@ class Study:
                 "round. The call is events.ppcausal.fit(cells, ...)."
             )
         partition = Partition.from_frame(cells)
-        treated = read_allocation(cells, design.treatment, partition)
         window = as_shapes(np.array([partition.window]))
-        selected = select_events(events, partition, design, model, seed)
+        selected = select_events(
+            events,
+            partition,
+            design,
+            model,
+            seed,
+            one_date(design.treatment_time, cells, "treatment_time"),
+        )
+        reader = ScheduleReader(cells, design, partition, selected.clock, selected.end)
+        schedule = reader.read()
+        selected = replace(selected, treatment_time=schedule.first)
         before = int(np.searchsorted(selected.t, selected.treatment_time, side="right"))
-        notes = [*partition.notes, *selected.notes, *_check_periods(selected, before, treated)]
+        notes = [*partition.notes, *selected.notes, *reader.notes]
+        notes += _check_periods(selected, before, schedule) + _check_arms(selected, schedule)
 
         background = as_log_linear(design.background)
         trains = background.kde is not None and background.kde.points is None
         training = before // 2 if trains else 0
         times = (selected.treatment_time, selected.end)
         field, patches, text = build_field(
-            background, cells, partition, window, selected.clock, times, selected.xy[:training],
+            design.background, cells, partition, window, selected.clock, times, selected.xy[:training],
             model.disperses,
         )  # fmt: skip
         scored_from = trained_until = (
@@ -86,8 +98,17 @@ class Study:
             scored_from = selected.treatment_time
         own_rate = design.pre_period == "own_rate" and bool(before)
         marks = model.mark_law(selected.mark, selected.m0)
+        clusters = _read_clusters(cells, design.cluster, partition)
         setting = Setting(
-            window, field, treated, marks, scored_from, *times, own_rate, trained_until
+            window,
+            field,
+            schedule,
+            marks,
+            scored_from,
+            selected.end,
+            own_rate,
+            trained_until,
+            clusters,
         )
         patch = patches.locate(selected.xy, selected.cell)
         catalogue = Catalogue(setting, selected.t, selected.xy, selected.mark, patch)
@@ -154,15 +175,16 @@ class Study:
         return labels
 
 
-def read_allocation(cells: GeoDataFrame, column: Hashable, partition: Partition) -> Array:
-    """Read which cells are treated, in the partition's order."""
-    if not isinstance(cells, GeoDataFrame) or (column == "treated" and column not in cells):
+def _read_clusters(cells: GeoDataFrame, column: Hashable, partition: Partition) -> Array | None:
+    if column is None:
+        return None
+    values = by_cell(column, cells, partition, "cluster")
+    if values.isna().any():
         raise InputError(
-            "The cells have no column 'treated'. Name the column of treatment with treatment=, "
-            "or make one with cells.ppcausal.assign_treatment(zone)."
+            f"Cells {listing(values.index[values.isna()])} have no value in the column of clusters. "
+            "Give each cell one."
         )
-    values = require_column(cells, column, "cells", "treatment")
-    return read_treatment(values, f"column {column!r}")[partition.rows]
+    return pd.factorize(values)[0]
 
 
 def checked_model(model: object) -> Model:
@@ -199,7 +221,22 @@ def _quiet_ends(selected: Selection) -> list[str]:
     return notes
 
 
-def _check_periods(selected: Selection, before: int, treated: Array) -> list[str]:
+def _check_arms(selected: Selection, schedule: Schedule) -> list[str]:
+    """Refuse an arm whose cells have no events, and warn of one that had none under treatment."""
+    arm, notes = schedule.arm[selected.cell], []
+    for k, name in enumerate(schedule.arms):
+        if not ((arm == k) & schedule.treated[selected.cell]).any():
+            raise InputError(
+                f"The cells of arm {name!r} have no events in the study, so its effect cannot be "
+                "seen. Merge it with another arm, or drop its cells."
+            )
+        if not ((arm == k) & schedule.status(selected.cell, selected.t)).any():
+            notes.append(f"Arm {name!r} has no events under treatment, so its effect is unsure.")
+            warn(notes[-1])
+    return notes
+
+
+def _check_periods(selected: Selection, before: int, schedule: Schedule) -> list[str]:
     """Refuse a study that holds no contrast, and return notes on a weak one."""
     when = selected.clock.text(selected.treatment_time)
     if before == len(selected.t):
@@ -208,14 +245,14 @@ def _check_periods(selected: Selection, before: int, treated: Array) -> list[str
             f"There are no events after treatment, on {when}: the last is at "
             f"{selected.clock.text(selected.t[-1])}. Check treatment_time and end.{others}"
         )
-    if not treated.any():
+    if not schedule.treated.any():
         raise InputError(
             "No cell is treated, so there is no effect to estimate. Check the column of treatment, "
             "or try rule='overlap' or 'intersects' in assign_treatment."
         )
     if before:
         return _quiet_ends(selected)
-    if treated.all():
+    if schedule.treated.all() and len(schedule.dates) == 1:
         raise InputError(
             "Every cell is treated and there are no events before treatment, so nothing shows "
             "the control process. Start the study earlier, or add untreated cells."

@@ -9,16 +9,19 @@ import shapely
 from geopandas import GeoDataFrame, GeoSeries
 
 from geocausal.errors import InputError, listing, require_choice, warn
+from geocausal.study.columns import require_column
 from geocausal.study.geometry.crs import Plane
 from geocausal.study.geometry.edges import is_polygonal
 from geocausal.study.geometry.partition import polygon_geometry
 from geocausal.study.geometry.regions import as_geometry
 from geocausal.study.geometry.repair import made_valid, mean_width, polygons_only, require_area
+from geocausal.study.time.parsing import parse_times
 
 _WORDS = {
     **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y", "treated"], True),
     **dict.fromkeys(["0", "0.0", "false", "f", "no", "n", "control", "untreated"], False),
 }
+_NEVER = {"", "-", "never", "none", "na", "n/a", "nan", "nat", "null", "ongoing"}
 _HAIRLINE = 1e-4  # of the size of the cell or of the zone, whichever is less
 _ROUNDING = 1e-6  # of a cell's area
 
@@ -30,6 +33,8 @@ def assign_treatment(
     rule: Literal["centroid", "overlap", "intersects"] = "centroid",
     min_share: float = 0.5,
     column: str = "treated",
+    start: str | None = None,
+    end: str | None = None,
 ) -> GeoDataFrame:
     """Mark the cells that a zone treats.
 
@@ -47,6 +52,8 @@ def assign_treatment(
         The share of a cell's area that ``"overlap"`` asks for: above 0, and at most 1.
     column : str
         The name of the boolean column to add or replace.
+    start, end : str, optional
+        The zones' columns of dates. The cells get columns of the same names.
 
     Returns
     -------
@@ -56,10 +63,27 @@ def assign_treatment(
     require_choice("rule", rule, ["centroid", "overlap", "intersects"])
     if not isinstance(min_share, Real) or not 0 < min_share <= 1:
         raise InputError(f"min_share must be above 0 and at most 1, not {min_share!r}.")
+    if start is not None:
+        return _by_dates(cells, zone, start, end, column, rule=rule, min_share=min_share)
+    if end is not None:
+        raise InputError("end= needs start=, the zones' column of the dates on which they began.")
     geometry = polygon_geometry(cells, "cells")
     result = cells.copy() if isinstance(cells, GeoDataFrame) else GeoDataFrame(geometry=geometry)
     if column == result.geometry.name:
         raise InputError(f"column={column!r} would replace the geometry. Choose another name.")
+    treated = _treats(cells, zone, rule, min_share)
+    if not treated.any():
+        warn(
+            f"The zone treats no cell under rule={rule!r}. If it is small beside the cells, try "
+            "rule='intersects'. Otherwise check its CRS, and that longitude and latitude are "
+            "not swapped."
+        )
+    result[column] = treated
+    return result
+
+
+def _treats(cells: GeoDataFrame, zone: Any, rule: str, min_share: float) -> np.ndarray:
+    geometry = polygon_geometry(cells, "cells")
     plane = Plane.for_cells(geometry)
     polygons, _ = made_valid(plane.project(geometry, "cells"))
     require_area(polygons, geometry.index)
@@ -81,15 +105,12 @@ def assign_treatment(
         treated = np.zeros(len(polygons), dtype=bool)
         treated[cell[mean_width(pieces) > hairline[cell]]] = True
         treated[shapely.STRtree(polygons).query(marks, predicate="intersects")[1]] = True
+    return treated
 
-    if not treated.any():
-        warn(
-            f"The zone treats no cell under rule={rule!r}. If it is small beside the cells, try "
-            "rule='intersects'. Otherwise check its CRS, and that longitude and latitude are "
-            "not swapped."
-        )
-    result[column] = treated
-    return result
+
+def is_treatment(values: pd.Series) -> bool:
+    """Tell whether every value says treated or untreated."""
+    return all(str(value).strip().lower() in _WORDS for value in values)
 
 
 def read_treatment(values: pd.Series, what: str) -> np.ndarray:
@@ -113,6 +134,63 @@ def read_treatment(values: pd.Series, what: str) -> np.ndarray:
             f"but {listing(found)} was found, for {listing(values.index[~known])}."
         )
     return words.map(_WORDS).to_numpy(dtype=bool, copy=True)
+
+
+def read_dates(values: pd.Series, what: str) -> pd.Series:
+    """Read dates as people type them. Blanks, and words such as "never", become missing."""
+    if values.dtype.kind == "b":
+        raise InputError(
+            f"{what} must hold dates, but holds True and False. Give each cell's date."
+        )
+    given = values.notna() & ~values.astype(str).str.strip().str.lower().isin(_NEVER)
+    dates = pd.Series(None, values.index, dtype=object)
+    try:
+        dates[given] = (
+            parse_times(values[given].rename(what)).astype(object) if given.any() else None
+        )
+    except InputError:  # They may be written in several ways.
+        for value in values[given].unique():
+            own = given & (values == value)
+            try:
+                dates[own] = parse_times(pd.Series([value], name=what)).iloc[0]
+            except InputError as error:
+                raise InputError(
+                    f"{what} has {value!r} for {listing(values.index[own])}, which is not a date "
+                    "that can be read without doubt. Write the year first, as in '2015-03-18', or "
+                    "leave it blank for never."
+                ) from error
+    return dates
+
+
+def _by_dates(
+    cells: GeoDataFrame, zone: Any, start: str, end: str | None, column: str, **rule: Any
+) -> GeoDataFrame:
+    """Treat each cell from the first date by which the zones treat it, until the last."""
+    if not isinstance(zone, GeoDataFrame):
+        raise InputError("start= names a column of the zones, so they must be a GeoDataFrame.")
+    zone = zone.reset_index(drop=True)
+    starts = read_dates(require_column(zone, start, "zones", "start"), f"column {start!r}")
+    if starts.isna().any():
+        warn(f"Zones {listing(zone.index[starts.isna()])} have no start, and treat no cell.")
+    if starts.isna().all():
+        raise InputError(f"Column {start!r} of the zones holds no date. Name another.")
+    result = assign_treatment(cells, zone[starts.notna()], column=column, **rule)
+
+    def dated(dates: pd.Series, latest: bool) -> pd.Series:
+        found = pd.Series(None, range(len(cells)), dtype=object)
+        for date in sorted(dates.dropna().unique(), reverse=not latest):
+            known = dates.dropna()
+            among = known.index[known >= date if latest else known <= date]
+            found[_treats(cells, zone.loc[among], **rule)] = date
+        return found.infer_objects()
+
+    result[start] = dated(starts, False).array
+    if end is not None:
+        ends = read_dates(require_column(zone, end, "zones", "end"), f"column {end!r}")
+        lasting = zone[starts.notna() & ends.isna()]
+        goes_on = _treats(cells, lasting, **rule) if len(lasting) else np.zeros(len(cells), bool)
+        result[end] = dated(ends.where(starts.notna()), True).mask(goes_on).array
+    return result
 
 
 def _read_zone(zone: GeoSeries, plane: Plane) -> tuple[shapely.Geometry, np.ndarray]:

@@ -5,7 +5,7 @@ are constant. Within a patch the background is flat, plus Gaussian bumps if it w
 earlier events.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -59,6 +59,21 @@ class TimeCovariate(Covariate):
         cycles = (end - start) / self.values[1] if self.kind == "sine" else 0
         return np.linspace(start, end, 32 + int(16 * cycles))
 
+    def moments(self, start: float, end: float) -> tuple[float, float]:
+        """Return its mean and its standard deviation over a period."""
+        points, weights = quadrature_in_time(np.union1d(self.breaks(start, end), [start, end]))
+        values = self.at(points)
+        mean = np.average(values, weights=weights)
+        spread = np.sqrt(np.average((values - mean) ** 2, weights=weights))
+        return float(mean), float(spread) if np.ptp(values) else 0.0
+
+
+def quadrature_in_time(edges: Array) -> tuple[Array, Array]:
+    """Return three Gauss points between each pair of edges, and their weights."""
+    points, weights = np.polynomial.legendre.leggauss(3)
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + points)).ravel(), (half * weights).ravel()
+
 
 @dataclass(frozen=True, eq=False)
 class Field:
@@ -76,6 +91,27 @@ class Field:
     mixture: GaussianMixture | None = None
     spatial: tuple[Covariate, ...] = ()
     temporal: tuple[TimeCovariate, ...] = ()
+    #: Whether the fit adds levels for the cells, a curve in time and hot spots.
+    flexible: bool = False
+    #: Whether times are in days, so that a flexible background may follow the week.
+    in_days: bool = False
+
+    @cached_property
+    def first_patch(self) -> Array:
+        """Cell ``c`` has the patches from ``first_patch[c]`` up to ``first_patch[c + 1]``."""
+        return np.searchsorted(self.cell, np.arange(self.cell[-1] + 2))
+
+    @cached_property
+    def cells(self) -> Shapes:
+        """The cells, as the rings of their patches."""
+        if len(self.first_patch) > len(self.cell):
+            return self.patches
+        return replace(self.patches, first_ring=self.patches.first_ring[self.first_patch])
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether both components have the same shape."""
+        return all(covariate.shared for covariate in self.spatial + self.temporal)
 
     @cached_property
     def mass(self) -> Array:
@@ -87,9 +123,8 @@ class Field:
 
     def parameters(self, start: float, end: float) -> list[Parameter]:
         """List the coefficients, each with the unit that its covariate's spread suggests."""
-        times = np.linspace(start, end, 1001)
         spreads = [np.sqrt(np.cov(c.values, aweights=self.mass, ddof=0)) for c in self.spatial]
-        spreads += [np.std(c.at(times)) for c in self.temporal]
+        spreads += [c.moments(start, end)[1] for c in self.temporal]
         return [
             Parameter(
                 covariate.coefficient(label),
@@ -111,34 +146,44 @@ class Field:
         mass = Factor.exp(theta, covariates) * self.mass
         return mass / mass.through(np.sum)
 
+    def cell_share(self, theta: Theta, label: int) -> Factor:
+        """Return the sum of `share` over each cell."""
+        return self.share(theta, label).through(lambda share: np.bincount(self.cell, share))
+
+    def within_cell(self, theta: Theta, label: int) -> Array:
+        """Return each patch's share of its cell's background."""
+        share = self.share(theta.frozen(), label).value
+        return share / np.maximum(np.bincount(self.cell, share), 1e-300)[self.cell]
+
     def time_factor(self, theta: Theta, label: int, t: Array) -> Factor:
         """Return the multiplier of a component's background at some times."""
         return Factor.exp(theta, {c.coefficient(label): c.at(t) for c in self.temporal})
 
-    def duration(self, theta: Theta, label: int, start: float, end: float) -> Factor:
-        """Integrate `time_factor` over a period."""
+    def elapsed(self, theta: Theta, label: int, times: Array) -> Factor:
+        """Integrate `time_factor` from the first of some increasing times up to each."""
         if not self.temporal:
-            return Factor(end - start)
-        edges = self._breaks(start, end)
-        points, weights = np.polynomial.legendre.leggauss(3)
-        half = np.diff(edges)[:, None] / 2
-        time_factor = self.time_factor(
-            theta, label, (edges[:-1, None] + half * (1 + points)).ravel()
+            return Factor(times - times[0])
+        edges = np.union1d(self._breaks(times[0], times[-1]), times)
+        points, weights = quadrature_in_time(edges)
+        ends = 3 * np.searchsorted(edges, times)
+        return (self.time_factor(theta, label, points) * weights).through(
+            lambda terms: np.concatenate([[0.0], np.cumsum(terms)])[ends]
         )
-        return (time_factor * (half * weights).ravel()).through(np.sum)
 
     def draw_times(
-        self, theta: Theta, label: int, start: float, end: float, uniform: Array
+        self, theta: Theta, label: int, low: Array, high: Array, uniform: Array
     ) -> Array:
-        """Turn uniform numbers into times of background events, after ``start``."""
-        if not self.temporal:
-            return end - uniform * (end - start)
+        """Turn uniform numbers into times of background events, each after its ``low``."""
+        if not self.temporal or not len(low):
+            return high - uniform * (high - low)
+        start, end = low.min(), high.max()
         edges = np.union1d(self._breaks(start, end), np.linspace(start, end, 20_000))
-        mass = self.time_factor(
-            theta.frozen(), label, (edges[1:] + edges[:-1]) / 2
-        ).value * np.diff(edges)
+        middles = (edges[1:] + edges[:-1]) / 2
+        mass = self.time_factor(theta.frozen(), label, middles).value * np.diff(edges)
         cumulative = np.concatenate([[0.0], np.cumsum(mass)])
-        return np.interp((1 - uniform) * cumulative[-1], cumulative, edges)
+        below, above = (np.interp(ends, edges, cumulative) for ends in (low, high))
+        t = np.interp(above - uniform * (above - below), cumulative, edges)
+        return np.clip(t, np.nextafter(low, np.inf), high)
 
     def density_within(self, xy: Array, patch: Array) -> Array:
         """Return the density at points, given that an event falls in their patch."""

@@ -1,7 +1,12 @@
-"""The background's part of the likelihood: its intensity at the events, and its integral."""
+"""The background's part of the likelihood: its intensity at the events, and its compensator."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from geocausal.core.background.hot_spots import HotSpots
+from geocausal.core.background.timeline import Timeline
+from geocausal.core.background.week import week_at
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.likelihood.edge_correction import EdgeTable
 from geocausal.core.models import Model, Support
@@ -12,35 +17,77 @@ from geocausal.core.runtime import Array
 _QUADRATURE_POINTS = 50_000
 
 
+class Arrivals(NamedTuple):
+    """The terms of the background intensity, in order of event: one for each possible source."""
+
+    event: Array
+    #: The spell in which the event would have arisen, and the label that it would have.
+    spell: Array
+    label: Array
+    intensity: Factor
+
+    def by_event(self, label: int, events: int) -> Factor:
+        """Return the background intensity of one label at each event."""
+        own = self.intensity * (self.label == label)
+        if len(self.event) == events and not (np.diff(self.event) == 0).any():
+            return own
+        return own.through(lambda terms: np.bincount(self.event, terms, events))
+
+
 class Immigration:
     """Background events, seen where they arise."""
 
     def __init__(self, catalogue: Catalogue) -> None:
         self.catalogue = catalogue
         self.field = catalogue.setting.field
+        self._event, self._patch = np.arange(len(catalogue)), catalogue.patch
         self._density = self.field.density_within(catalogue.xy, catalogue.patch)
+        self._timeline: Timeline | None = None
+        self._hot_spots: tuple[HotSpots, Array, Array] | None = None
 
-    def intensity(self, theta: Theta, label: int, rows: slice, t: Array) -> Factor:
-        """Return the background intensity of one label at some events, whose times are ``t``."""
-        setting = self.catalogue.setting
-        rate = Factor.parameter(theta, f"mu_{label}")
-        if setting.own_rate and label == 0:
-            post = t > setting.treatment_time
-            rate = rate * post + Factor.parameter(theta, "mu_pre") * ~post
-        return rate * self.field.time_factor(theta, label, t) * self._in_space(theta, label, rows)
+    def timeline(self, theta: Theta) -> Timeline:
+        """Return the spells, cut as θ's levels need."""
+        layout = theta.levels and theta.levels.layout
+        if self._timeline is None or self._timeline.layout is not layout:
+            self._timeline = Timeline(self.catalogue.setting, theta)
+            self._spell = self._find(self._timeline, self.catalogue.t)
+        return self._timeline
 
-    def total(self, theta: Theta) -> Factor:
+    def arrivals(self, theta: Theta, t: Array | None = None) -> Arrivals:
+        """Return the background intensity at the events, or were their times ``t``."""
+        timeline = self.timeline(theta)
+        spell = self._spell if t is None else self._find(timeline, t)
+        treated, t = timeline.spells.status[spell], self.catalogue.t if t is None else t
+        shape = timeline.by_label(
+            treated,
+            lambda k: self.field.time_factor(theta, k, t[self._event]) * self._in_space(theta, k),
+        )
+        if theta.levels is not None:
+            shape *= week_at(theta.levels.week, t[self._event])
+        return Arrivals(self._event, spell, treated, timeline.rate(theta).take(spell) * shape)
+
+    def expected(self, theta: Theta) -> Factor:
+        """Return the number of background events that each spell is expected to have scored."""
+        timeline = self.timeline(theta)
+        exposure = timeline.exposure(theta, retained=self._retained(theta))
+        return timeline.rate(theta) * exposure * timeline.scored
+
+    def compensator(self, theta: Theta) -> Factor:
         """Return the expected number of background events in the scored period."""
-        field, total = self.field, Factor(0.0)
-        for rate, label, _, period, active in self.catalogue.setting.regimes:
-            share = (field.share(theta, label) * self._retained(theta) * active).through(np.sum)
-            total += Factor.parameter(theta, rate) * field.duration(theta, label, *period) * share
-        return total
+        return self.expected(theta).through(np.sum)
 
-    def _in_space(self, theta: Theta, label: int, rows: slice) -> Factor:
-        active = self.catalogue.status[rows] == label
-        share = self.field.share(theta, label).take(self.catalogue.patch[rows])
-        return share * (self._density[rows] * active)
+    def _find(self, timeline: Timeline, t: Array) -> Array:
+        return timeline.spells.find(self.field.cell[self._patch], t[self._event])
+
+    def _in_space(self, theta: Theta, label: int) -> Factor:
+        catalogue, spots = self.catalogue, theta.levels.hot_spots if theta.levels else None
+        plain = self.field.share(theta, label).take(catalogue.patch) * self._density
+        if spots is None:
+            return plain
+        if self._hot_spots is None or self._hot_spots[0] is not spots:
+            self._hot_spots = spots, *spots.density(catalogue.t, catalogue.xy, catalogue.cell)
+        _, even, bumps = self._hot_spots
+        return plain * even + self.field.cell_share(theta, label).take(catalogue.cell) * bumps
 
     def _retained(self, theta: Theta) -> Factor:
         """Return the share of each patch's events that is seen in the window."""
@@ -63,18 +110,9 @@ class DispersedImmigration(Immigration):
         table = EdgeTable.build(catalogue.setting.window, points, support.distance)
         self._window = table.summed(patch, len(counts), 1 / counts[patch])
 
-    def _in_space(self, theta: Theta, label: int, rows: slice) -> Factor:
-        setting, field = self.catalogue.setting, self.field
-        entries = slice(*np.searchsorted(self._event, [rows.start, rows.stop]))
-        event, patch = self._event[entries], self._patch[entries]
-        status = setting.treated[field.cell[patch]] & (event >= self.catalogue.first_post)
-        density = field.share(theta, label).take(patch) * ((status == label) / field.area[patch])
-        arriving = density * self._mass(self._sources.take(entries), theta)
-
-        def by_event(values: Array) -> Array:
-            return np.bincount(event - rows.start, values, rows.stop - rows.start)
-
-        return arriving.through(by_event)
+    def _in_space(self, theta: Theta, label: int) -> Factor:
+        density = self.field.share(theta, label) * (1 / self.field.area)
+        return density.take(self._patch) * self._mass(self._sources, theta)
 
     def _retained(self, theta: Theta) -> Factor:
         return self._mass(self._window, theta) if self._edge_correction else Factor(1.0)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geocausal.core.background.field import Field
+from geocausal.core.data.schedule import Schedule
 from geocausal.core.data.shapes import Shapes
 from geocausal.core.runtime import Array
 
@@ -32,46 +33,34 @@ class Marks(NamedTuple):
         return self.values[np.searchsorted(cumulative[:-1], uniform * cumulative[-1])]
 
 
-class Regime(NamedTuple):
-    """Where and when one background rate holds."""
-
-    rate: str
-    label: int
-    after_treatment: bool
-    period: tuple[float, float]
-    #: By patch.
-    active: Array
-
-
 @dataclass(frozen=True, eq=False)
 class Setting:
     """All of a study but its events. Time runs from zero."""
 
     window: Shapes
     field: Field
-    #: The observed allocation, by cell.
-    treated: Array
+    #: The observed allocation.
+    schedule: Schedule
     marks: Marks
     #: Events up to this time only excite later ones; the likelihood scores the rest.
     scored_from: float
-    treatment_time: float
     end: float
     #: Whether the background has its own level, ``mu_pre``, before treatment.
     own_rate: bool = False
     #: Events up to this time shaped the background, and must never be scored.
     trained_until: float = FROM_THE_START
+    #: By cell: the group with which it shares its shocks, if the user named the groups.
+    clusters: Array | None = None
 
     @property
-    def regimes(self) -> list[Regime]:
-        """The backgrounds that make up the scored period."""
-        status = self.treated[self.field.cell]
-        before = (max(self.scored_from, 0.0), self.treatment_time)
-        after = (self.treatment_time, self.end)
-        return [
-            Regime("mu_pre" if self.own_rate else "mu_0", 0, False, before, np.ones_like(status)),
-            Regime("mu_0", 0, True, after, ~status),
-            Regime("mu_1", 1, True, after, status),
-        ]
+    def treated(self) -> Array:
+        """Whether each cell is treated at any time."""
+        return self.schedule.treated
+
+    @property
+    def treatment_time(self) -> float:
+        """When the first treatment starts."""
+        return self.schedule.first
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +94,7 @@ class Catalogue:
     @cached_property
     def status(self) -> Array:
         """Whether each event's cell was treated at its time. These are the naive labels."""
-        treated = self.setting.treated[self.cell] & (self.t > self.setting.treatment_time)
-        return treated.astype(np.uint8)
+        return self.setting.schedule.status(self.cell, self.t).astype(np.uint8)
 
     def take(self, rows: Array | slice) -> "Catalogue":
         """Select events."""
@@ -121,13 +109,15 @@ class Catalogue:
     def until(self, end: float) -> "Catalogue":
         """Return the study as it stood at an earlier time."""
         known = self.take(slice(int(np.searchsorted(self.t, end, side="right"))))
-        treatment_time = min(self.setting.treatment_time, end)
-        return replace(known, setting=replace(self.setting, end=end, treatment_time=treatment_time))
+        schedule = replace(
+            self.setting.schedule, start=np.minimum(self.setting.schedule.start, end)
+        )
+        return replace(known, setting=replace(self.setting, end=end, schedule=schedule))
 
     def scoring_from(self, time: float) -> "Catalogue":
         """Return the same events with another start of the scored period."""
         return replace(self, setting=replace(self.setting, scored_from=time))
 
-    def under(self, treated: Array) -> "Catalogue":
+    def under(self, schedule: Schedule) -> "Catalogue":
         """Return the same events with another allocation taken as the observed one."""
-        return replace(self, setting=replace(self.setting, treated=treated))
+        return replace(self, setting=replace(self.setting, schedule=schedule))

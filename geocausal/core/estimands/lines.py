@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geocausal.core.background.timeline import Timeline
 from geocausal.core.data.catalogue import Catalogue, Marks, Setting
 from geocausal.core.models import Model, Support
 from geocausal.core.numerics.derivatives import Factor
@@ -32,8 +33,11 @@ class Lines(NamedTuple):
     """Line ``n`` makes the steps from ``first[n]`` up to ``first[n + 1]``, and 0 is its start."""
 
     first: Array
-    #: By step: the lag, x and y since the start, the weight, and then the slopes of its log.
-    steps: Array
+    #: By step: the lag and the offset since the start, the weight, and its log gradient.
+    lag: Array
+    xy: Array
+    weight: Array
+    log_gradient: Array
     label: Array
     #: The status that the cell of landing must have, or `NO_NEED`.
     need: Array
@@ -45,8 +49,12 @@ class Starts(NamedTuple):
     """Background events, or children of the events before treatment."""
 
     label: int
-    #: By start: the time, x and y, the weight, and then the slopes of its log.
-    points: Array
+    t: Array
+    xy: Array
+    weight: Array
+    log_gradient: Array
+    #: The cell whose background it is, or `NO_NEED` for a child of earlier events.
+    source: Array
     #: The cell that must have the start's label as its status, or `NO_NEED`.
     cell: Array
     #: The position of the first start among the lines.
@@ -65,26 +73,35 @@ def draw_lines(
 ) -> Lines:
     """Draw lines from an event with a given label, and an unknown mark."""
     line, labels = np.arange(count), np.full(count, label, np.int8)
-    state = np.zeros((count, 4 + len(theta.free)))
-    state[:, 3] = 1.0
-    kept = [(line, state.astype(np.float32), labels, np.full(count, NO_NEED, np.int8))]
+    lag, xy, weight = np.zeros(count), np.zeros((count, 2)), np.ones(count)
+    log_gradient, kept = np.zeros((count, len(theta.free))), []
+
+    def keep(survival: Array | float, need: Array) -> None:
+        lags, places, weights, slopes = (
+            x.astype(np.float32) for x in (lag, xy, weight, log_gradient)
+        )
+        weights /= survival
+        kept.append((line, lags, places, weights, slopes, labels, need.astype(np.int8)))
+
+    keep(1.0, np.full(count, NO_NEED))
     fate = low_discrepancy(count, 1, rng, skip=_START_DIMENSIONS)[:, 0]
     survival, steps, values, diameter = np.ones(count), 0, theta.frozen(), setting.window.diameter
     broods = [_Brood(model, theta, parent, setting.marks) for parent in (0, 1) if model.channels]
     children = np.array([brood.mean for brood in broods] or [0.0, 0.0])
     for generation in range(_MOST_GENERATIONS):
         # Children are drawn where they can still be seen, and weigh only that share.
-        state[:, 3] *= children[labels]
+        weight *= children[labels]
         for parent in (0, 1):
-            late = np.flatnonzero((labels == parent) & (state[:, 0] + support.lag > horizon))
+            late = np.flatnonzero((labels == parent) & (lag + support.lag > horizon))
             if len(late):
-                left = horizon - state[late, 0]
-                state[late, 3] *= model.share_of_lags(values, support, parent, 0 * left, left).value
-        worth = state[:, 3] / _ROULETTE * min(1.0, 25 / (generation + 1)) ** 1.5
+                left = horizon - lag[late]
+                weight[late] *= model.share_of_lags(values, support, parent, 0 * left, left).value
+        worth = weight / _ROULETTE * min(1.0, 25 / (generation + 1)) ** 1.5
         survival = np.minimum(np.minimum(survival, worth), 0.5 ** (steps // _STEPS_PER_HALVING))
-        alive = (fate[line] < survival) & (state[:, 1] ** 2 + state[:, 2] ** 2 <= diameter**2)
-        line, state, parents, survival = line[alive], state[alive], labels[alive], survival[alive]
-        if not len(line) or state[:, 3].max() > _MOST_WEIGHT:
+        alive = np.flatnonzero((fate[line] < survival) & ((xy**2).sum(axis=1) <= diameter**2))
+        line, parents, survival = line[alive], labels[alive], survival[alive]
+        lag, xy, weight, log_gradient = lag[alive], xy[alive], weight[alive], log_gradient[alive]
+        if not len(line) or weight.max() > _MOST_WEIGHT:
             break
         uniform = low_discrepancy(line, 4, rng, skip=_START_DIMENSIONS + 1 + 4 * generation)
         labels = parents.copy()
@@ -92,40 +109,41 @@ def draw_lines(
             rows = np.flatnonzero(parents == parent)
             if len(rows):
                 labels[rows], marks, slopes = broods[parent].draw(uniform[rows, 3])
-                limits = (0.0, horizon - state[rows, 0], diameter)
+                limits = (0.0, horizon - lag[rows], diameter)
                 step = draw_offsets(model, theta, support, parent, marks, uniform[rows], *limits)
                 if support.distance > diameter:
                     near = model.in_space(values, parent, marks).integral
-                    state[rows, 3] *= near(diameter**2).value / near(support.distance**2).value
-                slopes += step.density.log_gradients(theta.names, len(rows)).T
-                state[rows] += np.column_stack([step.lag, step.xy, np.zeros(len(rows)), slopes])
-        record = state.astype(np.float32)
-        record[:, 3] /= survival
-        local = (labels != parents) & (model.cross == "local")
-        kept.append((line, record, labels, np.where(local, labels, NO_NEED).astype(np.int8)))
+                    weight[rows] *= near(diameter**2).value / near(support.distance**2).value
+                lag[rows] += step.lag
+                xy[rows] += step.xy
+                log_gradient[rows] += slopes + step.density.log_gradients(theta.names, len(rows)).T
+        keep(survival, np.where((labels != parents) & (model.cross == "local"), labels, NO_NEED))
         steps += len(line)
     owner, *columns = (np.concatenate(column) for column in zip(*kept, strict=True))
     order = np.argsort(owner, kind="stable")
     first = np.concatenate([[0], np.cumsum(np.bincount(owner))])
-    record, labels, need = (column.take(order, axis=0) for column in columns)
-    return Lines(first, record, labels, need, cut=bool(len(line)))
+    lag, xy, weight, log_gradient, labels, need = (x.take(order, axis=0) for x in columns)
+    return Lines(first, lag, xy, weight, log_gradient, labels, need, cut=bool(len(line)))
 
 
 def background_starts(
-    setting: Setting,
+    timeline: Timeline,
     model: Model,
     theta: Theta,
     support: Support,
     label: int,
     counts: Array,
-    end: float,
     rng: np.random.Generator,
 ) -> Iterator[Starts]:
-    """Spread ``counts[c]`` starts over each cell's background, from treatment until ``end``."""
-    field, duration = setting.field, end - setting.treatment_time
-    share = field.share(theta, label)
+    """Spread ``counts[c]`` starts over each cell's background, in the timeline's scored period."""
+    setting, schedule = timeline.setting, timeline.schedule
+    field, spots = setting.field, theta.levels and theta.levels.hot_spots
+    share, rates = field.share(theta, label), timeline.rate(theta, label)
+    low, high = np.full(len(counts), setting.scored_from), np.full(len(counts), setting.end)
+    if label:
+        low, high = (np.clip(dates, low, high) for dates in (schedule.start, schedule.end))
     cumulative = np.concatenate([[0.0], np.cumsum(share.value)])
-    first_patch = np.searchsorted(field.cell, np.arange(len(counts) + 1))
+    first_patch, duration = field.first_patch, high - low
     below, cell_share = cumulative[first_patch[:-1]], np.bincount(field.cell, share.value)
     first = np.concatenate([[0], np.cumsum(counts)])
     shift = rng.random()
@@ -137,32 +155,36 @@ def background_starts(
             patch = np.searchsorted(cumulative, position, side="right") - 1
             patch = np.clip(patch, first_patch[cell], first_patch[cell + 1] - 1)
         uniform = low_discrepancy(index, _START_DIMENSIONS, rng)
-        xy, t = field.scatter(patch, uniform, rng), end - duration * uniform[:, 3]
-        rate = Factor.parameter(theta, f"mu_{label}") * field.time_factor(theta, label, t)
+        xy, t = field.scatter(patch, uniform, rng), high[cell] - duration[cell] * uniform[:, 3]
+        if spots:
+            xy = spots.relocate(xy, cell, field.cells, rng)
+        rate = rates.take(timeline.spells.find(cell, t)) * field.time_factor(theta, label, t)
         density = rate * share.take(patch)
         if model.disperses:
             uniform = low_discrepancy(index, 2, rng, skip=_START_DIMENSIONS)
             displacement = draw_displacements(model, theta, support, uniform)
             xy, density = xy + displacement.xy, density * displacement.density
-        weight = rate.value * duration * (cell_share / counts)[cell]
-        yield Starts(label, _points(theta, t, xy, weight, density), cell, offset)
+        weight = rate.value * (duration * cell_share / counts)[cell]
+        need = np.where(schedule.is_due(cell, t) | bool(label), cell, NO_NEED)
+        yield Starts(label, t, xy, weight, _by_row(density, theta, len(t)), cell, need, offset)
 
 
 def carried_starts(
     catalogue: Catalogue,
+    timeline: Timeline,
     model: Model,
     theta: Theta,
     support: Support,
     label: int,
     count: int,
-    end: float,
     rng: np.random.Generator,
 ) -> Iterator[Starts]:
-    """Place the children, born after treatment, of the events before it."""
+    """Place the children, born in the timeline's scored period, of the events before it."""
     if (label, 0) not in model.channels:
         return
-    setting, history = catalogue.setting, catalogue.take(slice(catalogue.first_post))
-    low, high = setting.treatment_time - history.t, end - history.t
+    setting, origin = timeline.setting, timeline.setting.scored_from
+    history = catalogue.take(slice(int(np.searchsorted(catalogue.t, origin, side="right"))))
+    low, high = origin - history.t, setting.end - history.t
     productivity = model.productivity(theta, label, 0, history.mark)
     expected = productivity.value * model.share_of_lags(theta.frozen(), support, 0, low, high).value
     if not expected.sum() > 0:
@@ -172,14 +194,14 @@ def carried_starts(
     uniform = low_discrepancy(count, 3, rng)
     marks = history.mark[parent]
     step = draw_offsets(model, theta, support, 0, marks, uniform, low[parent], high[parent])
-    t = np.maximum(history.t[parent] + step.lag, np.nextafter(setting.treatment_time, np.inf))
-    xy, cell = history.xy[parent] + step.xy, np.full(count, NO_NEED)
+    t = np.maximum(history.t[parent] + step.lag, np.nextafter(origin, np.inf))
+    xy, weight = history.xy[parent] + step.xy, np.full(count, expected.sum() / count)
+    cell = nowhere = np.full(count, NO_NEED)
     if label and model.cross == "local":
         cell = setting.field.cell[setting.field.patches.locate(xy)]
-    weight = np.full(count, expected.sum() / count)
-    yield Starts(
-        label, _points(theta, t, xy, weight, productivity.take(parent) * step.density), cell, 0
-    )
+        weight *= timeline.schedule.is_due(cell, t)
+    slopes = _by_row(productivity.take(parent) * step.density, theta, count)
+    yield Starts(label, t, xy, weight, slopes, nowhere, cell, 0)
 
 
 class _Brood:
@@ -201,10 +223,5 @@ class _Brood:
         return self._labels[entry], self._marks[entry], self._slopes[entry]
 
 
-def _points(theta: Theta, t: Array, xy: Array, weight: Array, density: Factor) -> Array:
-    points = np.zeros((len(t), 4 + len(theta.free)))
-    points[:, 0], points[:, 1:3], points[:, 3] = t, xy, weight
-    for column, name in enumerate(theta.names, start=4):
-        if name in density.log_gradient:
-            points[:, column] = density.log_gradient[name]
-    return points
+def _by_row(density: Factor, theta: Theta, rows: int) -> Array:
+    return np.ascontiguousarray(density.log_gradients(theta.names, rows).T)

@@ -1,160 +1,206 @@
-"""Estimands as linear functionals of the mean measure, in the core's order of cells.
+"""Estimands as linear functionals of the mean measure, in the core's order of cells."""
 
-Everything here returns *quantities*, as `geocausal.core.estimands.descent` defines them.
-"""
-
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
-import scipy
 
-from geocausal.core.estimands.descent import REPLICATES, Descent, Response, Zones
+from geocausal.core.background.timeline import Timeline
+from geocausal.core.data.schedule import Schedule
+from geocausal.core.estimands.descent import Descent, Scope
+from geocausal.core.estimands.quantity import Flows, Quantity
+from geocausal.core.numerics.grouping import adder
 from geocausal.core.runtime import Array
 
 #: The Monte Carlo error aimed at, in standard errors.
 _TARGET = 0.08
 _MOST_PATHS = 2**23
 _NOISY = 0.1
+_MOST_PASSES = 6
+EVERYWHERE = Scope()
 
 
 class MeanMeasure:
-    """Expected counts under any allocation, at one θ.
+    """Expected counts under any schedule, at one θ.
 
-    Unless ``cross="local"``, the allocation enters through the background alone. Effects then
-    add up, and one pass serves all allocations.
+    Without ``cross="local"`` or displacement, a cell's treatment changes its own background alone.
+    Effects then add up, and one pass serves every choice of cells with the same dates and doses.
     """
 
-    def __init__(self, descent: Descent) -> None:
-        self.descent = descent
-        self.observed = descent.catalogue.setting.treated
-        self.additive = descent.model.cross != "local"
+    def __init__(self, descent: Descent, parent: "MeanMeasure | None" = None) -> None:
+        self.descent, self.observed = descent, descent.catalogue.setting.schedule
         #: Whether lines were cut short, and whether some total was mostly down to chance.
         self.cut = self.noisy = False
-        self._passes: dict[bytes, Response] = {}
+        self._root: MeanMeasure = self if parent is None else parent._root
+        self._passes: dict[Any, Flows] = {}
 
     @classmethod
-    def precise(cls, descent: Descent, covariance: Array) -> "MeanMeasure":
+    def precise(cls, descent: Descent, variance: Callable[[Quantity], Array]) -> "MeanMeasure":
         """Follow enough lines that the effects' Monte Carlo error is small, within a budget."""
-        cells = len(descent.catalogue.setting.treated)
-        most = max(_MOST_PATHS, 4096 * cells)
-        paths = int(np.clip(12_000 * cells, 2**18, most))
+        z = descent.catalogue.setting.schedule
+        most = max(_MOST_PATHS, 4096 * len(z))
+        paths = int(np.clip(12_000 * len(z), 2**18, most))
+        if descent.theta.levels is not None:  # Each cell's own level widens its standard errors.
+            most = max(_MOST_PATHS // 4, 2048 * len(z))
+            paths = int(np.clip(1500 * len(z), 2**16, most))
         while True:
             measure = cls(replace(descent, paths=paths))
-            z = measure.observed
-            none = measure.counts(np.zeros_like(z))
-            effect, everywhere = measure.counts(z) - none, measure.counts(np.ones_like(z)) - none
-            checked = (effect.sum(axis=0), everywhere.sum(axis=0), effect, measure.ite(z))
-            excess = max(_noise(quantity, covariance) for quantity in checked) / _TARGET
-            if not excess > 1 or paths >= most or measure.cut:
+            none = measure.counts(z.treating(False))
+            effect, everywhere = measure.counts(z) - none, measure.counts(z.treating(True)) - none
+            checked = (effect.total(), everywhere.total(), effect, measure.ite(z))
+            noise = max(q.mc_variance.sum() / (variance(q).sum() + 1e-18) for q in checked)
+            if not noise > _TARGET**2 or paths >= most or measure.cut:
                 return measure
-            paths = int(min(paths * max(1.2 * excess**2, 1.5), most))
+            paths = int(min(paths * max(1.2 * noise / _TARGET**2, 1.5), most))
 
-    def counts(self, z: Array) -> Array:
-        """Return the expected count of each cell."""
-        if self._lacks_treated_component(z):
-            return self._control_only.count
-        response = self._response(z)
-        if not self.additive:
-            return response.count
-        return response.count + self._summed(response, response.target, z[response.source])
+    def adds_up(self, z: Schedule) -> bool:
+        """Tell whether the effect of treating some cells is the sum of their own."""
+        return self.descent.model.cross != "local" and z.neighbours is None
 
-    def counts_in(self, z: Array, zones: Zones | None, period: tuple[float, float] | None) -> Array:
-        """Return expected counts in other zones, or in another period."""
-        if zones is None and period is None:
-            return self.counts(z)
-        alone = self._lacks_treated_component(z)
-        return self._noted(
-            self.descent.run(z, control_only=alone, period=period, zones=zones)
-        ).count
+    def covering(self, *schedules: Schedule) -> "MeanMeasure":
+        """Return the measure given the events before the earliest start of any of these."""
+        first = min(z.onset for z in schedules)
+        if first >= self.descent.origin:
+            return self
+        return MeanMeasure(replace(self.descent, earlier_origin=first), self)
 
-    def carried(self, z: Array) -> Array:
+    def rough(self, share: float) -> "MeanMeasure":
+        """Return the measure with a share of the lines, for work that takes many passes."""
+        paths = self.descent.paths
+        return MeanMeasure(
+            replace(self.descent, paths=int(max(paths * share, min(paths, 2**16)))), self
+        )
+
+    def counts(self, z: Schedule, scope: Scope = EVERYWHERE, phase: int | None = None) -> Quantity:
+        """Return the expected count of each cell or zone, in one of its phases or in all."""
+        flows = self._flows(z, scope)
+        weight = self._active(flows, z, scope) & (phase is None or flows.phase == phase)
+        size = len(z) if scope.zones is None else scope.zones.zones
+        return Quantity.of(flows, weight, flows.target, size)
+
+    def carried(self, z: Schedule) -> Quantity:
         """Return each cell's expected descendants of the events before treatment."""
-        alone = self._lacks_treated_component(z)
-        return (self._control_only if alone else self._response(z)).carried
+        flows = self._flows(z, EVERYWHERE)
+        return Quantity.of(flows, flows.source < 0, flows.target, len(z))
 
-    def changes(self, z: Array) -> tuple[Array, Array, Array]:
+    def changes(self, z: Schedule) -> tuple[Array, Array, Quantity]:
         """Return (source, target, change): what treating each cell does to each cell."""
-        response = self._response(z)
-        entries = [(response.source, response.target, response.change)]
-        targets = np.arange(len(z))
+        parts = [
+            (f.source[f.switches], f.target[f.switches], _signed(f)) for f in self._switches(z)
+        ]
         for cell in np.flatnonzero(self._is_first(z)):
-            entries.append((np.full(len(z), cell), targets, self._onset))
-        if len(entries) == 1:
-            return entries[0]
-        source, target, change = (np.concatenate(column) for column in zip(*entries, strict=True))
+            parts.append((np.full(len(z), cell), np.arange(len(z)), self.jump(z)))
+        source, target = (np.concatenate([part[k] for part in parts]) for k in (0, 1))
         keys, entry = np.unique(source * len(z) + target, return_inverse=True)
-        return *np.divmod(keys, len(z)), _adder(entry, len(keys), np.ones(len(entry))) @ change
+        change = Quantity.stack(part[2] for part in parts).through(adder(entry, len(keys)))
+        return *np.divmod(keys, len(z)), change
 
-    def ite(self, z: Array) -> Array:
+    def ite(self, z: Schedule) -> Quantity:
         """Return what treating each cell does to its own count."""
-        response, first = self._response(z), self._is_first(z)
-        own = self._summed(response, response.source, response.source == response.target)
-        return own + first[:, None] * self._onset if first.any() else own
+        own, first = self._by_source(z, own=True), self._is_first(z)
+        return own + self.jump(z) * first if first.any() else own
 
-    def total_change(self, z: Array) -> Array:
+    def total_change(self, z: Schedule) -> Quantity:
         """Return what treating each cell does to the count of the whole window."""
-        response, first = self._response(z), self._is_first(z)
-        total = self._summed(response, response.source, np.ones(len(response.source)))
-        return total + first[:, None] * self._onset.sum(axis=0) if first.any() else total
+        total, first = self._by_source(z, own=False), self._is_first(z)
+        if not first.any():
+            return total
+        return total + self.jump(z).total()[np.zeros(len(z), np.int64)] * first
 
-    def _lacks_treated_component(self, z: Array) -> bool:
-        return self.descent.model.cross is True and not z.any()
+    def jump(self, z: Schedule) -> Quantity:
+        """Return what the treated process adds to each cell under ``cross=True``, by existing."""
+        none = z.treating(False)
+        flows = self._flows(none, EVERYWHERE, onset=z.onset if z.treated.any() else z.first)
+        awake = Quantity.of(flows, self._active(flows, none, EVERYWHERE), flows.target, len(z))
+        return awake - self.counts(none)
 
-    def _is_first(self, z: Array) -> Array:
+    def _by_source(self, z: Schedule, own: bool) -> Quantity:
+        first, *others = (
+            Quantity.of(f, _sign(f) * (not own or f.source == f.target), f.source, len(z))
+            for f in self._switches(z)
+        )
+        return sum(others, first)
+
+    def _switches(self, z: Schedule) -> list[Flows]:
+        flows = self._flows(z, EVERYWHERE, onset=z.onset if z.treated.any() else z.first)
+        return [flows] if z.neighbours is None else [flows, self._displaced(z, flows)]
+
+    def _displaced(self, z: Schedule, flows: Flows) -> Flows:
+        """Return the flows from each cell's untreated neighbours, with it treated and not.
+
+        They are in proportion to the neighbour's background within the cell's dates.
+        """
+        links, theta, descent = z.neighbours, self.descent.theta, self.descent
+        assert links is not None
+        timeline = Timeline(
+            replace(descent.catalogue.setting, scored_from=descent.origin), theta, z
+        )
+        expected = timeline.expected(theta) * timeline.scored * ~timeline.spells.status
+        total = np.concatenate([[0.0], np.cumsum(expected)])
+        low, high = (
+            total[timeline.spells.following(links.cell, t[links.other])] for t in (z.start, z.end)
+        )
+        share = (high - low) / np.bincount(timeline.spells.cell, expected)[links.cell].clip(1e-300)
+        control = ~flows.switches & (flows.label == 0) & (flows.source >= 0)
+        link, row = adder(flows.source, len(z), control)[links.cell].nonzero()
+        link, row, label = np.tile(link, 2), np.tile(row, 2), np.repeat([0, 1], len(link))
+        shift = links.weight[link] * (label - z.treated[links.other[link]])
+        scale = (share[link] * np.exp(theta["displacement"] * shift))[:, None]
+        replicates, gradient = flows.replicates[row] * scale, flows.gradient[row] * scale
+        if "displacement" in theta.names:
+            gradient[:, theta.names.index("displacement")] += shift * replicates.mean(axis=1)
+        return Flows(
+            np.ones(len(row), bool), label, links.other[link], flows.target[row], flows.phase[row],
+            replicates, gradient, None if flows.origin is None else flows.origin[row], flows.by_origin,
+        )  # fmt: skip
+
+    def _is_first(self, z: Schedule) -> Array:
         """Return the cells whose treatment brings component 1 into being, where that matters."""
-        return (z.sum() - z == 0) & (self.descent.model.cross is True)
+        return (z.treated.sum() - z.treated == 0) & (self.descent.model.cross is True)
 
-    @cached_property
-    def _control_only(self) -> Response:
-        return self._noted(self.descent.run(np.zeros_like(self.observed), control_only=True))
+    def _is_additive(self, z: Schedule, scope: Scope) -> bool:
+        """Whether one pass serves. For many zones it would take too much memory."""
+        return self.adds_up(z) and (scope.zones is None or scope.zones.zones == 1)
 
-    @cached_property
-    def _onset(self) -> Array:
-        """What component 1 adds to each cell by cross-excitation alone."""
-        return self._response(self.observed).count - self._control_only.count
+    def _active(self, flows: Flows, z: Schedule, scope: Scope) -> Array:
+        met = (flows.label == z.treated[flows.source]) & self._is_additive(z, scope)
+        return ~flows.switches | met
 
-    def _response(self, z: Array) -> Response:
-        z = np.zeros_like(z) if self.additive else z
-        key = z.tobytes()
+    def _flows(self, z: Schedule, scope: Scope, onset: float | None = None) -> Flows:
+        additive = self._is_additive(z, scope)
+        if self.descent.model.cross is not True:
+            onset = self.descent.origin
+        elif onset is None:
+            onset = z.onset
+        passed = z.treating(False) if additive else z
+        cuts = np.column_stack([z.start, z.end]) if scope.cuts is None else scope.cuts
+        arrays = (passed.treated, z.start, z.end, z.arm, z.doses and z.doses.values, cuts)
+        zones = scope.zones and scope.zones.shapes
+        key = (*(x is None or x.tobytes() for x in arrays), additive, onset, scope.period, zones)
+        key = (*key, z.neighbours is None, z.doses and z.doses.changes.tobytes())
         if key not in self._passes:
-            if len(self._passes) > 4:
+            if len(self._passes) >= _MOST_PASSES:
                 self._passes.popitem()
-            self._passes[key] = self._noted(self.descent.run(z, changes=True))
+            switches = additive or all(part is None for part in scope)
+            flows = self.descent.run(
+                passed, scope, onset=onset, switches=switches, additive=additive
+            )
+            total = flows.replicates[self._active(flows, passed, scope)].sum(axis=0)
+            self._root.cut |= flows.cut
+            self._root.noisy |= (
+                total.var(ddof=1) / len(total) > (_NOISY * max(total.mean(), 1)) ** 2
+            )
+            self._passes[key] = flows
         return self._passes[key]
 
-    def _noted(self, response: Response) -> Response:
-        total = response.count.sum(axis=0)
-        self.cut |= response.cut
-        self.noisy |= bool(mc_variance(total) > (_NOISY * max(float(value(total)), 1.0)) ** 2)
-        return response
 
-    def _summed(self, response: Response, by: Array, weight: Array) -> Array:
-        return _adder(by, len(self.observed), weight) @ response.change
+def _sign(flows: Flows) -> Array:
+    """Return how each flow counts in the effect of treating its source."""
+    return flows.switches * (2.0 * flows.label - 1)
 
 
-def value(quantity: Array) -> Array:
-    """Return the value of a quantity."""
-    return quantity[..., :REPLICATES].mean(axis=-1)
-
-
-def mc_variance(quantity: Array) -> Array:
-    """Return the variance of that value from the finite number of lines."""
-    return quantity[..., :REPLICATES].var(axis=-1, ddof=1) / REPLICATES
-
-
-def delta_variance(quantity: Array, covariance: Array) -> Array:
-    """Return the variance that a covariance of the parameters gives a quantity."""
-    gradient = quantity[..., REPLICATES:]
-    return np.maximum(np.einsum("...a,ab,...b->...", gradient, covariance, gradient), 0.0)
-
-
-def _noise(quantity: Array, covariance: Array) -> float:
-    variance = delta_variance(quantity, covariance).sum()
-    return float(np.sqrt(mc_variance(quantity).sum() / (variance + 1e-18)))
-
-
-def _adder(group: Array, groups: int, weight: Array) -> "scipy.sparse.csr_array":
-    entries = np.flatnonzero(weight)
-    values = weight[entries].astype(float)
-    return scipy.sparse.csr_array((values, (group[entries], entries)), shape=(groups, len(group)))
+def _signed(flows: Flows) -> Quantity:
+    return Quantity.of(
+        flows, _sign(flows), np.cumsum(flows.switches) - 1, int(flows.switches.sum())
+    )

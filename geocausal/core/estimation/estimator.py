@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 from geocausal.core.likelihood.complete import Likelihood
+from geocausal.core.likelihood.profile import Profile
 from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array, Progress, silent
 from geocausal.errors import InputError, suggestion
@@ -63,6 +64,15 @@ class Optimum:
     #: The least effective sample size among the scores of the last round, and its draws.
     effective_draws: float | None = None
     draws: int = 0
+    #: How the levels of a flexible background depend on the parameters.
+    profile: Profile | None = None
+    #: For a sampler, the last draw of each chain, as columns. A saved fit drops them.
+    labellings: Array | None = None
+
+    @property
+    def columns(self) -> Array:
+        """The labellings that stand for the labels' posterior, as columns."""
+        return self.labels[:, None] if self.labellings is None else self.labellings
 
 
 Estimator: TypeAlias = Callable[[Likelihood, Theta, Options], Optimum]

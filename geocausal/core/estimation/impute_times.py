@@ -24,7 +24,7 @@ from geocausal.core.estimation.spec import Spec
 from geocausal.core.likelihood.truncation import Truncation
 from geocausal.core.models import Model, Support
 from geocausal.core.numerics.parameters import Theta
-from geocausal.core.runtime import Array, Progress, Stream, generator, silent
+from geocausal.core.runtime import Array, Progress, Stream, generator, one_blas_thread, silent
 from geocausal.core.samplers.times import Times, widened
 
 #: EM slows as the share s of children born within one step nears 1, so it gets 6 / (1 − s)
@@ -47,13 +47,17 @@ class Retiming(NamedTuple):
     caution: str = ""
 
 
+@one_blas_thread
 def redraw_times(
     catalogue: Catalogue, steps: Array, spec: Spec, progress: Progress = silent
 ) -> Retiming:
     """Draw each event's time between the two columns of ``steps``."""
     steps, marks = _on_their_own_side(catalogue, steps), catalogue.setting.marks
     step = float(np.ptp(steps, axis=1).max())
-    model, theta, _ = start(catalogue, _all_at_once(spec), False, progress)
+    model, theta, *_ = start(catalogue, _all_at_once(spec), False, progress)
+    if (levels := theta.levels) and (spots := levels.hot_spots):  # No event may meet its own bump.
+        spots = replace(spots, memory=spots.memory + step)
+        theta = replace(theta, levels=replace(levels, hot_spots=spots))
     support, t = None, catalogue.t
     draws, estimates = [], []
     for number in range(_MOST_ROUNDS):
@@ -70,6 +74,8 @@ def redraw_times(
         if not number and children < _HARMLESS:
             return Retiming()
         if len(draws) >= _FEWEST_ROUNDS and len(draws) * (1 - share) >= _PATIENCE:
+            break
+        if number > 1 and progress(0, "placing times"):
             break
         if (pairs := estimate_pairs(current, widened(support, step))) > spec.max_pairs:
             return Retiming(
@@ -126,4 +132,9 @@ def _on_their_own_side(catalogue: Catalogue, steps: Array) -> Array:
     inner = [setting.trained_until, setting.scored_from, setting.treatment_time]
     bounds = np.unique([-np.inf, *inner, setting.end])
     above = np.searchsorted(bounds, catalogue.t)
-    return np.clip(steps, np.maximum(bounds[above - 1, None], 0.0), bounds[above, None])
+    low, high = np.maximum(bounds[above - 1], 0.0), bounds[above]
+    for dates in (setting.schedule.start, setting.schedule.end):
+        date = np.where(setting.treated, dates, np.inf)[catalogue.cell]
+        low = np.where(date < catalogue.t, np.maximum(low, date), low)
+        high = np.where(date < catalogue.t, high, np.minimum(high, date))
+    return np.clip(steps, low[:, None], high[:, None])

@@ -5,7 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from geocausal.core.background.immigration import Immigration
+from geocausal.core.background.levels import RATES, Layout, Levels
 from geocausal.core.data.catalogue import Catalogue, Marks, Setting
+from geocausal.core.estimation.covariance import covariance
+from geocausal.core.estimation.flexible import Learner
 from geocausal.core.estimation.newton import Maximum, maximise
 from geocausal.core.estimation.scales import clustering_scales
 from geocausal.core.estimation.spec import Spec
@@ -21,6 +25,13 @@ _FEWEST_BEFORE = 10
 _WARM_UP = 100  # The events from which an online method starts, if too few come before treatment.
 #: A productivity starts no lower. Steps are on its logarithm, so it is slow to recover from zero.
 _LEAST_PRODUCTIVITY = 0.01
+#: With a flexible background: the priors' standard deviations, on the log scale, of a treated
+#: parameter about its twin, and of a kernel's scale about its starting value.
+_TWIN_SD, _SCALE_SD = 0.7, 3.0
+#: As shares of the period: triggering may last this long if it dies out by then. If it does not,
+#: it stands for a change of level, and only its first part is kept.
+_LONG_MEMORY, _SHORT_MEMORY = 1 / 3, 1 / 50
+_MOST_TURNS, _STEPS_PER_TURN = 5, 8
 
 
 class Start(NamedTuple):
@@ -30,49 +41,68 @@ class Start(NamedTuple):
     theta: Theta
     #: Under ``control="before"``, the fit whose parameters are held between equal bounds.
     before: Maximum | None
+    #: For a flexible background.
+    learner: Learner | None
 
 
 def start(catalogue: Catalogue, spec: Spec, online: bool, progress: Progress) -> Start:
     """Find starting values. For an ``online`` method, they depend on the early events alone."""
-    known = _warm_up(catalogue) if online else catalogue
-    theta = _rough_values(catalogue.setting, known, spec)
+    whole, known = catalogue.setting, _warm_up(catalogue) if online else catalogue
+    learner = Learner(known, whole) if whole.field.flexible else None
+    theta = _rough_values(whole, known, spec, learner)
     if spec.model.lag_decay is not None:
         spec = replace(spec, model=_with_lag_from_decay(catalogue, spec, theta))
 
-    before, fitted = None, {}
+    before, pooled = None, None
     if spec.control == "before":
-        before = _fit_as_control(_enough_before_treatment(catalogue), spec, theta)
-        fitted = {name: before.theta[name] for name in before.theta.names}
-    elif online or (spec.model.channels and set(theta.names) - set(spec.initial)):
+        before = _fit_before_treatment(catalogue, spec, theta)
+        held = {name: before.theta[name] for name in before.theta.names}
+        bounded = (
+            replace(p, low=held[p.name], high=held[p.name]) if p.name in held else p
+            for p in theta.free
+        )
+        theta = theta.updated(held).freeing(bounded)
+        pooled = before.theta
+    if learner is not None:
+        pooled = _fit_pooled(known, spec, theta, learner, progress).theta
+        theta = replace(theta, levels=pooled.levels)
+    elif before is None and (
+        online or (spec.model.channels and set(theta.names) - set(spec.initial))
+    ):
         pooled = _fit_as_control(known, spec, theta, 1e-5 if online else 0.5, progress).theta
-        fitted = {name: pooled[name] for name in pooled.names}
+    fitted = {} if pooled is None else {name: pooled[name] for name in pooled.names}
     if "mu_pre" in fitted and "mu_0" in theta.names:
         fitted.setdefault("mu_0", fitted["mu_pre"])
 
-    values, free = {}, []
+    values = {}
     for p in theta.free:
-        if before is not None and p.name in before.theta.names:
-            values[p.name] = fitted[p.name]
-            p = replace(p, low=fitted[p.name], high=fitted[p.name])
-        elif p.name not in spec.initial:
-            source = p.twin or p.name
+        if p.low < p.high and p.name not in spec.initial:
+            source = p.name if p.name in fitted else p.twin or p.name
             value = fitted.get(source, theta[source])
             values[p.name] = max(value, _LEAST_PRODUCTIVITY) if p.may_vanish else value
-        free.append(p)
-    return Start(spec.model, theta.updated(values).freeing(free), before)
+    return Start(spec.model, theta.updated(values), before, learner)
 
 
-def _rough_values(whole: Setting, catalogue: Catalogue, spec: Spec) -> Theta:
+def _rough_values(
+    whole: Setting, catalogue: Catalogue, spec: Spec, learner: Learner | None
+) -> Theta:
     """Start the parameters of the ``whole`` study, from all its events or from the first ones."""
     setting, model = catalogue.setting, spec.model
     parameters = all_parameters(model, whole)
     fixed = checked(spec.fixed, parameters, "fixed")
     initial = checked(spec.initial, parameters, "initial")
     scales = Scales(0.0, float(np.sqrt(setting.field.area.sum() / len(setting.treated))) / 5, 0.0)
-    if model.channels:
-        scales = clustering_scales(catalogue, spec.max_pairs)
     rate = (len(catalogue) - catalogue.first_scored) / (setting.end - setting.scored_from)
-    values = {p.name: rate * (1 - scales.branching) if p.positive else 0.0 for p in parameters}
+    plain = Theta({p.name: rate if p.positive else 0.0 for p in parameters})
+    background: tuple[Any, ...] = ()
+    if learner is not None:
+        immigration, layout = Immigration(catalogue), Layout.of(whole)
+        rates = tuple(p for p in parameters if p.name in RATES)
+        plain = learner.begin(immigration, Theta(plain.values, rates, Levels.flat(layout, whole.end * _LONG_MEMORY)))
+        background = immigration.arrivals(plain.frozen()).intensity.value, whole.end * _SHORT_MEMORY
+    if model.channels:
+        scales = clustering_scales(catalogue, spec.max_pairs, *background)
+    values = {name: value * (1 - scales.branching) for name, value in plain.values.items()}
     values |= model.initial(scales, setting.marks)
 
     def bounded(p: Parameter) -> Parameter:
@@ -86,7 +116,73 @@ def _rough_values(whole: Setting, catalogue: Catalogue, spec: Spec) -> Theta:
     values |= {
         p.name: float(np.clip(initial[p.name], p.low, p.high)) for p in free if p.name in initial
     }
-    return Theta(values | fixed, tuple(free))
+    values |= fixed
+    if learner is not None:
+        own = {p.name for p in model.parameters()}
+        free = [_with_prior(p, values) if p.name in own else p for p in free]
+    return Theta(values, tuple(free), plain.levels)
+
+
+def _with_prior(p: Parameter, values: dict[str, float]) -> Parameter:
+    """Pull a treated parameter toward its twin, and keep a kernel's scale from running off."""
+    if p.twin is not None and (values[p.twin] > 0 or not p.positive):
+        return replace(p, prior_sd=_TWIN_SD)
+    if p.positive and not p.may_vanish:
+        return replace(p, prior_sd=_SCALE_SD, prior_centre=values[p.name])
+    return p
+
+
+def _fit_pooled(
+    catalogue: Catalogue, spec: Spec, theta: Theta, learner: Learner, progress: Progress = silent
+) -> Maximum:
+    """Fit one kernel and a flexible background by turns, as if both labels triggered alike."""
+    setting, model = catalogue.setting, spec.model
+    truncation = Truncation(catalogue, model, spec.max_pairs, theta)
+    unseen = {p.name for p in model.parameters() if p.treated}
+    absent = {p.name: 0.0 for p in model.parameters() if p.treated and p.may_vanish}
+    if setting.end <= setting.treatment_time:
+        unseen |= {p.name for p in theta.free if p.treated} | (
+            {"mu_0"} if setting.own_rate else set()
+        )
+    theta = theta.updated(absent).freeing(p for p in theta.free if p.name not in unseen)
+    control, last = np.zeros(len(catalogue), np.uint8), -np.inf
+    for turn in range(_MOST_TURNS):
+        likelihood = truncation.likelihood.pooled()
+        if turn:
+            theta = learner.adapt(likelihood, theta, control)
+        maximum = maximise(
+            likelihood, theta, control, tolerance=0.5, max_steps=_STEPS_PER_TURN, progress=progress
+        )
+        theta = maximum.theta
+        twinned = theta.updated({p.name: theta[p.twin] for p in model.parameters() if p.twin})
+        assert theta.levels is not None
+        if model.support(twinned, 10 * TAIL).lag > theta.levels.memory:
+            short = min(theta.levels.memory, learner.span * _SHORT_MEMORY)
+            theta = replace(theta, levels=replace(theta.levels, memory=short))
+            twinned, maximum = replace(twinned, levels=theta.levels), maximum._replace(theta=theta)
+        truncation.trim(twinned)
+        settled = maximum.converged and (len(maximum.path) < 3 or abs(maximum.value - last) < 2)
+        if (settled and turn and not truncation.is_cut_short(twinned)) or progress(0, "maximising"):
+            break
+        truncation.widen(twinned)
+        last = maximum.value
+    return maximum
+
+
+def _fit_before_treatment(catalogue: Catalogue, spec: Spec, theta: Theta) -> Maximum:
+    """Fit the control process before treatment. A flexible background's rate may change later."""
+    before = _enough_before_treatment(catalogue)
+    if theta.levels is None:
+        return _fit_as_control(before, spec, theta)
+    learner, flat = Learner(before, before.setting), Levels.flat(Layout.of(before.setting), theta.levels.memory)
+    theta = learner.begin(Immigration(before), replace(theta, levels=flat))
+    found = _fit_pooled(before, spec, theta, learner)
+    kept = [a for a, name in enumerate(found.theta.names) if name not in RATES]
+    variances = covariance(found.theta, found.information)[np.ix_(kept, kept)]
+    return found._replace(
+        theta=found.theta.freeing(found.theta.free[a] for a in kept),
+        information=np.linalg.pinv(variances, hermitian=True),
+    )
 
 
 def _fit_as_control(
@@ -98,7 +194,7 @@ def _fit_as_control(
 ) -> Maximum:
     """Fit one control process to all the events, as if no cell were treated."""
     setting, model = catalogue.setting, spec.model
-    untreated = catalogue.under(np.zeros_like(setting.treated))
+    untreated = catalogue.under(setting.schedule.treating(False))
     truncation = Truncation(untreated, model, spec.max_pairs, theta)
     unseen = "mu_0" if setting.own_rate and setting.end <= setting.treatment_time else None
     absent = {p.name: 0.0 for p in model.parameters() if p.treated and p.may_vanish}
@@ -147,7 +243,7 @@ def _enough_before_treatment(catalogue: Catalogue) -> Catalogue:
 def _with_lag_from_decay(catalogue: Catalogue, spec: Spec, theta: Theta) -> Model:
     """Truncate time where the kernel, fitted before treatment, has lost a share of its height."""
     model: Any = spec.model
-    fitted = _fit_as_control(_enough_before_treatment(catalogue), spec, theta).theta.frozen()
+    fitted = _fit_before_treatment(catalogue, spec, theta).theta.frozen()
     lags = np.geomspace(1e-12, 1, 2000) * model.support(fitted, TAIL).lag
     fallen = 1 - model.in_time(fitted, 0).height(lags).value
     return replace(model, max_lag=float(np.interp(model.lag_decay, fallen, lags)), lag_decay=None)

@@ -6,6 +6,7 @@ import numpy as np
 
 from geocausal.core.estimation.covariance import at_bounds
 from geocausal.core.likelihood.complete import Likelihood
+from geocausal.core.likelihood.profile import Profile, advanced
 from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array, Progress, silent
 
@@ -32,6 +33,7 @@ class Maximum(NamedTuple):
     converged: bool
     #: The parameters and the value after each step.
     path: list[tuple[Theta, float]]
+    profile: Profile | None = None
 
 
 def newton_step(
@@ -85,27 +87,29 @@ def maximise(
     their Hessians, which only steer, are not.
     """
 
-    def evaluate(at: Theta) -> tuple[float, Array, Curvature]:
+    def evaluate(at: Theta) -> tuple[float, Array, Curvature, Profile | None]:
         with np.errstate(all="ignore"):
             result = likelihood.evaluate(at, labels)
             value = float(np.average(result.value, weights=weights))
             score = np.average(result.score, axis=0, weights=weights) if at.free else np.zeros(0)
         finite = np.isfinite(result.hessian).all() and np.isfinite(value)
-        return value if finite else -np.inf, score, Curvature(-result.hessian, result.outer)
+        curvature = Curvature(-result.hessian, result.outer)
+        return value if finite else -np.inf, score, curvature, result.profile
 
-    value, score, curvature = evaluate(theta)
+    value, score, curvature, profile = evaluate(theta)
     path, radius, converged = [(theta, value)], MAX_RADIUS, False
     for _ in range(max_steps if np.isfinite(value) else 0):
-        progress(1, "maximising")
-        converged = score @ newton_step(theta, score, curvature, MAX_RADIUS, 1e-4) / 2 < tolerance
+        gain = score @ newton_step(theta, score, curvature, MAX_RADIUS, 1e-4) / 2
+        converged = gain + (profile.gain / 100 if profile else 0.0) < tolerance
         step = newton_step(theta, score, curvature, radius, 1e-4)
-        if converged or radius < 1e-9:
+        if converged or radius < 1e-9 or progress(1, "maximising"):
             break
-        trial = evaluate(theta.moved(step))
+        moved = advanced(theta, step, profile, radius / MAX_RADIUS)
+        trial = evaluate(moved)
         if trial[0] >= value - 1e-12 * abs(value):
-            theta, (value, score, curvature) = theta.moved(step), trial
+            theta, (value, score, curvature, profile) = moved, trial
             radius = min(2 * radius, MAX_RADIUS)
             path.append((theta, value))
         else:
-            radius = np.abs(step / theta.units).max() / 4
-    return Maximum(theta, value, curvature.information, bool(converged), path)
+            radius = np.abs(step / theta.units).max(initial=0.0) / 4
+    return Maximum(theta, value, curvature.information, bool(converged), path, profile)

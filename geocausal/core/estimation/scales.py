@@ -14,8 +14,13 @@ _BRANCHING = (0.15, 0.5, 0.8)
 _CLEAR_GAIN = 5.0
 
 
-def clustering_scales(catalogue: Catalogue, max_pairs: float) -> Scales:
-    """Find the cylinder that, as a flat triggering kernel, best explains a sample of events."""
+def clustering_scales(
+    catalogue: Catalogue, max_pairs: float, fitted: Array | None = None, memory: float = np.inf
+) -> Scales:
+    """Find the cylinder that, as a flat triggering kernel, best explains a sample of events.
+
+    ``fitted`` is the background intensity that would explain each event without triggering.
+    """
     setting, n = catalogue.setting, len(catalogue)
     field, scored = setting.field, n - catalogue.first_scored
     children = np.arange(catalogue.first_scored, n, scored // _CHILDREN + 1)
@@ -26,14 +31,20 @@ def clustering_scales(catalogue: Catalogue, max_pairs: float) -> Scales:
 
     density = field.density_within(catalogue.xy[children], patch) * field.mass[patch]
     background = density / field.mass.sum() * scored / (setting.end - setting.scored_from)
+    background = background if fitted is None else fitted[children]
     ratio = counts / (np.pi * np.outer(lags, radii**2)) / (background[:, None, None] + 1e-300)
     gain = np.array([np.log(1 - k + k * ratio).sum(axis=0) for k in _BRANCHING])
     gain[:, counts.mean(axis=0) * n > max_pairs / 20] = -np.inf
+    gain[:, lags > memory] = -np.inf
     k, lag, radius = np.unravel_index(np.argmax(gain), gain.shape)
     if gain[k, lag, radius] > _CLEAR_GAIN:
         return Scales(float(lags[lag]), float(radii[radius]), _BRANCHING[k])
     spacing = n ** (-1 / 3) / 2
-    return Scales(setting.end * spacing, float(np.sqrt(field.area.sum())) * spacing, _BRANCHING[0])
+    return Scales(
+        min(setting.end * spacing, memory / 16),
+        float(np.sqrt(field.area.sum())) * spacing,
+        _BRANCHING[0],
+    )
 
 
 @compiled

@@ -19,6 +19,7 @@ from geocausal.core.estimation.estimator import Optimum, Options, Round
 from geocausal.core.estimation.labelled import background_probability
 from geocausal.core.estimation.newton import MAX_RADIUS, Curvature, newton_step
 from geocausal.core.likelihood.complete import Likelihood
+from geocausal.core.likelihood.profile import Profile, advanced
 from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array, Progress, Stream, generator, in_threads
 from geocausal.core.samplers.autocorrelation import autocorrelation_time
@@ -32,6 +33,8 @@ _MOST_THINNING = 32
 _SMALL_STEP = 0.3  # Standard errors. The step is still taken, and leaves an error of second order.
 _NEARBY = 0.6  # Standard errors, within which the draws of successive rounds are pooled.
 _BATCH_BYTES = 4e8
+#: A run may sweep each chain this often, or until it has read this many pairs, if that is later.
+_LEAST_SWEEPS, _MOST_PAIRS_READ = 500, 2.5e8
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class _Sample:
     hessian: Array
     outer: Array
     summary: Round
+    profile: Profile | None
 
     @cached_property
     def score(self) -> Array:
@@ -90,7 +94,23 @@ class _Sample:
             self.theta.working - earlier.theta.working
         )
         scores = np.concatenate([carried, self.scores], axis=1)
-        return replace(self, scores=scores, hessian=mean("hessian"), outer=mean("outer"))
+        profile, levels = self.profile, self.theta.levels
+        if profile is not None and levels is not None:
+            aim = earlier.moved(self.theta.working - earlier.theta.working).levels
+            assert aim is not None
+            step = weight * (aim.coefficients - levels.coefficients) + (1 - weight) * profile.step
+            profile = replace(profile, step=step)
+        means = {"hessian": mean("hessian"), "outer": mean("outer")}
+        return replace(self, scores=scores, profile=profile, **means)
+
+    def moved(self, step: Array) -> Theta:
+        return advanced(self.theta, step, self.profile)
+
+    @property
+    def remaining(self) -> float:
+        """The step that is left, in standard errors. The many levels count by their mean."""
+        own = self.profile and np.sqrt(2 * max(self.profile.gain, 0) / len(self.profile.step))
+        return max(self.in_standard_errors(self.step(MAX_RADIUS)), 3 * (own or 0.0))
 
     def step(self, radius: float) -> Array:
         noise = self.missing * np.sqrt(2 * self.autocorr_time.mean() / self.draws)
@@ -127,7 +147,7 @@ class _Sampler:
             Chains(_CHAINS_PER_GROUP, n, first_post, generator(seed, Stream.SAMPLER, stage, group))
             for group in range(_GROUPS)
         ]
-        self._likelihood, self._progress = likelihood, progress
+        self._likelihood, self.progress = likelihood, progress
         self._batch = int(np.clip(_BATCH_BYTES // (n * _CHAINS), 2, 12))
         self._at_once = max(int(2e7 // (len(likelihood.pairs) + 20 * n)), 1)
 
@@ -147,12 +167,17 @@ class _Sampler:
             parts.append(self._likelihood.evaluate(theta, labels))
         scores = np.concatenate([part.score for part in parts])
         value = float(np.concatenate([part.value for part in parts]).mean())
+        profile = parts[0].profile
+        if profile is not None:
+            steps = [part.profile.step for part in parts if part.profile is not None]
+            profile = replace(profile, step=np.mean(steps, axis=0))
         return _Sample(
             theta,
             scores.reshape(draws, _CHAINS, len(theta.free)).swapaxes(0, 1),
             np.mean([part.hessian for part in parts], axis=0),
             np.mean([part.outer for part in parts], axis=0),
             Round(theta.values, value, float(flips), _CHAINS * (burn_in + draws * thin)),
+            profile,
         )
 
     def _advance(self, weights: Weights, draws: int, thin: int) -> Array:
@@ -168,13 +193,13 @@ class _Sampler:
         for start in range(0, draws * thin, self._at_once):
             sweeps = range(start, min(start + self._at_once, draws * thin))
             in_threads(partial(advance, sweeps=sweeps), range(_GROUPS))
-            self._progress(len(sweeps), "sampling labels")
+            self.progress(len(sweeps), "sampling labels")
         return labels.reshape(len(labels), draws, _CHAINS)
 
 
 def sem(likelihood: Likelihood, theta: Theta, options: Options) -> Optimum:
     """Maximise the marginal likelihood, in which the labels are summed out."""
-    tuning = options.tuned("sem", mc_error=0.08, max_rounds=60)
+    tuning = options.tuned("sem", mc_error=0.08, max_rounds=60, max_sweeps=_affordable(likelihood))
     for name, value in tuning.items():
         require_positive(name, value)
     sampler = _Sampler(likelihood, options.seed, options.rough, options.progress)
@@ -197,24 +222,38 @@ def sem(likelihood: Likelihood, theta: Theta, options: Options) -> Optimum:
         mc_covariance=sample.mc_covariance,
         effective_draws=float(sample.draws / sample.autocorr_time.max(initial=1.0)),
         draws=sample.draws,
+        labellings=np.hstack([group.labels for group in sampler.groups]),
+    )
+
+
+def _affordable(likelihood: Likelihood) -> float:
+    """Return the sweeps after which a run gives up. It is counted, so that a seed decides it."""
+    first, post = likelihood.pairs.first, likelihood.catalogue.first_post
+    return max(
+        _LEAST_SWEEPS, _MOST_PAIRS_READ / (first[-1] - first[post] + 10 * (len(first) - post))
     )
 
 
 def _climb(
-    sampler: _Sampler, theta: Theta, rough: bool, mc_error: float, max_rounds: int
+    sampler: _Sampler,
+    theta: Theta,
+    rough: bool,
+    mc_error: float,
+    max_rounds: int,
+    max_sweeps: float,
 ) -> tuple[Theta, _Sample, list[Round], str]:
     """Return the estimate, the last sample, the trace, and the reason if it did not converge."""
     draws, thin, radius = _FIRST_DRAWS * (1 if rough else 2), 1, MAX_RADIUS
     sample = sampler.sample(theta, draws, thin, 4 if rough else 10, afresh=True)
     rounds, pooled_at = [sample.summary], theta
     while True:
-        remaining, noise = sample.in_standard_errors(sample.step(MAX_RADIUS)), sample.noise
-        theta = sample.theta.moved(sample.step(radius))
+        remaining, noise = sample.remaining, sample.noise
+        theta = sample.moved(sample.step(radius))
         near = remaining < max(3 * noise, 2.0)
         precise = noise < mc_error and sample.draws >= _FINAL_DRAWS * _CHAINS
         if near if rough else precise and remaining < _SMALL_STEP:
             return theta, sample, rounds, ""
-        if len(rounds) >= max_rounds:
+        if len(rounds) >= max_rounds or sampler.progress(0, "sampling labels"):
             failure = (
                 f"after {len(rounds)} rounds, the remaining step was {remaining:.2f} standard "
                 f"errors and the Monte Carlo error {noise:.2f}"
@@ -233,6 +272,15 @@ def _climb(
             if sample.autocorr_time.max() > 3.5 and thin < _MOST_THINNING:
                 thin, draws, pooling = 2 * thin, max(draws // 2, _FINAL_DRAWS), False
         burn_in = int(np.ceil((0.5 if pooling else 1.5) * thin * sample.autocorr_time.max()))
+        spent = sum(done.sweeps for done in rounds) / _CHAINS
+        if spent + burn_in + draws * thin > max_sweeps / (4 if rough else 1):
+            failure = (
+                f"the chains over the labels mix too slowly: after {spent:,.0f} sweeps of each, "
+                f"the remaining step was {remaining:.2f} standard errors and the Monte Carlo error "
+                f"{noise:.2f}. Long cascades do that, often because the background lacks hot spots "
+                "or a trend. Revise the model, or raise max_sweeps in options="
+            )
+            return theta, sample, rounds, failure
         latest = sampler.sample(theta, draws, thin, burn_in, afresh=not pooling)
         rounds.append(latest.summary)
         if pooling:

@@ -6,15 +6,18 @@ import numpy as np
 
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.estimation.covariance import NOT_IDENTIFIED, Uncertainty, assess
+from geocausal.core.estimation.flexible import normalised
 from geocausal.core.estimation.initial import start
 from geocausal.core.estimation.labelled import fit_labels
 from geocausal.core.estimation.methods import METHODS, Method, Optimum, Options, Round
+from geocausal.core.estimation.robust import Robust, robust
 from geocausal.core.estimation.spec import Spec
+from geocausal.core.estimation.widening import with_effects_by_cell
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.truncation import Truncation
 from geocausal.core.models import Support
 from geocausal.core.numerics.parameters import Theta
-from geocausal.core.runtime import Array, Progress, silent
+from geocausal.core.runtime import Array, Progress, Stream, generator, one_blas_thread, silent
 
 _FAR = 3.0  # Standard errors, between two answers that are not the same one.
 _TRIES_TO_RETURN = 3
@@ -32,6 +35,8 @@ class Solution:
     flags: dict[str, str]
     #: Whether the kernels reach beyond an automatic truncation that could not be widened.
     cut_short: bool
+    #: For robust intervals.
+    robust: Robust | None = None
 
     @property
     def theta(self) -> Theta:
@@ -39,6 +44,7 @@ class Solution:
         return self.optimum.theta
 
 
+@one_blas_thread
 def solve(
     catalogue: Catalogue,
     spec: Spec,
@@ -51,7 +57,7 @@ def solve(
     ``imputed`` is the covariance to add for times that were drawn.
     """
     method = METHODS[spec.method]
-    model, theta, before = start(catalogue, spec, method.online, progress)
+    model, theta, before, learner = start(catalogue, spec, method.online, progress)
     truncation = Truncation(catalogue, model, spec.max_pairs, theta)
     options = Options(spec.seed, labels, spec.options, False, progress)
 
@@ -62,21 +68,39 @@ def solve(
             truncation.cover_parents(theta, labels)
         optimum = _run(method, truncation, theta, replace(options, rough=rough))
         theta, rounds = optimum.theta, rounds + optimum.rounds
+        if rough and learner is not None:
+            theta = learner.adapt(truncation.likelihood, theta, optimum.labels)
         if rough and labels is None:
             truncation.trim(theta)
     optimum = replace(optimum, rounds=rounds)
     if before is not None and not before.converged:
         optimum = replace(optimum, failure="the fit before treatment did not converge")
 
-    first_stage = before and (before.theta, before.information)
+    likelihood, first_stage = truncation.likelihood, before and (before.theta, before.information)
+    rng, spread = generator(spec.seed, Stream.JACKKNIFE), None
+    optimum = replace(optimum, theta=normalised(theta, likelihood.immigration.timeline(theta)))
+    if spec.intervals == "robust" or theta.levels is not None:
+        progress(1, "judging the uncertainty")
+        evaluation = likelihood.evaluate(optimum.theta, optimum.columns, by_event=True)
+        optimum = replace(optimum, profile=evaluation.profile)
+    if spec.intervals == "robust":
+        bread = assess(optimum.theta, optimum.information, first_stage).covariance
+        spread = robust(likelihood, optimum.theta, optimum.columns, evaluation, bread, rng)
+    if theta.levels is not None and not method.online:
+        optimum = with_effects_by_cell(likelihood, optimum, evaluation)
+
+    theta = optimum.theta
     uncertainty = assess(theta, optimum.information, first_stage, imputed)
-    flags = uncertainty.flags
+    flags = assess(theta, optimum.information - theta.prior()[2], first_stage, imputed).flags
+    uncertainty = uncertainty._replace(flags=flags)
     if method.maximises:
-        flags = _on_ridges(method, truncation.likelihood, theta, uncertainty, options) | flags
+        flags = _on_ridges(method, likelihood, theta, uncertainty, options) | flags
     flags = {name: flags[name] for name in theta.names if name in flags}
+    if progress(0, "finishing"):
+        optimum = replace(optimum, failure=f"it ran past max_seconds={spec.max_seconds:g}")
+    covariance = _with_unseen_rates(likelihood, theta, uncertainty)
     cut_short = truncation.is_cut_short(theta)
-    covariance = _with_unseen_rates(truncation.likelihood, theta, uncertainty)
-    return Solution(optimum, truncation.support, covariance, flags, cut_short)
+    return Solution(optimum, truncation.support, covariance, flags, cut_short, spread)
 
 
 def _run(method: Method, truncation: Truncation, theta: Theta, options: Options) -> Optimum:
@@ -100,7 +124,7 @@ def _with_unseen_rates(likelihood: Likelihood, theta: Theta, uncertainty: Uncert
     No spread on the log scale lifts such a rate off zero. Having seen no event, the data allow
     three, so it gets the variance that puts them at the end of a delta-method interval.
     """
-    covariance, total = uncertainty.covariance.copy(), likelihood.immigration.total(theta)
+    covariance, total = uncertainty.covariance.copy(), likelihood.immigration.compensator(theta)
     for a, name in enumerate(theta.names):
         if name.startswith("mu_") and name in uncertainty.flags:
             expected = total.value * total.log_gradient[name]

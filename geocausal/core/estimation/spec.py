@@ -21,3 +21,6 @@ class Spec:
     options: Mapping[str, Any] = field(default_factory=dict)
     max_pairs: float = MAX_PAIRS
     seed: int = 0
+    #: "robust", or "model" for intervals that trust the model.
+    intervals: str = "model"
+    max_seconds: float | None = None

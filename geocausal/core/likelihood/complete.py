@@ -7,16 +7,18 @@
 scored period. Events are handled in blocks whose pairs fit in the processor's cache.
 """
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
-from geocausal.core.background.immigration import DispersedImmigration, Immigration
+from geocausal.core.background.immigration import Arrivals, DispersedImmigration, Immigration
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.data.pairs import MAX_PAIRS, Pairs
 from geocausal.core.likelihood.edge_correction import EdgeTable
-from geocausal.core.likelihood.scoring import Evaluation, score_compensator, score_events
+from geocausal.core.likelihood.profile import profiled
+from geocausal.core.likelihood.scoring import Evaluation, Moments, score_compensator, score_events
 from geocausal.core.models import Model, Support
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.parameters import Theta
@@ -29,9 +31,9 @@ _BLOCK = 60_000  # Pairs, with each event counted as a few.
 @dataclass(frozen=True)
 class _Block:
     rows: slice
-    #: Kernel mass in the window; and under ``cross="local"``, in its control and treated parts.
+    #: Kernel mass in the window; and under ``cross="local"``, in each cohort's cells.
     window: EdgeTable | None
-    parts: tuple[EdgeTable, ...]
+    cohorts: tuple[EdgeTable, ...]
 
 
 class Likelihood:
@@ -48,7 +50,7 @@ class Likelihood:
     ) -> None:
         self.catalogue, self.model, self.support = catalogue, model, support
         self.pairs = Pairs.find(catalogue, support, max_pairs)
-        self.immigration = Immigration(catalogue)
+        self.immigration, self._is_pooled = Immigration(catalogue), False
         if model.disperses:
             self.immigration = DispersedImmigration(catalogue, model, support, edge_correction)
 
@@ -56,7 +58,7 @@ class Likelihood:
         if model.channels and edge_correction:
             window = EdgeTable.build(catalogue.setting.window, catalogue.xy, support.distance)
         if model.cross == "local":
-            parts = self._tables_by_status()
+            self._periods, parts = self._tables_by_cohort()
         work = self.pairs.first + 5 * np.arange(len(catalogue) + 1)
         blocks = 2 * int(work[-1] // (2 * _BLOCK) + 1)
         cuts = np.unique(np.searchsorted(work, np.linspace(0, work[-1], blocks + 1)))
@@ -65,11 +67,30 @@ class Likelihood:
             for rows in (slice(int(a), int(b)) for a, b in pairwise(cuts))
         ]
 
-    def evaluate(self, theta: Theta, labels: Array) -> Evaluation:
-        """Return ℓ and its derivatives for labellings, given as columns with a row per event."""
+    def pooled(self) -> "Likelihood":
+        """Return the likelihood in which every event has label 0, whatever its background.
+
+        If both labels trigger alike, this is the marginal likelihood.
+        """
+        pooled = copy(self)
+        pooled._is_pooled = True
+        return pooled
+
+    def arrivals(self, theta: Theta, t: Array | None = None) -> Arrivals:
+        """Return the terms of the background intensity at the events, or were their times ``t``."""
+        arrivals = self.immigration.arrivals(theta, t)
+        return arrivals._replace(label=arrivals.label & (not self._is_pooled))
+
+    def evaluate(self, theta: Theta, labels: Array, *, by_event: bool = False) -> Evaluation:
+        """Return ℓ and its derivatives for labellings, given as columns with a row per event.
+
+        It includes any priors. With ``by_event``, the result keeps its moments.
+        """
         labels = np.ascontiguousarray(labels.reshape(len(labels), -1), dtype=np.uint8)
         share = labels.sum(axis=1, dtype=np.int32) / labels.shape[1]
-        names = theta.names
+        names, n, arrivals = theta.names, len(labels), self.arrivals(theta)
+        background = [arrivals.by_event(label, n) for label in (0, 1)]
+        moments = Moments.zeros(n if by_event or theta.levels else 0, len(names))
 
         def evaluate_block(block: _Block) -> Evaluation:
             rows, t = block.rows, self.catalogue.t[block.rows]
@@ -77,7 +98,7 @@ class Likelihood:
             first, parent = self._pairs_of(rows)
             earlier = share[parent.min(initial=rows.start) : rows.stop]
             begetting = [k for k in (0, 1) if (earlier != 1 - k).any()]
-            channels = [c for c in self.model.channels if c[0] in present and c[1] in begetting]
+            channels = [c for c in self._channels if c[0] in present and c[1] in begetting]
             result = score_events(
                 names,
                 labels,
@@ -86,16 +107,30 @@ class Likelihood:
                 self.catalogue.first_scored,
                 first,
                 parent,
-                [self.immigration.intensity(theta, label, rows, t) for label in (0, 1)],
+                [intensity.take(rows) for intensity in background],
                 self._excitation(theta, rows, channels),
+                moments,
             )
             for label, children in self._expected_children(theta, block, present, t):
                 result += score_compensator(names, children, label, labels[rows], share[rows])
             return result
 
-        nobody = np.zeros((1, labels.shape[1]), np.uint8)
-        background = score_compensator(names, self.immigration.total(theta), 0, nobody, np.zeros(1))
-        return sum(in_threads(evaluate_block, self._blocks), background)
+        nobody, expected = (
+            np.zeros((1, labels.shape[1]), np.uint8),
+            self.immigration.expected(theta),
+        )
+        total = score_compensator(names, expected.through(np.sum), 0, nobody, np.zeros(1))
+        log_prior, pull, precision = theta.prior()
+        total += Evaluation(np.array(log_prior), pull, -precision, precision)
+        total = sum(in_threads(evaluate_block, self._blocks), total)
+        if theta.levels is not None and np.isfinite(total.hessian).all():
+            timeline = self.immigration.timeline(theta)
+            total = profiled(total, theta, timeline, arrivals, expected, moments)
+        return replace(total, moments=moments) if by_event else total
+
+    @property
+    def _channels(self) -> list[tuple[int, int]]:
+        return [c for c in self.model.channels if not (self._is_pooled and any(c))]
 
     def weights(self, theta: Theta) -> Weights:
         """Evaluate every term once, for the sampler."""
@@ -103,7 +138,7 @@ class Likelihood:
         weights = Weights(
             self.pairs.first,
             self.pairs.parent,
-            *self.event_terms(theta, self.catalogue.t),
+            *self.event_terms(theta),
             np.zeros((pairs, 2), np.float32),
             np.zeros((pairs if self.model.cross else 0, 2), np.float32),
         )
@@ -111,21 +146,22 @@ class Likelihood:
         def fill(block: _Block) -> None:
             rows = block.rows
             entries = slice(self.pairs.first[rows.start], self.pairs.first[rows.stop])
-            for (child, parent), g in self._excitation(theta, rows, self.model.channels).items():
+            for (child, parent), g in self._excitation(theta, rows, self._channels).items():
                 (weights.stay if child == parent else weights.switch)[entries, parent] = g.value
 
         in_threads(fill, self._blocks)
         return weights
 
-    def event_terms(self, theta: Theta, t: Array) -> tuple[Array, Array]:
+    def event_terms(self, theta: Theta, t: Array | None = None) -> tuple[Array, Array]:
         """Return ``B_i(k)`` and ``c_i(l)`` by event and label, were the events' times ``t``."""
-        theta, (background, children) = theta.frozen(), np.zeros((2, len(t), 2))
+        theta, n = theta.frozen(), len(self.catalogue)
+        arrivals, times = self.arrivals(theta, t), self.catalogue.t if t is None else t
+        background = np.column_stack([arrivals.by_event(k, n).value for k in (0, 1)])
+        children = np.zeros((n, 2))
 
         def fill(block: _Block) -> None:
             rows = block.rows
-            for k in (0, 1):
-                background[rows, k] = self.immigration.intensity(theta, k, rows, t[rows]).value
-            for label, expected in self._expected_children(theta, block, [0, 1], t[rows]):
+            for label, expected in self._expected_children(theta, block, [0, 1], times[rows]):
                 children[rows, label] += expected.value
 
         in_threads(fill, self._blocks)
@@ -167,30 +203,45 @@ class Likelihood:
         """Return the terms of ``c_j(l)`` for a block's events, each with its label l."""
         setting, model, support = self.catalogue.setting, self.model, self.support
         marks = self.catalogue.mark[block.rows]
-        in_space: dict[tuple[int, int], Factor] = {}
-        terms = []
-        for child, label in model.channels:
-            if label not in labels:
-                continue
-            local = child != label and model.cross == "local"
-            table = block.parts[child] if local else block.window
-            key = (0 if model.shared_decay else label, child if local else -1)
-            if table is not None and key not in in_space:
-                inside = table.integrate(model.in_space(theta, label, marks[table.row_of_entry]))
+        inside: dict[tuple[int, int], Factor | float] = {}
+
+        def in_space(label: int, cohort: int) -> Factor | float:
+            table = block.cohorts[cohort] if cohort >= 0 else block.window
+            key = (0 if model.shared_decay else label, cohort)
+            if table is not None and key not in inside:
+                part = table.integrate(model.in_space(theta, label, marks[table.row_of_entry]))
                 whole = model.in_space(theta, label, marks).integral(support.distance**2)
-                in_space[key] = inside / whole
-            start = setting.treatment_time if child else setting.scored_from
-            in_time = model.share_of_lags(theta, support, label, start - t, setting.end - t)
-            children = model.productivity(theta, child, label, marks) * in_time
-            terms.append((label, children * in_space.get(key, 1.0)))
+                inside[key] = part / whole
+            return inside.get(key, 1.0)
+
+        terms = []
+        for child, label in (c for c in self._channels if c[1] in labels):
+            where = [(-1, setting.treatment_time if child else setting.scored_from, setting.end)]
+            if child != label and model.cross == "local":
+                where = self._periods[child]
+            productivity = model.productivity(theta, child, label, marks)
+            for cohort, start, end in where:
+                in_time = model.share_of_lags(theta, support, label, start - t, end - t)
+                terms.append((label, productivity * in_time * in_space(label, cohort)))
         return terms
 
-    def _tables_by_status(self) -> list[EdgeTable]:
-        catalogue, field = self.catalogue, self.catalogue.setting.field
-        event, patch = field.patches.near(catalogue.xy, self.support.distance)
-        table = EdgeTable.build(field.patches, catalogue.xy[event], self.support.distance, patch)
-        status = catalogue.setting.treated[field.cell[patch]]
-        return [table.summed(event, len(catalogue), status == label) for label in (0, 1)]
+    def _tables_by_cohort(self) -> tuple[list[list[tuple[int, float, float]]], list[EdgeTable]]:
+        """Group the cells by their dates. Return (cohort, from, until) by status, and the tables."""
+        catalogue, setting = self.catalogue, self.catalogue.setting
+        field, schedule, distance = setting.field, setting.schedule, self.support.distance
+        dates = np.where(schedule.treated, [schedule.start, schedule.end], np.inf)
+        dates, cohort = np.unique(np.minimum(dates, setting.end), axis=1, return_inverse=True)
+        periods: list[list[tuple[int, float, float]]] = [[], []]
+        for k, (start, end) in enumerate(dates.T):
+            spans = (setting.treatment_time, start), (start, end), (end, setting.end)
+            for status, (low, high) in zip((0, 1, 0), spans, strict=True):
+                periods[status] += [(k, low, high)] if low < high else []
+        event, patch = field.patches.near(catalogue.xy, distance)
+        table = EdgeTable.build(field.patches, catalogue.xy[event], distance, patch)
+        own = cohort.ravel()[field.cell[patch]]
+        return periods, [
+            table.summed(event, len(catalogue), own == k) for k in range(dates.shape[1])
+        ]
 
 
 @compiled

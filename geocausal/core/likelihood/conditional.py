@@ -7,10 +7,13 @@ however clustered the events are.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from geocausal.core.background.timeline import Timeline
+from geocausal.core.background.week import week_between
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.data.shapes import Shapes
 from geocausal.core.likelihood.complete import Likelihood
@@ -23,7 +26,6 @@ from geocausal.core.runtime import Array
 _PARENTS_AT_ONCE = 2048
 _POINTS_AT_ONCE = 20_000
 _QUADRATURE_POINTS = 20_000
-_TIME_STEPS = 20_000
 #: Sets how many earlier events `lagged_sums` takes one by one: this over the number of events.
 _EXACT_TERMS = 200_000
 
@@ -31,8 +33,9 @@ _EXACT_TERMS = 200_000
 class _Offspring(NamedTuple):
     """Expected children that land in the window."""
 
-    #: By parent and the child's label, were the period boundless.
-    by_parent: Array
+    #: The child's label, the parent's, when it can be born, and by parent how many would be if
+    #: that period were boundless.
+    channels: list[tuple[int, int, tuple[float, float], Array]]
     #: By period (before treatment, after it) and cell.
     by_cell: Array
 
@@ -56,32 +59,35 @@ class Conditional:
     @cached_property
     def by_cell(self) -> Array:
         """The integral over each cell, in two rows: before treatment and after it."""
-        setting = self.catalogue.setting
-        expected = self._offspring.by_cell.copy()
-        for after, label, rates in self._background:
-            period = (setting.treatment_time, setting.end) if after else self._before
-            expected[after] += rates * setting.field.duration(self.theta, label, *period).value
+        timeline, cells = self._timeline, len(self.cells)
+        expected, spells = self._offspring.by_cell.copy(), timeline.spells
+        arising = timeline.expected(self.theta) * timeline.scored
+        for label, (source, cell, share) in enumerate(self._arrivals):
+            for after in (0, 1):
+                among = (spells.status == label) & (timeline.after == after)
+                by_source = np.bincount(spells.cell, arising * among)
+                expected[after] += np.bincount(cell, by_source[source] * share, cells)
         return expected
 
     @property
     def children(self) -> Array:
         """Each event's expected children in the window, were the period boundless."""
-        return self._offspring.by_parent.sum(axis=1)
+        end = self.catalogue.setting.end
+        last = (weight for *_, (_, high), weight in self._offspring.channels if high >= end)
+        return sum(last, np.zeros(len(self.catalogue)))
 
     def gaps(self) -> Array:
         """Return the integral over the window from each scored event back to the one before."""
-        catalogue, setting = self.catalogue, self.catalogue.setting
+        catalogue = self.catalogue
         scored = catalogue.t[catalogue.first_scored :]
         knots = np.unique(np.concatenate([self._before, scored]))
-        after = knots[:-1] >= setting.treatment_time
-        steps = np.zeros(len(after))
-        for period, label, rates in self._background:
-            steps += rates.sum() * np.diff(self._elapsed(label, knots)) * (after == period)
-        for child, label in self.model.channels:
-            own = self.labels == label
-            weight, decay = self._offspring.by_parent[own, child], self._in_time(label)
-            born = lagged_sums(decay, self.support.lag, catalogue.t[own], weight, knots)
-            steps += born * after if child else born
+        steps = np.diff(self._background_until(knots))
+        for _, label, (low, high), weight in self._offspring.channels:
+            own, decay = self.labels == label, self._in_time(label)
+            cuts = np.union1d(knots, np.clip([low, high], knots[0], knots[-1]))
+            born = lagged_sums(decay, self.support.lag, catalogue.t[own], weight[own], cuts)
+            born *= (cuts[:-1] >= low) & (cuts[1:] <= high)
+            steps += np.bincount(np.searchsorted(knots, cuts[1:]) - 1, born, len(steps))
         total = np.concatenate([[0.0], np.cumsum(steps)])
         return np.diff(total[np.searchsorted(knots, scored)], prepend=0.0)
 
@@ -124,37 +130,34 @@ class Conditional:
     def _in_time(self, label: int) -> Decay:
         return self.model.in_time(self.theta, label)
 
-    def _elapsed(self, label: int, times: Array) -> Array:
-        """Return the integral of the background's pace up to some times."""
-        setting = self.catalogue.setting
-        if not setting.field.temporal:
-            return times
-        edges = np.union1d(times, np.linspace(self.start, setting.end, _TIME_STEPS))
-        time_factor = setting.field.time_factor(
-            self.theta, label, (edges[1:] + edges[:-1]) / 2
-        ).value
-        return np.interp(
-            times, edges, np.concatenate([[0.0], np.cumsum(time_factor * np.diff(edges))])
-        )
+    @cached_property
+    def _timeline(self) -> Timeline:
+        return Timeline(self.catalogue.setting, self.theta)
+
+    def _background_until(self, times: Array) -> Array:
+        """Return the integral of the background over the window, up to some times."""
+        timeline, field, total = self._timeline, self.catalogue.setting.field, np.zeros(len(times))
+        spells, rate = timeline.spells, timeline.rate(self.theta).value * timeline.scored
+        edges = np.union1d(spells.cuts, times)
+        for label, (source, _, share) in enumerate(self._arrivals):
+            seen = field.cell_share(self.theta, label).value * np.bincount(source, share)
+            height = rate * seen[spells.cell] * (spells.status == label)
+            opens, closes = (np.searchsorted(edges, ends) for ends in (spells.low, spells.high))
+            change = np.bincount(opens, height, len(edges)) - np.bincount(
+                closes, height, len(edges)
+            )
+            steps = np.cumsum(change)[:-1] * np.diff(field.elapsed(self.theta, label, edges).value)
+            steps *= week_between(self.theta.levels.week if self.theta.levels else None, edges)
+            total += np.concatenate([[0.0], np.cumsum(steps)])[np.searchsorted(edges, times)]
+        return total
 
     @cached_property
-    def _background(self) -> list[tuple[int, int, Array]]:
-        """List (whether after treatment, label, rate by cell at unit pace)."""
-        setting, field = self.catalogue.setting, self.catalogue.setting.field
-        source, cell, share = self._arrivals()
-        terms = []
-        for rate, label, after, _, active in setting.regimes:
-            arising = self.theta[rate] * field.share(self.theta, label).value * active
-            terms.append(
-                (int(after), label, np.bincount(cell, arising[source] * share, len(self.cells)))
-            )
-        return terms
-
-    def _arrivals(self) -> tuple[Array, Array, Array]:
-        """List (patch, cell, the share of the patch's background that is seen in the cell)."""
+    def _arrivals(self) -> list[tuple[Array, Array, Array]]:
+        """List by label (source, cell, the share of the source's background that is seen there)."""
         field, displacement = self.catalogue.setting.field, self.model.displacement(self.theta)
         if displacement is None:
-            return np.arange(len(field.cell)), field.cell, np.ones(len(field.cell))
+            cells = np.arange(len(self.cells))
+            return [(cells, cells, np.ones(len(cells)))] * 2
         patch, points, counts = field.quadrature(_QUADRATURE_POINTS)
         parts = []
         for first in range(0, len(patch), _PARENTS_AT_ONCE):
@@ -163,7 +166,8 @@ class Conditional:
             source = patch[rows][point]
             parts.append((source, cell, table.mass(displacement).value / counts[source]))
         source, cell, share = (np.concatenate(column) for column in zip(*parts, strict=True))
-        return source, cell, share
+        within = (field.within_cell(self.theta, label)[source] for label in (0, 1))
+        return [(field.cell[source], cell, share * own) for own in within]
 
     def _tabulated(self, xy: Array) -> tuple[Array, Array, EdgeTable]:
         """List (point, cell within reach), with the table of a kernel's mass in that cell."""
@@ -172,7 +176,14 @@ class Conditional:
 
     @cached_property
     def _offspring(self) -> _Offspring:
-        result = _Offspring(np.zeros((len(self.catalogue), 2)), np.zeros((2, len(self.cells))))
+        setting, schedule = self.catalogue.setting, self.catalogue.setting.schedule
+        result = _Offspring([], np.zeros((2, len(self.cells))))
+        for child, label in self.model.channels:
+            edges = [setting.treatment_time if child else self.start, setting.end]
+            if child != label and self.model.cross == "local":
+                edges = [setting.treatment_time, *schedule.dates.clip(max=setting.end), setting.end]
+            for period in pairwise(np.unique(edges)):
+                result.channels.append((child, label, period, np.zeros(len(self.catalogue))))
         for label in sorted({parent for _, parent in self.model.channels}):
             parents = np.flatnonzero(self.labels == label)
             for first in range(0, len(parents), _PARENTS_AT_ONCE):
@@ -183,22 +194,17 @@ class Conditional:
         model, theta, support = self.model, self.theta, self.support
         setting, own = self.catalogue.setting, self.catalogue.take(parents)
         event, cell, table = self._tabulated(own.xy)
-        marks = own.mark[event]
+        marks, began = own.mark[event], setting.treatment_time
         inside = table.integrate(model.in_space(theta, label, marks[table.row_of_entry])).value
         inside = inside / model.in_space(theta, label, marks).integral(support.distance**2).value
-        for child in (child for child, parent in model.channels if parent == label):
+        for child, _, (low, high), by_parent in (c for c in result.channels if c[1] == label):
             children = model.productivity(theta, child, label, marks).value * inside
             if child != label and model.cross == "local":
-                children = children * (setting.treated[cell] == child)
-            result.by_parent[parents, child] = np.bincount(event, children, len(parents))
-            for after, (low, high) in enumerate([self._before, (self._before[1], setting.end)]):
-                if after or not child:
-                    born = model.share_of_lags(
-                        theta, support, label, low - own.t, high - own.t
-                    ).value
-                    result.by_cell[after] += np.bincount(
-                        cell, children * born[event], len(self.cells)
-                    )
+                children = children * (setting.schedule.status(cell, np.array(high)) == child)
+            by_parent[parents] = np.bincount(event, children, len(parents))
+            for after, ends in enumerate([(low, min(high, began)), (max(low, began), high)]):
+                born = model.share_of_lags(theta, support, label, *(x - own.t for x in ends)).value
+                result.by_cell[after] += np.bincount(cell, children * born[event], len(self.cells))
 
 
 def lagged_sums(decay: Decay, max_lag: float, t: Array, weight: Array, knots: Array) -> Array:

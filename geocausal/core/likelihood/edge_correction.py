@@ -13,6 +13,7 @@ import scipy
 from geocausal.core.data.shapes import Shapes
 from geocausal.core.numerics.decay import Decay
 from geocausal.core.numerics.derivatives import Factor
+from geocausal.core.numerics.grouping import adder
 from geocausal.core.runtime import Array, compiled, compiled_in_place, compiled_inline, in_threads
 
 _SPACING = 0.25  # Between nodes, in the logarithm of the squared radius.
@@ -61,11 +62,7 @@ class EdgeTable:
 
     def summed(self, group: Array, groups: int, weight: Array) -> "EdgeTable":
         """Add up weighted rows by group."""
-        rows = np.arange(len(group))
-        adder = scipy.sparse.csr_array(
-            (weight.astype(float), (group, rows)), shape=(groups, len(group))
-        )
-        return EdgeTable(adder @ self.weights, self.nodes)
+        return EdgeTable(adder(group, groups, weight) @ self.weights, self.nodes)
 
     @property
     def row_of_entry(self) -> Array:

@@ -43,7 +43,7 @@ def marginal_likelihood(
     known = (
         np.log(control[catalogue.first_scored : first_post]).sum()
         - weights.children[:first_post, 0].sum()
-        - likelihood.immigration.total(theta.frozen()).value
+        - likelihood.immigration.compensator(theta.frozen()).value
     )
     if not len(weights.parent):  # No event excites another, so the labels are independent.
         terms = weights.background * np.exp(-weights.children)

@@ -1,12 +1,15 @@
 """The log-likelihood and its derivatives, for many labellings in one pass over the pairs."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.runtime import Array, compiled
+
+if TYPE_CHECKING:
+    from geocausal.core.likelihood.profile import Profile
 
 #: Hessians vary little between labellings, and are averaged over the first so many.
 HESSIAN_DRAWS = 64
@@ -24,6 +27,10 @@ class Evaluation:
     #: second estimates minus the first near the optimum, and is never indefinite.
     hessian: Array
     outer: Array
+    #: With a flexible background, all the above but ``outer`` are of the profile likelihood.
+    profile: "Profile | None" = None
+    #: What was seen event by event, if it was asked for.
+    moments: "Moments | None" = None
 
     def __add__(self, other: "Evaluation") -> "Evaluation":
         return Evaluation(
@@ -32,6 +39,25 @@ class Evaluation:
             self.hessian + other.hessian,
             self.outer + other.outer,
         )
+
+
+class Moments(NamedTuple):
+    """Means over the labellings, by event. ``1_k`` is its having label k, and λ its intensity."""
+
+    #: ``1_k / λ`` by label, over all the labellings.
+    inverse: Array
+    #: The rest are over those that give the Hessian. ``1_k / λ`` again, and ``1_k / λ²``.
+    inverse_again: Array
+    inverse_square: Array
+    #: ``∇log λ``, and by label ``1_k ∇log λ / λ``.
+    gradient: Array
+    weighted_gradient: Array
+
+    @classmethod
+    def zeros(cls, events: int, parameters: int) -> "Moments":
+        """Make room."""
+        by_label = (np.zeros((events, 2)) for _ in range(3))
+        return cls(*by_label, np.zeros((events, parameters)), np.zeros((events, 2, parameters)))
 
 
 class _Terms(NamedTuple):
@@ -65,6 +91,7 @@ def score_events(
     parent: Array,
     background: list[Factor],
     excitation: dict[tuple[int, int], Factor],
+    moments: Moments,
 ) -> Evaluation:
     """Evaluate ``Σ_i log λ_{r_i}(i)`` over some rows. ``share`` is each event's mean label."""
     immigrant = _Terms.stack(background, names, rows.stop - rows.start)
@@ -74,7 +101,17 @@ def score_events(
     # Among many labellings, the errors of single precision vanish beside the Monte Carlo error.
     scratch = np.empty((len(names), draws), np.float32 if draws > HESSIAN_DRAWS else np.float64)
     value, score, outer = _score_events(
-        scratch, labels, share, rows.start, skip, first, parent, immigrant, triggered, channels
+        scratch,
+        labels,
+        share,
+        rows.start,
+        skip,
+        first,
+        parent,
+        immigrant,
+        triggered,
+        channels,
+        moments,
     )
     # ∇² log λ = ∇²λ / λ − ∇log λ ∇log λᵀ
     hessian = -outer
@@ -126,6 +163,7 @@ def _score_events(
     background: _Terms,
     excitation: _Terms,
     channels: Array,
+    moments: Moments,
 ) -> tuple[Array, Array, Array]:
     """Run the innermost loops over the labellings (index ``m``), so that they vectorise.
 
@@ -215,6 +253,23 @@ def _score_events(
             for m in range(few):
                 total += has[k, m] * term[m]
             background.weight[k, row] = total / few
+        for k in range(2 if len(moments.inverse) else 0):
+            if share[i] == 1 - k:
+                continue
+            part, square = zero, 0.0
+            for m in range(draws):
+                part += has[k, m] * term[m]
+            for m in range(few):
+                square += has[k, m] * np.float64(term[m]) ** 2
+            moments.inverse[i, k], moments.inverse_square[i, k] = part / draws, square / few
+            moments.inverse_again[i, k] = background.weight[k, row]
+            for a in range(parameters):
+                part, weighted = zero, zero
+                for m in range(few):
+                    part += has[k, m] * gradient[a, m]
+                    weighted += has[k, m] * gradient[a, m] * term[m]
+                moments.gradient[i, a] += part / few
+                moments.weighted_gradient[i, k, a] = weighted / few
         for c in range(len(channels)):
             k, label = channels[c, 0], channels[c, 1]
             for p in range(first[row], first[row + 1] if share[i] != 1 - k else 0):

@@ -30,7 +30,7 @@ class Truncation:
         self._catalogue, self._model, self._max_pairs = catalogue, model, max_pairs
         self._likelihood: Likelihood | None = None
         self._widenings = 0
-        wanted = model.support(theta, TAIL)
+        wanted = self._wanted(theta, TAIL)
         self.support = affordable or wanted
         self.support = self._affordable(wanted)
 
@@ -46,25 +46,22 @@ class Truncation:
 
     def trim(self, theta: Theta) -> None:
         """Truncate afresh, if that spares a good share of the pairs."""
-        wanted = self._model.support(theta, TAIL)
-        if wanted.lag * wanted.distance**2 < 0.8 * self.support.lag * self.support.distance**2:
+        wanted = self._wanted(theta, TAIL)
+        spares = wanted.lag * wanted.distance**2 < 0.8 * self.support.lag * self.support.distance**2
+        if spares or (theta.levels and wanted.lag == theta.levels.memory < self.support.lag):
             self.support = self._affordable(wanted)
 
     def is_cut_short(self, theta: Theta) -> bool:
         """Whether the kernels lose too much, within the extent of the study."""
         setting = self._catalogue.setting
-        needed = np.minimum(
-            self._model.support(theta, 5 * TAIL), (setting.end, setting.window.diameter)
-        )
+        needed = np.minimum(self._wanted(theta, 5 * TAIL), (setting.end, setting.window.diameter))
         return bool((needed > self.support).any())
 
     def widen(self, theta: Theta) -> bool:
         """Widen if that is needed and possible, and say whether it was done."""
         if not self.is_cut_short(theta) or self._widenings >= _MOST_WIDENINGS:
             return False
-        wanted = np.clip(
-            self._model.support(theta, TAIL / 2), self.support, np.multiply(self.support, 4)
-        )
+        wanted = np.clip(self._wanted(theta, TAIL / 2), self.support, np.multiply(self.support, 4))
         before, self.support = self.support, self._affordable(Support(*wanted.tolist()))
         self._widenings += 1
         return self.support != before
@@ -78,12 +75,18 @@ class Truncation:
             if not orphans:
                 return
             if tail is not None:
-                self.support = self._affordable(self._model.support(theta, tail))
+                self.support = self._affordable(self._wanted(theta, tail))
         raise InputError(
             f"The model cannot produce the labels of {orphans:,} events: each differs from the "
             "status of its cell, and has no possible parent within reach. Check the labels, "
             "widen max_lag or max_distance, or use cross=True."
         )
+
+    def _wanted(self, theta: Theta, tail: float) -> Support:
+        wanted = self._model.support(theta, tail)
+        if theta.levels is None or getattr(self._model, "max_lag", None):
+            return wanted
+        return wanted._replace(lag=min(wanted.lag, theta.levels.memory))
 
     def _affordable(self, wanted: Support) -> Support:
         n = len(self._catalogue)

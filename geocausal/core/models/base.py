@@ -11,7 +11,7 @@ from geocausal.core.numerics.decay import Decay
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.parameters import Parameter, Theta
 from geocausal.core.runtime import Array
-from geocausal.errors import InputError, require_positive
+from geocausal.errors import InputError, require_choice, require_positive
 
 COMPONENTS = ("control", "treated")
 #: Stands for "no truncation", where infinity would turn derivatives into NaN.
@@ -49,6 +49,8 @@ class Model(ABC):
     lag_decay: float | None = None
     #: Whether both components have the same decay curves.
     shared_decay: ClassVar[bool] = False
+    #: With "shared", both components trigger alike, and only control parameters exist.
+    triggering: Literal["separate", "shared"] = "separate"
 
     @property
     def channels(self) -> list[tuple[int, int]]:
@@ -69,9 +71,17 @@ class Model(ABC):
 
     def rivals(self) -> dict[str, str]:
         """Map each cross-productivity to the one that competes for the same parent's children."""
-        names = [p.name for p in self.parameters() if p.may_vanish]
-        by_channel = dict(zip(self.channels, names, strict=True))
-        return {name: by_channel[j, j] for (k, j), name in by_channel.items() if k != j}
+        parameters = tuple(self.parameters())
+        ones = Theta(
+            {p.name: 1.0 for p in parameters}, tuple(p for p in parameters if p.may_vanish)
+        )
+        names = {c: set(self.productivity(ones, *c, 0.0).log_gradient) for c in self.channels}
+        return {
+            cross: own
+            for (child, parent), found in names.items()
+            for cross in sorted(found - names[parent, parent])
+            for own in sorted(names[parent, parent] - found)
+        }
 
     def productivity(self, theta: Theta, child: int, parent: int, marks: Any) -> Factor:
         """Return the mean number of children, were the window and the period boundless."""
@@ -137,12 +147,19 @@ class TriggeringModel(Model):
     cross: bool | Literal["local"] = False
     max_lag: float | None = None
     max_distance: float | None = None
+    triggering: Literal["separate", "shared"] = "separate"
 
     def __post_init__(self) -> None:
         if self.cross not in (False, True, "local"):
             raise InputError(f"cross={self.cross!r} is not known. Use False, True or 'local'.")
         if self.cross != "local":
             object.__setattr__(self, "cross", bool(self.cross))
+        require_choice("triggering", self.triggering, ("separate", "shared"))
+        if self.triggering == "shared" and self.cross:
+            raise InputError(
+                "With triggering='shared' a child's label changes nothing, so cross= has no "
+                "meaning. Drop one of the two."
+            )
         require_positive("max_lag", self.max_lag, "days")
         require_positive("max_distance", self.max_distance, "kilometres")
 
@@ -150,6 +167,10 @@ class TriggeringModel(Model):
     def channels(self) -> list[tuple[int, int]]:
         """The possible (child, parent) labels."""
         return [(0, 0), (1, 1), (0, 1), (1, 0)] if self.cross else [(0, 0), (1, 1)]
+
+    def _own(self, label: int) -> int:
+        """Return the label whose parameters a label uses."""
+        return 0 if self.triggering == "shared" else label
 
     def _productivities(self, symbol: str, remark: str = "") -> list[Parameter]:
         return [
@@ -163,11 +184,13 @@ class TriggeringModel(Model):
                 twin=f"{symbol}_00" if child == parent == 1 else None,
             )
             for child, parent in self.channels
+            if self._own(parent) == parent
         ]
 
     def _initial_productivities(self, symbol: str, value: float) -> dict[str, float]:
         return {
-            f"{symbol}_{child}{parent}": value if child == parent else value / 10
+            f"{symbol}_{self._own(child)}{self._own(parent)}": value
+            / (1 if child == parent else 10)
             for child, parent in self.channels
         }
 

@@ -44,8 +44,9 @@ class ETAS(TriggeringModel):
     max_lag : float, default 100
         Where triggering ends, in days. This is part of the model, and moves the estimates.
     lag_decay : float, optional
-        Choose ``max_lag`` as the paper does: where the kernel, fitted to the events before
-        treatment, has fallen by this share of its height. The paper takes 0.95.
+        Choose ``max_lag`` where the kernel, fitted to the scored events before treatment, has
+        fallen by this share of its height. The paper takes 0.95, and fits the first half of those
+        events; under `KDE`, which trains on that half, this fits the second.
     max_distance : float, default 40
         Where triggering ends, in kilometres. For no limit on either, give ``float("inf")``.
     magnitudes : {"observed", "gutenberg-richter"}, default "observed"
@@ -53,6 +54,9 @@ class ETAS(TriggeringModel):
     b_value, m_max : float, optional
         The slope and the upper end of the Gutenberg-Richter law, where it is used. By default
         they are estimated from the events, or without events are 1 and ``m0 + 4``.
+    triggering : {"separate", "shared"}, default "separate"
+        With "shared", treatment changes the background alone, and the control parameters describe
+        all triggering. That is more precise, and wrong if treatment changes how events spread.
     """
 
     magnitude: str = "mag"
@@ -95,6 +99,7 @@ class ETAS(TriggeringModel):
                 twin=self._alpha(0, 0) if any(channel) and not self.shared_alpha else None,
             )
             for channel in self.channels
+            if self._own(channel[1]) == channel[1]
         }
         return [
             *self._productivities("A", " of magnitude m0"),
@@ -126,7 +131,7 @@ class ETAS(TriggeringModel):
 
     def productivity(self, theta: Theta, child: int, parent: int, marks: Any) -> Factor:
         """Return the mean number of children."""
-        base = Factor.parameter(theta, f"A_{child}{parent}")
+        base = Factor.parameter(theta, f"A_{self._own(child)}{self._own(parent)}")
         return base * Factor.exp(theta, {self._alpha(child, parent): marks})
 
     def in_time(self, theta: Theta, parent: int) -> PowerLaw:
@@ -160,4 +165,4 @@ class ETAS(TriggeringModel):
         return Marks(values, law(float(np.interp(observed.mean(), means, slopes))))
 
     def _alpha(self, child: int, parent: int) -> str:
-        return "alpha_m" if self.shared_alpha else f"alpha_m_{child}{parent}"
+        return "alpha_m" if self.shared_alpha else f"alpha_m_{self._own(child)}{self._own(parent)}"

@@ -32,6 +32,9 @@ class Hawkes(TriggeringModel):
     max_lag, max_distance : float, optional
         Where the kernel is cut, in days and kilometres. By default it is cut where that
         changes nothing that matters, and the cut follows the estimates.
+    triggering : {"separate", "shared"}, default "separate"
+        With "shared", treatment changes the background alone, and the control parameters describe
+        all triggering. That is more precise, and wrong if treatment changes how events spread.
     """
 
     def parameters(self) -> list[Parameter]:
@@ -44,19 +47,20 @@ class Hawkes(TriggeringModel):
                 twin=f"{symbol}_0" if label else None,
             )
             for symbol, meaning in (("alpha", "with squared distance"), ("beta", "with time"))
-            for label in (0, 1)
+            for label in sorted({0, self._own(1)})
         ]
 
     def initial(self, scales: Scales, marks: Marks) -> dict[str, float]:
         """Suggest starting values."""
         alpha, beta = 2 / scales.distance**2, 2 / scales.lag
-        decays = {"alpha_0": alpha, "alpha_1": alpha, "beta_0": beta, "beta_1": beta}
+        decays = {"alpha_0": alpha, "beta_0": beta}
+        decays |= {f"alpha_{self._own(1)}": alpha, f"beta_{self._own(1)}": beta}
         return self._initial_productivities("K", scales.branching) | decays
 
     def support(self, theta: Theta, tail: float) -> Support:
         """Return the truncation at which an event loses at most ``tail`` children."""
         lags, distances = [], []
-        for parent in (0, 1):
+        for parent in {0, self._own(1)}:
             children = sum(theta[f"K_{k}{label}"] for k, label in self.channels if label == parent)
             depth = np.log(max(children / tail, np.e))
             lags.append(depth / theta[f"beta_{parent}"])
@@ -65,12 +69,12 @@ class Hawkes(TriggeringModel):
 
     def productivity(self, theta: Theta, child: int, parent: int, marks: Any) -> Factor:
         """Return the mean number of children."""
-        return Factor.parameter(theta, f"K_{child}{parent}")
+        return Factor.parameter(theta, f"K_{self._own(child)}{self._own(parent)}")
 
     def in_time(self, theta: Theta, parent: int) -> Exponential:
         """Return the decay in the lag."""
-        return Exponential(Factor.parameter(theta, f"beta_{parent}"))
+        return Exponential(Factor.parameter(theta, f"beta_{self._own(parent)}"))
 
     def in_space(self, theta: Theta, parent: int, marks: Any) -> Exponential:
         """Return the decay in the squared distance."""
-        return Exponential(Factor.parameter(theta, f"alpha_{parent}"))
+        return Exponential(Factor.parameter(theta, f"alpha_{self._own(parent)}"))

@@ -19,7 +19,8 @@ def all_parameters(model: Model, setting: Setting) -> list[Parameter]:
     ]
     if setting.own_rate:
         rates.append(Parameter("mu_pre", "the same, before treatment"))
-    return rates + model.parameters() + setting.field.parameters(0.0, setting.end)
+    covariates = setting.field.parameters(0.0, setting.end)
+    return rates + model.parameters() + covariates + setting.schedule.parameters()
 
 
 def checked(values: object, parameters: list[Parameter], option: str) -> dict[str, float]:

@@ -54,6 +54,20 @@ class Factor:
         }
         return cls(value, log_gradient, log_hessian)
 
+    @classmethod
+    def where(cls, condition: Array, yes: "Factor", no: "Factor") -> "Factor":
+        """Choose between two factors, row by row."""
+
+        def merged(first: Mapping[_K, Any], second: Mapping[_K, Any]) -> dict[_K, Any]:
+            keys = {**second, **first}
+            return {k: np.where(condition, first.get(k, 0.0), second.get(k, 0.0)) for k in keys}
+
+        return cls(
+            np.where(condition, yes.value, no.value),
+            merged(yes.log_gradient, no.log_gradient),
+            merged(yes.log_hessian, no.log_hessian),
+        )
+
     def __mul__(self, other: "Factor | Array | float") -> "Factor":
         if not isinstance(other, Factor):
             return Factor(self.value * other, self.log_gradient, self.log_hessian)

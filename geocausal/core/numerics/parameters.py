@@ -2,10 +2,14 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from geocausal.core.runtime import Array
+
+if TYPE_CHECKING:
+    from geocausal.core.background.levels import Levels
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,10 @@ class Parameter:
     treated: bool = False
     #: The control parameter that gives it a starting value.
     twin: str | None = None
+    #: The standard deviation of a Gaussian prior on the working scale, if it has one. The prior's
+    #: centre is a value or, without one, the twin.
+    prior_sd: float | None = None
+    prior_centre: float | None = None
 
     def to_working(self, value: float) -> float:
         """Move a value to the working scale."""
@@ -41,6 +49,8 @@ class Theta:
 
     values: Mapping[str, float]
     free: tuple[Parameter, ...] = ()
+    #: The many penalised terms of a flexible background, which are kept apart from the rest.
+    levels: "Levels | None" = None
 
     def __getitem__(self, name: str) -> float:
         return self.values[name]
@@ -67,6 +77,25 @@ class Theta:
             np.array([p.to_working(p.low) for p in self.free]),
             np.array([p.to_working(p.high) for p in self.free]),
         )
+
+    def prior(self) -> tuple[float, Array, Array]:
+        """Return the log of the priors, its gradient, and their precision."""
+        names, n = self.names, len(self.free)
+        value, gradient, precision = 0.0, np.zeros(n), np.zeros((n, n))
+        for a, p in enumerate(self.free):
+            if p.prior_sd is None:
+                continue
+            contrast, centre = np.eye(n)[a], p.prior_centre
+            if centre is None:
+                assert p.twin is not None
+                centre = self[p.twin]
+                if p.twin in names:
+                    contrast[names.index(p.twin)] = -1.0
+            gap = (p.to_working(self[p.name]) - p.to_working(centre)) / p.prior_sd
+            value -= gap**2 / 2
+            gradient -= gap * contrast / p.prior_sd
+            precision += np.outer(contrast, contrast) / p.prior_sd**2
+        return value, gradient, precision
 
     def moved(self, step: Array) -> "Theta":
         """Take a step on the working scale, stopping at the bounds."""

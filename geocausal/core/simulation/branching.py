@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocausal.core.data.catalogue import Catalogue, Regime, Setting
+from geocausal.core.background.timeline import Timeline
+from geocausal.core.data.catalogue import Catalogue, Setting
+from geocausal.core.data.schedule import Schedule
 from geocausal.core.models import Model, Support
 from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array
@@ -40,10 +42,11 @@ def simulate(
     rng: np.random.Generator,
     *,
     history: Catalogue | None = None,
+    schedule: Schedule | None = None,
     max_events: float = MAX_EVENTS,
 ) -> Simulation:
-    """Simulate from ``setting.scored_from`` to the end, under the setting's allocation."""
-    theta, field = theta.frozen(), setting.field
+    """Simulate from ``setting.scored_from`` to the end, by default under the setting's schedule."""
+    theta, field, z = theta.frozen(), setting.field, schedule or setting.schedule
     start, total = max(setting.scored_from, 0.0), 0
 
     def counts(expected: Array) -> Array:
@@ -65,25 +68,33 @@ def simulate(
         patch = field.patches.locate(xy)
         kept = patch >= 0
         if only_in is not None:
-            kept &= (setting.treated[field.cell[patch]] & (t > setting.treatment_time)) == only_in
+            kept &= z.status(field.cell[patch], t) == only_in
         marks = setting.marks.draw(rng.random(np.count_nonzero(kept)))
         labels = np.full(len(marks), label, np.uint8)
         return _Generation(t[kept], xy[kept], marks, patch[kept], labels, parent[kept])
 
-    def immigrants(regime: Regime) -> _Generation:
-        rate, label, _, period, active = regime
-        duration = field.duration(theta, label, *period).value
-        expected = theta[rate] * duration * field.share(theta, label).value * active
-        patch = np.repeat(np.arange(len(expected)), counts(expected))
-        xy = field.scatter(patch, rng.random((len(patch), 3)), rng)
+    def immigrants(label: int, among: Array) -> _Generation:
+        """Draw the background events of some spells: their patches, places, and then times."""
+        spells, expected = timeline.spells, timeline.expected(theta) * among
+        by_cell = np.bincount(spells.cell, expected)
+        by_patch = by_cell[field.cell] * field.within_cell(theta, label)
+        patch = np.repeat(np.arange(len(by_patch)), counts(by_patch))
+        xy, cell = field.scatter(patch, rng.random((len(patch), 3)), rng), field.cell[patch]
+        if theta.levels and theta.levels.hot_spots:
+            xy = theta.levels.hot_spots.relocate(xy, cell, field.cells, rng)
         xy += draw_displacements(model, theta, support, rng.random((len(patch), 2))).xy
-        t = field.draw_times(theta, label, *period, rng.random(len(patch)))
+        total, ends = np.cumsum(expected), np.cumsum(by_cell)
+        target = ends[cell] - rng.random(len(patch)) * by_cell[cell]
+        possible = np.flatnonzero(expected)
+        spell = possible[np.searchsorted(total[possible][:-1], target)]
+        left = np.clip((total[spell] - target) / expected[spell], 0.0, 1 - 1e-12)
+        t = field.draw_times(theta, label, spells.low[spell].clip(0), spells.high[spell], left)
         return seen(t, xy, label, np.full(len(patch), -1), None)
 
     def children(parents: _Generation, offset: int, child: int, label: int) -> _Generation:
         rows = np.flatnonzero(parents.label == label)
         t, marks = parents.t[rows], parents.mark[rows]
-        low, high = (setting.treatment_time if child else start) - t, setting.end - t
+        low, high = (z.onset if child else start) - t, setting.end - t
         expected = model.productivity(theta, child, label, marks).value
         expected = expected * model.share_of_lags(theta, support, label, low, high).value
         own = np.repeat(np.arange(len(rows)), counts(expected))
@@ -93,14 +104,17 @@ def simulate(
         born = np.maximum(t[own] + step.lag, np.nextafter(t[own], np.inf))
         return seen(born, parents.xy[rows[own]] + step.xy, child, offset + rows[own], only_in)
 
-    parts = [immigrants(regime) for regime in setting.regimes]
+    timeline = Timeline(setting, theta, z)
+    after, status = timeline.after & timeline.scored, timeline.spells.status
+    stages = (0, timeline.scored & ~after & ~status), (0, after & ~status), (1, status)
+    parts = [immigrants(label, among) for label, among in stages]
     if history is not None:
         control, orphan = np.zeros(len(history), np.uint8), np.full(len(history), -1)
         parts.insert(
             0, _Generation(history.t, history.xy, history.mark, history.patch, control, orphan)
         )
     generations = [_joined(parts)]
-    channels = [c for c in model.channels if setting.treated.any() or not any(c)]
+    channels = [c for c in model.channels if z.treated.any() or not any(c)]
     while channels and len(generations[-1].t):
         offset, total = total, total + len(generations[-1].t)
         generations.append(_joined([children(generations[-1], offset, *c) for c in channels]))

@@ -2,15 +2,16 @@
 
 from collections import Counter
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from geocausal.core.estimands import measure
+from geocausal.core.estimands.contrasts import contrast
 from geocausal.core.estimands.measure import MeanMeasure
+from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.estimation.solve import solve
 from geocausal.core.models import Support
 from geocausal.core.numerics.parameters import Theta
@@ -21,7 +22,7 @@ from geocausal.results.estimands import Estimands
 from geocausal.results.estimate import Estimates
 from geocausal.results.resampling.refitting import Refitter, checkpoint_key
 from geocausal.results.resampling.replicates import run_replicates
-from geocausal.results.state import FitState, Functional
+from geocausal.results.state import Comparison, FitState, Functional
 from geocausal.results.tables import parameter_table
 from geocausal.study.study import checked_seed
 
@@ -40,16 +41,33 @@ class _Refits:
         self._cache: dict[int | None, MeanMeasure] = {}
 
     def estimates(self, functional: Functional) -> Estimates:
-        centre, deviations = self.fit.estimates(functional), self.deviations(functional)
-        lower, upper = centre.value + np.quantile(deviations, [0.025, 0.975], axis=0)
-        return centre._replace(se=deviations.std(axis=0, ddof=1), lower=lower, upper=upper)
+        centre = self.fit.estimates(functional)
+        return _spread_about(centre, self.deviations(functional))
+
+    def percent(self, comparison: Comparison) -> Estimates:
+        centre, trusting = self.fit.percent(comparison), self._trusting.percent(comparison)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            pairs = (comparison(self._measure(k)) for k in (None, *self.refits))
+            logs = np.array([np.log(new.value / old.value) for new, old in pairs])
+            factors = np.exp((logs[1:] - logs[0]) * _excess(centre, trusting))
+        return _spread_about(centre, (100 + centre.value) * (factors - 1))
+
+    def values(self, functional: Functional) -> Array:
+        return self.fit.values(functional)
 
     def deviations(self, functional: Functional) -> Array:
-        """Return each refit's value minus the fit's, with common random numbers."""
-        values = np.array(
-            [measure.value(functional(self._measure(k))) for k in (None, *self.refits)]
-        )
-        return values[1:] - values[0]
+        """Return each refit's value minus the fit's, with common random numbers.
+
+        The refits come from the model. So they are spread further by as much as the fit's robust
+        standard error passes the model's.
+        """
+        values = np.array([functional(self._measure(k)).value for k in (None, *self.refits)])
+        excess = _excess(self.fit.estimates(functional), self._trusting.estimates(functional))
+        return (values[1:] - values[0]) * excess
+
+    @cached_property
+    def _trusting(self) -> FitState:
+        return self.fit.with_model_intervals()
 
     def _measure(self, replicate: int | None) -> MeanMeasure:
         if replicate in self._cache:
@@ -58,9 +76,9 @@ class _Refits:
         theta, support = descent.theta.frozen(), descent.support
         if replicate is not None:
             refit = self.refits[replicate]
-            theta, support = Theta(refit["values"]), Support(*refit["reach"])
-        paths = int(max(descent.paths * _SHARE_OF_PATHS, min(descent.paths, 2**16)))
-        found = MeanMeasure(replace(descent, theta=theta, support=support, paths=paths))
+            levels = theta.levels and theta.levels.at(np.array(refit["levels"]))
+            theta, support = Theta(refit["values"], (), levels), Support(*refit["reach"])
+        found = MeanMeasure(replace(descent, theta=theta, support=support)).rough(_SHARE_OF_PATHS)
         if len(self.study.partition) ** 2 * self._n < _MOST_CACHED_ENTRIES:
             self._cache[replicate] = found
         return found
@@ -69,6 +87,15 @@ class _Refits:
         reasons = ", ".join(f"{count} {reason}" for reason, count in self.failures.items())
         failed = f"{self._n - len(self.refits)} of {self._n} refits failed"
         return f"Parametric bootstrap: {failed}" + (f" ({reasons})" if reasons else "")
+
+
+def _excess(robust: Estimates, trusting: Estimates) -> Array:
+    return np.where(trusting.se > 0, robust.se / np.maximum(trusting.se, 1e-300), 1.0)
+
+
+def _spread_about(centre: Estimates, deviations: Array) -> Estimates:
+    lower, upper = centre.value + np.quantile(deviations, [0.025, 0.975], axis=0)
+    return centre._replace(se=deviations.std(axis=0, ddof=1), lower=lower, upper=upper)
 
 
 class Bootstrap(Estimands):
@@ -103,12 +130,12 @@ class Bootstrap(Estimands):
 
     def daite_draws(self, a: Allocation = "observed", b: Allocation = "none") -> pd.Series:
         """Return the `daite` of each refit that succeeded."""
-        first, second = self._allocation(a), self._allocation(b)
+        pair = self._pair(a, b)
 
-        def contrast(m: MeanMeasure) -> Array:
-            return (m.counts(first) - m.counts(second)).sum(axis=0)
+        def effect(measure: MeanMeasure) -> Quantity:
+            return contrast(measure, *pair).total()
 
-        draws = self.state.fit.estimates(contrast).value + self.state.deviations(contrast)
+        draws = self.state.values(effect) + self.state.deviations(effect)[:, 0]
         return pd.Series(draws, index=list(self.state.refits), name="daite")
 
 
@@ -143,7 +170,7 @@ def _refit(refitter: Refitter, seed: int, labelled: bool, replicate: int) -> dic
         catalogue, labels, _ = refitter.simulate(rng)
         if catalogue.first_post == len(catalogue):
             return {"failure": "had no events after treatment"}
-        spec = replace(refitter.spec, seed=int(rng.integers(2**31)))
+        spec = replace(refitter.spec, seed=int(rng.integers(2**31)), intervals="model")
         solution = solve(catalogue, spec, labels if labelled else None)
     except BudgetError:
         return {"failure": "grew too large"}
@@ -151,4 +178,6 @@ def _refit(refitter: Refitter, seed: int, labelled: bool, replicate: int) -> dic
         return {"failure": "could not be fitted"}
     if solution.optimum.failure:
         return {"failure": "did not converge"}
-    return {"values": dict(solution.theta.values), "reach": list(solution.support)}
+    levels = solution.theta.levels and solution.theta.levels.coefficients
+    found = {"values": dict(solution.theta.values), "reach": list(solution.support)}
+    return found if levels is None else found | {"levels": levels}

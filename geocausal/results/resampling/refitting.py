@@ -38,7 +38,7 @@ class Refitter:
         if not METHODS[spec.method].maximises:  # Its start is part of the estimator.
             initial = dict(spec.initial)
         options = {"mc_error": _MC_ERROR, **spec.options} if spec.method == "sem" else spec.options
-        spec = replace(spec, model=model, initial=initial, options=options)
+        spec = replace(spec, model=model, initial=initial, options=options, max_seconds=None)
         return cls(fit.study.catalogue, spec, solution)
 
     def simulate(self, rng: np.random.Generator) -> branching.Simulation:

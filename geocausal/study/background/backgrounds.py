@@ -62,7 +62,8 @@ class LogLinear:
     Parameters
     ----------
     covariates : list of str, or dict, optional
-        Columns of the cells, or sources by name. Each gets a coefficient ``b_<name>``.
+        Columns of the cells, or sources by name. Each gets a coefficient ``b_<name>``, and
+        categories get ``b_<name>_<category>`` for each but the first.
     exposure : source, optional
         A count that the background is proportional to, such as the population of each polygon
         or pixel.
@@ -111,18 +112,61 @@ class LogLinear:
         return self.shared if isinstance(self.shared, bool) else name in _listed(self.shared)
 
 
-Background = KDE | LogLinear | None
+@dataclass(frozen=True)
+class Uniform:
+    """A background that is the same everywhere and at all times. ``background=None`` means this.
+
+    Real events are never like that, and what the background lacks passes for triggering or for an
+    effect. Use it on simulated events, or to follow the paper.
+    """
+
+
+@dataclass(frozen=True)
+class Flexible:
+    r"""A background with a level for each cell, a common curve in time, and hot spots within cells.
+
+    .. math:: \log B_k(t, s) = \log \mu_k + a_{cell(s)} + f(t) + \log w(s) + covariates
+
+    All of it is fitted together with the triggering, and shrunk as far as the data allow: even
+    events get the uniform background back. The effect may vary by cell and with the time since the
+    start. It is the default of ``fit``. In a simulation its levels and its curve are flat.
+
+    Parameters
+    ----------
+    covariates : list of str, or dict, optional
+        As in `LogLinear`. A column of categories gets a coefficient for each but the first.
+    exposure : source, optional
+        A count, such as the population, to which the levels are relative.
+    season : float, optional
+        The length of a cycle in days, such as 365.25.
+    """
+
+    covariates: Sequence[str] | Mapping[str, Any] = ()
+    exposure: Any = field(default=None, kw_only=True)
+    season: float | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.covariates is None:
+            object.__setattr__(self, "covariates", ())
+        as_log_linear(self)
+
+
+Background = Flexible | Uniform | KDE | LogLinear | None
 
 
 def as_log_linear(background: object) -> LogLinear:
-    """Return any background in its most general form."""
+    """Return the part of any background that has no levels, in its most general form."""
     if isinstance(background, LogLinear):
         return background
-    if background is None or isinstance(background, KDE):
-        return LogLinear(kde=background)
+    if isinstance(background, Flexible):
+        return LogLinear(
+            background.covariates, exposure=background.exposure, season=background.season
+        )
+    if background is None or isinstance(background, KDE | Uniform):
+        return LogLinear(kde=background if isinstance(background, KDE) else None)
     raise InputError(
-        "background must be geocausal.KDE(), geocausal.LogLinear(...), or None for a uniform "
-        f"one, not {background!r}."
+        "background must be geocausal.Flexible(), geocausal.KDE(), geocausal.LogLinear(...), or "
+        f"geocausal.Uniform(), with the brackets, not {background!r}."
     )
 
 

@@ -1,5 +1,6 @@
 """Covariates in space, as values on polygons: from the cells, another layer or a raster."""
 
+from collections.abc import Hashable, Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from geocausal.errors import FileError, GeocausalError, InputError, listing, war
 from geocausal.study.columns import require_column
 from geocausal.study.geometry.partition import Partition
 
-_MOST_PIXELS = 40_000
+_MOST_PIXELS, _MOST_CATEGORIES = 40_000, 30
 _RASTER_SUFFIXES = {".tif", ".tiff", ".vrt", ".img", ".asc", ".nc"}
 
 
@@ -27,13 +28,41 @@ class Layer(NamedTuple):
     areas: Array
 
 
+def indicators(
+    name: str, source: Any, cells: GeoDataFrame, coded: bool
+) -> Iterator[tuple[str, Any, GeoDataFrame]]:
+    """Yield (name, source, cells) for a covariate, or for each of its categories but the first.
+
+    With ``coded``, a categorical column counts as categories even if they are numbers.
+    """
+    is_pair = isinstance(source, tuple) and len(source) == 2 and isinstance(source[0], GeoDataFrame)
+    frame, column = source if is_pair else (cells, source)
+    values = frame[column] if isinstance(column, Hashable) and column in frame.columns else None
+    if not isinstance(values, pd.Series) or not (
+        (coded and isinstance(values.dtype, pd.CategoricalDtype))
+        or (values.notna().any() and pd.to_numeric(values, errors="coerce").isna().all())
+    ):
+        yield name, source, cells
+        return
+    categories = pd.Categorical(values).remove_unused_categories().categories
+    if not 2 <= len(categories) <= _MOST_CATEGORIES:
+        raise InputError(
+            f"The covariate {name!r} has {len(categories):,} categories, and needs from 2 to "
+            f"{_MOST_CATEGORIES}. Drop it, or merge some."
+        )
+    for category in categories[1:]:
+        own = frame.copy()
+        own[column] = (values == category).astype(float).where(values.notna())
+        yield (f"{name}_{category}", *(((own, column), cells) if is_pair else (column, own)))
+
+
 def read_layer(source: Any, name: str, cells: GeoDataFrame, partition: Partition) -> Layer:
     """Read a source of values. For a column of the cells, the polygons are the partition's own."""
     is_file = isinstance(source, str) and Path(source).suffix.lower() in _RASTER_SUFFIXES
     if isinstance(source, PathLike) or (is_file and source not in cells.columns):
         return _raster(Path(source), partition)
     if isinstance(source, str):
-        values = _numbers(require_column(cells, source, "cells", "LogLinear"))[partition.rows]
+        values = _numbers(require_column(cells, source, "cells", "background"))[partition.rows]
         if np.isnan(values).any():
             raise InputError(
                 f"Column {source!r} has no finite value for cells "
@@ -42,7 +71,7 @@ def read_layer(source: Any, name: str, cells: GeoDataFrame, partition: Partition
         return Layer(partition.polygons, values, partition.areas)
     if isinstance(source, tuple) and len(source) == 2 and isinstance(source[0], GeoDataFrame):
         frame, column = source
-        values = _numbers(require_column(frame, column, f"polygons of {name!r}", "LogLinear"))
+        values = _numbers(require_column(frame, column, f"polygons of {name!r}", "background"))
         try:
             layer = Partition.from_frame(frame.reset_index(drop=True), partition.plane)
         except InputError as error:
@@ -59,8 +88,8 @@ def _numbers(column: pd.Series) -> Array:
         values = pd.to_numeric(column).to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError):
         raise InputError(
-            f"Column {column.name!r} must hold numbers. For categories, make a 0/1 column for "
-            "each but one, with pandas.get_dummies(drop_first=True)."
+            f"Column {column.name!r} must hold numbers, or else categories alone, but it mixes "
+            "numbers and text. Correct it, or make all its values text."
         ) from None
     return np.where(np.isfinite(values), values, np.nan)
 

@@ -17,8 +17,14 @@ from geocausal.core.background.kde import (
 from geocausal.core.data.shapes import Shapes
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
-from geocausal.study.background.backgrounds import KDE, LogLinear
-from geocausal.study.background.covariates import read_layer
+from geocausal.study.background.backgrounds import (
+    KDE,
+    Background,
+    Flexible,
+    LogLinear,
+    as_log_linear,
+)
+from geocausal.study.background.covariates import indicators, read_layer
 from geocausal.study.background.patches import Patches
 from geocausal.study.geometry.partition import Partition, active_geometry
 from geocausal.study.time.clock import Clock
@@ -31,7 +37,7 @@ _EXPOSURE = None
 
 
 def build_field(
-    background: LogLinear,
+    asked: Background,
     cells: GeoDataFrame,
     partition: Partition,
     window: Shapes,
@@ -45,12 +51,18 @@ def build_field(
     ``times`` are those of treatment and of the end, and ``training`` the places that a KDE may
     use. With ``flat``, a KDE is averaged on small patches, as dispersal needs.
     """
+    background, flexible = as_log_linear(asked), isinstance(asked, Flexible)
     sources, kde = background.sources, background.kde
     in_time = {name: s for name, s in sources.items() if callable(s) or isinstance(s, pd.Series)}
-    patches, words = Patches.of(partition), []
+    patches, shared = Patches.of(partition), {}
+    words = ["flexible"] if flexible else []
     for name in (name for name in sources if name not in in_time):
-        layer = read_layer(sources[name], name, cells, partition)
-        patches = patches.cut(layer, name, f"The covariate {name!r}")
+        for term, source, frame in indicators(name, sources[name], cells, flexible):
+            layer, shared[term] = (
+                read_layer(source, name, frame, partition),
+                background.shares(name),
+            )
+            patches = patches.cut(layer, term, f"The covariate {name!r}")
     if background.exposure is not None:
         layer = read_layer(background.exposure, "exposure", cells, partition)
         patches = patches.cut(
@@ -76,14 +88,13 @@ def build_field(
     if kde is not None:
         field = _smoothed(field, kde, training, bandwidth, flat)
     spatial = [
-        Covariate(name, background.shares(name), values)
+        Covariate(name, shared[name], values)
         for name, values in patches.values.items()
         if name is not _EXPOSURE
     ]
     temporal = _time_covariates(background, in_time, clock, *times)
-    grid = np.linspace(0, times[1], 1001)
     spreads = [np.ptp(c.values[field.mass > 0]) for c in spatial] + [
-        np.ptp(c.at(grid)) for c in temporal
+        c.moments(0.0, times[1])[1] for c in temporal
     ]
     for covariate, spread in zip([*spatial, *temporal], spreads, strict=True):
         if not spread > 0:
@@ -92,7 +103,7 @@ def build_field(
             )
     if spreads:
         words.append("log-linear in " + ", ".join(c.name for c in [*spatial, *temporal]))
-    field = replace(field, spatial=tuple(spatial), temporal=tuple(temporal))
+    field = replace(field, spatial=tuple(spatial), temporal=tuple(temporal), flexible=flexible, in_days=flexible and clock.dated)
     return field, patches, "; ".join(words) or "uniform"
 
 
@@ -166,5 +177,5 @@ def _steps(source: Any, name: str, clock: Clock, end: float) -> Array:
     if levels.shape != knots.shape or not np.isfinite(levels).all():
         raise InputError(f"The covariate {name!r} must give one finite number for each time.")
     table = np.array([knots, levels])[:, np.argsort(knots, kind="stable")]
-    table[1] -= TimeCovariate(name, True, table, "steps").at(np.linspace(0, end, 1001)).mean()
+    table[1] -= TimeCovariate(name, True, table, "steps").moments(0.0, end)[0]
     return table

@@ -45,7 +45,7 @@ def compensator(found, end):
     likelihood = Likelihood(catalogue, found.model, found.support)
     children = likelihood.weights(found.theta).children
     own = children[np.arange(len(catalogue)), found.labels[: len(catalogue)]]
-    return own.sum() + likelihood.immigration.total(found.theta).value
+    return own.sum() + likelihood.immigration.compensator(found.theta).value
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -62,8 +62,9 @@ def _counts(predicted: Predicted, labels: Array) -> Array:
 def _background(likelihood: Likelihood, theta: Theta, rng: np.random.Generator) -> Array:
     setting, model = likelihood.catalogue.setting, likelihood.model
     field, cell = setting.field, setting.field.cell
-    total = theta["mu_0"] * field.duration(theta, 0, setting.treatment_time, setting.end).value
-    expected = total * field.share(theta, 0).value * ~setting.treated[cell]
+    timeline = likelihood.immigration.timeline(theta)
+    counted = timeline.expected(theta) * (timeline.after & ~timeline.spells.status)
+    expected = np.bincount(timeline.spells.cell, counted)[cell] * field.within_cell(theta, 0)
     if model.disperses:
         each = _IMMIGRANTS // len(cell) + 1
         patch = np.repeat(np.arange(len(cell)), each)

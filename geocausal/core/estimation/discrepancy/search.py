@@ -79,7 +79,7 @@ def discrepancy(likelihood: Likelihood, theta: Theta, options: Options) -> Optim
         rounds.append(Round(theta.values, maximum.value, float(flips)))
         drift = _drift(path[-_WATCHED - 1 :], maximum.information)
         settled = len(rounds) >= _WATCHED and drift <= tuning["tolerance"]
-        if settled and len(rounds) >= tuning["rounds"]:
+        if (settled and len(rounds) >= tuning["rounds"]) or options.progress(0, "proposing labels"):
             break
 
     failure = ""

@@ -1,0 +1,137 @@
+"""The shape of the background within cells: Gaussian bumps around the cell's other events.
+
+Within a cell, the density is a mixture of an even part and of one kernel density for each of
+several widths. Each event counts by its probability of being background. Those within ``memory``
+of the time in question are left out, so that no event explains itself or its own cluster.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.data.shapes import Shapes
+from geocausal.core.likelihood.edge_correction import EdgeTable
+from geocausal.core.numerics.decay import Exponential
+from geocausal.core.numerics.derivatives import Factor
+from geocausal.core.runtime import Array, compiled, in_threads
+
+#: Each width is a third of the one before, and the first a third of a typical cell's side.
+_WIDTHS = 5
+_MOST_PER_CELL = 1000
+#: Each kernel density starts from this many events that are spread evenly.
+_EVEN_EVENTS = 1.0
+_CHUNK, _MOST_TRIES = 2048, 200
+
+
+@dataclass(frozen=True, eq=False)
+class HotSpots:
+    """Bumps, in order of cell."""
+
+    cell: Array
+    t: Array
+    xy: Array
+    #: By bump and width: the share of its mass that lies in its cell.
+    inside: Array
+    widths: Array
+    #: Each bump's probability of being background.
+    weight: Array
+    #: The share of each width in the mixture. What is left is even.
+    shares: Array
+    memory: float
+
+    @classmethod
+    def around(
+        cls, catalogue: Catalogue, rows: Array, widths: Array | None = None
+    ) -> tuple["HotSpots", Array]:
+        """Put bumps with no share yet on some events. Return them, and the event under each."""
+        field = catalogue.setting.field
+        rows = rows[np.argsort(catalogue.cell[rows], kind="stable")]
+        cell = catalogue.cell[rows]
+        rank, count = np.arange(len(rows)) - np.searchsorted(cell, cell), np.bincount(cell)[cell]
+        rows = rows[rank % -(-count // _MOST_PER_CELL) == 0]
+        cell, xy = catalogue.cell[rows], catalogue.xy[rows]
+        if widths is None:
+            side = np.exp(np.log(np.bincount(field.cell, field.area)[cell]).mean() / 2)
+            widths = side / 3.0 ** np.arange(1, _WIDTHS + 1)
+        table = EdgeTable.build(field.cells, xy, 5 * widths[0], cell)
+        inside = np.column_stack(
+            [table.mass(Exponential(Factor(0.5 / h**2))).value for h in widths]
+        )
+        spots = cls(
+            cell, catalogue.t[rows], xy, np.maximum(inside, 1e-6), widths, np.ones(len(rows)),
+            np.zeros(_WIDTHS), 0.0,
+        )  # fmt: skip
+        return spots, rows
+
+    def components(self, t: Array, xy: Array, cell: Array) -> tuple[Array, Array]:
+        """Return the share of each kernel density that is even, and the bumps' density by width."""
+        low, high = np.searchsorted(self.cell, cell), np.searchsorted(self.cell, cell, side="right")
+        height = self.weight[:, None] / (2 * np.pi * self.widths**2 * self.inside)
+        bumps = (self.t, self.xy, self.weight, height, self.widths[0], self.memory)
+
+        def part(start: int) -> Array:
+            rows = slice(start, start + _CHUNK)
+            return _sum_bumps(
+                *bumps, t[rows], np.ascontiguousarray(xy[rows]), low[rows], high[rows]
+            )
+
+        sums = np.concatenate(in_threads(part, range(0, max(len(t), 1), _CHUNK)))
+        total = sums[:, -1] + _EVEN_EVENTS
+        return _EVEN_EVENTS / total, sums[:, :-1] / total[:, None]
+
+    def density(self, t: Array, xy: Array, cell: Array) -> tuple[Array, Array]:
+        """Return the share of the mixture that is even, and the density of the rest."""
+        even, bumps = self.components(t, xy, cell)
+        return 1 - self.shares.sum() * (1 - even), bumps @ self.shares
+
+    def relocate(self, xy: Array, cell: Array, cells: Shapes, rng: np.random.Generator) -> Array:
+        """Turn draws from the even part into draws from the mixture, with no bump left out."""
+        low, high = (self._cumulative[np.searchsorted(self.cell, cell + k)] for k in (0, 1))
+        width = np.searchsorted(np.cumsum(self.shares), rng.random(len(cell)))
+        target = low + rng.random(len(cell)) * (high - low + _EVEN_EVENTS)
+        todo = np.flatnonzero((width < len(self.widths)) & (target < high))
+        bump, moved = np.searchsorted(self._cumulative, target, side="right") - 1, xy.copy()
+        for _ in range(_MOST_TRIES):
+            if not len(todo):
+                break
+            spread = self.widths[width[todo], None] * rng.standard_normal((len(todo), 2))
+            tried = self.xy[bump[todo]] + spread
+            kept = cells.locate(tried) == cell[todo]
+            moved[todo[kept]], todo = tried[kept], todo[~kept]
+        return moved
+
+    @cached_property
+    def _cumulative(self) -> Array:
+        return np.concatenate([[0.0], np.cumsum(self.weight)])
+
+
+@compiled
+def _sum_bumps(
+    times: Array,
+    centres: Array,
+    weight: Array,
+    height: Array,
+    widest: float,
+    memory: float,
+    t: Array,
+    xy: Array,
+    low: Array,
+    high: Array,
+) -> Array:
+    """Return, by point, the sum of the bumps of each width and, last, of their weights."""
+    sums = np.zeros((len(t), _WIDTHS + 1))
+    for i in range(len(t)):
+        for j in range(low[i], high[i]):
+            if abs(times[j] - t[i]) > memory:
+                sums[i, _WIDTHS] += weight[j]
+                z = ((centres[j, 0] - xy[i, 0]) ** 2 + (centres[j, 1] - xy[i, 1]) ** 2) / widest**2
+                bump = np.exp(-z / 2) if z < 25 else 0.0
+                for k in range(_WIDTHS):
+                    if bump < 1e-6:
+                        break
+                    sums[i, k] += height[j, k] * bump
+                    cube = bump * bump * bump  # At a third of the width, the ninth power.
+                    bump = cube * cube * cube
+    return sums

@@ -1,0 +1,234 @@
+"""The penalised terms of a flexible background.
+
+On each spell the log background gains a sum of coefficients. Each term's coefficients, or for a
+curve their successive differences, have a Gaussian prior whose variance the data choose.
+
+=========  ===========================================================================
+rates      An offset for ``mu_0``, ``mu_1`` and ``mu_pre``, which keeps their meaning
+cohorts    A mean level for the cells that are treated alike, and for their neighbours
+curve      A step function of time, which is free to jump where treatment changes
+since      While treated: a step function of the time since the start
+dose       While treated: a broken line in the dose, beside the straight one
+leads      Before treatment: a step function of the time until the start
+cells      A level for each cell
+effects    While treated: a multiplier for each cell
+=========  ===========================================================================
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy
+
+from geocausal.core.background.hot_spots import HotSpots
+from geocausal.core.data.catalogue import Setting
+from geocausal.core.data.schedule import Schedule, Spells
+from geocausal.core.runtime import Array
+
+RATES = ("mu_0", "mu_1", "mu_pre")
+#: The prior variance of a coefficient that is free, and of one that is held at zero.
+FREE, OFF = 25.0, 1e-8
+_STEPS, _STEPS_IN_A_ROLL_OUT = 24, 48
+_MOST_DATES, _MOST_STEPS_SINCE, _DOSE_KNOTS = 24, 8, 5
+_CURVES = ("curve", "since", "dose")
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Which coefficients there are. It depends on the setting, and not on the events."""
+
+    #: By cell: indicators of its cohort, and its mean dose and share of treated neighbours.
+    traits: Array
+    #: The times at which the curve steps, and whether each of those steps is free.
+    knots: Array
+    jumps: Array
+    #: The length of the curve's regular steps.
+    step: float
+    #: The times since the start at which the terms "since" and "leads" step.
+    since: Array
+    leads: Array
+    dose_knots: Array
+
+    @classmethod
+    def of(cls, setting: Setting) -> "Layout":
+        """Lay out the terms that a setting can identify."""
+        schedule, start, end = setting.schedule, max(setting.scored_from, 0.0), setting.end
+        dates = schedule.dates[(schedule.dates > start) & (schedule.dates < end)]
+        step = (end - start) / (_STEPS_IN_A_ROLL_OUT if len(dates) > 1 else _STEPS)
+        dates = dates[:: len(dates) // (_MOST_DATES + 1) + 1]
+        grid = schedule.first + step * np.arange(-_STEPS_IN_A_ROLL_OUT, _STEPS_IN_A_ROLL_OUT + 1)
+        clear = np.abs(grid[:, None] - [start, *dates, end]).min(axis=1) > step / 4
+        knots = np.union1d(grid[clear & (grid > start) & (grid < end)], dates)
+        # A jump is told from the effect by cells that are untreated on both sides of it.
+        outside = (knots[:, None] < schedule.start) | (knots[:, None] > schedule.end)
+        jumps = np.isin(knots, dates) & (outside | ~schedule.treated).any(axis=1)
+        longest = (np.minimum(schedule.end, end) - schedule.start).max()
+        width = step * max(np.ceil(longest / step / _MOST_STEPS_SINCE), 1)
+        since, none = np.arange(width, longest - width / 4, width), np.zeros(0)
+        traits = _traits(schedule, start, end)
+        return cls(traits, knots, jumps, step, since, none, _doses(schedule))
+
+    @cached_property
+    def terms(self) -> dict[str, slice]:
+        """The positions of each term's coefficients."""
+        cells, traits = self.traits.shape
+        sizes = {
+            "rates": len(RATES),
+            "cohorts": traits,
+            "curve": len(self.knots) + 1,
+            "since": len(self.since) + 1,
+            "dose": len(self.dose_knots),
+            "leads": len(self.leads) and len(self.leads) + 1,
+            "cells": cells,
+            "effects": cells,
+        }
+        ends = np.cumsum([0, *sizes.values()]).tolist()
+        return {name: slice(*span) for name, span in zip(sizes, pairwise(ends), strict=True)}
+
+    @property
+    def shared(self) -> int:
+        """The number of coefficients that belong to no one cell. They come first."""
+        return self.terms["cells"].start
+
+    def __len__(self) -> int:
+        return self.terms["effects"].stop
+
+    @cached_property
+    def differences(self) -> Array:
+        """Turns the shared coefficients into the quantities that are independent in the prior."""
+        matrix = np.eye(self.shared)
+        for name in _CURVES:
+            later = np.arange(self.terms[name].start + 1, self.terms[name].stop)
+            matrix[later, later - 1] = -1.0
+        return matrix
+
+    @cached_property
+    def scales(self) -> Array:
+        """Each prior variance over its term's, or zero where it is free. A curve's sum to 1."""
+        scales = np.ones(len(self))
+        for name in _CURVES:
+            scales[self.terms[name]] /= max(len(scales[self.terms[name]]), 1)
+        scales[self.terms["curve"]][1:][self.jumps] = 0.0
+        scales[self.terms["rates"]] = 0.0
+        return scales
+
+    def own_cuts(self, schedule: Schedule) -> Array:
+        """Return, by cell, the times at which the terms that follow its start step."""
+        return schedule.start[:, None] + np.concatenate([self.leads, self.since])
+
+    def design(self, spells: Spells, rate: Array) -> Any:
+        """Return the sparse matrix of spells by coefficients, given each spell's rate."""
+        schedule, cell, terms = spells.schedule, spells.cell, self.terms
+        since, treated = spells.middle - schedule.start[cell], rate == 1
+        rows, always = np.arange(len(spells)), np.ones(len(spells))
+        entries = [
+            ("rates", rate, always),
+            ("curve", np.searchsorted(self.knots, spells.middle), always),
+            ("since", np.searchsorted(self.since, since), treated),
+            ("cells", cell, always),
+            ("effects", cell, treated),
+        ]
+        if len(self.leads):
+            ahead = schedule.treated[cell] & (since < 0)
+            entries.append(("leads", np.searchsorted(self.leads, since), ahead))
+        if len(self.dose_knots):
+            place = np.interp(spells.dose, self.dose_knots, np.arange(len(self.dose_knots)))
+            below = np.minimum(place.astype(int), len(self.dose_knots) - 2)
+            entries.append(("dose", below, treated * (below + 1 - place)))
+            entries.append(("dose", below + 1, treated * (place - below)))
+        traits = scipy.sparse.csr_array(self.traits)[cell].tocoo()
+        row = np.concatenate([*[rows] * len(entries), traits.row])
+        column = [terms[name].start + position for name, position, _ in entries]
+        column = np.concatenate([*column, terms["cohorts"].start + traits.col])
+        value = np.concatenate([*(weight for _, _, weight in entries), traits.data])
+        kept = value != 0
+        shape = (len(spells), len(self))
+        return scipy.sparse.csr_array((value[kept], (row[kept], column[kept])), shape=shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The values of a flexible background."""
+
+    layout: Layout
+    coefficients: Array
+    #: By term. One that is absent is held at zero.
+    variances: Mapping[str, float]
+    hot_spots: HotSpots | None = None
+    #: The longest lag at which triggering is cut automatically. What lasts longer is a level.
+    memory: float = np.inf
+    #: A multiplier for each hour of the week, counted from time zero.
+    week: Array | None = None
+
+    @classmethod
+    def flat(cls, layout: Layout, memory: float = np.inf) -> "Levels":
+        """Return the uniform background."""
+        return cls(layout, np.zeros(len(layout)), {}, None, memory)
+
+    def __getitem__(self, term: str) -> Array:
+        return self.coefficients[self.layout.terms[term]]
+
+    def at(self, coefficients: Array) -> "Levels":
+        """Replace the coefficients."""
+        return replace(self, coefficients=coefficients)
+
+    @cached_property
+    def prior_variances(self) -> Array:
+        """The variance of each coefficient or, in a curve, of each difference."""
+        variances = np.zeros(len(self.layout))
+        for name, own in self.layout.terms.items():
+            variances[own] = self.variances.get(name, 0.0)
+        scales = self.layout.scales
+        return np.where(scales > 0, np.maximum(variances * scales, OFF), FREE)
+
+    @cached_property
+    def precision(self) -> tuple[Array, Array]:
+        """The prior's precision: a matrix for the shared terms, and a diagonal for the cells'."""
+        shared, own = np.split(1 / self.prior_variances, [self.layout.shared])
+        shared[self.layout.terms["rates"]] = 1e-6  # The data alone decide these.
+        differences = self.layout.differences
+        return differences.T @ (shared[:, None] * differences), own
+
+    @property
+    def pull(self) -> Array:
+        """Minus the gradient of the log prior."""
+        shared, own = np.split(self.coefficients, [self.layout.shared])
+        return np.concatenate([self.precision[0] @ shared, self.precision[1] * own])
+
+    @property
+    def log_prior(self) -> float:
+        """The log of the prior's density, up to a constant."""
+        return float(-np.sum(self.coefficients * self.pull) / 2)
+
+
+def _traits(schedule: Schedule, start: float, end: float) -> Array:
+    """Return what sets cells apart in the schedule. Policies follow the level of events."""
+    treated, cells = schedule.treated, np.arange(len(schedule))
+    if not (treated & ((schedule.start > start) | (schedule.end < end))).any():
+        return np.zeros((len(schedule), 0))  # No treated cell was ever seen untreated.
+    dates, cohort = np.unique(schedule.start[treated], return_inverse=True)
+    cohort = cohort * min(len(dates), _MOST_DATES) // len(dates)
+    columns = []
+    for groups in (cohort, schedule.arm[treated]):
+        for group in np.unique(groups) if groups is cohort or np.ptp(groups) else ():
+            columns.append(np.isin(cells, cells[treated][groups == group]))
+    if (doses := schedule.doses) is not None:
+        columns.append(treated * (doses.values.mean(axis=1) - doses.centre) / doses.spread)
+    if (links := schedule.neighbours) is not None:
+        share = np.bincount(links.cell, links.weight * treated[links.other], len(schedule))
+        columns.append(share * ~treated)
+    return np.column_stack(columns).astype(float)
+
+
+def _doses(schedule: Schedule) -> Array:
+    """Return the knots of the broken line in the dose, less the mean dose."""
+    if (doses := schedule.doses) is None:
+        return np.zeros(0)
+    given = np.unique(doses.values[schedule.treated]) - doses.centre
+    if len(given) <= _DOSE_KNOTS:
+        return given if len(given) > 2 else np.zeros(0)
+    return np.quantile(given, np.linspace(0, 1, _DOSE_KNOTS))
