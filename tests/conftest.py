@@ -9,7 +9,7 @@ from hypothesis import settings
 
 import geocausal
 
-from studies import OKLAHOMA, PERIOD, SHARED, SMALL, grid, oklahoma_frames
+from studies import OKLAHOMA, PERIOD, SHARED, SMALL, UNIFORM, grid, oklahoma_frames
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -36,6 +36,13 @@ def small_events(small_cells):
 
 @pytest.fixture(scope="session")
 def small_fit(small_events, small_cells):
+    """The uniform model, which is the true one."""
+    return small_events.ppcausal.fit(small_cells, **PERIOD, **UNIFORM)
+
+
+@pytest.fixture(scope="session")
+def default_fit(small_events, small_cells):
+    """The same events with the flexible background and robust intervals."""
     return small_events.ppcausal.fit(small_cells, **PERIOD)
 
 

@@ -11,6 +11,9 @@ import geocausal
 
 SHARED = Path(__file__).parents[2] / "shared"
 
+#: The paper's model: one background level for each process, and intervals that trust the model.
+UNIFORM = {"background": None, "intervals": "model"}
+
 PERIOD = {"start": 0, "treatment_time": 30, "end": 100}
 SMALL = {
     "mu_0": 5.0,
@@ -54,6 +57,7 @@ OKLAHOMA = {
     "end": "2015-06-24",
     "model": geocausal.ETAS(magnitude="mag", m0=2.5),
     "background": geocausal.KDE(),
+    "intervals": "model",
 }
 
 
