@@ -293,8 +293,8 @@ class Accessor:
             ``spill_in``, what the others' treatment does to it; ``spill_out``, what treating it
             does to all others; and ``exposure``, the treated share of its neighbours. ``effect``
             and ``ite`` come with ``_se``, ``_lo`` and ``_hi``. ``pct``, ``pct_lo`` and ``pct_hi``
-            give the effect in per cent, in a treated cell for as long as it is treated. A column of yours with one of
-            these names is kept with a trailing underscore.
+            give the effect in per cent, in a treated cell for as long as it is treated. A column of
+            yours with one of these names is kept with a trailing underscore.
         """
         if not isinstance(fit, Estimands):
             raise InputError(f"effects takes a fit, not a {type(fit).__name__}.")

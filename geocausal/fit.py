@@ -15,7 +15,9 @@ from geocausal.core.runtime import Stream, generator
 from geocausal.core.simulation import branching
 from geocausal.results import spillover
 from geocausal.results.arguments import Allocation
+from geocausal.results.background_tables import curve_table, level_table
 from geocausal.results.estimands import Estimands
+from geocausal.results.event_study import event_study
 from geocausal.results.planning import best_allocation
 from geocausal.results.resampling.bootstrap import Bootstrap, bootstrap
 from geocausal.results.resampling.sensitivity import sensitivity
@@ -70,6 +72,23 @@ class Fit(Estimands):
         return parameter_table(self.state)
 
     @property
+    def levels(self) -> pd.DataFrame:
+        """A `Flexible` background's ``level`` by cell, with its 95% ``lower`` and ``upper``.
+
+        A level of 2 is twice the background that an average cell of the same size, exposure and
+        covariates would have, untreated.
+        """
+        return level_table(self.state)
+
+    @property
+    def curve(self) -> pd.DataFrame:
+        """A `Flexible` background's ``level`` from each ``start`` to its ``end``, as in `levels`.
+
+        It is common to all cells, and relative to its geometric mean over the study.
+        """
+        return curve_table(self.state)
+
+    @property
     def unidentified(self) -> dict[str, str]:
         """The parameters that the data do not pin down: "on a bound" or "not identified"."""
         return dict(self.state.solution.flags)
@@ -81,6 +100,31 @@ class Fit(Estimands):
         It ignores the offspring that leave the window, or that ``cross="local"`` rules out.
         """
         return self.state.spectral_radius
+
+    def event_study(self, by: str = "since") -> pd.DataFrame:
+        """Return the effect in the treated cells over time, and test their earlier trends.
+
+        The background is refitted with each row's effect left free, and the triggering held. The
+        rows need not add up to `daite`, which also counts the other cells.
+
+        Parameters
+        ----------
+        by : {"since", "cohort", "period"}, default "since"
+            By time since each cell's start; by the date on which cells started; or by calendar
+            period. Periods are as free as the time since the start makes them. A cohort's
+            interval leaves out how far its own few cells may have drifted.
+
+        Returns
+        -------
+        DataFrame
+            Each row has a ``start`` and an ``end``: in days since the start, or else as times.
+            ``effect``, ``se``, ``lower`` and ``upper`` are in events, and ``pct``, ``pct_lo``
+            and ``pct_hi`` in per cent. Rows before the start have only the last three: how far
+            the treated cells' background then stood from its usual ratio to the others'.
+            ``attrs["pre_trend_p"]`` is the p-value of the test that all those are zero, or NaN
+            if there is nothing to test.
+        """
+        return event_study(self.state, by)
 
     def spillover(self, z: Allocation = "observed") -> pd.DataFrame:
         """Return what treating each cell does to the expected count of each other cell.
@@ -168,7 +212,8 @@ class Fit(Estimands):
     ) -> Bootstrap:
         """Simulate catalogues from this fit, and refit each.
 
-        The background's shape, and the events that only excite, stay as they are.
+        The levels and the curve of a flexible background are refitted. A KDE, and the events that
+        trained it, stay as they are.
 
         Parameters
         ----------

@@ -1,5 +1,6 @@
 """The causal estimands, for a fit and for its bootstrap alike."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -168,7 +169,8 @@ class Estimands:
             is the part of the total that any treatment at all would bring, however small.
         """
         schedule = self._allocation(z)
-        none, rows = schedule.treating(False), []
+        none = schedule.treating(False)
+        rows: list[str] = []
 
         def parts(measure: MeanMeasure) -> Quantity:
             measure, alone = measure.covering(schedule), replace(schedule, neighbours=None)
@@ -240,17 +242,17 @@ class Estimands:
     def _allocation(self, z: Allocation) -> Schedule:
         return arguments.allocation(self.state.study, z)
 
-    def _pair(self, a: Allocation, b: Allocation) -> list[Schedule]:
+    def _pair(self, a: Allocation, b: Allocation) -> tuple[Schedule, Schedule]:
         """Read two allocations. One that treats no cell takes the other's dates, and its pass."""
         first, second = self._allocation(a), self._allocation(b)
         first = first if first.treated.any() else second.treating(False)
-        return [first, second if second.treated.any() else first.treating(False)]
+        return first, second if second.treated.any() else first.treating(False)
 
     def _scope(self, region: Any, period: Any) -> Scope:
         study = self.state.study
         return Scope(arguments.region(study, region), arguments.period(study, period))
 
-    def _is_seen(self, allocations: list[Schedule], period: tuple[float, float] | None) -> bool:
+    def _is_seen(self, allocations: Sequence[Schedule], period: tuple[float, float] | None) -> bool:
         setting = self.state.study.catalogue.setting
         in_data = period is None or period[1] <= setting.end
         return in_data and all(z.gives_the_same_as(setting.schedule) for z in allocations)

@@ -55,7 +55,7 @@ def model_variance(quantity: Quantity, solution: Solution) -> Array:
 def covariances(
     left: Gradient, right: Gradient, solution: Solution
 ) -> Iterator[tuple[Array, float]]:
-    """Yield the covariance of each number with its like, and a quantile: the model's comes first."""
+    """Yield the covariance of each number with its like, and a quantile. The model's is first."""
     profile, robust = solution.optimum.profile, solution.robust
     model = ((left.profiled(solution) @ solution.covariance) * right.profiled(solution)).sum(axis=1)
     if profile is not None and left.levels is not None:
@@ -111,7 +111,7 @@ def of_counts(quantity: Quantity, solution: Solution) -> Estimates:
 
 
 def of_percent(new: Quantity, old: Quantity, solution: Solution) -> Estimates:
-    """Return the change from one count to another in per cent, with intervals on their log ratio."""
+    """Return the change from one count to another in per cent. Intervals are on the log ratio."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         known = (new.value > 0) & (old.value > 0)
         change = new * np.where(known, 1 / new.value, 0) - old * np.where(known, 1 / old.value, 0)

@@ -142,8 +142,8 @@ class Layout:
             entries.append(("dose", below + 1, treated * (place - below)))
         traits = scipy.sparse.csr_array(self.traits)[cell].tocoo()
         row = np.concatenate([*[rows] * len(entries), traits.row])
-        column = [terms[name].start + position for name, position, _ in entries]
-        column = np.concatenate([*column, terms["cohorts"].start + traits.col])
+        columns = [terms[name].start + position for name, position, _ in entries]
+        column = np.concatenate([*columns, terms["cohorts"].start + traits.col])
         value = np.concatenate([*(weight for _, _, weight in entries), traits.data])
         kept = value != 0
         shape = (len(spells), len(self))
@@ -212,7 +212,7 @@ def _traits(schedule: Schedule, start: float, end: float) -> Array:
         return np.zeros((len(schedule), 0))  # No treated cell was ever seen untreated.
     dates, cohort = np.unique(schedule.start[treated], return_inverse=True)
     cohort = cohort * min(len(dates), _MOST_DATES) // len(dates)
-    columns = []
+    columns: list[Array] = []
     for groups in (cohort, schedule.arm[treated]):
         for group in np.unique(groups) if groups is cohort or np.ptp(groups) else ():
             columns.append(np.isin(cells, cells[treated][groups == group]))

@@ -32,7 +32,7 @@ class Timeline:
         """Cut the time, under the observed schedule or another, and also at any further cuts."""
         self.setting = setting
         self.schedule = schedule = schedule or setting.schedule
-        self.layout: Layout | None = theta.levels and theta.levels.layout
+        self.layout: Layout | None = theta.levels.layout if theta.levels else None
         common, own = [FROM_THE_START, setting.scored_from, setting.treatment_time, *cuts], []
         if self.layout is not None:
             common, own = [*common, *self.layout.knots], [self.layout.own_cuts(schedule)]

@@ -40,7 +40,9 @@ def week_between(week: Array | None, edges: Array) -> Array | float:
     if week is None:
         return 1.0
     weeks, hours = np.divmod(edges * _HOURS, len(week))
-    total = weeks * len(week) + np.interp(hours, np.arange(len(week) + 1), np.r_[0, np.cumsum(week)])
+    total = weeks * len(week) + np.interp(
+        hours, np.arange(len(week) + 1), np.r_[0, np.cumsum(week)]
+    )
     return np.diff(total) / np.maximum(np.diff(edges) * _HOURS, 1e-12)
 
 

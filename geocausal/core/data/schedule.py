@@ -98,7 +98,8 @@ class Schedule:
         """Give each cell the treatment of another."""
         doses = self.doses and self.doses._replace(values=self.doses.values[order])
         columns = (self.treated, self.start, self.end, self.arm)
-        return Schedule(*(column[order] for column in columns), self.arms, doses, self.neighbours)
+        treated, start, end, arm = (column[order] for column in columns)
+        return replace(self, treated=treated, start=start, end=end, arm=arm, doses=doses)
 
     def is_due(self, cell: Array, t: Array) -> Array:
         """Tell whether cells are between their start and their end."""

@@ -152,7 +152,8 @@ class MeanMeasure:
             gradient[:, theta.names.index("displacement")] += shift * replicates.mean(axis=1)
         return Flows(
             np.ones(len(row), bool), label, links.other[link], flows.target[row], flows.phase[row],
-            replicates, gradient, None if flows.origin is None else flows.origin[row], flows.by_origin,
+            replicates, gradient, None if flows.origin is None else flows.origin[row],
+            flows.by_origin,
         )  # fmt: skip
 
     def _is_first(self, z: Schedule) -> Array:

@@ -99,7 +99,7 @@ class Quantity:
     @cached_property
     def replicates(self) -> Array:
         """The numbers, by repeat."""
-        return sum(weights @ flows.replicates for flows, weights in self.weights.items())
+        return np.sum([w @ flows.replicates for flows, w in self.weights.items()], axis=0)
 
     @property
     def value(self) -> Array:
@@ -114,7 +114,7 @@ class Quantity:
     @cached_property
     def gradient(self) -> Array:
         """Their gradient in the free parameters."""
-        return sum(weights @ flows.gradient for flows, weights in self.weights.items())
+        return np.sum([w @ flows.gradient for flows, w in self.weights.items()], axis=0)
 
     @cached_property
     def level_gradient(self) -> Any:

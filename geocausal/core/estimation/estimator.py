@@ -66,7 +66,7 @@ class Optimum:
     draws: int = 0
     #: How the levels of a flexible background depend on the parameters.
     profile: Profile | None = None
-    #: For a sampler, the last draw of each chain, as columns. A saved fit drops them.
+    #: For a sampler, the last draw of each chain, as columns.
     labellings: Array | None = None
 
     @property

@@ -129,9 +129,13 @@ def origins(immigration: Immigration, theta: Theta, triggered: Array) -> Origins
     level = replace(theta.frozen(), levels=theta.levels.at(np.zeros(len(theta.levels.layout))))
     arrivals, timeline = immigration.arrivals(level), immigration.timeline(level)
     scored = arrivals.event >= immigration.catalogue.first_scored
-    terms = (x[scored] for x in (arrivals.event, arrivals.spell, arrivals.intensity.value))
+    event, spell, intensity = (
+        x[scored] for x in (arrivals.event, arrivals.spell, arrivals.intensity.value)
+    )
     expected = immigration.expected(level).value
-    return Origins(*terms, triggered, timeline.spells.cell, timeline.design(), expected)
+    return Origins(
+        event, spell, intensity, triggered, timeline.spells.cell, timeline.design(), expected
+    )
 
 
 def refitted(

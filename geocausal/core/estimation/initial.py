@@ -98,7 +98,9 @@ def _rough_values(
     if learner is not None:
         immigration, layout = Immigration(catalogue), Layout.of(whole)
         rates = tuple(p for p in parameters if p.name in RATES)
-        plain = learner.begin(immigration, Theta(plain.values, rates, Levels.flat(layout, whole.end * _LONG_MEMORY)))
+        plain = learner.begin(
+            immigration, Theta(plain.values, rates, Levels.flat(layout, whole.end * _LONG_MEMORY))
+        )
         background = immigration.arrivals(plain.frozen()).intensity.value, whole.end * _SHORT_MEMORY
     if model.channels:
         scales = clustering_scales(catalogue, spec.max_pairs, *background)
@@ -174,7 +176,10 @@ def _fit_before_treatment(catalogue: Catalogue, spec: Spec, theta: Theta) -> Max
     before = _enough_before_treatment(catalogue)
     if theta.levels is None:
         return _fit_as_control(before, spec, theta)
-    learner, flat = Learner(before, before.setting), Levels.flat(Layout.of(before.setting), theta.levels.memory)
+    learner, flat = (
+        Learner(before, before.setting),
+        Levels.flat(Layout.of(before.setting), theta.levels.memory),
+    )
     theta = learner.begin(Immigration(before), replace(theta, levels=flat))
     found = _fit_pooled(before, spec, theta, learner)
     kept = [a for a, name in enumerate(found.theta.names) if name not in RATES]

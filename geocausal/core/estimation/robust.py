@@ -142,7 +142,8 @@ def robust(
     sizes = [int(np.count_nonzero(usable & (side == k))) for k in (True, False)]
     drift = None
     if min(sizes) < FEW and sum(sizes) > 3 and "mu_1" in names:
-        step = np.eye(len(names))[[names.index("mu_1")]] * _drift(*table[:, usable], side[usable])
+        size = _drift(table[0, usable], table[1, usable], side[usable])
+        step = np.eye(len(names))[[names.index("mu_1")]] * size
         no_levels = np.zeros((1, len(theta.levels.layout) if theta.levels else 0))
         drift = Spread(step, no_levels, sum(sizes) - 2)
     return Robust(sizes[0], sizes[1], jackknife, drift)

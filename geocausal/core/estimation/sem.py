@@ -100,8 +100,8 @@ class _Sample:
             assert aim is not None
             step = weight * (aim.coefficients - levels.coefficients) + (1 - weight) * profile.step
             profile = replace(profile, step=step)
-        means = {"hessian": mean("hessian"), "outer": mean("outer")}
-        return replace(self, scores=scores, profile=profile, **means)
+        hessian, outer = mean("hessian"), mean("outer")
+        return replace(self, scores=scores, profile=profile, hessian=hessian, outer=outer)
 
     def moved(self, step: Array) -> Theta:
         return advanced(self.theta, step, self.profile)

@@ -54,7 +54,8 @@ class Likelihood:
         if model.disperses:
             self.immigration = DispersedImmigration(catalogue, model, support, edge_correction)
 
-        window, parts = None, []
+        window = None
+        parts: list[EdgeTable] = []
         if model.channels and edge_correction:
             window = EdgeTable.build(catalogue.setting.window, catalogue.xy, support.distance)
         if model.cross == "local":
@@ -226,7 +227,7 @@ class Likelihood:
         return terms
 
     def _tables_by_cohort(self) -> tuple[list[list[tuple[int, float, float]]], list[EdgeTable]]:
-        """Group the cells by their dates. Return (cohort, from, until) by status, and the tables."""
+        """Group the cells by their dates. Return (cohort, from, until) by status, and tables."""
         catalogue, setting = self.catalogue, self.catalogue.setting
         field, schedule, distance = setting.field, setting.schedule, self.support.distance
         dates = np.where(schedule.treated, [schedule.start, schedule.end], np.inf)

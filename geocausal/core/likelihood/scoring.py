@@ -56,8 +56,8 @@ class Moments(NamedTuple):
     @classmethod
     def zeros(cls, events: int, parameters: int) -> "Moments":
         """Make room."""
-        by_label = (np.zeros((events, 2)) for _ in range(3))
-        return cls(*by_label, np.zeros((events, parameters)), np.zeros((events, 2, parameters)))
+        shapes = [(2,), (2,), (2,), (parameters,), (2, parameters)]
+        return cls(*(np.zeros((events, *shape)) for shape in shapes))
 
 
 class _Terms(NamedTuple):

@@ -1,4 +1,4 @@
-"""The user's choices in a saved fit: the model, the recipe, the design and the background."""
+"""The user's choices in a saved fit: the model, the method, the design and the background."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,21 +16,38 @@ from geocausal.core.models import ETAS, Hawkes, Model, Poisson
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
 from geocausal.files.saved.keys import Keys, Record, keys, named, picked
-from geocausal.study.background.backgrounds import KDE, Background, LogLinear
+from geocausal.study.background.backgrounds import (
+    KDE,
+    Background,
+    Flexible,
+    LogLinear,
+    Uniform,
+    as_log_linear,
+)
 from geocausal.study.design import Design
 from geocausal.study.time.clock import Clock
 
-_TRIGGERING = keys("cross", "max_lag", "max_distance")
+_TRIGGERING = keys("cross", "max_lag", "max_distance", "triggering")
 _ETAS = keys("magnitude", "m0", "shared_alpha", "lag_decay", "magnitudes", "b_value", "m_max")
 _MODELS: dict[str, tuple[type[Model], Keys]] = {
     "hawkes": (Hawkes, _TRIGGERING),
     "etas": (ETAS, _TRIGGERING | _ETAS),
     "poisson": (Poisson, keys("dispersal")),
 }
-_SPEC = keys("method", "fixed", "initial", "control", "options", "max_pairs", "seed")
+_SPEC = keys(
+    "method",
+    "fixed",
+    "initial",
+    "control",
+    "options",
+    "max_pairs",
+    "seed",
+    "intervals",
+    "max_seconds",
+)
 _DESIGN = keys(
     "treatment_time", "time", "treatment", "start", "end", "pre_period", "time_resolution",
-    "space_resolution",
+    "space_resolution", "treatment_end", "arm", "dose", "cluster",
 )  # fmt: skip
 _KDE = keys("bandwidth", "multiplier", "floor", "per_cell", "points")
 _LOG_LINEAR = keys("trend", "season")
@@ -59,7 +76,7 @@ class LostFunction:
 
 
 def spec_record(spec: Spec) -> Record:
-    """Return the fields of a recipe."""
+    """Return the fields of a spec."""
     for kind, (model, names) in _MODELS.items():
         if type(spec.model) is model:
             return named(spec, _SPEC) | {"model": {"kind": kind} | named(spec.model, names)}
@@ -70,32 +87,41 @@ def spec_record(spec: Spec) -> Record:
 
 
 def spec_from(record: Record) -> Spec:
-    """Undo `recipe_record`."""
+    """Undo `spec_record`."""
     model, names = _MODELS[record["model"]["kind"]]
     return Spec(model=model(**picked(record["model"], names)), **picked(record, _SPEC))
 
 
 def design_record(design: Design, cells: GeoDataFrame) -> Record:
     """Return the fields of a design."""
-    return named(design, _DESIGN) | {"background": _background_record(design.background, cells)}
+    return named(design, _DESIGN) | {
+        "background": _background_record(design.background, cells),
+        "displacement": getattr(design.displacement, "adjacency", design.displacement),
+    }
 
 
 def design_from(record: Record, clock: Clock, field: Field) -> Design:
     """Undo `design_record`."""
     lost = {term.name: LostFunction(term.name, clock, term.values) for term in field.temporal}
-    return Design(**picked(record, _DESIGN), background=_background(record["background"], lost))
+    return Design(
+        **picked(record, _DESIGN),
+        background=_background(record["background"], lost),
+        displacement=record["displacement"],
+    )
 
 
 def _background_record(background: Background, cells: GeoDataFrame) -> Record | None:
-    if background is None:
+    if background is None or isinstance(background, Uniform):
         return None
     if isinstance(background, KDE):
         return {"kind": "kde"} | named(background, _KDE)
+    kind = "flexible" if isinstance(background, Flexible) else "log-linear"
+    background = as_log_linear(background)
     covariates: Any = _names(background.covariates)
     if isinstance(background.covariates, Mapping):
         covariates = {name: _source_record(s, cells) for name, s in background.sources.items()}
     return {
-        "kind": "log-linear",
+        "kind": kind,
         **named(background, _LOG_LINEAR),
         "covariates": covariates,
         "exposure": _source_record(background.exposure, cells),
@@ -115,10 +141,13 @@ def _background(record: Record | None, lost: dict[str, LostFunction]) -> Any:
             name: lost[name] if source["kind"] == "function" else source["value"]
             for name, source in covariates.items()
         }
+    exposure = record["exposure"] and record["exposure"]["value"]
+    if record["kind"] == "flexible":
+        return Flexible(covariates, exposure=exposure, season=record["season"])
     return LogLinear(
         covariates,
         **picked(record, _LOG_LINEAR),
-        exposure=record["exposure"] and record["exposure"]["value"],
+        exposure=exposure,
         shared=record["shared"],
         kde=_background(record["kde"], lost),
     )

@@ -1,7 +1,7 @@
 """The fields of a saved fit, by name.
 
 The names in quotes are the format, and never change. When a class changes, change how it is
-made from them here; a field that is added later needs a default for the files that lack it.
+made from them here. A field that is added needs a new format, and a value in `upgrades`.
 """
 
 from geopandas import GeoSeries
@@ -9,18 +9,17 @@ from geopandas import GeoSeries
 from geocausal.core.background.field import Covariate, Field, TimeCovariate
 from geocausal.core.background.kde import GaussianMixture
 from geocausal.core.data.catalogue import Catalogue, Marks, Setting
+from geocausal.core.data.schedule import Doses, Neighbours, Schedule
 from geocausal.core.data.shapes import Shapes
-from geocausal.core.estimation.methods import Optimum, Round
-from geocausal.core.estimation.solve import Solution
-from geocausal.core.models import Support
-from geocausal.core.numerics.parameters import Parameter, Theta
 from geocausal.files.saved.choices import (
     design_from,
     design_record,
     spec_from,
     spec_record,
 )
+from geocausal.files.saved.consistency import require_consistent
 from geocausal.files.saved.keys import Record, keys, named, picked
+from geocausal.files.saved.solution import solution_from, solution_record
 from geocausal.results.state import FitState
 from geocausal.study.geometry.crs import Plane
 from geocausal.study.geometry.partition import Partition
@@ -31,23 +30,16 @@ _STUDY = keys("events", "cells", "rows", "event_cell", "m0", "left_out", "backgr
 _PARTITION = keys("names", "rows", "notes")
 _PLANE = keys("wkt", "scale", "tolerance", "meridian", "description")
 _CATALOGUE = keys("t", "xy", "mark", "patch")
-_SETTING = keys("treated", "scored_from", "treatment_time", "end", "own_rate", "trained_until")
+_SETTING = keys("scored_from", "end", "own_rate", "trained_until", "clusters")
+_SCHEDULE = keys("treated", "start", "end", "arm", "arms")
+_DOSES = keys("values", "changes", "centre", "spread")
+_NEIGHBOURS = keys("cell", "other", "weight")
 _MARKS = keys("values", "probabilities")
 _SHAPES = keys("xy", "first_vertex", "first_ring")
-_FIELD = keys("cell", "area", "anchor", "level", "floor")
+_FIELD = keys("cell", "area", "anchor", "level", "floor", "flexible", "in_days")
 _MIXTURE = keys("centres", "weight", "bandwidth", "patch", "bump", "mass")
 _COVARIATE = keys("name", "shared", "values")
 _TIME_COVARIATE = _COVARIATE | keys("kind")
-_SOLUTION = keys("covariance", "flags", cramped="cut_short")
-_SUPPORT = keys("lag", "distance")
-_OPTIMUM = keys(
-    "information", "p_treated", "p_background", "labels", "failure", "mc_covariance",
-    "effective_draws", "draws",
-)  # fmt: skip
-_ROUND = keys("values", "log_likelihood", "flips", "sweeps")
-_PARAMETER = keys(
-    "name", "meaning", "positive", "may_vanish", "low", "high", "unit", "treated", "twin"
-)
 
 
 def to_record(fit: FitState) -> Record:
@@ -55,7 +47,7 @@ def to_record(fit: FitState) -> Record:
     return {
         "study": _study_record(fit.study),
         "recipe": spec_record(fit.spec),
-        "solution": _solution_record(fit.solution),
+        "solution": solution_record(fit.solution),
         "labels": fit.labels,
         "paths": fit.paths,
     }
@@ -63,13 +55,15 @@ def to_record(fit: FitState) -> Record:
 
 def from_record(record: Record) -> FitState:
     """Undo `to_record`."""
-    return FitState(
+    fit = FitState(
         _study(record["study"]),
         spec_from(record["recipe"]),
-        _solution(record["solution"]),
+        solution_from(record["solution"]),
         labels=record["labels"],
         paths=record["paths"],
     )
+    require_consistent(fit)
+    return fit
 
 
 def _study_record(study: Study) -> Record:
@@ -101,7 +95,7 @@ def _study(record: Record) -> Study:
         **picked(record, _STUDY),
         design=design_from(record["design"], clock, setting.field),
         partition=Partition.restore(
-            cells["polygons"], plane=plane, mended=_was_mended(cells), **picked(cells, _PARTITION)
+            cells["polygons"], plane=plane, mended=cells["mended"], **picked(cells, _PARTITION)
         ),
         clock=clock,
         steps=record.get("steps"),
@@ -111,8 +105,11 @@ def _study(record: Record) -> Study:
 
 
 def _setting_record(setting: Setting) -> Record:
-    field = setting.field
+    field, schedule = setting.field, setting.schedule
     return named(setting, _SETTING) | {
+        "schedule": named(schedule, _SCHEDULE),
+        "doses": schedule.doses and named(schedule.doses, _DOSES),
+        "neighbours": schedule.neighbours and named(schedule.neighbours, _NEIGHBOURS),
         "window": named(setting.window, _SHAPES),
         "marks": named(setting.marks, _MARKS),
         "field": named(field, _FIELD)
@@ -129,6 +126,12 @@ def _setting(record: Record) -> Setting:
     field = record["field"]
     return Setting(
         **picked(record, _SETTING),
+        schedule=Schedule(
+            **picked(record["schedule"], _SCHEDULE),
+            doses=record["doses"] and Doses(**picked(record["doses"], _DOSES)),
+            neighbours=record["neighbours"]
+            and Neighbours(**picked(record["neighbours"], _NEIGHBOURS)),
+        ),
         window=Shapes(**picked(record["window"], _SHAPES)),
         marks=Marks(**picked(record["marks"], _MARKS)),
         field=Field(
@@ -139,29 +142,3 @@ def _setting(record: Record) -> Setting:
             temporal=tuple(TimeCovariate(**picked(c, _TIME_COVARIATE)) for c in field["temporal"]),
         ),
     )
-
-
-def _solution_record(solution: Solution) -> Record:
-    return named(solution, _SOLUTION) | {
-        "reach": named(solution.support, _SUPPORT),
-        "values": solution.theta.values,
-        "free": [named(parameter, _PARAMETER) for parameter in solution.theta.free],
-        "optimum": named(solution.optimum, _OPTIMUM),
-        "rounds": [named(step, _ROUND) for step in solution.optimum.rounds],
-    }
-
-
-def _solution(record: Record) -> Solution:
-    free = tuple(Parameter(**picked(parameter, _PARAMETER)) for parameter in record["free"])
-    optimum = Optimum(
-        **picked(record["optimum"], _OPTIMUM),
-        theta=Theta(record["values"], free),
-        rounds=[Round(**picked(step, _ROUND)) for step in record["rounds"]],
-    )
-    support = Support(**picked(record["reach"], _SUPPORT))
-    return Solution(optimum=optimum, support=support, **picked(record, _SOLUTION))
-
-
-def _was_mended(partition: Record) -> bool:
-    """Format 1 recorded this only in its notes, whose wording is therefore part of that format."""
-    return partition.get("mended", any(note[:6] == "Sliver" for note in partition["notes"]))

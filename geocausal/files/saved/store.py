@@ -14,10 +14,11 @@ from geocausal.errors import FileError, listing, warn
 from geocausal.files import database
 from geocausal.files.saved.frames import Packer, Unpacker
 from geocausal.files.saved.record import from_record, to_record
+from geocausal.files.saved.upgrades import upgraded
 from geocausal.results.state import FitState
 
 #: Raise this whenever an older release would misread what is written.
-FORMAT = 1
+FORMAT = 2
 #: The prefix keeps them out of the lists of layers in GDAL and QGIS.
 TABLES = _FIT, _BLOBS = ("gpkgext_geocausal_fit", "gpkgext_geocausal_blobs")
 
@@ -58,13 +59,13 @@ def read_fit(path: str | os.PathLike[str]) -> FitState:
     try:
         _require_database(source)
         with closing(database.reading(source)) as connection:
-            record, blobs = _fetch(connection, source)
+            version, record, blobs = _fetch(connection, source)
     except sqlite3.Error as error:
         if database.is_busy(error):
             raise FileError(f"Another program is writing {source}. Try again.") from error
         raise FileError(f"{source} is damaged: {error}. {_RESTORE}") from error
     try:
-        return from_record(Unpacker(blobs).unpack(json.loads(record)))
+        return from_record(upgraded(Unpacker(blobs).unpack(json.loads(record)), version))
     except (ValueError, TypeError, LookupError, AttributeError, RuntimeError, zlib.error) as error:
         raise FileError(
             f"The fit in {source} is damaged: its record cannot be understood ({error!r}). "
@@ -84,8 +85,8 @@ def _require_database(source: Path) -> None:
         )
 
 
-def _fetch(connection: sqlite3.Connection, source: Path) -> tuple[str, list[bytes]]:
-    """Return the record and its blobs, once they are known to be as they were written."""
+def _fetch(connection: sqlite3.Connection, source: Path) -> tuple[int, str, list[bytes]]:
+    """Return the format, the record and its blobs, once they are known to be as they were written."""
     connection.execute("BEGIN")  # Both tables must come from the same write.
     if not database.tables(connection) & set(TABLES):
         raise FileError(
@@ -111,7 +112,7 @@ def _fetch(connection: sqlite3.Connection, source: Path) -> tuple[str, list[byte
     blobs = [b"".join(data for _, data in sorted(parts.pop(number))) for number in sorted(parts)]
     if not isinstance(record, str) or checksum != _checksum(record, blobs):
         raise damaged
-    return record, blobs
+    return version, record, blobs
 
 
 def _checksum(record: str, blobs: list[bytes]) -> str:

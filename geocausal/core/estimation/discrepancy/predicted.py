@@ -64,7 +64,7 @@ def _background(likelihood: Likelihood, theta: Theta, rng: np.random.Generator) 
     field, cell = setting.field, setting.field.cell
     timeline = likelihood.immigration.timeline(theta)
     counted = timeline.expected(theta) * (timeline.after & ~timeline.spells.status)
-    expected = np.bincount(timeline.spells.cell, counted)[cell] * field.within_cell(theta, 0)
+    expected: Array = np.bincount(timeline.spells.cell, counted)[cell] * field.within_cell(theta, 0)
     if model.disperses:
         each = _IMMIGRANTS // len(cell) + 1
         patch = np.repeat(np.arange(len(cell)), each)

@@ -1,0 +1,52 @@
+"""A finished fit with other terms in its levels, and the uncertainty that goes with them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from geocausal.core.background.levels import Layout, Levels
+from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.estimation.covariance import assess
+from geocausal.core.estimation.robust import robust
+from geocausal.core.estimation.solve import Solution
+from geocausal.core.estimation.spec import Spec
+from geocausal.core.estimation.widening import with_levels
+from geocausal.core.likelihood.complete import Likelihood
+from geocausal.core.likelihood.scoring import Evaluation
+from geocausal.core.runtime import Stream, generator, one_blas_thread
+
+
+class LevelRefitter:
+    """Refits the levels of one solution, with its triggering and its hot spots held."""
+
+    def __init__(self, catalogue: Catalogue, spec: Spec, solution: Solution) -> None:
+        self._likelihood = Likelihood(
+            catalogue, spec.model, solution.support, max_pairs=spec.max_pairs
+        )
+        self._seed, self._solution = spec.seed, solution
+        self.levels = solution.theta.levels or Levels.flat(Layout.of(catalogue.setting))
+
+    @cached_property
+    def _evaluation(self) -> Evaluation:
+        optimum = self._solution.optimum
+        return self._likelihood.evaluate(optimum.theta, optimum.columns, by_event=True)
+
+    @one_blas_thread
+    def refit(self, layout: Layout, variances: Mapping[str, float]) -> Solution:
+        """Fit another layout, with some variances changed. Effects by cell must be asked for."""
+        kept = {term: v for term, v in self.levels.variances.items() if term != "effects"}
+        coefficients = np.zeros(len(layout))
+        for term in ("rates", "cohorts", "curve", "cells"):
+            coefficients[layout.terms[term]] = self.levels[term]
+        levels = replace(
+            self.levels, layout=layout, coefficients=coefficients, variances=kept | dict(variances)
+        )
+        likelihood, solution, spread = self._likelihood, self._solution, None
+        optimum, evaluation = with_levels(likelihood, solution.optimum, self._evaluation, levels)
+        covariance = assess(optimum.theta, optimum.information, None).covariance
+        if solution.robust is not None:
+            rng = generator(self._seed, Stream.JACKKNIFE)
+            spread = robust(likelihood, optimum.theta, optimum.columns, evaluation, covariance, rng)
+        return replace(solution, optimum=optimum, covariance=covariance, robust=spread)

@@ -1,0 +1,104 @@
+"""The estimate in a saved fit: parameters, levels, and all that their intervals need."""
+
+import numpy as np
+
+from geocausal.core.background.hot_spots import HotSpots
+from geocausal.core.background.levels import Layout, Levels
+from geocausal.core.estimation.methods import Optimum, Round
+from geocausal.core.estimation.robust import Robust, Spread
+from geocausal.core.estimation.solve import Solution
+from geocausal.core.likelihood.profile import Profile
+from geocausal.core.models import Support
+from geocausal.core.numerics.arrowhead import Inverse
+from geocausal.core.numerics.parameters import Parameter, Theta
+from geocausal.files.saved.keys import Record, keys, named, picked
+
+_SOLUTION = keys("covariance", "flags", cramped="cut_short")
+_SUPPORT = keys("lag", "distance")
+_OPTIMUM = keys(
+    "information", "p_treated", "p_background", "labels", "failure", "mc_covariance",
+    "effective_draws", "draws",
+)  # fmt: skip
+_ROUND = keys("values", "log_likelihood", "flips", "sweeps")
+_PARAMETER = keys(
+    "name", "meaning", "positive", "may_vanish", "low", "high", "unit", "treated", "twin",
+    "prior_sd", "prior_centre",
+)  # fmt: skip
+_LEVELS = keys("coefficients", "variances", "memory", "week")
+_LAYOUT = keys("traits", "knots", "jumps", "step", "since", "leads", "dose_knots")
+_HOT_SPOTS = keys("cell", "t", "xy", "inside", "widths", "weight", "shares", "memory")
+_PROFILE = keys("step", "gain", "follows")
+_INVERSE = keys("own", "basis", "sign")
+_CLUSTERS = keys("treated", "untreated")
+_SPREAD = keys("parameters", "levels", "df")
+
+
+def solution_record(solution: Solution) -> Record:
+    """Return the fields of a solution."""
+    optimum, levels, robust = solution.optimum, solution.theta.levels, solution.robust
+    profile, labellings = optimum.profile, optimum.labellings
+    return named(solution, _SOLUTION) | {
+        "reach": named(solution.support, _SUPPORT),
+        "values": solution.theta.values,
+        "free": [named(parameter, _PARAMETER) for parameter in solution.theta.free],
+        "optimum": named(optimum, _OPTIMUM),
+        "rounds": [named(step, _ROUND) for step in optimum.rounds],
+        "labellings": None if labellings is None else np.packbits(labellings, axis=0),
+        "levels": levels and _levels_record(levels),
+        "profile": profile and named(profile, _PROFILE) | named(profile.covariance, _INVERSE),
+        "robust": robust and _robust_record(robust),
+    }
+
+
+def solution_from(record: Record) -> Solution:
+    """Undo `solution_record`."""
+    free = tuple(Parameter(**picked(parameter, _PARAMETER)) for parameter in record["free"])
+    profile, bits, events = (
+        record["profile"],
+        record["labellings"],
+        len(record["optimum"]["labels"]),
+    )
+    optimum = Optimum(
+        **picked(record["optimum"], _OPTIMUM),
+        theta=Theta(record["values"], free, record["levels"] and _levels(record["levels"])),
+        rounds=[Round(**picked(step, _ROUND)) for step in record["rounds"]],
+        profile=profile
+        and Profile(**picked(profile, _PROFILE), covariance=Inverse(**picked(profile, _INVERSE))),
+        labellings=None if bits is None else np.unpackbits(bits, axis=0, count=events),
+    )
+    return Solution(
+        **picked(record, _SOLUTION),
+        optimum=optimum,
+        support=Support(**picked(record["reach"], _SUPPORT)),
+        robust=record["robust"] and _robust(record["robust"]),
+    )
+
+
+def _levels_record(levels: Levels) -> Record:
+    return named(levels, _LEVELS) | {
+        "layout": named(levels.layout, _LAYOUT),
+        "hot_spots": levels.hot_spots and named(levels.hot_spots, _HOT_SPOTS),
+    }
+
+
+def _levels(record: Record) -> Levels:
+    return Levels(
+        **picked(record, _LEVELS),
+        layout=Layout(**picked(record["layout"], _LAYOUT)),
+        hot_spots=record["hot_spots"] and HotSpots(**picked(record["hot_spots"], _HOT_SPOTS)),
+    )
+
+
+def _robust_record(robust: Robust) -> Record:
+    return named(robust, _CLUSTERS) | {
+        "jackknife": robust.jackknife and named(robust.jackknife, _SPREAD),
+        "drift": robust.drift and named(robust.drift, _SPREAD),
+    }
+
+
+def _robust(record: Record) -> Robust:
+    return Robust(
+        **picked(record, _CLUSTERS),
+        jackknife=record["jackknife"] and Spread(**picked(record["jackknife"], _SPREAD)),
+        drift=record["drift"] and Spread(**picked(record["drift"], _SPREAD)),
+    )

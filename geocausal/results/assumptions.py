@@ -1,0 +1,57 @@
+"""What a study's design cannot show, and what the fit assumes in its place."""
+
+import numpy as np
+
+from geocausal.core.data.catalogue import Setting
+from geocausal.core.estimation.robust import FEW
+from geocausal.results.state import FitState
+
+
+def assumptions(state: FitState) -> list[str]:
+    """List what is assumed beyond parallel trends, in plain words."""
+    catalogue = state.study.catalogue
+    setting, z, found = catalogue.setting, catalogue.setting.schedule, []
+    if z.treated.all() and not np.ptp(z.start):
+        found.append(
+            "Every cell is treated at once, so none shows what would have happened. The fit "
+            "assumes that the background would not have jumped at the start: anything else that "
+            "changed then counts as the effect."
+        )
+    elif (span := _without_comparison(setting)) is not None:
+        since, until = (state.study.clock.text(time) for time in span)
+        found.append(
+            f"From {since} to {until} every cell is treated, so that period has no comparison. "
+            "Its effect is carried forward from the earlier ones."
+        )
+    if catalogue.first_post <= catalogue.first_scored and not np.ptp(z.start):
+        found.append(
+            "No period before treatment is used. The fit assumes that the treated cells would on "
+            "average have had the others' background, given any exposure and covariates: any "
+            "lasting difference counts as the effect."
+        )
+    return found + _of_the_intervals(state)
+
+
+def _of_the_intervals(state: FitState) -> list[str]:
+    if (robust := state.solution.robust) is None:
+        return []
+    sides = {"treated": robust.treated, "untreated": robust.untreated}
+    unit = "cells" if state.study.catalogue.setting.clusters is None else "clusters"
+    few = " and ".join(f"{count} {side}" for side, count in sides.items() if 0 < count < FEW)
+    if not few:
+        return []
+    if robust.drift is None:
+        return [
+            f"The {unit} with events are too few ({few}) to show how far they drift apart by "
+            "themselves. The intervals assume that they do not, and may be much too narrow."
+        ]
+    return [
+        f"Few {unit} with events are on one side ({few}). The intervals assume that those drift "
+        f"no more than the other {unit} do."
+    ]
+
+
+def _without_comparison(setting: Setting) -> tuple[float, float] | None:
+    z = setting.schedule
+    span = float(z.start.max()), min(float(z.end.min()), setting.end)
+    return span if z.treated.all() and span[0] < span[1] else None

@@ -1,0 +1,58 @@
+"""The levels of a flexible background by cell, and its curve in time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from geocausal.core.background.levels import Levels
+from geocausal.core.runtime import Array
+from geocausal.errors import InputError
+from geocausal.results.intervals import Gradient, linear
+from geocausal.results.state import FitState
+
+
+def level_table(state: FitState) -> pd.DataFrame:
+    """Return `Fit.levels`."""
+    layout, setting = _levels(state).layout, state.study.catalogue.setting
+    cells, terms = len(layout.traits), layout.terms
+    shared = np.zeros((cells, layout.shared))
+    shared[:, terms["rates"].start] = 1.0
+    shared[:, terms["cohorts"]] = layout.traits
+    shared[:, terms["curve"]] = _shares(state, setting.treatment_time)
+    rows = scipy.sparse.hstack([shared, scipy.sparse.eye_array(cells, 2 * cells)], format="csr")
+    return state.study.by_cell(_multipliers(state, rows))
+
+
+def curve_table(state: FitState) -> pd.DataFrame:
+    """Return `Fit.curve`."""
+    layout, edges = _levels(state).layout, _edges(state)
+    rows = np.zeros((len(edges) - 1, len(layout)))
+    rows[:, layout.terms["curve"]] = np.eye(len(rows)) - _shares(state, edges[0])
+    start, end = (state.study.clock.times(times) for times in (edges[:-1], edges[1:]))
+    return pd.DataFrame({"start": start, "end": end} | _multipliers(state, rows))
+
+
+def _levels(state: FitState) -> Levels:
+    if (levels := state.solution.theta.levels) is None:
+        raise InputError("Only a flexible background has levels. Fit with background=Flexible().")
+    return levels
+
+
+def _edges(state: FitState) -> Array:
+    setting = state.study.catalogue.setting
+    return np.array([max(setting.scored_from, 0.0), *_levels(state).layout.knots, setting.end])
+
+
+def _shares(state: FitState, start: float) -> Array:
+    """Return each step's share of the time from a start on."""
+    lengths = np.diff(np.maximum(_edges(state), start))
+    return lengths / lengths.sum()
+
+
+def _multipliers(state: FitState, rows: Any) -> dict[str, Array]:
+    rows, solution = scipy.sparse.csr_array(rows), state.solution
+    gradient = Gradient(np.zeros((rows.shape[0], len(solution.theta.free))), rows)
+    logs = linear(rows @ _levels(state).coefficients, gradient, solution)
+    return {"level": np.exp(logs.value), "lower": np.exp(logs.lower), "upper": np.exp(logs.upper)}
