@@ -10,15 +10,18 @@ import pandas as pd
 import shapely
 from geopandas import GeoSeries
 
+from geocausal.core.data.schedule import Schedule
+from geocausal.core.estimands.contrasts import while_treated
 from geocausal.core.estimands.measure import MeanMeasure
+from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.models.parameter_list import all_parameters
-from geocausal.core.runtime import Array
 from geocausal.files.writing import styles
 from geocausal.files.writing.fields import Column, own_columns, with_users_columns
 from geocausal.files.writing.provenance import settings
+from geocausal.files.writing.schedules import schedule_table
 from geocausal.results.arguments import Allocation, allocation
 from geocausal.results.estimate import Estimate
-from geocausal.results.tables import cell_table, event_table
+from geocausal.results.tables import cell_table, event_table, percent_columns
 from geocausal.study.geometry.partition import polygon_geometry
 
 if TYPE_CHECKING:
@@ -27,6 +30,12 @@ if TYPE_CHECKING:
 #: The main flows are the largest that together make this share of all, up to a number.
 _FLOW_SHARE = 0.9
 _MOST_FLOWS = 500
+#: The parts of an effect that only some models have.
+_FURTHER_PARTS = {
+    "displaced": "the part of the spillover that comes of the neighbours' own background",
+    "triggered": "the rest of the spillover",
+    "jump": "the part of the effect that any treatment at all would bring, however small",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +54,7 @@ class Layer:
 def fit_layers(fit: Fit) -> list[Layer]:
     """Return the layers of a fit, the main one first."""
     return [
-        _cells(fit, cell_table(fit.state)),
+        _cells(fit, cell_table(fit.state), fit.state.study.catalogue.setting.schedule),
         _events(fit),
         _flows(fit),
         Layer("parameters", own_columns(_parameters(fit))),
@@ -56,35 +65,56 @@ def fit_layers(fit: Fit) -> list[Layer]:
 
 def scenario_layers(fit: Fit, z: Allocation) -> list[Layer]:
     """Return the layers of a new allocation."""
-    treated, observed = allocation(fit.state.study, z), allocation(fit.state.study, "observed")
+    new, old = (allocation(fit.state.study, given) for given in (z, "observed"))
+    none = new.treating(False)
 
-    def counts(measure: MeanMeasure) -> Array:
-        new, old, none = (measure.counts(a) for a in (treated, observed, np.zeros_like(treated)))
-        return np.array([new, old, none, new - none, new - old])
+    def counts(measure: MeanMeasure) -> Quantity:
+        measure = measure.covering(new)
+        e_new, e_obs, e_none = (measure.counts(schedule) for schedule in (new, old, none))
+        return Quantity.stack([e_new, e_obs, e_none, e_new - e_none, e_new - e_obs])
 
-    estimates, columns = fit.state.estimates(counts), {"treated": treated}
-    for row, name in enumerate(["e_new", "e_obs", "e_none", "effect", "change"]):
-        columns[name] = estimates.value[row]
+    def compared(measure: MeanMeasure) -> tuple[Quantity, Quantity]:
+        measure, rest = measure.covering(new), ~new.treated
+        treated, untreated = while_treated(measure, new, none)
+        return treated + measure.counts(new) * rest, untreated + measure.counts(none) * rest
+
+    def expected(schedule: Schedule) -> Estimate:
+        """Count from the earlier of the two first starts, so that the totals can be compared."""
+        found = fit.state.estimates(lambda m: m.covering(new).counts(schedule).total())
+        found = found._replace(lower=np.maximum(found.lower, 0.0))
+        return found.single(schedule.gives_the_same_as(old) and new.onset >= old.first)
+
+    columns, names = {"treated": new.treated}, ["e_new", "e_obs", "e_none", "effect", "change"]
+    for name, found in zip(names, fit.state.estimates(counts).split(len(names)), strict=True):
+        columns[name] = found.value
         if name in ("effect", "change"):
-            columns[f"{name}_se"] = estimates.se[row]
-            columns[f"{name}_lo"] = estimates.lower[row]
-            columns[f"{name}_hi"] = estimates.upper[row]
+            columns |= {
+                f"{name}_se": found.se,
+                f"{name}_lo": found.lower,
+                f"{name}_hi": found.upper,
+            }
+    columns |= percent_columns(fit.state.percent(compared))
     totals = {
         "e_new": (fit.expected_count(z), "expected events under the new allocation"),
-        "e_obs": (fit.expected_count("observed"), "expected events as treated"),
-        "e_none": (fit.expected_count("none"), "expected events with no cell treated"),
+        "e_obs": (expected(old), "expected events as treated"),
+        "e_none": (expected(none), "expected events with no cell treated"),
         "effect": (fit.daite(z, "none"), "DAITE of the new allocation against none"),
         "change": (fit.daite(z, "observed"), "DAITE of the new allocation against the observed"),
     }
+    totals |= _percentages(fit, z)
     return [
-        _cells(fit, fit.state.study.by_cell(columns)),
+        _cells(fit, fit.state.study.by_cell(columns), new),
         Layer("estimands", own_columns(_table(totals))),
         Layer("settings", own_columns(settings(fit))),
     ]
 
 
-def _cells(fit: Fit, results: pd.DataFrame) -> Layer:
-    cells = fit.state.study.cells
+def _cells(fit: Fit, results: pd.DataFrame, z: Schedule) -> Layer:
+    study = fit.state.study
+    cells, observed = study.cells, study.catalogue.setting.schedule
+    if not (z.is_simple and observed.is_simple and z.first == observed.first):
+        for position, (name, values) in enumerate(schedule_table(study, z).items(), 1):
+            results.insert(position, name, values.array)
     results.insert(0, "cell", cells.index.to_flat_index())
     columns = with_users_columns(cells, results)
     style = styles.cells(results["effect"].to_numpy())
@@ -150,7 +180,17 @@ def _estimands(fit: Fit) -> pd.DataFrame:
         "aite": (fit.aite(), "the mean effect of treating a cell on its own count"),
         "carry_over": (parts["carry_over"], "expected descendants of the events before treatment"),
     }
-    return _table(totals)
+    totals |= {name: (parts[name], text) for name, text in _FURTHER_PARTS.items() if name in parts}
+    return _table(totals | _percentages(fit, "observed"))
+
+
+def _percentages(fit: Fit, z: Allocation) -> dict[str, tuple[Estimate, str]]:
+    if not allocation(fit.state.study, z).treated.any():
+        return {}
+    return {
+        "pct": (fit.percent_change(z), "the effect in per cent, in the cells while treated"),
+        "pct_all": (fit.percent_change(z, where="all"), "the effect in per cent, in all the cells"),
+    }
 
 
 def _table(totals: dict[str, tuple[Estimate, str]]) -> pd.DataFrame:

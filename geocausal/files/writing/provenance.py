@@ -40,8 +40,15 @@ def settings(fit: Fit) -> pd.DataFrame:
         },
     }
     rows = [
-        (section, name, str(value))
+        (section, name, _text(value))
         for section, values in sections.items()
         for name, value in values.items()
     ]
     return pd.DataFrame(rows, columns=["section", "name", "value"])
+
+
+def _text(value: Any) -> str:
+    """Write a value. Tables and graphs are only named: the saved fit has them in full."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return f"a table of {len(value):,} rows"
+    return "a graph of neighbours" if hasattr(value, "adjacency") else str(value)

@@ -10,7 +10,8 @@ import numpy as np
 import shapely
 
 import geocausal
-from geocausal.core.estimands.descent import Zones
+from geocausal.core.data.schedule import Schedule
+from geocausal.core.estimands.descent import Scope, Zones
 from geocausal.core.runtime import Array
 from geocausal.errors import BudgetError, require_positive, warn
 from geocausal.files import atomic
@@ -33,16 +34,13 @@ _NOISY = 0.2
 def write_geotiff(fit: Fit, path: str | PathLike[str], z: Allocation, size: float | None) -> None:
     """Write the expected count of each pixel, on the plane where the fit was computed."""
     require_positive("size", size, "kilometres")
-    rasterio, treated, partition = (
-        import_rasterio(),
-        allocation(fit.state.study, z),
-        fit.state.study.partition,
-    )
+    rasterio, study = import_rasterio(), fit.state.study
+    schedule, partition = allocation(study, z), study.partition
     window, plane = partition.window, partition.plane
     size = float(size or _usual_size(window))
     with atomic.beside(path) as (target, scratch):
         pixels, inside = _pixels(window, size)
-        estimates = _counts(fit, treated, pixels[inside])
+        estimates = _counts(fit, schedule, pixels[inside])
         counts = np.full(pixels.shape, np.nan)
         counts[inside] = estimates.value
         noise = estimates.mc_error.sum() / max(estimates.value.sum(), 1e-300)
@@ -63,7 +61,7 @@ def write_geotiff(fit: Fit, path: str | PathLike[str], z: Allocation, size: floa
             raster.set_band_description(1, "expected events after treatment")
             raster.update_tags(
                 TIFFTAG_SOFTWARE=f"geocausal {geocausal.__version__}",
-                treated_cells=int(treated.sum()),
+                treated_cells=int(schedule.treated.sum()),
                 relative_mc_error=f"{noise:.2g}",
             )
         # GDAL puts a CRS that the format cannot hold in a side file. Old ones describe old pixels.
@@ -102,13 +100,13 @@ def _pixels(window: shapely.Geometry, size: float) -> tuple[Array, Array]:
     return pixels, inside
 
 
-def _counts(fit: Fit, treated: Array, pixels: Array) -> Estimates:
+def _counts(fit: Fit, z: Schedule, pixels: Array) -> Estimates:
     """Count in each pixel. That takes more lines than cells do, and no derivatives."""
-    optimum = replace(
-        fit.state.solution.optimum, theta=fit.state.solution.theta.frozen(), mc_covariance=None
-    )
-    solution = replace(fit.state.solution, optimum=optimum, covariance=np.zeros((0, 0)))
+    solution = fit.state.solution
+    theta = solution.theta.frozen()
+    optimum = replace(solution.optimum, theta=theta, mc_covariance=None, profile=None)
+    solution = replace(solution, optimum=optimum, covariance=np.zeros((0, 0)), robust=None)
     paths = fit.state.paths or int(np.clip(_PATHS_PER_PIXEL * len(pixels), 2**18, _MOST_PATHS))
     zones = Zones(as_shapes(pixels), np.arange(len(pixels)), len(pixels))
     held = FitState(fit.state.study, fit.state.spec, solution, paths=paths)
-    return held.estimates(lambda measure: measure.counts_in(treated, zones, None))
+    return held.estimates(lambda measure: measure.covering(z).counts(z, Scope(zones)))

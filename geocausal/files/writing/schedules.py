@@ -1,0 +1,39 @@
+"""A schedule as columns of the cells, in the user's own times."""
+
+import numpy as np
+import pandas as pd
+
+from geocausal.core.data.schedule import Schedule
+from geocausal.core.runtime import Array
+from geocausal.study.study import Study
+
+
+def schedule_table(study: Study, z: Schedule) -> pd.DataFrame:
+    """Return each cell's ``start`` and ``end``, and any ``arm`` and ``dose``, missing if untreated.
+
+    A dose that changes is given as its mean over the time under treatment.
+    """
+    table = study.by_cell({"start": z.start, "end": z.end})
+    treated = study.partition.to_rows(z.treated)
+    for name, elapsed in table.items():
+        known = np.isfinite(elapsed) & treated
+        times = pd.Series(study.clock.times(elapsed.where(known, 0.0)), table.index)
+        table[name] = times.where(known)
+    if z.arms:
+        arms = np.array(z.arms, dtype=object)[z.arm]
+        table["arm"] = study.partition.to_rows(np.where(z.treated, arms, np.array(None)))
+    if z.doses is not None:
+        doses = _mean_doses(z, study.catalogue.setting.end)
+        table["dose"] = study.partition.to_rows(np.where(z.treated, doses, np.nan))
+    return table
+
+
+def _mean_doses(z: Schedule, until: float) -> Array:
+    assert z.doses is not None
+    bounds = np.concatenate([[-np.inf], z.doses.changes, [np.inf]])
+    low, high = z.start[:, None], np.minimum(z.end, until)[:, None]
+    lengths = np.diff(np.clip(bounds, low, high), axis=1)
+    first = z.doses.at(np.arange(len(z)), np.nextafter(z.start, np.inf))
+    # Averaging the changes keeps a constant dose exact.
+    changes = (lengths * (z.doses.values - first[:, None])).sum(axis=1)
+    return first + changes / np.maximum(lengths.sum(axis=1), 1e-300)
