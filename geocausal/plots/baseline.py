@@ -10,6 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import ScalarFormatter
 
+from geocausal.core.background.hot_spots import HotSpots
+from geocausal.core.background.timeline import Timeline
+from geocausal.core.data.schedule import Schedule
 from geocausal.core.runtime import Array
 from geocausal.plots import canvas
 from geocausal.plots.basemap import Basemap
@@ -18,7 +21,7 @@ if TYPE_CHECKING:
     from geocausal.fit import Fit
 
 _COLOURS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.85, 256)))
-_PIXELS = 900
+_PIXELS, _TIMES = 900, 2000
 #: Rates that differ by more than this factor get a logarithmic scale, of at most this span.
 _LINEAR_SPAN, _LOG_SPAN = 30, 1e5
 
@@ -54,7 +57,7 @@ def rate_raster(fit: Fit) -> tuple[Array, tuple[float, float, float, float]]:
     from scipy.ndimage import gaussian_filter
 
     setting, theta = fit.state.study.catalogue.setting, fit.state.solution.theta.frozen()
-    field, (start, end) = setting.field, (setting.treatment_time, setting.end)
+    field, timeline = setting.field, Timeline(setting, theta)
     west, south, east, north = fit.state.study.partition.window.bounds
     size = max(east - west, north - south) / _PIXELS
     xs, ys = np.arange(west, east + size, size), np.arange(south, north + size, size)
@@ -66,42 +69,74 @@ def rate_raster(fit: Fit) -> tuple[Array, tuple[float, float, float, float]]:
         # Binning first keeps bumps that are narrower than a pixel, and is quick for any number.
         binned, _ = np.histogramdd(mixture.centres[:, ::-1], (ys, xs), weights=mixture.weight)
         shape += gaussian_filter(binned / size**2, mixture.bandwidth / size, mode="constant")
-    control, treated = (
-        theta[f"mu_{k}"] * field.duration(theta, k, start, end).value * field.share(theta, k).value
-        for k in (0, 1)
+    spells, expected = timeline.spells, timeline.expected(theta) * timeline.after
+    events = sum(
+        np.bincount(spells.cell, expected * (spells.status == label))[field.cell]
+        * field.within_cell(theta, label)
+        for label in (0, 1)
     )
-    events = np.where(setting.treated[field.cell], treated, control)
-    height = events / (end - start) * field.level / np.maximum(field.mass, 1e-300)
-    return np.where(patch < 0, np.nan, height[patch] * shape), (xs[0], xs[-1], ys[0], ys[-1])
+    height = events * field.level / np.maximum(field.mass, 1e-300)
+    rate = np.where(patch < 0, np.nan, height[patch] * shape)
+    if theta.levels is not None and theta.levels.hot_spots is not None:
+        cell = np.where(patch < 0, -1, field.cell[patch])
+        _add_hot_spots(rate, theta.levels.hot_spots, cell, x[0], y[:, 0])
+    return rate / (setting.end - setting.treatment_time), (xs[0], xs[-1], ys[0], ys[-1])
+
+
+def _add_hot_spots(rate: Array, spots: HotSpots, cell: Array, x: Array, y: Array) -> None:
+    """Move the bumps' share of each cell's rate onto them. None is drawn narrower than a pixel."""
+    from scipy.ndimage import find_objects
+
+    widths = np.maximum(spots.widths, x[1] - x[0])
+    for k, box in enumerate(find_objects(cell + 1)):
+        own = slice(*np.searchsorted(spots.cell, [k, k + 1]))
+        if box is None or not (weight := spots.weight[own]).any():
+            continue
+        inside, pixels = cell[box] == k, rate[box]
+        across, up = x[box[1]] - spots.xy[own, :1], y[box[0]] - spots.xy[own, 1:]
+        shares = spots.shares * weight.sum() / (weight.sum() + 1)
+        total = pixels[inside].sum()
+        pixels[inside] *= 1 - shares.sum()
+        for j in np.flatnonzero(shares > 0):
+            rows, columns = (
+                np.exp(-np.minimum((d / widths[j]) ** 2, 80) / 2) for d in (up, across)
+            )
+            bumps = ((rows.T * (weight / spots.inside[own, j])) @ columns)[inside]
+            pixels[inside] += total * shares[j] * bumps / bumps.sum()
 
 
 def in_time(fit: Fit, ax: Axes | None) -> Axes:
     """Draw the background rate of the whole window, with the policy and without."""
-    study, theta = fit.state.study, fit.state.solution.theta.frozen()
-    setting = study.catalogue.setting
-    field, treated = setting.field, setting.treated[setting.field.cell]
-
-    def rate(level: str, label: int, patches: Array | slice, t: Array) -> Array:
-        share = field.share(theta, label).value[patches].sum()
-        return np.broadcast_to(
-            theta[level] * share * field.time_factor(theta, label, t).value, t.shape
-        )
-
+    study, setting = fit.state.study, fit.state.study.catalogue.setting
     y = f"Events per {canvas.time_unit(study)}, in all cells"
     ax = canvas.chart(ax, "Background rate over time", "", y)
-    everywhere, start = slice(None), max(setting.scored_from, 0.0)
-    if start < setting.treatment_time:
-        t = np.linspace(start, setting.treatment_time, 1000)
-        before = rate("mu_pre" if setting.own_rate else "mu_0", 0, everywhere, t)
-        ax.plot(canvas.times(study.clock, t), before, color=canvas.GREY, label="Before the policy")
-    t = np.linspace(setting.treatment_time, setting.end, 1000)
-    when, mixed = (
-        canvas.times(study.clock, t),
-        rate("mu_0", 0, ~treated, t) + rate("mu_1", 1, treated, t),
+    start, none = max(setting.scored_from, 0.0), setting.schedule.treating(False)
+    curves = (
+        (start, setting.treatment_time, none, canvas.GREY, "-", "Before the policy"),
+        (setting.treatment_time, setting.end, None, canvas.TREATED, "-", "With the policy"),
+        (setting.treatment_time, setting.end, none, canvas.CONTROL, "--", "Without it"),
     )
-    ax.plot(when, mixed, color=canvas.TREATED, label="With the policy")
-    ax.plot(when, rate("mu_0", 0, everywhere, t), "--", color=canvas.CONTROL, label="Without it")
+    for low, high, schedule, colour, dashes, label in curves:
+        if low < high:
+            t = np.linspace(np.nextafter(low, np.inf), high, _TIMES)
+            rate = _window_rate(fit, schedule, t)
+            ax.plot(canvas.times(study.clock, t), rate, dashes, color=colour, label=label)
     ax.set_ylim(0, 1.1 * ax.dataLim.y1)
-    canvas.time_axis(ax, study.clock)
+    canvas.time_axis(ax, study)
     canvas.legend_below(ax)
     return ax
+
+
+def _window_rate(fit: Fit, schedule: Schedule | None, t: Array) -> Array:
+    """Return the background rate of all cells together, at some times."""
+    setting, theta = fit.state.study.catalogue.setting, fit.state.solution.theta.frozen()
+    timeline, field = Timeline(setting, theta, schedule), setting.field
+    spells, rate, total = timeline.spells, timeline.rate(theta).value, np.zeros(len(t))
+    for label in (0, 1):
+        own = rate * field.cell_share(theta, label).value[spells.cell] * (spells.status == label)
+        opened, closed = (
+            np.bincount(k, own, len(spells.cuts)) for k in (spells.opens, spells.closes)
+        )
+        steps = np.cumsum(opened - closed)[np.searchsorted(spells.cuts, t) - 1]
+        total += steps * field.time_factor(theta, label, t).value
+    return total

@@ -156,7 +156,8 @@ class Basemap:
         treated = paths(as_shapes(np.where(shapely.is_empty(inner), cells, inner)))
         bold: dict[str, Any] = {"facecolor": "none", "edgecolor": canvas.INK}
         self.add(treated, "treated", linewidth=0.9 * weight, zorder=4, joinstyle="round", **bold)
-        self._keys.insert(0, Patch(label="Treated cell", linewidth=0.9, **bold))
+        label = "Treated at some time" if len(setting.schedule.dates) > 1 else "Treated cell"
+        self._keys.insert(0, Patch(label=label, linewidth=0.9, **bold))
 
     def colour_bar(self, colours: ScalarMappable, label: str, **options: Any) -> Colorbar:
         """Explain a scale of colours."""

@@ -25,6 +25,8 @@ INK, GREY, LAND = "#1a1a1a", "#8c8c8c", "#f4f4f2"
 WIDTH = 6.8
 CHART_SIZE = (WIDTH, 4.4)
 LAYOUT: Final = "compressed"
+#: More dates than this are marked on the axis alone.
+_MOST_RULES = 16
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = CHART_SIZE) -> Axes:
@@ -106,8 +108,19 @@ def times(clock: Clock, elapsed: Any) -> Array:
     return (index.tz_localize(None) if clock.dated else index).to_numpy()
 
 
-def time_axis(ax: Axes, clock: Clock) -> None:
-    """Label the horizontal axis with the study's times."""
+def time_axis(ax: Axes, study: Study) -> None:
+    """Label the horizontal axis with the study's times, and mark where treatment starts or ends."""
+    clock, setting = study.clock, study.catalogue.setting
+    z, limits = setting.schedule, ax.get_xlim()
+    for changes, marker, verb in ((z.start, "^", "starts"), (z.end, "v", "ends")):
+        when = times(clock, np.unique(changes[z.treated & (changes < setting.end)]))
+        if len(when):
+            place: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "gid": verb}
+            style: dict[str, Any] = {"color": INK, "ms": 5, "mew": 0, "clip_on": False, "zorder": 4}
+            ax.plot(when, np.zeros(len(when)), marker, label=f"Treatment {verb}", **style, **place)
+        if 0 < len(when) <= _MOST_RULES:
+            ax.vlines(when, 0, 1, GREY, ":", lw=0.8, zorder=0, transform=place["transform"])
+    ax.set_xlim(limits)
     if clock.dated:
         locator = dates.AutoDateLocator(minticks=3, maxticks=8)
         ax.xaxis.set_major_locator(locator)

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import accumulate
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from geocausal.core.data.schedule import Schedule
+from geocausal.core.estimands.descent import Scope
 from geocausal.core.estimands.measure import MeanMeasure
+from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.runtime import Array
 from geocausal.plots import canvas
 from geocausal.results.arguments import Allocation
 from geocausal.results.estimands import Estimands
+from geocausal.results.estimate import Estimates
 from geocausal.results.resampling.bootstrap import Bootstrap
 
 if TYPE_CHECKING:
@@ -43,43 +48,44 @@ def cumulative(fit: Fit, ax: Axes | None) -> Axes:
         zorder=3,
         label="Observed",
     )
-    t, values, margins = expected_paths(fit)
+    t, paths = expected_paths(fit)
     when = canvas.times(clock, t)
-    for k, (colour, dashes, label) in enumerate(_EXPECTED):
-        value, margin = values[:, k], margins[:, k]
+    for (value, lower, upper), (colour, dashes, label) in zip(paths, _EXPECTED, strict=True):
         ax.plot(when, value, dashes, color=colour, label=label)
-        lower = np.maximum(value - margin, 0)
-        ax.fill_between(when, lower, value + margin, color=colour, alpha=0.18, linewidth=0)
+        ax.fill_between(when, np.maximum(lower, 0), upper, color=colour, alpha=0.18, linewidth=0)
     ax.margins(x=0)
     ax.set_ylim(bottom=0)
     ax.yaxis.set_major_formatter(canvas.plain_numbers())
-    canvas.time_axis(ax, clock)
+    canvas.time_axis(ax, fit.state.study)
     note = "Bands are 95% intervals of the expected count. Actual counts scatter more widely."
     canvas.legend_below(ax, note=note)
     return ax
 
 
-def expected_paths(fit: Fit) -> tuple[Array, Array, Array]:
-    """Return times; and by time, the expected count and its 95% margin, with and without policy."""
-    catalogue, descent = fit.state.study.catalogue, fit.state.measure.descent
-    setting = catalogue.setting
+def expected_paths(fit: Fit) -> tuple[Array, list[Array]]:
+    """Return times; and with the policy and without, the expected count and its limits as rows."""
+    state, setting = fit.state, fit.state.study.catalogue.setting
+    z, descent = setting.schedule, state.measure.descent
     # A steady background bends the curve early on. A changing one can bend it anywhere.
-    shares = np.linspace(0, 1, 25) if setting.field.temporal else np.linspace(0, 1, 9) ** 1.5
+    steady = z.is_simple and not (setting.field.temporal or setting.field.flexible)
+    shares = np.linspace(0, 1, 9) ** 1.5 if steady else np.linspace(0, 1, 25)
     t = setting.treatment_time + shares * (setting.end - setting.treatment_time)
+    scope = Scope(cuts=np.tile(t[1:-1], (len(z), 1)))
+    rough = MeanMeasure(replace(descent, paths=min(descent.paths, _PATHS)))
 
-    def totals(measure: MeanMeasure) -> Array:
-        allocations = setting.treated, np.zeros_like(setting.treated)
-        return np.array([measure.counts(z).sum(axis=0) for z in allocations])
+    def path(allocation: Schedule) -> Array:
+        steps = (rough.counts(allocation, scope, phase).total() for phase in range(len(t) - 1))
+        running = Quantity.stack(accumulate(steps))
+        curves = _with_margins(state.estimates(lambda _: running))
+        ends = _with_margins(state.estimates(lambda m: m.counts(allocation).total()))
+        value, below, above = np.c_[np.zeros(3), curves / curves[:, -1:].clip(1e-300) * ends]
+        return np.array([value, value - below, value + above])
 
-    rough = replace(descent, paths=min(descent.paths, _PATHS))
-    counts = [totals(MeanMeasure(replace(rough, catalogue=catalogue.until(end)))) for end in t[1:]]
-    path, whole = fit.state.estimates(lambda _: np.array(counts)), fit.state.estimates(totals)
+    return t, [path(z), path(z.treating(False))]
 
-    def ending_at(curves: Array, ends: Array) -> Array:
-        return np.vstack([[0, 0], curves / np.maximum(curves[-1], 1e-300) * ends])
 
-    margins = ending_at(path.upper - path.value, whole.upper - whole.value)
-    return t, ending_at(path.value, whole.value), margins
+def _with_margins(found: Estimates) -> Array:
+    return np.array([found.value, found.value - found.lower, found.upper - found.value])
 
 
 def bootstrap(refits: Bootstrap, a: Allocation, b: Allocation, ax: Axes | None) -> Axes:

@@ -13,7 +13,7 @@ from matplotlib.colors import to_hex
 from geocausal.errors import require_choice
 from geocausal.plots import canvas
 from geocausal.plots.basemap import DIVERGING
-from geocausal.plots.maps import EFFECTS
+from geocausal.plots.maps import EFFECTS, unit
 from geocausal.results.tables import cell_table
 from geocausal.study.geometry.partition import Partition
 
@@ -48,7 +48,7 @@ def explore(fit: Fit, column: str, options: dict[str, Any]) -> Any:
     if f"{column}_lo" in table:
         lower, upper = (table[f"{column}_{end}"].map(canvas.number) for end in ("lo", "hi"))
         tooltip["95% interval"] = lower + " to " + upper
-    colours = [to_hex(colour) for colour in DIVERGING(0.5 + values / (2 * limit))]
+    colours = [to_hex(c) for c in DIVERGING(0.5 + np.nan_to_num(values) / (2 * limit))]
     cells = GeoDataFrame({**tooltip, "colour": colours}, geometry=_geometry(partition))
 
     def outline(feature: dict[str, Any]) -> dict[str, Any]:
@@ -67,8 +67,7 @@ def explore(fit: Fit, column: str, options: dict[str, Any]) -> Any:
         **defaults | options | {"style_kwds": style}
     )
     scale = [to_hex(colour) for colour in DIVERGING(np.linspace(0, 1, 11))]
-    caption = "Change in expected events"
-    LinearColormap(scale, vmin=-limit, vmax=limit, caption=caption).add_to(web_map)
+    LinearColormap(scale, vmin=-limit, vmax=limit, caption=unit(column)).add_to(web_map)
     return web_map
 
 

@@ -13,6 +13,8 @@ from geocausal.core.data.catalogue import Marks
 from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array
 from geocausal.plots import canvas
+from geocausal.results.estimate import Z_95
+from geocausal.results.intervals import Gradient, linear
 
 if TYPE_CHECKING:
     from geocausal.fit import Fit
@@ -35,6 +37,8 @@ def draw(fit: Fit, over: str, ax: Axes | None) -> Axes:
             (partial(_children, fit, marks, over, 0), canvas.CONTROL, "--", "Control event"),
             (partial(_children, fit, marks, over, 1), canvas.TREATED, "-", "Treated event"),
         ]
+        if fit.model.triggering == "shared":
+            curves = [(curves[0][0], canvas.INK, "-", "Any event")]
         title = _TITLES[over]
         x_label, y_label = f"Distance from the event {distance}", f"Events triggered per {area}"
         if over == "time":
@@ -120,8 +124,8 @@ def _grid(fit: Fit, over: str, curves: list[Callable[[Array], Array]]) -> tuple[
 def _band(fit: Fit, curve: _Curve, x: Array) -> Array | None:
     """Return a curve's 95% limits, unless it is fixed or rests on unidentified parameters.
 
-    The parameters are drawn from their normal approximation. The delta method would let the
-    upper limit of a poorly known kernel rise with the distance.
+    The parameters are drawn from their normal approximation, as wide as their intervals. The
+    delta method would let the upper limit of a poorly known kernel rise with the distance.
     """
     solution, theta = fit.state.solution, fit.state.solution.theta
 
@@ -137,9 +141,12 @@ def _band(fit: Fit, curve: _Curve, x: Array) -> Array | None:
     used = [k for k in range(len(working)) if not np.array_equal(moved([k], [0.1]), centre)]
     if not used or any(theta.names[k] in solution.flags for k in used):
         return None
+    covariance = solution.covariance[np.ix_(used, used)]
+    margin = linear(np.zeros(len(used)), Gradient(np.eye(len(working))[used]), solution).upper
     steps = np.random.default_rng(fit.state.spec.seed).multivariate_normal(
-        np.zeros(len(used)), solution.covariance[np.ix_(used, used)], _DRAWS // 2, method="eigh"
+        np.zeros(len(used)), covariance, _DRAWS // 2, method="eigh"
     )
+    steps *= margin / Z_95 / np.sqrt(np.diag(covariance)).clip(1e-300)
     return np.quantile([moved(used, step) for step in (*steps, *-steps)], [0.025, 0.975], axis=0)
 
 

@@ -12,7 +12,6 @@ from matplotlib.colors import Colormap, LinearSegmentedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
-from geocausal.core.estimands import measure
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, require_choice
 from geocausal.files.writing.styles import NEGLIGIBLE_WIDTH
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
 #: The title of each column that can be mapped.
 EFFECTS = {
     "effect": "Effect of the policy on each cell",
+    "pct": "Effect of the policy on each cell, in per cent",
     "ite": "Effect of treating each cell on itself",
     "spill_in": "Spillover into each cell from the treated ones",
     "spill_out": "Spillover from treating each cell, to all others",
@@ -36,6 +36,11 @@ _CONTROL_TO_TREATED = LinearSegmentedColormap.from_list(
 )
 _WIDEST_ARROW = 3.5  # Points.
 _LEAST_FLOW = 0.1  # Of the largest.
+
+
+def unit(column: str) -> str:
+    """Say what a column of the cells' effects measures."""
+    return "Change in expected events" + " (%)" * (column == "pct")
 
 
 def uncertain(table: pd.DataFrame, column: str) -> Array:
@@ -53,9 +58,10 @@ def effects(source: Estimands, column: str, ax: Axes | None) -> Axes:
     study = source.state.study
     table = cell_table(source.state).iloc[study.partition.rows]
     base = Basemap(study, ax, EFFECTS[column])
-    base.diverging(table[column].to_numpy(), "Change in expected events")
+    base.diverging(table[column].to_numpy(), unit(column))
     base.hatch(uncertain(table, column), "95% interval includes zero")
-    return base.finish()
+    timed = column == "pct" and len(study.catalogue.setting.schedule.dates) > 1
+    return base.finish("A treated cell's change is for the time that it was treated." * timed)
 
 
 def events(fit: Fit, column: str, ax: Axes | None) -> Axes:
@@ -79,9 +85,9 @@ def spillover(fit: Fit, n: int, ax: Axes | None) -> Axes:
     """Draw the largest effects of treated cells on other cells, as arrows."""
     if isinstance(n, bool) or not isinstance(n, Integral) or n < 1:
         raise InputError(f"n is the number of arrows, a whole number from 1 up, not {n!r}.")
-    treated = fit.state.study.catalogue.setting.treated
-    source, target, change = fit.state.measure.changes(treated)
-    flow = measure.value(change)
+    schedule = fit.state.study.catalogue.setting.schedule
+    source, target, change = fit.state.measure.changes(schedule)
+    treated, flow = schedule.treated, change.value
     flows = np.flatnonzero(treated[source] & (source != target) & (flow != 0))
     shown = flows[np.argsort(-np.abs(flow[flows]), kind="stable")[:n]]
     shown = shown[np.abs(flow[shown]) >= _LEAST_FLOW * np.abs(flow[shown]).max(initial=0)]

@@ -15,7 +15,7 @@ from geocausal.results.resampling.bootstrap import Bootstrap
 if TYPE_CHECKING:
     from geocausal.fit import Fit
 
-Effect: TypeAlias = Literal["effect", "ite", "spill_in", "spill_out"]
+Effect: TypeAlias = Literal["effect", "pct", "ite", "spill_in", "spill_out"]
 
 
 class Plots:
@@ -40,12 +40,12 @@ class Plots:
     ) -> Axes:
         """Map the effect on each cell: blue for fewer events, and red for more.
 
-        Treated cells are outlined. For "effect" and "ite", which have intervals, a cell is
+        Treated cells are outlined. For "effect", "pct" and "ite", which have intervals, a cell is
         hatched if its 95% interval includes zero.
 
         Parameters
         ----------
-        column : {"effect", "ite", "spill_in", "spill_out"}, default "effect"
+        column : {"effect", "pct", "ite", "spill_in", "spill_out"}, default "effect"
             A column of ``cells.ppcausal.effects``.
         bootstrap : Bootstrap, optional
             Take the intervals from ``fit.bootstrap()``, and not from the delta method.
@@ -246,7 +246,7 @@ class Plots:
 
         Parameters
         ----------
-        column : {"effect", "ite", "spill_in", "spill_out"}, default "effect"
+        column : {"effect", "pct", "ite", "spill_in", "spill_out"}, default "effect"
             As in `effects`.
         **options
             For `geopandas.GeoDataFrame.explore`, such as ``tiles=None`` or ``m=``.

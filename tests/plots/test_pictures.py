@@ -20,7 +20,7 @@ import geocausal
 from geocausal import ETAS, KDE, Hawkes, InputError, LogLinear, Poisson
 from geocausal.plots import basemap, canvas, interactive
 
-from studies import PERIOD, SMALL, SMALL_ETAS, grid
+from studies import PERIOD, SMALL, SMALL_ETAS, grid, points
 
 PICTURES = [
     ("effects",),
@@ -51,7 +51,7 @@ def close_figures():
 
 def fitted(cells, params, period=PERIOD, *, model=None, truth=None, **options):
     events = geocausal.simulate(cells, params=params, model=model, background=truth, **period)
-    options.setdefault("background", truth)
+    options = {"background": truth, "intervals": "model"} | options
     return events.ppcausal.fit(cells, model=model, paths=2**13, **period, **options)
 
 
@@ -78,6 +78,25 @@ def strip():
     cells = gpd.GeoDataFrame({"treated": [1, 0]}, geometry=[holed, shapely.box(0, 60, 10, 90)])
     params = {"mu_0": 4, "mu_1": 8, "b_trend": 0.01}
     return fitted(cells, params, model=Poisson(), truth=LogLinear(trend=True))
+
+
+@pytest.fixture(scope="module")
+def waves():
+    """A roll-out with an end, doses and displacement, on uneven cells with a hot spot."""
+    cells = grid(4).drop(columns="treated").assign(people=np.arange(16) % 5 + 1.0)
+    cells["began"] = pd.Series({"c0": 30, "c5": 30, "c10": 50, "c3": 50, "c12": 70, "c15": 70})
+    cells["ended"] = pd.Series({"c0": 80})
+    cells["hours"] = pd.Series({"c0": 1, "c5": 4, "c10": 2, "c3": 3, "c12": 1, "c15": 4})
+    design = {"start": 0, "end": 100, "treatment_time": "began", "treatment_end": "ended"}
+    design |= {"dose": "hours", "displacement": True, "model": Hawkes(triggering="shared")}
+    params = {"mu_0": 16, "mu_1": 8, "K_00": 0.3, "alpha_0": 0.3, "beta_0": 3}
+    params |= {"dose": -0.2, "displacement": 0.2}
+    events = geocausal.simulate(
+        cells, params=params, background=LogLinear(exposure="people"), **design
+    )
+    rng = np.random.default_rng(0)
+    spot = points(rng.uniform(0, 100, 150), *rng.normal([[35], [15]], 0.4, (2, 150)))
+    return pd.concat([events, spot], ignore_index=True).ppcausal.fit(cells, paths=2**13, **design)
 
 
 def layer(ax, gid):
@@ -121,7 +140,7 @@ def assert_tidy(figure):
 
 
 @pytest.mark.parametrize("picture", PICTURES, ids="-".join)
-@pytest.mark.parametrize("study", ["quakes", "strip"])
+@pytest.mark.parametrize("study", ["quakes", "strip", "waves"])
 def test_nothing_overlaps_or_is_cut_off(request, study, picture):
     ax = getattr(request.getfixturevalue(study).plot, picture[0])(*picture[1:])
     assert ax.get_title()
@@ -225,14 +244,45 @@ def test_poisson_pictures_say_what_the_model_lacks(strip):
     assert "No spillover" in words(strip.plot.spillover())
 
 
-def test_the_background_map_integrates_to_the_rate_in_time(quakes, strip):
-    for fit in (quakes, strip):
-        (image,) = fit.plot.background().images
+def test_the_background_map_integrates_to_the_rate_in_time(quakes, strip, waves):
+    for fit in (quakes, strip, waves):
+        (image,) = fit.plot.background("space").images
         west, east, south, north = image.get_extent()
         rate = image.get_array()
         total = rate.sum() * (east - west) * (north - south) / rate.size
         _, in_time = line(fit.plot.background("time"), "With the policy")
         assert total == pytest.approx(np.mean(in_time), rel=0.01)
+
+
+def test_the_background_map_shows_a_hot_spot(waves):
+    (image,) = waves.plot.background("space").images
+    west, east, south, north = image.get_extent()
+    rate = image.get_array()
+    row, column = np.divide(np.unravel_index(rate.argmax(), rate.shape), rate.shape)
+    peak = west + column * (east - west), south + row * (north - south)
+    assert peak == pytest.approx((35, 15), abs=0.5)
+
+
+def test_a_roll_out_has_its_dates_marked_and_its_counts_drawn(waves):
+    ax = waves.plot.cumulative()
+    assert list(layer(ax, "starts").get_xdata()) == [30, 50, 70]
+    assert list(layer(ax, "ends").get_xdata()) == [80]
+    t, value = line(ax, "Expected with the policy")
+    assert value[12] == pytest.approx(waves.expected_count(period=(None, t[12])).value, rel=0.02)
+    assert "Treated at some time" in words(waves.plot())
+
+
+def test_the_map_in_per_cent_shows_each_cells_own(waves):
+    cells = waves.state.study.cells.ppcausal.effects(waves)
+    ax = waves.plot("pct")
+    values = layer(ax, "values")
+    assert np.allclose(values.get_array(), cells["pct"][names_under(values, cells)])
+    unsure = cells.index[(cells["pct_lo"] < 0) & (cells["pct_hi"] > 0)]
+    assert set(names_under(layer(ax, "uncertain"), cells)) == set(unsure)
+
+
+def test_shared_triggering_has_one_kernel(waves):
+    assert [curve.get_label() for curve in waves.plot.kernel().lines] == ["Any event"]
 
 
 def test_the_background_over_time_follows_the_trend(strip):
@@ -249,9 +299,10 @@ def test_hawkes_kernels_match_their_formulas(shuffled):
     assert np.allclose(height, p.K_00 * p.alpha_0 / np.pi * np.exp(-p.alpha_0 * r**2), rtol=2e-3)
 
 
-def test_a_kernels_band_is_its_parameters_interval():
+@pytest.mark.parametrize("intervals", ["model", "robust"])
+def test_a_kernels_band_is_its_parameters_interval(intervals):
     fixed = {name: value for name, value in SMALL.items() if name != "K_00"}
-    fit = fitted(grid(2), SMALL, fixed=fixed, method="naive")
+    fit = fitted(grid(2), SMALL, fixed=fixed, method="naive", intervals=intervals)
     ax = fit.plot.kernel()
     (band,) = ax.collections  # The treated kernel is fixed, and has none.
     x, y = band.get_paths()[0].vertices.T
@@ -271,7 +322,7 @@ def test_cumulative_counts_agree_with_the_estimands(small_fit, small_events):
     assert line(ax, "Observed")[1][-1] == (small_events["time"] > 30).sum()
     assert "95% intervals of the expected count" in words(ax)
     labels = {"observed": "Expected with the policy", "none": "Expected without it"}
-    for (z, label), band in zip(labels.items(), ax.collections, strict=True):
+    for (z, label), band in zip(labels.items(), ax.collections[:2], strict=True):
         (t, value), (x, y) = line(ax, label), band.get_paths()[0].vertices.T
         for k, tolerance in ((4, 0.02), (-1, 1e-9)):
             e = small_fit.expected_count(z, period=(None, t[k]))
@@ -304,7 +355,7 @@ def test_waits_leave_the_band_under_a_wrong_model(small_fit, small_events, small
         ax = fit.plot.rescaled_times()
         return np.abs(ax.lines[0].get_ydata()).max() / (ax.patches[0].get_height() / 2)
 
-    poisson = small_events.ppcausal.fit(small_cells, model=Poisson(), **PERIOD)
+    poisson = small_events.ppcausal.fit(small_cells, model=Poisson(), background=None, **PERIOD)
     assert support(poisson) > 1
     assert (support(small_fit) > 1) == (small_fit.checks.rescaled_times().pvalue < 0.05)
 
