@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PathCollection
 from matplotlib.colorbar import Colorbar
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.path import Path
@@ -107,11 +107,14 @@ class Basemap:
         window = paths(self.study.catalogue.setting.window)
         self.add(window, "land", facecolor=canvas.LAND, linewidth=0, zorder=0)
 
+    def colour(self, values: Array, colours: Colormap, scale: Normalize) -> PathCollection:
+        """Colour the cells by their values."""
+        return self.add(self._cells, "values", array=values, cmap=colours, norm=scale, linewidth=0)
+
     def diverging(self, values: Array, label: str, least: float = 0.0) -> None:
         """Colour the cells on a scale that is centred on zero."""
         limit = max(np.abs(values[np.isfinite(values)]).max(initial=0), least) or 1.0
-        scale = {"cmap": DIVERGING, "norm": Normalize(-limit, limit)}
-        self.colour_bar(self.add(self._cells, "values", array=values, linewidth=0, **scale), label)
+        self.colour_bar(self.colour(values, DIVERGING, Normalize(-limit, limit)), label)
 
     def points(
         self, xy: Array, what: str, values: Array | None = None, among: int = 0, **style: Any

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, Final
 
 import numpy as np
+import pandas as pd
 from matplotlib import dates, font_manager, rcParams
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -47,7 +48,7 @@ def chart(ax: Axes | None, title: str, x: str, y: str) -> Axes:
     """Return labelled axes for a picture that is not a map."""
     ax = axes(ax)
     ax.set_title(title)
-    ax.set_xlabel(x)
+    ax.set_xlabel(x, **as_text(x))
     ax.set_ylabel(y, **as_text(y))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
@@ -103,9 +104,14 @@ def legend_below(
 
 
 def times(clock: Clock, elapsed: Any) -> Array:
-    """Return times for an axis: numbers, or what a clock in the study's zone reads."""
-    index = clock.times(elapsed)
-    return (index.tz_localize(None) if clock.dated else index).to_numpy()
+    """Return the core's times for an axis."""
+    return wall_times(clock.times(elapsed))
+
+
+def wall_times(values: pd.Index | pd.Series) -> Array:
+    """Return times for an axis: numbers, or what a clock in their zone reads."""
+    index = pd.Index(values)
+    return (index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index).to_numpy()
 
 
 def time_axis(ax: Axes, study: Study) -> None:
@@ -138,6 +144,11 @@ def number(value: float) -> str:
     """Write a number briefly, with thousands apart and a true minus sign."""
     text = f"{value:z,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:z.4g}"
     return text.replace("-", "−")
+
+
+def p_value(value: float) -> str:
+    """Write a p-value."""
+    return "p ≤ 0.001" if value <= 0.001 else f"p = {value:.2g}"
 
 
 def plain_numbers() -> FuncFormatter:

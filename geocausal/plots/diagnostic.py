@@ -65,7 +65,8 @@ def rescaled_times(fit: Fit, seed: int | None, ax: Axes | None) -> Axes:
     extent = max(1.5 * limit, 1.1 * found.statistic)
     ax.set(xlim=(0, 1), ylim=(-extent, extent))
     canvas.legend_below(
-        ax, note=f"Kolmogorov–Smirnov distance {found.statistic:.2g}, {_p(found.pvalue)}."
+        ax,
+        note=f"Kolmogorov–Smirnov distance {found.statistic:.2g}, {canvas.p_value(found.pvalue)}.",
     )
     return ax
 
@@ -79,7 +80,7 @@ def cell_residuals(
     base = Basemap(fit.state.study, ax, f"Observed against expected events{when}")
     residuals = found.table["residual"].to_numpy()[fit.state.study.partition.rows]
     base.diverging(residuals, "Deviance residual", _LEAST_RESIDUAL)
-    moran = f" Moran's I {found.moran:z.2f}, {_p(found.pvalue)}.".replace("-", "−")
+    moran = f" Moran's I {found.moran:z.2f}, {canvas.p_value(found.pvalue)}.".replace("-", "−")
     return base.finish("Red: more events than expected." + moran * bool(np.isfinite(found.moran)))
 
 
@@ -93,9 +94,5 @@ def super_thinned(fit: Fit, seed: int | None, ax: Axes | None) -> Axes:
     base.points(xy[~real], "points added", among=len(xy), color=canvas.GREY)
     base.points(xy[real], "events kept", among=len(xy), color=canvas.INK)
     return base.finish(
-        f"Together they are evenly spread if the model is right: {_p(found.pvalue)}."
+        f"Together they are evenly spread if the model is right: {canvas.p_value(found.pvalue)}."
     )
-
-
-def _p(pvalue: float) -> str:
-    return "p ≤ 0.001" if pvalue <= 0.001 else f"p = {pvalue:.2g}"

@@ -8,7 +8,16 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from geocausal.errors import InputError, require_choice
-from geocausal.plots import baseline, counts, diagnostic, interactive, kernels, maps
+from geocausal.plots import (
+    baseline,
+    counts,
+    diagnostic,
+    interactive,
+    kernels,
+    levels,
+    maps,
+    roll_out,
+)
 from geocausal.results.arguments import Allocation
 from geocausal.results.resampling.bootstrap import Bootstrap
 
@@ -16,6 +25,12 @@ if TYPE_CHECKING:
     from geocausal.fit import Fit
 
 Effect: TypeAlias = Literal["effect", "pct", "ite", "spill_in", "spill_out"]
+_BACKGROUNDS = {
+    "space": baseline.in_space,
+    "time": baseline.in_time,
+    "levels": levels.by_cell,
+    "curve": levels.in_time,
+}
 
 
 class Plots:
@@ -98,23 +113,80 @@ class Plots:
         return maps.spillover(self._fit, n, ax)
 
     def background(
-        self, over: Literal["space", "time"] = "space", *, ax: Axes | None = None
+        self,
+        over: Literal["space", "time", "levels", "curve"] | None = None,
+        *,
+        ax: Axes | None = None,
     ) -> Axes:
-        """Draw the rate of the events that nothing triggered.
+        """Draw the background: the events that nothing triggered.
 
         Parameters
         ----------
-        over : {"space", "time"}, default "space"
-            A map of the mean rate after treatment, under the observed allocation; or the rate
-            of the whole window over time, with the policy and without.
+        over : {"space", "time", "levels", "curve"}, optional
+            A map of the mean rate after treatment, under the observed allocation; the rate of the
+            whole window over time, with the policy and without; a map of `Fit.levels`; or
+            `Fit.curve` with its band. By default, a `Flexible` background on a new figure gets
+            the last two side by side, and anything else the first.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+            Of two, the map's.
+        """
+        if over is None and ax is None and self._fit.state.solution.theta.levels is not None:
+            return levels.side_by_side(self._fit)
+        over = "space" if over is None else over
+        require_choice("over", over, _BACKGROUNDS)
+        return _BACKGROUNDS[over](self._fit, ax)
+
+    def schedule(self, *, ax: Axes | None = None) -> Axes:
+        """Map the date on which each cell's treatment started.
+
+        Parameters
+        ----------
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
-        require_choice("over", over, ("space", "time"))
-        return (baseline.in_space if over == "space" else baseline.in_time)(self._fit, ax)
+        return roll_out.schedule(self._fit, ax)
+
+    def event_study(
+        self, by: Literal["since", "cohort", "period"] = "since", *, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the change in the treated cells over time, in per cent, with 95% intervals.
+
+        By time since the start, it shows the steps before the start too, which should lie near
+        zero, and gives the p-value of that test.
+
+        Parameters
+        ----------
+        by : {"since", "cohort", "period"}, default "since"
+            As in `Fit.event_study`.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        return roll_out.event_study(self._fit, by, ax)
+
+    def dose_response(self, doses: Any = None, *, ax: Axes | None = None) -> Axes:
+        """Draw the change in the treated cells against the dose, in per cent, with a 95% band.
+
+        Parameters
+        ----------
+        doses : list of float, optional
+            As in `Fit.dose_response`.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        return roll_out.dose_response(self._fit, doses, ax)
 
     def kernel(self, over: Literal["time", "space"] = "time", *, ax: Axes | None = None) -> Axes:
         """Draw the events that one control or treated event triggers directly, with 95% bands.

@@ -26,12 +26,29 @@ PICTURES = [
     ("effects",),
     ("events",),
     ("spillover",),
-    ("background",),
+    ("background", "space"),
     ("background", "time"),
     ("kernel",),
     ("kernel", "space"),
     ("cumulative",),
     ("trace",),
+    ("rescaled_times",),
+    ("cell_residuals",),
+    ("super_thinned",),
+]
+OF_A_ROLL_OUT = [
+    ("background",),
+    ("background", "levels"),
+    ("background", "curve"),
+    ("effects", "pct"),
+    ("spillover",),
+    ("background", "time"),
+    ("cumulative",),
+    ("schedule",),
+    ("event_study",),
+    ("event_study", "cohort"),
+    ("event_study", "period"),
+    ("dose_response",),
     ("rescaled_times",),
     ("cell_residuals",),
     ("super_thinned",),
@@ -139,8 +156,16 @@ def assert_tidy(figure):
         assert {a[1], b[1]} == {"x", "y"} or not first.overlaps(second), f"{a} overlaps {b}"
 
 
-@pytest.mark.parametrize("picture", PICTURES, ids="-".join)
-@pytest.mark.parametrize("study", ["quakes", "strip", "waves"])
+@pytest.mark.parametrize(
+    ("study", "picture"),
+    [
+        *itertools.product(["quakes", "strip"], PICTURES),
+        *itertools.product(["waves"], OF_A_ROLL_OUT),
+        ("quakes", ("schedule",)),
+        ("quakes", ("event_study", "cohort")),
+    ],
+    ids=lambda part: part if isinstance(part, str) else "-".join(part),
+)
 def test_nothing_overlaps_or_is_cut_off(request, study, picture):
     ax = getattr(request.getfixturevalue(study).plot, picture[0])(*picture[1:])
     assert ax.get_title()
@@ -281,6 +306,49 @@ def test_the_map_in_per_cent_shows_each_cells_own(waves):
     assert set(names_under(layer(ax, "uncertain"), cells)) == set(unsure)
 
 
+def test_a_flexible_background_is_drawn_as_its_levels_and_its_curve(waves):
+    ax = waves.plot.background()
+    values = layer(ax, "values")
+    levels = waves.levels["level"][names_under(values, waves.state.study.cells)]
+    assert np.allclose(values.get_array(), levels)
+    assert values.norm(1.0) == pytest.approx(0.5)
+    beside, curve = ax.figure.axes[1], waves.curve
+    t, level = line(beside, "Common to all cells")
+    assert np.allclose([t[::2], t[1::2], level[::2]], curve[["start", "end", "level"]].T)
+    band = beside.collections[0].get_paths()[0].vertices[:, 1]
+    assert np.allclose(np.unique(band), np.unique(curve[["lower", "upper"]]))
+
+
+def test_the_schedule_colours_each_cell_by_its_start(waves):
+    ax, cells = waves.plot.schedule(), waves.state.study.cells
+    values = layer(ax, "values")
+    dates = [float(label.get_text()) for label in values.colorbar.ax.get_yticklabels()]
+    drawn = [np.nan if k is np.ma.masked else dates[k] for k in values.get_array()]
+    assert np.array_equal(drawn, cells["began"][names_under(values, cells)], equal_nan=True)
+
+
+def test_the_event_study_shows_its_table_and_the_test_of_earlier_trends(waves):
+    ax, table = waves.plot.event_study(), waves.event_study()
+    for label, rows in (
+        ("Before the start", table["end"] <= 0),
+        ("Under treatment", table["end"] > 0),
+    ):
+        own = table[rows]
+        assert np.allclose(line(ax, label), [(own["start"] + own["end"]) / 2, own["pct"]])
+        assert np.allclose(
+            np.array(layer(ax, label).get_segments())[..., 1], own[["pct_lo", "pct_hi"]]
+        )
+    assert f"p = {table.attrs['pre_trend_p']:.2g}" in words(ax)
+    assert list(line(waves.plot.event_study("cohort"), "Under treatment")[0]) == [30, 50, 70]
+
+
+def test_the_dose_response_shows_its_table_and_the_doses_given(waves):
+    ax, table = waves.plot.dose_response([3, 1]), waves.dose_response([1, 3])
+    assert np.allclose(line(ax, "Had all got this dose"), [[1, 3], table["pct"]])
+    assert list(line(ax, "Doses given")[0]) == [1, 2, 3, 4]
+    assert ax.get_xlabel() == "Dose (hours)"
+
+
 def test_shared_triggering_has_one_kernel(waves):
     assert [curve.get_label() for curve in waves.plot.kernel().lines] == ["Any event"]
 
@@ -377,6 +445,9 @@ def test_a_covariates_name_is_drawn_as_text():
     ("call", "message"),
     [
         (lambda plot: plot("efect"), "Did you mean 'effect'"),
+        (lambda plot: plot.background("curve"), "Only a flexible background"),
+        (lambda plot: plot.event_study("wave"), "cohort"),
+        (lambda plot: plot.dose_response(), "no doses"),
         (lambda plot: plot.events("label"), "p_treated"),
         (lambda plot: plot.kernel("distance"), "over='distance' is not known"),
         (lambda plot: plot.trace("mu0"), "Did you mean 'mu_0'"),
