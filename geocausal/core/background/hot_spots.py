@@ -15,7 +15,7 @@ from geocausal.core.data.shapes import Shapes
 from geocausal.core.likelihood.edge_correction import EdgeTable
 from geocausal.core.numerics.decay import Exponential
 from geocausal.core.numerics.derivatives import Factor
-from geocausal.core.runtime import Array, compiled, in_threads
+from geocausal.core.runtime import Array, compiled, compiled_inline, in_threads
 
 #: Each width is a third of the one before, and the first a third of a typical cell's side.
 _WIDTHS = 5
@@ -69,7 +69,8 @@ class HotSpots:
         """Return the share of each kernel density that is even, and the bumps' density by width."""
         low, high = np.searchsorted(self.cell, cell), np.searchsorted(self.cell, cell, side="right")
         height = self.weight[:, None] / (2 * np.pi * self.widths**2 * self.inside)
-        bumps = (self.t, self.xy, self.weight, height, self.widths[0], self.memory)
+        centres, height = (np.ascontiguousarray(columns.T) for columns in (self.xy, height))
+        bumps = (self.t, centres, self.weight, height, self.widths[0], self.memory)
 
         def part(start: int) -> Array:
             rows = slice(start, start + _CHUNK)
@@ -121,17 +122,40 @@ def _sum_bumps(
     high: Array,
 ) -> Array:
     """Return, by point, the sum of the bumps of each width and, last, of their weights."""
-    sums = np.zeros((len(t), _WIDTHS + 1))
+    sums = np.empty((len(t), _WIDTHS + 1))
     for i in range(len(t)):
-        for j in range(low[i], high[i]):
-            if abs(times[j] - t[i]) > memory:
-                sums[i, _WIDTHS] += weight[j]
-                z = ((centres[j, 0] - xy[i, 0]) ** 2 + (centres[j, 1] - xy[i, 1]) ** 2) / widest**2
-                bump = np.exp(-z / 2) if z < 25 else 0.0
-                for k in range(_WIDTHS):
-                    if bump < 1e-6:
-                        break
-                    sums[i, k] += height[j, k] * bump
-                    cube = bump * bump * bump  # At a third of the width, the ninth power.
-                    bump = cube * cube * cube
+        own = slice(low[i], high[i])
+        when, x, y, counts = times[own], centres[0, own], centres[1, own], weight[own]
+        h_0, h_1, h_2 = height[0, own], height[1, own], height[2, own]
+        h_3, h_4 = height[3, own], height[4, own]
+        s_0 = s_1 = s_2 = s_3 = s_4 = total = 0.0
+        t_i, x_i, y_i, scale = t[i], xy[i, 0], xy[i, 1], 0.5 / widest**2
+        for j in range(len(when)):  # With no branch and no call, this loop vectorises.
+            counted = 1.0 if abs(when[j] - t_i) > memory else 0.0
+            b_0 = counted * _bump(((x[j] - x_i) ** 2 + (y[j] - y_i) ** 2) * scale)
+            b_1 = _narrower(b_0)
+            b_2 = _narrower(b_1)
+            b_3 = _narrower(b_2)
+            s_0 += h_0[j] * b_0
+            s_1 += h_1[j] * b_1
+            s_2 += h_2[j] * b_2
+            s_3 += h_3[j] * b_3
+            s_4 += h_4[j] * _narrower(b_3)
+            total += counted * counts[j]
+        for k, value in enumerate((s_0, s_1, s_2, s_3, s_4, total)):
+            sums[i, k] = value
     return sums
+
+
+@compiled_inline
+def _bump(z: float) -> float:
+    """Return ``exp(−z)`` within five standard deviations, as a power of a Padé approximant."""
+    u = (z if z < 12.5 else 12.5) / 32
+    even, odd = 120 + 12 * u * u, u * (60 + u * u)
+    return ((even - odd) / (even + odd)) ** 32 if z < 12.5 else 0.0
+
+
+@compiled_inline
+def _narrower(bump: float) -> float:
+    """Return a bump at a third of its width. What is negligible is zero, and never subnormal."""
+    return (bump if bump > 0.2 else 0.0) ** 9
