@@ -12,8 +12,9 @@ import pandas as pd
 from geocausal.core.likelihood.conditional import Conditional
 from geocausal.core.likelihood.score_tests import departures
 from geocausal.core.runtime import Stream, generator
-from geocausal.diagnostics import comparison, refits, residuals, screen, theory
-from geocausal.errors import require_choice, require_count
+from geocausal.diagnostics import comparison, did, refits, residuals, screen, theory
+from geocausal.errors import InputError, require_choice, require_count
+from geocausal.results.estimate import Estimate
 from geocausal.study.background.patches import as_shapes
 from geocausal.study.study import checked_seed
 
@@ -35,6 +36,28 @@ class Checks:
 
     def __repr__(self) -> str:
         return f"<Checks: {', '.join(name for name in dir(self) if not name.startswith('_'))}>"
+
+    def did(self) -> Estimate:
+        """Return the effect by difference-in-differences, which uses the counts and no model.
+
+        Each cohort of treated cells is taken to have changed, without treatment, by the same
+        factor as the cells that were not yet or never treated. Times with no such cells are left
+        out. The interval is a jackknife's, over the cells or the fit's ``cluster``.
+
+        Returns
+        -------
+        Estimate
+            The change in the number of events in the treated cells, while they were treated. It
+            misses what spills over their borders.
+        """
+        found = did.difference_in_differences(self._fit.state)
+        if found is None:
+            raise InputError(
+                "Difference-in-differences needs events before treatment, both in the treated "
+                "cells and in cells that stay untreated for longer. Start the study earlier, or "
+                "add untreated cells."
+            )
+        return found.effect
 
     def trace(self) -> pd.DataFrame:
         """Return the estimator's path.

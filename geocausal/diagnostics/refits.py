@@ -12,15 +12,20 @@ import numpy as np
 import pandas as pd
 
 from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.data.schedule import Schedule
+from geocausal.core.estimands.contrasts import contrast
 from geocausal.core.estimands.descent import Descent
+from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.core.estimation.solve import Solution, solve
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.models.parameter_list import all_parameters
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.errors import GeocausalError, InputError
-from geocausal.results.estimate import Estimate, Estimates
+from geocausal.results import intervals
+from geocausal.results.estimate import Z_95, Estimate
 from geocausal.results.resampling.refitting import Refitter, checkpoint_key
 from geocausal.results.resampling.replicates import run_replicates
+from geocausal.study.study import Study
 
 if TYPE_CHECKING:
     from geocausal.fit import Fit
@@ -49,7 +54,7 @@ class PlaceboAllocations(NamedTuple):
 
     #: By replicate: ``daite``, ``se``, their ratio ``z``, ``converged``, and any ``error``.
     table: pd.DataFrame
-    #: The cells that each replicate treats, one replicate a row.
+    #: The cells that each replicate treats, one replicate a row. In a roll-out, their starts.
     allocations: pd.DataFrame
     #: The same ratio for the real allocation.
     z: float
@@ -88,7 +93,8 @@ def placebo_date(fit: Fit, date: Any, seed: int) -> PlaceboDate:
     spec = _without_effect(fit, catalogue, int(rng.integers(2**31)))
     solution = solve(catalogue, spec)
     effect = _effect(catalogue, spec, solution)
-    error = np.hypot(effect.se, effect.mc_error)
+    # The side of the interval that faces zero, so that the test and the interval agree.
+    error = abs(effect.value - (effect.lower if effect.value > 0 else effect.upper)) / Z_95
     pvalue = erfc(abs(effect.value) / error / 2**0.5) if error > 0 else np.nan
     when = fit.state.study.clock.times(catalogue.setting.treatment_time)[0]
     return PlaceboDate(when, effect, pvalue, not solution.optimum.failure)
@@ -106,9 +112,9 @@ def placebo_allocations(
     """Refit with the treatment shuffled among the cells."""
     study = fit.state.study
     catalogue = _before_treatment(fit, None) if period == "before" else study.catalogue
-    treated = catalogue.setting.treated
-    if treated.all():
-        raise InputError("Every cell is treated, so there is no other allocation of that size.")
+    schedule = catalogue.setting.schedule
+    if schedule.gives_the_same_as(schedule.shuffled(np.roll(np.arange(len(schedule)), 1))):
+        raise InputError("Every cell is treated alike, so there is no other allocation to try.")
     spec = _without_effect(fit, catalogue, seed)
     key = checkpoint_key("placebo allocations", fit.state, period, seed)
     task = partial(_reallocate, catalogue, spec)
@@ -119,18 +125,15 @@ def placebo_allocations(
     real = _refit(catalogue, spec, None)
     z, usable = real["daite"] / real["se"], table["z"].dropna()
     pvalue = (1 + (usable.abs() >= abs(z)).sum()) / (1 + len(usable))
-    shuffles = [study.partition.to_rows(_shuffled(treated, seed, k)) for k in range(n)]
+    shuffles = [_as_allocation(study, _shuffled(schedule, seed, k)) for k in range(n)]
     allocations = pd.DataFrame(shuffles, columns=study.cells.index)
     return PlaceboAllocations(table, allocations, z, np.nan if np.isnan(z) else float(pvalue))
 
 
 def _before_treatment(fit: Fit, date: Any) -> Catalogue:
     """Return the study as it stood at treatment, with an earlier date taken for that."""
-    catalogue, clock, real = (
-        fit.state.study.catalogue,
-        fit.state.study.clock,
-        fit.state.study.catalogue.setting,
-    )
+    catalogue, clock = fit.state.study.catalogue, fit.state.study.clock
+    real = catalogue.setting
     only_excite = real.scored_from >= real.treatment_time
     # A KDE may have been trained on the first half of the events, which are then not for scoring.
     first = catalogue.first_post // 2 if only_excite else catalogue.first_scored
@@ -147,13 +150,12 @@ def _before_treatment(fit: Fit, date: Any) -> Catalogue:
             f"The placebo date must lie between {clock.text(earliest)} and the treatment, on "
             f"{clock.text(real.treatment_time)}, not at {clock.text(when)}."
         )
-    times = np.linspace(0, real.treatment_time, 1001)
-    varying = tuple(c for c in real.field.temporal if np.ptp(c.at(times)) > 0)
+    varying = tuple(c for c in real.field.temporal if c.moments(0.0, real.treatment_time)[1] > 0)
     setting = replace(
         real,
         field=replace(real.field, temporal=varying),
         scored_from=when if only_excite else real.scored_from,
-        treatment_time=when,
+        schedule=_brought_forward(real.schedule, when, real.end),
         end=real.treatment_time,
     )
     placebo = replace(catalogue.take(slice(catalogue.first_post)), setting=setting)
@@ -165,11 +167,32 @@ def _before_treatment(fit: Fit, date: Any) -> Catalogue:
     return placebo
 
 
+def _brought_forward(schedule: Schedule, when: float, end: float) -> Schedule:
+    """Squeeze a schedule that runs until ``end`` into the time from ``when`` to its first start."""
+
+    def moved(t: Array) -> Array:
+        return when + (t - schedule.first) * (schedule.first - when) / (end - schedule.first)
+
+    doses = schedule.doses and schedule.doses._replace(changes=moved(schedule.doses.changes))
+    return replace(schedule, start=moved(schedule.start), end=moved(schedule.end), doses=doses)
+
+
+def _as_allocation(study: Study, schedule: Schedule) -> Any:
+    """Return who is treated or, where the starts differ, from when, in the user's order."""
+    treated = study.partition.to_rows(schedule.treated)
+    if np.ptp(schedule.start) == 0:
+        return treated
+    return list(study.clock.times(study.partition.to_rows(schedule.start)).where(treated))
+
+
 def _without_effect(fit: Fit, catalogue: Catalogue, seed: int) -> Spec:
     """Return the fit's recipe, with no effect built into its fixed or starting values."""
     spec, theta = Refitter.of(fit.state).spec, fit.state.solution.theta
     fixed, initial = {}, {}
+    of_the_schedule = catalogue.setting.schedule.parameters()
     for p in all_parameters(spec.model, catalogue.setting):
+        if p in of_the_schedule:
+            continue
         source = p.twin or p.name
         if source in spec.fixed and p.name in spec.fixed:
             fixed[p.name] = theta[source]
@@ -181,13 +204,14 @@ def _without_effect(fit: Fit, catalogue: Catalogue, seed: int) -> Spec:
     return spec
 
 
-def _shuffled(treated: Array, seed: int, replicate: int) -> Array:
-    return generator(seed, Stream.DIAGNOSTICS, _ALLOCATIONS, replicate).permutation(treated)
+def _shuffled(schedule: Schedule, seed: int, replicate: int) -> Schedule:
+    rng = generator(seed, Stream.DIAGNOSTICS, _ALLOCATIONS, replicate)
+    return schedule.shuffled(rng.permutation(len(schedule)))
 
 
 def _reallocate(catalogue: Catalogue, spec: Spec, replicate: int) -> dict[str, Any]:
-    treated = _shuffled(catalogue.setting.treated, spec.seed, replicate)
-    return _refit(catalogue.under(treated), spec, None)
+    schedule = _shuffled(catalogue.setting.schedule, spec.seed, replicate)
+    return _refit(catalogue.under(schedule), spec, None)
 
 
 def _restart(refitter: Refitter, labels: Array | None, seed: int, start: int) -> dict[str, Any]:
@@ -220,9 +244,8 @@ def _summary(catalogue: Catalogue, spec: Spec, solution: Solution) -> dict[str, 
 
 def _effect(catalogue: Catalogue, spec: Spec, solution: Solution) -> Estimate:
     """Return the effect of the catalogue's allocation against none, from few lines of descent."""
-    z = catalogue.setting.treated
+    z = catalogue.setting.schedule
     paths = int(np.clip(_PATHS_PER_EVENT * len(catalogue), _LEAST_PATHS, _MOST_PATHS))
     descent = Descent(catalogue, spec.model, solution.theta, solution.support, 0, paths)
-    treated, untreated = descent.run(z), descent.run(z & False, control_only=True)
-    quantity = (treated.count - untreated.count).sum(axis=0)
-    return Estimates.by_delta(quantity, solution).single(False)
+    quantity = contrast(MeanMeasure(descent), z, z.treating(False)).total()
+    return intervals.of_counts(quantity, solution).single(False)

@@ -1,0 +1,145 @@
+"""Difference-in-differences on the counts, in a form that holds when starts are staggered.
+
+Time is cut at every start and end. In each period, a cohort under treatment is set against the
+cells whose treatment has not yet begun, and both against their own counts before the cohort's
+start. This is Callaway and Sant'Anna's comparison, with ratios in place of differences.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.estimation.robust import clusters
+from geocausal.core.runtime import Array
+from geocausal.results.estimate import Estimate, Estimates
+from geocausal.results.intervals import as_percent
+from geocausal.results.state import FitState
+
+#: Added to each of the four totals, so that their log ratio is finite and nearly unbiased.
+_HALF = 0.5
+#: With fewer clusters on a side, leaving one out does not show how that side drifts.
+_FEW = 3
+#: Clusters times cohorts times periods, past which neighbouring cells are left out together.
+_MOST_WORK = 2e7
+
+
+class DifferenceInDifferences(NamedTuple):
+    """The model-free estimate."""
+
+    #: In events, and in per cent of those that the treated cells would have had.
+    effect: Estimate
+    percent: Estimate
+    #: Rows "treated" and "untreated", columns "before" and "after". A treated cell counts before
+    #: its own start and while treated; one that never was, before and after the first start.
+    counts: pd.DataFrame
+    #: The events under treatment that have a comparison, and those expected without treatment.
+    observed: int
+    expected: float
+
+
+def difference_in_differences(state: FitState) -> DifferenceInDifferences | None:
+    """Return the estimate, or None if no cohort has earlier events and a comparison."""
+    from scipy.special import stdtrit
+
+    catalogue = state.study.catalogue
+    cluster = _clusters(catalogue)
+    observed, expected, earlier = _totals(catalogue, cluster)
+    if not earlier[0]:
+        return None
+    with np.errstate(divide="ignore"):
+        logs = np.log(observed + _HALF) - np.log(expected)
+    value, others = logs[0], logs[1:][expected[1:] > 0]
+    counts, n = _counts(catalogue), len(logs) - 1
+    treated = catalogue.setting.treated[catalogue.cell]
+    late = catalogue.setting.schedule.start[catalogue.cell] > catalogue.setting.treatment_time
+    variance = (n - 1) / n * np.sum((others - value) ** 2)
+    if min(len(np.unique(cluster[side])) for side in (treated, ~treated | late)) < _FEW:
+        poisson = np.sum(1 / (counts.to_numpy()[counts.any(axis=1)] + _HALF))
+        variance = poisson + _drift(catalogue, cluster)
+    se = np.sqrt(variance)
+    margin = stdtrit(max(n - 1, 1), 0.975) * se
+    ratio = Estimates(*np.array([[value, se, value - margin, value + margin, 0.0]]).T)
+    percent = as_percent(ratio).single(False)
+    base = observed[0] or _HALF
+    effect, lower, upper = (
+        base * x / (100 + x) for x in (percent.value, percent.lower, percent.upper)
+    )
+    events = Estimate(effect, float(base * np.exp(-value) * se), lower, upper, 0.0, False)
+    return DifferenceInDifferences(events, percent, counts, int(observed[0]), observed[0] - effect)
+
+
+def _clusters(catalogue: Catalogue) -> Array:
+    """Return each event's cluster: the user's, or else its cell."""
+    setting = catalogue.setting
+    work = len(setting.treated) * len(setting.schedule.dates) ** 2
+    by_cell = setting.clusters is None and work <= _MOST_WORK
+    own = catalogue.cell if by_cell else clusters(catalogue)[catalogue.cell]
+    return np.unique(own, return_inverse=True)[1]
+
+
+def _totals(catalogue: Catalogue, cluster: Array) -> Array:
+    """Return the treated events that can be compared, those expected, and the earlier ones.
+
+    The first column uses every cluster, and each of the others leaves one out.
+    """
+    setting, z, n = catalogue.setting, catalogue.setting.schedule, cluster.max() + 1
+    dates = z.dates[z.dates < setting.end]
+    lengths, periods = np.diff([*dates, setting.end]), len(dates) + 1
+    # Period 0 lies before every date. A cell is untreated up to and in period ``last``.
+    period = np.searchsorted(dates, catalogue.t)
+    last = np.searchsorted(dates, np.where(z.treated, z.start, np.inf))
+    final = np.searchsorted(dates, z.end)
+    cohorts, cohort = np.unique(last * periods + final, return_inverse=True)
+    own_cohort, own_last = cohort[catalogue.cell], last[catalogue.cell]
+
+    def tally(among: Array, column: Array) -> Array:
+        table = np.bincount(cluster[among] * periods + column[among], minlength=n * periods)
+        table = table.reshape(n, periods)
+        return table.sum(axis=0) - np.vstack([np.zeros(periods), table])
+
+    untreated, totals = tally(period <= own_last, period), np.zeros((3, n + 1))
+    halves, compared = np.zeros(n + 1), np.zeros(n + 1)
+    for k, (start, end) in enumerate(zip(*np.divmod(cohorts, periods), strict=True)):
+        during = slice(start + 1, end + 1)
+        own = tally(own_cohort == k, period)
+        before = own[:, : start + 1].sum(axis=1)
+        others = tally(period <= start, own_last)[:, ::-1].cumsum(axis=1)[:, ::-1][:, during]
+        usable = (others > 0) & own[0].any()
+        share = lengths[start:end] / lengths[start:end].sum()
+        growth = (usable * (untreated[:, during] + _HALF * share) / (others + _HALF)).sum(axis=1)
+        totals += [(usable * own[:, during]).sum(axis=1), before * growth, before * (growth > 0)]
+        halves, compared = halves + _HALF * growth, compared + (growth > 0)
+    totals[1] += halves / np.maximum(compared, 1)
+    return totals
+
+
+def _counts(catalogue: Catalogue) -> pd.DataFrame:
+    z = catalogue.setting.schedule
+    treated = z.treated[catalogue.cell]
+    before = catalogue.t <= np.where(treated, z.start[catalogue.cell], z.first)
+    rows = [[treated & before, catalogue.status], [~treated & before, ~treated & ~before]]
+    return pd.DataFrame(
+        np.count_nonzero(rows, axis=2), ["treated", "untreated"], ["before", "after"]
+    )
+
+
+def _drift(catalogue: Catalogue, cluster: Array) -> float:
+    """Return the variance that drift adds to the log ratio, if every cluster drifts alike.
+
+    It is judged by how the clusters' changes differ within each side, beyond Poisson noise.
+    """
+    treated, after = catalogue.setting.treated[catalogue.cell], catalogue.first_post
+    excess = weight = concentration = 0.0
+    for side in (treated, ~treated):
+        names, own = np.unique(cluster[side], return_inverse=True)
+        if not len(names):
+            continue
+        later = np.flatnonzero(side) >= after
+        size, odds = np.bincount(own), (later.sum() + _HALF) / (len(later) + 1)
+        information = size * odds * (1 - odds)
+        excess += np.sum((np.bincount(own, later) - size * odds) ** 2 / information) - len(size) + 1
+        weight += information.sum() - information @ information / information.sum()
+        concentration += size @ size / size.sum() ** 2
+    return max(excess, 0.0) / weight * concentration if weight > 1e-9 else 0.0
