@@ -5,6 +5,7 @@ cells whose treatment has not yet begun, and both against their own counts befor
 start. This is Callaway and Sant'Anna's comparison, with ratios in place of differences.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,10 @@ def difference_in_differences(state: FitState) -> DifferenceInDifferences | None
     """Return the estimate, or None if no cohort has earlier events and a comparison."""
     from scipy.special import stdtrit
 
-    catalogue = state.study.catalogue
+    study = state.study
+    # Rounded places were spread for the fit. Here each event counts where it was reported.
+    patch = study.catalogue.setting.field.first_patch[study.event_cell[study.rows]]
+    catalogue = replace(study.catalogue, patch=patch)
     cluster = _clusters(catalogue)
     observed, expected, earlier = _totals(catalogue, cluster)
     if not earlier[0]:
