@@ -10,13 +10,22 @@ import pandas as pd
 
 from geocausal.core.models.base import UNLIMITED
 from geocausal.core.models.parameter_list import all_parameters
+from geocausal.core.runtime import Array
+from geocausal.diagnostics.did import DifferenceInDifferences, difference_in_differences
+from geocausal.diagnostics.gap import gap
+from geocausal.diagnostics.verdict import verdict
+from geocausal.results.assumptions import assumptions
 from geocausal.results.cautions import cautions
+from geocausal.results.estimate import Estimate
 from geocausal.study.selection import describe_left_out
+from geocausal.study.study import Study
 
 if TYPE_CHECKING:
     from geocausal.fit import Fit
 
 _WIDTH = 100
+#: A gap between two estimates is explained from this share of the narrower one's margin on.
+_VISIBLE = 0.25
 _METHOD_NOTES = {
     "naive": "The naive method takes each event's label from its cell, which is biased where "
     "events spill over.",
@@ -49,8 +58,10 @@ def facts(fit: "Fit") -> dict[str, str]:
         "Cells": f"{setting.treated.sum():,} treated of {len(setting.treated):,}",
         "Period": f"{clock.text(0)} to {clock.text(setting.end)}, treated from "
         f"{clock.text(setting.treatment_time)} ({zone})",
+        **_roll_out(study),
         "Space": plane.description,
         "Background": study.background_text,
+        "Intervals": _intervals(fit),
     }
     if fit.model.channels:
         lag, distance = (
@@ -62,18 +73,53 @@ def facts(fit: "Fit") -> dict[str, str]:
         rows["Triggering"] = (
             f"truncated at {lag} and {distance}; spectral radius {fit.spectral_radius:.2f}"
         )
+        if getattr(fit.model, "triggering", "") == "shared":
+            rows["Triggering"] += "; the same with and without treatment"
     if study.m0 is not None:
         rows["Magnitudes"] = f"from {study.m0:g} up"
     return rows
 
 
 def answers(fit: "Fit") -> dict[str, str]:
-    """State the expected counts and the effect."""
-    return {
-        "Expected, as treated": str(fit.expected_count("observed")),
-        "Expected, untreated": str(fit.expected_count("none")),
-        "Effect of treatment": str(fit.daite("observed", "none")),
+    """State the effect and the expected counts."""
+    effect, seen = fit.daite(), fit.state.study.observed_counts.sum()
+    rows = {
+        "Effect of treatment": f"{effect} events in all the cells",
+        "In the treated cells": _in_percent(fit.percent_change()),
     }
+    if fit.model.cross is True:
+        rows["Of the effect, a jump"] = (
+            f"{effect.rounded(fit.decompose().loc['jump', 'value'])} events, which under "
+            "cross=True any treatment would bring, however small"
+        )
+    return rows | {
+        "Expected, as treated": f"{fit.expected_count('observed')}; {seen:,} were seen",
+        "Expected, untreated": str(fit.expected_count("none")),
+    }
+
+
+def without_a_model(fit: "Fit") -> dict[str, str]:
+    """State the difference-in-differences, its counts, and why it differs from the effect."""
+    if (did := difference_in_differences(fit.state)) is None:
+        return {}
+    rows = {
+        "Diff-in-differences": f"{did.effect} events, or {_in_percent(did.percent)}",
+        "Counts": _counts(fit.state.study, did),
+    }
+    effect, found = fit.daite(), gap(fit.state, did)
+    margin = min(e.upper - e.lower for e in (effect, did.effect)) / 2
+    if abs(found.total) >= max(_VISIBLE * margin, 1):
+        parts = {
+            "spillover": found.spillover,
+            "carry-over": found.carry_over,
+            "from times with no comparison": found.uncompared,
+        }
+        named = [f"{part:+,.0f} is {name}" for name, part in parts.items() if round(part)]
+        rest = f"{found.unexplained:+z,.0f}" if named else "all"
+        rows["Gap to the effect"] = (
+            f"{found.total:+,.0f} events, of which {', '.join([*named, f'{rest} is unexplained'])}"
+        )
+    return rows
 
 
 def notes(fit: "Fit") -> list[str]:
@@ -82,6 +128,7 @@ def notes(fit: "Fit") -> list[str]:
     return [
         *([f"The fit did not converge: {failure}."] if failure else []),
         *cautions(fit.state),
+        *assumptions(fit.state),
         *([_METHOD_NOTES[fit.method]] if fit.method in _METHOD_NOTES else []),
         *fit.state.study.notes,
     ]
@@ -106,10 +153,10 @@ def parameter_table(fit: "Fit") -> pd.DataFrame:
 
 
 def as_text(fit: "Fit", reword: Callable[[str], str] = str) -> str:
-    """Write the summary for a terminal. Each note passes through ``reword``."""
+    """Write the summary for a terminal. The verdict and each note pass through ``reword``."""
 
     def aligned(rows: dict[str, str]) -> list[str]:
-        width = max(map(len, rows)) + 2
+        width = max(map(len, rows), default=0) + 2
         return [_wrapped(text, name.ljust(width)) for name, text in rows.items()]
 
     table = parameter_table(fit)
@@ -117,21 +164,95 @@ def as_text(fit: "Fit", reword: Callable[[str], str] = str) -> str:
     a, b, c, d = (max(len(row[column]) for row in cells) for column in range(4))
     lines = [f"{r[0]:<{a}}  {r[1]:>{b}}  {r[2]:>{c}}  {r[3]:<{d}}  {r[4]}" for r in cells]
     remarks = [_wrapped(reword(note), "- ") for note in notes(fit)]
-    sections = [[title(fit)], aligned(facts(fit)), aligned(answers(fit)), lines, remarks]
+    sections = [
+        [_wrapped(reword(verdict(fit.state).text), "Verdict: ")],
+        aligned(answers(fit) | without_a_model(fit)),
+        [title(fit), *aligned(facts(fit))],
+        lines,
+        remarks,
+    ]
     return "\n\n".join("\n".join(section) for section in sections if section)
 
 
 def as_html(fit: "Fit") -> str:
     """Write the summary for a notebook."""
-    left = 'style="text-align: left"'
-    rows = "".join(
-        f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(text)}</td></tr>"
-        for name, text in (facts(fit) | answers(fit)).items()
-    )
+
+    def table(rows: dict[str, str]) -> str:
+        left = 'style="text-align: left"'
+        lines = (
+            f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(text)}</td></tr>"
+            for name, text in rows.items()
+        )
+        return f"<table>{''.join(lines)}</table>"
+
     remarks = "".join(f"<li>{escape(note)}</li>" for note in notes(fit))
     return (
-        f"<div><p><strong>{escape(title(fit))}</strong></p><table>{rows}</table>"
+        f"<div><p><strong>Verdict:</strong> {escape(verdict(fit.state).text)}</p>"
+        f"{table(answers(fit) | without_a_model(fit))}"
+        f"<p><strong>{escape(title(fit))}</strong></p>{table(facts(fit))}"
         f"{parameter_table(fit).to_html(border=0)}<ul>{remarks}</ul></div>"
+    )
+
+
+def _in_percent(change: Estimate) -> str:
+    def written(number: float) -> str:
+        return f"{number:+z,.{0 if change.se >= 1 else 1}f}%"
+
+    if np.isnan(change.value):
+        return "no per cent, as no events are expected without treatment"
+    return f"{written(change.value)} ({written(change.lower)} to {written(change.upper)})"
+
+
+def _counts(study: Study, did: DifferenceInDifferences) -> str:
+    (before, after), (others_before, others_after) = did.counts.to_numpy()
+    if len(study.catalogue.setting.schedule.dates) == 1:
+        return (
+            f"treated cells {before:,} before and {after:,} after; "
+            f"the others {others_before:,} and {others_after:,}"
+        )
+    compared = "" if did.observed == after else f" in place of {did.observed:,} of those"
+    return (
+        f"treated cells {before:,} before their start and {after:,} while treated; the cells not "
+        f"yet or never treated imply {did.expected:,.0f}{compared}"
+    )
+
+
+def _roll_out(study: Study) -> dict[str, str]:
+    """Describe what the treatment has beyond one date."""
+    setting, rows = study.catalogue.setting, {}
+    z = setting.schedule
+
+    def when(dates: Array) -> str:
+        first, last, n = *map(study.clock.text, (dates.min(), dates.max())), len(np.unique(dates))
+        return f"at {first}" if n == 1 else f"at {n:,} dates from {first} to {last}"
+
+    if np.ptp(starts := z.start[z.treated]):
+        rows["Roll-out"] = f"cohorts start {when(starts)}"
+    if len(ends := z.end[z.treated & (z.end < setting.end)]):
+        rows["Endings"] = f"treatment ends in {_cells(len(ends))}, {when(ends)}"
+    if z.arms:
+        sizes = np.bincount(z.arm[z.treated], minlength=len(z.arms))
+        rows["Arms"] = ", ".join(f"{a} ({_cells(n)})" for a, n in zip(z.arms, sizes, strict=True))
+    if z.doses is not None:
+        given = z.doses.values[z.treated]
+        rows["Dose"] = f"from {given.min():.4g} to {given.max():.4g}, mean {z.doses.centre:.4g}"
+        rows["Dose"] += "; it changes over time" * bool(np.diff(given).any())
+    if (links := z.neighbours) is not None:
+        near = np.unique(links.cell[z.treated[links.other] & ~z.treated[links.cell]])
+        rows["Displacement"] = f"to untreated neighbours ({_cells(len(near))} never treated)"
+    return rows
+
+
+def _cells(n: int) -> str:
+    return f"{n:,} cell{'s' * (n != 1)}"
+
+
+def _intervals(fit: "Fit") -> str:
+    if (robust := fit.state.solution.robust) is None:
+        return "the model's, which hold only if it is right"
+    return (
+        f"robust, from {robust.treated:,} treated and {robust.untreated:,} untreated clusters of "
+        "cells with events"
     )
 
 

@@ -10,18 +10,16 @@ import numpy as np
 import pandas as pd
 
 from geocausal.core.likelihood.conditional import Conditional
-from geocausal.core.likelihood.score_tests import departures
 from geocausal.core.runtime import Stream, generator
-from geocausal.diagnostics import comparison, did, refits, residuals, screen, theory
+from geocausal.diagnostics import comparison, did, misfit, refits, residuals, screen, theory
 from geocausal.errors import InputError, require_choice, require_count
 from geocausal.results.estimate import Estimate
-from geocausal.study.background.patches import as_shapes
 from geocausal.study.study import checked_seed
 
 if TYPE_CHECKING:
     from geocausal.fit import Fit
 
-_TIMES, _CELLS, _THINNING, _SCREEN, _COMPARISON = range(5)
+_TIMES, _CELLS, _THINNING, _COMPARISON = 0, 1, 2, 4
 
 
 class Checks:
@@ -176,20 +174,10 @@ class Checks:
             treated cells before treatment), "lag" and "distance" (the kernel has another shape).
             Columns: the χ² ``statistic``, its ``df`` and ``pvalue``, and the ``direction``, which
             is 1 for a rise or a higher baseline. Where the data cannot tell, ``pvalue`` is NaN.
+            ``size`` is about how far allowing for it would raise the log of the background that
+            the treated cells would have had.
         """
-        from scipy.special import chdtrc
-
-        solution = self._fit.state.solution
-        found = departures(
-            self._study.catalogue,
-            self._fit.model,
-            solution.theta,
-            solution.support,
-            solution.optimum.labels,
-        )
-        table = pd.DataFrame(list(found.values()), list(found))
-        table.insert(2, "pvalue", chdtrc(table["df"], table["statistic"]).where(table["df"] > 0))
-        return table
+        return misfit.departure_table(self._fit.state)
 
     def rescaled_times(self, *, seed: int | None = 0) -> residuals.RescaledTimes:
         """Test the waits between events, measured on the clock of the fitted intensity.
@@ -264,7 +252,7 @@ class Checks:
             ``z``, each group's residual after treatment, against the other untreated cells; the
             ``share`` that are significant at 5%; and a ``pvalue`` for all of them together.
         """
-        return screen.placebo_screen(self._conditional, _rng(seed, _SCREEN))
+        return screen.placebo_screen(self._conditional, checked_seed(seed))
 
     def placebo_allocations(
         self,
@@ -329,15 +317,7 @@ class Checks:
 
     @cached_property
     def _conditional(self) -> Conditional:
-        solution = self._fit.state.solution
-        return Conditional(
-            self._study.catalogue,
-            self._fit.model,
-            solution.theta.frozen(),
-            solution.support,
-            solution.optimum.labels,
-            as_shapes(self._study.partition.polygons),
-        )
+        return residuals.conditional_of(self._fit.state)
 
 
 def _rng(seed: int | None, use: int) -> np.random.Generator:

@@ -2,15 +2,20 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from geocausal.errors import suggestion
+from geocausal.errors import GeocausalError, InputError, suggestion
 
+#: The false-alarm rate of each finding that is a test.
+LEVEL = 0.01
+#: The impact from which a problem is serious. A bias of this size makes a 95% interval an 83% one.
+SERIOUS = 0.5
 _STATUSES = ("problem", "not run", "ok")
 _WIDTH = 100
 
@@ -31,6 +36,9 @@ class Finding:
         What was found, in plain words.
     advice : str
         What to do about it. It is empty if all is well.
+    impact : float or None
+        About how far this could move the effect, in half-widths of its 95% interval. It is None
+        for checks that have no such measure.
     """
 
     name: str
@@ -38,6 +46,12 @@ class Finding:
     value: float
     message: str
     advice: str
+    impact: float | None = None
+
+    @property
+    def serious(self) -> bool:
+        """Whether it is a problem with an `impact` of a half or more."""
+        return self.status == "problem" and (self.impact or 0.0) >= SERIOUS
 
     @property
     def status(self) -> str:
@@ -48,14 +62,97 @@ class Finding:
         return f"{self.name} ({self.status}): {self.message} {self.advice}".rstrip()
 
 
+class Verdict(NamedTuple):
+    """Whether the effect can be relied on."""
+
+    #: True if some problem is serious.
+    warns: bool
+    text: str
+    #: The findings that it rests on, with the problems that could move the effect furthest first.
+    findings: tuple[Finding, ...]
+
+    def __str__(self) -> str:
+        return self.text
+
+    @classmethod
+    def of(cls, findings: Iterable[Finding]) -> "Verdict":
+        """Rank some findings, and name the worst."""
+        found = ranked(findings)
+        if serious := [finding for finding in found if finding.serious]:
+            worst, others = serious[0], ", ".join(finding.name for finding in serious[1:])
+            text = f"Do not rely on this effect. {worst.message} {worst.advice}"
+            return cls(True, text + (f" Also serious: {others}." if others else ""), found)
+        text = "No check found a fault that could move the effect by much of its interval."
+        if skipped := ", ".join(f.name for f in found if f.status == "not run"):
+            text += f" These could not run: {skipped}."
+        return cls(False, text, found)
+
+
+class Outcome(NamedTuple):
+    """A finding without its name, and with the advice that it would give if it failed."""
+
+    ok: bool
+    value: float
+    message: str
+    advice: str
+    impact: float | None = None
+
+    @classmethod
+    def of_test(
+        cls, pvalue: float, passed: str, failed: str, advice: str, impact: float | None = None
+    ) -> "Outcome":
+        """Judge a p-value."""
+        ok = pvalue > LEVEL
+        return cls(ok, pvalue, f"{passed if ok else failed} ({p_text(pvalue)}).", advice, impact)
+
+
+def run_check(name: str, check: Callable[[], Outcome], remedy: str = "") -> Finding:
+    """Make a finding. A check that cannot be made raises an error that says why."""
+    try:
+        ok, value, message, advice, impact = check()
+    except (GeocausalError, np.linalg.LinAlgError) as error:
+        return Finding(name, False, np.nan, f"This could not be checked. {error}", remedy)
+    return Finding(name, bool(ok), float(value), message, "" if ok else advice, impact)
+
+
+def p_text(pvalue: float) -> str:
+    """Write a p-value."""
+    return "p <= 0.001" if pvalue <= 0.001 else f"p = {pvalue:.2g}"
+
+
+def least(pvalues: Iterable[float], otherwise: str) -> float:
+    """Combine tests by Bonferroni's rule, leaving out those that could not be made."""
+    made = [pvalue for pvalue in pvalues if not np.isnan(pvalue)]
+    if not made:
+        raise InputError(otherwise)
+    return min(len(made) * min(made), 1.0)
+
+
+def ranked(findings: Iterable[Finding]) -> tuple[Finding, ...]:
+    """Put the problems first, by their impact, and then the checks that could not run."""
+
+    def rank(finding: Finding) -> tuple[int, float]:
+        return _STATUSES.index(finding.status), 0.0 if finding.ok else -(finding.impact or 0.0)
+
+    return tuple(sorted(findings, key=rank))
+
+
 class Diagnosis(Sequence[Finding]):
     """Findings, from `Fit.diagnose`: problems, then checks that could not run, then the rest.
 
-    Index it by position, or by a finding's name.
+    The problems that could move the effect furthest come first. Index it by position, or by a
+    finding's name.
+
+    Attributes
+    ----------
+    verdict : named tuple
+        The one that the fit's summary leads with: whether it ``warns`` against the effect, its
+        ``text``, and the ``findings`` that it rests on.
     """
 
-    def __init__(self, findings: Iterable[Finding]) -> None:
-        self._findings = tuple(sorted(findings, key=lambda f: _STATUSES.index(f.status)))
+    def __init__(self, findings: Iterable[Finding], verdict: Verdict | None = None) -> None:
+        self._findings = ranked(findings)
+        self.verdict = verdict or Verdict.of(self._findings)
 
     def __len__(self) -> int:
         return len(self._findings)
@@ -77,21 +174,21 @@ class Diagnosis(Sequence[Finding]):
         return [finding for finding in self if finding.status == "problem"]
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a table by name: ``ok``, ``status``, ``value``, ``message`` and ``advice``."""
-        columns = ["name", "ok", "status", "value", "message", "advice"]
+        """Return a table by name, with the findings' fields, ``status`` and ``serious``."""
+        columns = ["name", "ok", "status", "value", "message", "advice", "impact", "serious"]
         rows = [[getattr(finding, column) for column in columns] for finding in self]
-        return pd.DataFrame(rows, columns=columns).set_index("name")
+        return pd.DataFrame(rows, columns=columns).astype({"impact": float}).set_index("name")
 
     def __repr__(self) -> str:
         width = max((len(finding.name) for finding in self), default=0)
         lines = [self._headline(), ""]
         for finding in self:
-            status = "PROBLEM" if finding.status == "problem" else finding.status
+            status = "SERIOUS" if finding.serious else finding.status
             lead = f"{status:<7}  {finding.name:<{width}}  "
             blank = " " * len(lead)
             for text, first in ((finding.message, lead), (finding.advice, blank)):
                 lines += textwrap.wrap(text, _WIDTH, initial_indent=first, subsequent_indent=blank)
-        return "\n".join(lines)
+        return "\n".join([*lines, "", *textwrap.wrap(f"Verdict: {self.verdict}", _WIDTH)])
 
     def _repr_html_(self) -> str:
         def row(tag: str, *texts: str) -> str:
@@ -100,11 +197,12 @@ class Diagnosis(Sequence[Finding]):
 
         rows = [row("th", "Check", "Result", "Finding", "What to do")]
         for finding in self:
-            status = "<strong>problem</strong>" if finding.status == "problem" else finding.status
+            status = "<strong>serious</strong>" if finding.serious else finding.status
             texts = escape(finding.name), status, escape(finding.message), escape(finding.advice)
             rows.append(row("td", *texts))
         return (
-            f"<div><p><strong>{self._headline()}</strong></p><table>{''.join(rows)}</table></div>"
+            f"<div><p><strong>{self._headline()}</strong></p><table>{''.join(rows)}</table>"
+            f"<p><strong>Verdict:</strong> {escape(self.verdict.text)}</p></div>"
         )
 
     def _headline(self) -> str:

@@ -13,6 +13,8 @@ from geopandas import GeoDataFrame
 from geocausal.core.likelihood.conditional import Conditional
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
+from geocausal.results.state import FitState
+from geocausal.study.background.patches import as_shapes
 from geocausal.study.study import Study
 
 #: Simulations behind a p-value, which is therefore at least 0.0005.
@@ -53,6 +55,19 @@ class SuperThinned(NamedTuple):
     points: GeoDataFrame
     #: The chance of counts as uneven, in blocks of space and time.
     pvalue: float
+
+
+def conditional_of(state: FitState) -> Conditional:
+    """Return a fit's intensity given the past, with its last draw of the labels."""
+    study, solution = state.study, state.solution
+    return Conditional(
+        study.catalogue,
+        state.model,
+        solution.theta.frozen(),
+        solution.support,
+        solution.optimum.labels,
+        as_shapes(study.partition.polygons),
+    )
 
 
 def rescaled_times(conditional: Conditional, rng: np.random.Generator) -> RescaledTimes:

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from geocausal.core.likelihood.conditional import Conditional
-from geocausal.core.runtime import Array
+from geocausal.core.runtime import Array, Stream, generator
 from geocausal.diagnostics.residuals import cell_counts, chance, deviance_residuals, simulated
 from geocausal.errors import InputError
 from geocausal.results.estimate import Z_95
 
 _ALLOCATIONS = 200
 _LEAST_CELLS = 4
+_STREAM = 3
 
 
 class PlaceboScreen(NamedTuple):
@@ -25,7 +26,7 @@ class PlaceboScreen(NamedTuple):
     pvalue: float
 
 
-def placebo_screen(conditional: Conditional, rng: np.random.Generator) -> PlaceboScreen:
+def placebo_screen(conditional: Conditional, seed: int) -> PlaceboScreen:
     """Draw allocations among the untreated cells, of the share that is really treated.
 
     Each is set against the other untreated cells: a change in all of them is a trend.
@@ -41,6 +42,7 @@ def placebo_screen(conditional: Conditional, rng: np.random.Generator) -> Placeb
         raise InputError("Placebo allocations need events in the untreated cells after treatment.")
     expected = expected * observed.sum() / expected.sum()
     size = np.clip(round(treated.mean() * len(observed)), 1, len(observed) // 2)
+    rng = generator(seed, Stream.DIAGNOSTICS, _STREAM)
     one = np.arange(len(observed)) < size
     groups = rng.permuted(np.tile(one, (_ALLOCATIONS, 1)), axis=1).T.astype(float)
 

@@ -2,7 +2,8 @@
 
 The model is widened by coefficients that are zero at the fit, and evaluated once. Each test is
 Neyman's C(α): the new coefficients' score, less its regression on the fitted parameters' score.
-So it allows for the estimation, and needs no refit.
+So it allows for the estimation, and needs no refit. The levels of a flexible background follow
+the new coefficients as far as their prior lets them.
 """
 
 from dataclasses import dataclass, replace
@@ -14,9 +15,11 @@ from geocausal.core.background.field import Covariate, TimeCovariate
 from geocausal.core.data.catalogue import Catalogue, Marks
 from geocausal.core.estimation.covariance import VAGUE
 from geocausal.core.likelihood.complete import Likelihood
+from geocausal.core.likelihood.scoring import Evaluation
 from geocausal.core.models import Model, Scales, Support
 from geocausal.core.numerics.decay import Decay
 from geocausal.core.numerics.derivatives import Factor
+from geocausal.core.numerics.grouping import adder
 from geocausal.core.numerics.parameters import Parameter, Theta
 from geocausal.core.runtime import Array
 
@@ -35,6 +38,8 @@ class Departure(NamedTuple):
     df: int
     #: The sign of the first coefficient's score.
     direction: int
+    #: About how far allowing for it would raise the log of the treated cells' untreated background.
+    size: float
 
 
 def departures(
@@ -50,7 +55,8 @@ def departures(
         TimeCovariate("(bend)", True, np.array([start + span / 4, span]), "sine"),
         TimeCovariate("(step)", True, step, "steps"),
     ]
-    status = Covariate("(treated)", True, 2.0 * setting.treated[field.cell])
+    duration = setting.treated * (setting.end - setting.schedule.start)  # Early cohorts count most.
+    status = Covariate("(treated)", True, 2.0 * duration[field.cell] / duration.max())
     field = replace(field, spatial=(*field.spatial, status), temporal=(*field.temporal, *waves))
     groups = {
         "trend": [wave.coefficient(0) for wave in waves],
@@ -62,20 +68,48 @@ def departures(
     wide = theta.updated({p.name: 0.0 for p in added}).freeing([*theta.free, *added])
     catalogue = replace(catalogue, setting=replace(setting, field=field))
     likelihood = Likelihood(catalogue, _WidenedModel(model, support), support, max_pairs=np.inf)
-    result = likelihood.evaluate(wide, labels)
+    result = likelihood.evaluate(wide, labels, by_event=theta.levels is not None)
 
-    score, information, old = result.score[0], result.outer, slice(len(theta.free))
+    score, old = result.score[0], slice(len(theta.free))
+    information = result.outer + _through_the_levels(likelihood, wide, result)
     known = information[old, old] + np.diag(VAGUE / theta.units**2)
     slopes = np.linalg.solve(known, information[old]).T
     score, information = score - slopes @ score[old], information - slopes @ information[old]
-    found = {}
+    contrasts, found = _contrasts(likelihood, wide, result), {}
+    contrasts = contrasts - slopes @ contrasts[old]
     for group, names in groups.items():
         own = [wide.names.index(name) for name in names]
         values, vectors = np.linalg.eigh(information[np.ix_(own, own)])
         kept = values > _LEAST_INFORMATION
-        statistic = np.sum((score[own] @ vectors[:, kept]) ** 2 / (values[kept] + _PADDING))
-        found[group] = Departure(float(statistic), int(kept.sum()), int(np.sign(score[own[0]])))
+        step = vectors[:, kept] @ (score[own] @ vectors[:, kept] / (values[kept] + _PADDING))
+        statistic, size = float(score[own] @ step), float(contrasts[own] @ step)
+        found[group] = Departure(statistic, int(kept.sum()), int(np.sign(score[own[0]])), size)
     return found
+
+
+def _through_the_levels(likelihood: Likelihood, theta: Theta, result: Evaluation) -> Array | float:
+    """Return what the variance of the score gains when the levels follow the parameters."""
+    if result.profile is None or result.moments is None or theta.levels is None:
+        return 0.0
+    follows, arrivals = result.profile.follows, likelihood.arrivals(theta.frozen())
+    chance = arrivals.intensity.value * result.moments.inverse[arrivals.event, arrivals.label * 1]
+    by_spell = likelihood.immigration.timeline(theta).design() @ follows
+    by_event = adder(arrivals.event, len(likelihood.catalogue), chance) @ by_spell[arrivals.spell]
+    across = result.moments.gradient.T @ by_event
+    pulls = np.column_stack([theta.levels.at(column).pull for column in follows.T])
+    return across + across.T + by_event.T @ by_event + follows.T @ pulls
+
+
+def _contrasts(likelihood: Likelihood, theta: Theta, result: Evaluation) -> Array:
+    """Return each term's mean in the log control background where treated, less that elsewhere."""
+    timeline = likelihood.immigration.timeline(theta)
+    expected = timeline.rate(theta, 0) * timeline.exposure(theta, 0) * timeline.scored
+    treated = timeline.spells.status
+    terms = expected.log_gradients(theta.names, len(treated)).T
+    if result.profile is not None:
+        terms = terms + timeline.design(0) @ result.profile.follows
+    inside, outside = (expected.value * side + 1e-300 for side in (treated, ~treated))
+    return (inside / inside.sum() - outside / outside.sum()) @ terms
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,104 @@
+"""Misfits of the background that bear on the effect, and that can be measured without a refit."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from geocausal.core.background.timeline import Timeline
+from geocausal.core.estimation.robust import clusters
+from geocausal.core.likelihood.score_tests import departures
+from geocausal.core.runtime import Array
+from geocausal.errors import InputError
+from geocausal.results.state import FitState
+
+_BLOCKS, _SWEEPS = 24, 50
+_LEAST_EVENTS = 10
+
+
+class Misfit(NamedTuple):
+    """A test, and the size of what it found."""
+
+    pvalue: float
+    size: float
+
+
+def departure_table(state: FitState) -> pd.DataFrame:
+    """Return `Checks.departures`."""
+    from scipy.special import chdtrc
+
+    solution, catalogue = state.solution, state.study.catalogue
+    found = departures(
+        catalogue, state.model, solution.theta, solution.support, solution.optimum.labels
+    )
+    table = pd.DataFrame(list(found.values()), list(found))
+    table.insert(2, "pvalue", chdtrc(table["df"], table["statistic"]).where(table["df"] > 0))
+    return table
+
+
+class BackgroundCounts:
+    """The background events of each spell: as the fit attributes them, and as it expects them."""
+
+    def __init__(self, state: FitState) -> None:
+        catalogue, theta = state.study.catalogue, state.solution.theta.frozen()
+        self._setting, scored = catalogue.setting, slice(catalogue.first_scored, None)
+        edges = np.linspace(max(self._setting.scored_from, 0.0), self._setting.end, _BLOCKS + 1)
+        edges = np.union1d(edges, self._setting.treatment_time)
+        timeline = Timeline(self._setting, theta, cuts=edges[1:-1])
+        self._spells, chance = timeline.spells, state.solution.optimum.p_background[scored]
+        spell = self._spells.find(catalogue.cell[scored], catalogue.t[scored])
+        self._seen = np.bincount(spell, chance, len(self._spells))
+        self._expected = timeline.expected(theta) * timeline.scored
+        self._block = np.searchsorted(edges, self._spells.middle)
+        self._cluster = clusters(catalogue)[self._spells.cell]
+        #: A count's variance over its mean. An event that may have been triggered adds less than 1.
+        self._noise = chance @ chance / max(chance.sum(), 1e-300)
+
+    def levels(self) -> Misfit:
+        """Test whether the clusters' totals vary more than they should. The size is how much."""
+        from scipy.special import chdtrc
+
+        seen, expected = (np.bincount(self._cluster, x) for x in (self._seen, self._expected))
+        seen, expected = seen[expected > 0], expected[expected > 0]
+        if len(seen) < 2 or seen.sum() < _LEAST_EVENTS:
+            raise InputError("There are too few cells or background events to compare.")
+        expected = expected * seen.sum() / expected.sum()
+        # The 1 keeps a stray event in a tiny cell from deciding the test.
+        pearson = np.sum((seen - expected) ** 2 / (self._noise * expected + 1))
+        excess = np.sum((seen - expected) ** 2 / expected - self._noise) / expected.sum()
+        return Misfit(float(chdtrc(len(seen) - 1, pearson)), float(np.sqrt(max(excess, 0.0))))
+
+    def earlier_trends(self) -> Misfit:
+        """Test for a steady gain of the treated cells on the others, before their start.
+
+        This is one step of a Poisson regression with a term for each cell and block of time, and
+        a jackknife. The size is the log ratio that the gain would reach under treatment.
+        """
+        from scipy.special import stdtr
+
+        spells, z, end = self._spells, self._setting.schedule, self._setting.end
+        waiting = ~z.treated[spells.cell] | (spells.middle <= z.start[spells.cell])
+        seen, fitted = self._seen * waiting, self._expected * waiting
+        x = (z.treated * (end - z.start))[spells.cell] * spells.middle / end**2
+        for groups in (spells.cell, self._block) * _SWEEPS:
+            fitted = fitted * _ratio(seen, fitted, groups)
+        for groups in (spells.cell, self._block) * _SWEEPS:
+            x = x - _ratio(fitted * x, fitted, groups)
+        score, information = (
+            np.bincount(self._cluster, terms) for terms in ((seen - fitted) * x, fitted * x**2)
+        )
+        compared = spells.status & (np.bincount(self._block, fitted) > 0)[self._block]
+        total, weight = information.sum(), self._expected * compared
+        if seen[z.treated[spells.cell]].sum() < _LEAST_EVENTS or total < 1e-8 or not weight.any():
+            raise InputError("Too few events before treatment compare treated cells with others.")
+        slope = score.sum() / total
+        without = (score.sum() - score) / np.maximum(total - information, total / 5)
+        variance = max(np.sum((without - slope) ** 2), self._noise / total)
+        df = total**2 / (information @ information)  # Satterthwaite's.
+        pvalue = 2 * stdtr(df, -abs(slope) / np.sqrt(variance))
+        return Misfit(float(pvalue), float(slope * np.average(x, weights=weight)))
+
+
+def _ratio(above: Array, below: Array, groups: Array) -> Array:
+    """Return, for each row, the ratio of two sums over its group."""
+    return (np.bincount(groups, above) / np.maximum(np.bincount(groups, below), 1e-300))[groups]

@@ -1,0 +1,250 @@
+"""The one verdict on a fit, from the findings that can be turned into a shift of the effect.
+
+Each asks two things: whether a fault is beyond chance, and how far mending it could move the
+effect. With many events the first is nearly always so, and with few the second, so it takes both
+to warn. Nothing here refits the model.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from math import erfc
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from geocausal.core.estimands.contrasts import while_treated
+from geocausal.diagnostics import advice
+from geocausal.diagnostics.did import difference_in_differences
+from geocausal.diagnostics.findings import SERIOUS, Outcome, Verdict, least, run_check
+from geocausal.diagnostics.gap import gap
+from geocausal.diagnostics.misfit import BackgroundCounts, departure_table
+from geocausal.diagnostics.residuals import conditional_of
+from geocausal.diagnostics.screen import PlaceboScreen, placebo_screen
+from geocausal.errors import InputError
+from geocausal.results.estimands import Estimands
+from geocausal.results.estimate import Z_95, Estimate
+from geocausal.results.state import FitState
+
+_LEAST_DRAWS = 100
+#: In the noise of the total, no cascade counts as larger than this.
+_LARGEST_CASCADE = 5.0
+_ASSUMED = "The answer assumes that the treated cells were no different. Judge that yourself."
+_VERDICTS: "WeakKeyDictionary[FitState, Verdict]" = WeakKeyDictionary()
+
+
+def verdict(state: FitState) -> Verdict:
+    """Say whether the effect of the observed allocation can be relied on."""
+    if state not in _VERDICTS:
+        judge, model, solution = _Judge(state), state.model, state.solution
+        absorbs = bool(model.channels) and solution.theta.levels is None
+        trusts = solution.robust is None
+        plan: list[tuple[str, Callable[[], Outcome], bool, str]] = [
+            ("convergence", judge.convergence, True, ""),
+            ("total", judge.total, True, ""),
+            ("did", judge.did, True, _ASSUMED),
+            ("earlier trends", judge.earlier_trends, True, _ASSUMED),
+            ("trend", judge.trend, True, "Lengthen the study, or add untreated cells."),
+            ("baseline", judge.baseline, not _has_own_baseline(state), _ASSUMED),
+            ("levels", judge.levels, absorbs, ""),
+            ("placebo allocations", judge.placebo_allocations, trusts, "Add untreated cells."),
+            ("jump", judge.jump, model.cross is True, ""),
+        ]
+        _VERDICTS[state] = Verdict.of(
+            run_check(name, check, remedy) for name, check, applies, remedy in plan if applies
+        )
+    return _VERDICTS[state]
+
+
+def placebo_groups(state: FitState, screen: PlaceboScreen) -> Outcome:
+    """Judge the placebo screen. Its impact is how much wider the interval should be."""
+    found = f"Of random groups of untreated cells, {screen.share:.0%} seem to show an effect"
+    remedy, impact = "The robust intervals allow for that.", None
+    if state.solution.robust is None:
+        remedy = 'The intervals are too narrow. Refit with intervals="robust".'
+        impact = max(float(np.sqrt(np.mean(screen.z**2))) - 1, 0.0)
+    return Outcome.of_test(
+        screen.pvalue,
+        f"{found}, which is not clearly beyond chance",
+        f"{found}, where 5% should",
+        f"Cells change for reasons that the model lacks. {remedy}",
+        impact,
+    )
+
+
+def _has_own_baseline(state: FitState) -> bool:
+    """Whether the scored events before treatment set the treated cells' level, by covariates."""
+    catalogue, free = state.study.catalogue, state.solution.theta.names
+    field, treated = catalogue.setting.field, catalogue.setting.treated
+    if treated.all() or catalogue.first_scored == catalogue.first_post:
+        return False
+    status = treated[field.cell].astype(float)
+    covariates = [c.values / np.ptp(c.values) for c in field.spatial if c.coefficient(0) in free]
+    design = np.column_stack([np.ones(len(status)), *covariates])
+    return np.allclose(design @ np.linalg.lstsq(design, status, rcond=None)[0], status, atol=1e-6)
+
+
+def _margin(estimate: Estimate, toward: float) -> float:
+    """Return the side of an interval that lies in some direction from its value."""
+    return abs((estimate.upper if toward > 0 else estimate.lower) - estimate.value)
+
+
+def _two_sided(difference: float, error: float) -> float:
+    return erfc(abs(difference) / max(error, 1e-9) / 2**0.5)
+
+
+class _Judge:
+    """One method for each finding."""
+
+    def __init__(self, state: FitState) -> None:
+        self._state, self._estimands = state, Estimands(state)
+        self._levels = state.solution.theta.levels
+        self._effect = self._estimands.daite()
+        self._did = difference_in_differences(state)
+
+    @cached_property
+    def _departures(self) -> pd.DataFrame:
+        return departure_table(self._state)
+
+    @cached_property
+    def _background(self) -> BackgroundCounts:
+        return BackgroundCounts(self._state)
+
+    @cached_property
+    def _untreated(self) -> float:
+        """The events that the treated cells would have had, while they were treated."""
+        z = self._state.study.catalogue.setting.schedule
+        return float(while_treated(self._state.measure, z, z.treating(False))[1].value.sum())
+
+    def _impact(self, shift: float) -> float:
+        """Express a number of events in half-widths of the interval, of one event at least."""
+        return float(abs(shift) / max((self._effect.upper - self._effect.lower) / 2, 1.0))
+
+    def _test(self, pvalue: float, passed: str, failed: str, remedy: str, shift: float) -> Outcome:
+        outcome = Outcome.of_test(pvalue, passed, failed, remedy, self._impact(shift))
+        if outcome.ok:
+            return outcome
+        reach = f"That could move the effect by about {abs(shift):,.0f} events."
+        return outcome._replace(message=f"{outcome.message} {reach}")
+
+    def _shift(self, log_ratio: float) -> float:
+        return self._untreated * float(np.expm1(min(log_ratio, 5.0)))
+
+    def convergence(self) -> Outcome:
+        spec, optimum = self._state.spec, self._state.solution.optimum
+        rounds, draws = len(optimum.rounds), optimum.effective_draws
+        value = rounds if draws is None else draws
+        if optimum.failure:
+            more = "a higher max_seconds or " if spec.max_seconds else ""
+            remedy = f"Look at fit.checks.trace(). Allow {more}more rounds in options=."
+            if self._state.model.channels:
+                remedy += f" {advice.triggering(self._state)}"
+            message = f"The fit did not converge: {optimum.failure}."
+            return Outcome(False, value, message, remedy, np.inf)
+        message = f"The fit converged in {rounds} round{'s' * (rounds != 1)}"
+        if draws is None:
+            return Outcome(True, value, f"{message}.", "")
+        message += (
+            f", with an effective sample size of {draws:,.0f} from {optimum.draws:,} labellings."
+        )
+        remedy = "Set a lower mc_error in options=" if spec.method == "sem" else "Use method='sem'"
+        remedy = f"That is few. {remedy}, or compare fits with other seeds."
+        impact = self._impact(self._effect.mc_error)
+        return Outcome(draws >= _LEAST_DRAWS, value, message, remedy, impact)
+
+    def total(self) -> Outcome:
+        """Compare the totals. Scaling the answer to the one that was seen moves its interval."""
+        catalogue, expected = self._state.study.catalogue, self._estimands.expected_count().value
+        background = self._state.solution.optimum.p_background[catalogue.first_post :]
+        seen, cascade = len(background), 1 / max(background.mean(), 1 / _LARGEST_CASCADE)
+        found = f"The fit expects {expected:,.0f} events after treatment, where {seen:,} were seen"
+        reach = max(abs(self._effect.lower), abs(self._effect.upper))
+        return self._test(
+            _two_sided(expected - seen, cascade * np.sqrt(max(expected, seen))),
+            found,
+            found,
+            advice.triggering(self._state),
+            reach * (1 - seen / max(expected, 1.0)),
+        )
+
+    def did(self) -> Outcome:
+        if self._did is None:
+            raise InputError("No untreated cells and earlier events give a comparison.")
+        plain, rest = self._did.effect, gap(self._state, self._did).unexplained
+        error = np.hypot(_margin(plain, rest), _margin(self._effect, -rest)) / Z_95
+        found = f"Difference-in-differences gives {plain.rounded(plain.value)} events"
+        return self._test(
+            _two_sided(rest, error),
+            f"{found}, which agrees with the fit, given spillover and carry-over",
+            f"{found}, and spillover and carry-over do not explain the gap to the fit",
+            advice.triggering(self._state),
+            rest,
+        )
+
+    def earlier_trends(self) -> Outcome:
+        found = self._background.earlier_trends()
+        way = "gaining on" if found.size > 0 else "falling behind"
+        return self._test(
+            found.pvalue,
+            "Before their start, the treated cells kept pace with the others",
+            f"Before their start, the treated cells' events were already {way} the others'",
+            "Look at fit.event_study(), and keep only untreated cells that are like the treated.",
+            self._shift(found.size),
+        )
+
+    def trend(self) -> Outcome:
+        row = self._departures.loc["trend"]
+        if self._levels is not None and not row["df"]:
+            return Outcome(True, 1.0, "The background's curve takes up any common trend.", "", 0.0)
+        return self._test(
+            least([row["pvalue"]], "The events cannot tell a trend from the rest of the model."),
+            "The background shows no drift over time that the model lacks",
+            "The background drifts over time in a way that the model lacks",
+            advice.in_time(self._state),
+            self._shift(row["size"]),
+        )
+
+    def baseline(self) -> Outcome:
+        row, catalogue = self._departures.loc["baseline"], self._state.study.catalogue
+        schedule = catalogue.setting.schedule
+        reason = "No scored events before treatment compare the treated cells with the others."
+        if schedule.treated.all() and not np.ptp(schedule.start):
+            reason = "Every cell is treated, so there are no others to compare them with."
+        elif catalogue.first_post > catalogue.first_scored:
+            reason = "The events before treatment cannot tell it from the rest of the model."
+            if self._levels is not None and not row["df"]:
+                message = "The treated cells have their own level, set before their treatment."
+                return Outcome(True, 1.0, message, "", 0.0)
+        side = "more" if row["direction"] > 0 else "fewer"
+        return self._test(
+            least([row["pvalue"]], reason),
+            "Before treatment, the treated cells had the background that the model gives them",
+            f"Before treatment, the treated cells already had {side} background events than the "
+            "model gives them",
+            advice.diverging(self._state),
+            self._shift(row["size"]),
+        )
+
+    def levels(self) -> Outcome:
+        """Lasting differences do not fool difference-in-differences, so the effect may go there."""
+        found, plain = self._background.levels(), self._did.effect.value if self._did else 0.0
+        return self._test(
+            found.pvalue,
+            "The cells show no lasting differences that the background lacks",
+            "The cells have lasting differences that the background lacks, and those pass for "
+            "triggering",
+            advice.in_space(self._state),
+            self._effect.value - plain,
+        )
+
+    def placebo_allocations(self) -> Outcome:
+        return placebo_groups(self._state, placebo_screen(conditional_of(self._state), 0))
+
+    def jump(self) -> Outcome:
+        jump = float(self._estimands.decompose().loc["jump", "value"])
+        message = (
+            f"Under cross=True, {jump:,.0f} events of the effect are a jump that treating any cell "
+            "would bring, however small."
+        )
+        remedy = 'Refit with cross="local", which has no such jump.'
+        return Outcome(self._impact(jump) < SERIOUS, jump, message, remedy, self._impact(jump))
