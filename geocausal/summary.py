@@ -114,11 +114,10 @@ def without_a_model(fit: "Fit") -> dict[str, str]:
             "carry-over": found.carry_over,
             "from times with no comparison": found.uncompared,
         }
-        named = [f"{part:+,.0f} is {name}" for name, part in parts.items() if round(part)]
-        rest = f"{found.unexplained:+z,.0f}" if named else "all"
-        rows["Gap to the effect"] = (
-            f"{found.total:+,.0f} events, of which {', '.join([*named, f'{rest} is unexplained'])}"
-        )
+        named = ", ".join(f"{n:+,.0f} is {name}" for name, n in parts.items() if abs(n) > 0.5)
+        split = f"of which {named} and {found.unexplained:+z,.0f} is unexplained"
+        split = split if named else "which neither spillover nor carry-over explains"
+        rows["Gap to the effect"] = f"{found.total:+,.0f} events, {split}"
     return rows
 
 

@@ -16,6 +16,8 @@ from geocausal.errors import GeocausalError, InputError, suggestion
 LEVEL = 0.01
 #: The impact from which a problem is serious. A bias of this size makes a 95% interval an 83% one.
 SERIOUS = 0.5
+#: A problem with less impact than this ranks below those whose impact is unknown.
+SLIGHT = 0.1
 _STATUSES = ("problem", "not run", "ok")
 _WIDTH = 100
 
@@ -84,7 +86,7 @@ class Verdict(NamedTuple):
             return cls(True, text + (f" Also serious: {others}." if others else ""), found)
         text = "No check found a fault that could move the effect by much of its interval."
         if skipped := ", ".join(f.name for f in found if f.status == "not run"):
-            text += f" These could not run: {skipped}."
+            text += f" But this study does not allow these checks: {skipped}."
         return cls(False, text, found)
 
 
@@ -132,7 +134,8 @@ def ranked(findings: Iterable[Finding]) -> tuple[Finding, ...]:
     """Put the problems first, by their impact, and then the checks that could not run."""
 
     def rank(finding: Finding) -> tuple[int, float]:
-        return _STATUSES.index(finding.status), 0.0 if finding.ok else -(finding.impact or 0.0)
+        impact = SLIGHT if finding.ok or finding.impact is None else finding.impact
+        return _STATUSES.index(finding.status), -impact
 
     return tuple(sorted(findings, key=rank))
 

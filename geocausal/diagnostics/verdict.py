@@ -16,7 +16,7 @@ import pandas as pd
 from geocausal.core.estimands.contrasts import while_treated
 from geocausal.diagnostics import advice
 from geocausal.diagnostics.did import difference_in_differences
-from geocausal.diagnostics.findings import SERIOUS, Outcome, Verdict, least, run_check
+from geocausal.diagnostics.findings import SERIOUS, SLIGHT, Outcome, Verdict, least, run_check
 from geocausal.diagnostics.gap import gap
 from geocausal.diagnostics.misfit import BackgroundCounts, departure_table
 from geocausal.diagnostics.residuals import conditional_of
@@ -125,6 +125,8 @@ class _Judge:
         if outcome.ok:
             return outcome
         reach = f"That could move the effect by about {abs(shift):,.0f} events."
+        if self._impact(shift) < SLIGHT:
+            reach = "That hardly moves the effect."
         return outcome._replace(message=f"{outcome.message} {reach}")
 
     def _shift(self, log_ratio: float) -> float:
