@@ -15,14 +15,22 @@ CLAIMS = {
     "demo": """
 true = known.daite().value
 assert fit.daite().lower < true < fit.daite().upper
-assert true < naive.daite().lower
+assert true < fit.checks.did().lower
 assert (effects["effect"] < 0).all()
 """,
     "clinics": """
 true = known.daite().value
 assert fit.daite().lower < true < fit.daite().upper
-assert true < uniform.daite().lower
+assert informed.daite().lower < true < informed.daite().upper
+assert true < uniform.daite().value
 assert not diagnosis["baseline"].ok
+""",
+    "roll_out": """
+assert fit.percent_change().lower < known.percent_change().value < fit.percent_change().upper
+assert parts["lower"]["total"] < parts["true"]["total"] < parts["upper"]["total"]
+assert parts["value"]["direct"] < 0 < parts["value"]["displaced"]
+assert fit.levels["level"][busiest].min() > 1
+assert fit.curve["level"].iloc[-1] < fit.curve["level"].iloc[0]
 """,
 }
 
