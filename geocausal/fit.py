@@ -111,8 +111,8 @@ class Fit(Estimands):
         ----------
         by : {"since", "cohort", "period"}, default "since"
             By time since each cell's start; by the date on which cells started; or by calendar
-            period. Periods are as free as the time since the start makes them. A cohort's
-            interval leaves out how far its own few cells may have drifted.
+            period. Periods are as free as the time since the start makes them. The interval of a
+            cohort of one or two cells leaves out how far those may have drifted.
 
         Returns
         -------

@@ -98,14 +98,11 @@ class _Refits:
         return table[overlaps.any(axis=0)].reset_index(drop=True)
 
     def by_cohort(self) -> pd.DataFrame:
-        """Tabulate the cells that start together. Each cell's effect is left to its own events."""
+        """Tabulate the cells that start together."""
         z = self._z
         starts = np.unique(z.start[z.treated])
         cohorts = [z.treated & (z.start == start) for start in starts]
-        free = self._refitter.refit(self._layout, {"effects": _LOOSE})
-        solution = replace(free, robust=self._state.solution.robust)
-        if self._state.solution.theta.levels is None:
-            solution = replace(free, robust=self._stepped.robust)
+        solution = self._refitter.refit(replace(self._layout, by_cohort=True), {"waves": _LOOSE})
         table = self._table(solution, np.column_stack([z.start, z.end]), cohorts)
         ends = np.minimum([z.end[cells].max() for cells in cohorts], self._setting.end)
         return self._dated(starts, ends).join(table)

@@ -10,6 +10,7 @@ curve      A step function of time, which is free to jump where treatment change
 since      While treated: a step function of the time since the start
 dose       While treated: a broken line in the dose, beside the straight one
 leads      Before treatment: a step function of the time until the start
+waves      While treated: a multiplier for each cohort
 cells      A level for each cell
 effects    While treated: a multiplier for each cell
 =========  ===========================================================================
@@ -52,6 +53,8 @@ class Layout:
     since: Array
     leads: Array
     dose_knots: Array
+    #: Whether there is the term "waves". Like "leads", it serves the event study alone.
+    by_cohort: bool = False
 
     @classmethod
     def of(cls, setting: Setting) -> "Layout":
@@ -83,6 +86,7 @@ class Layout:
             "since": len(self.since) + 1,
             "dose": len(self.dose_knots),
             "leads": len(self.leads) and len(self.leads) + 1,
+            "waves": traits * self.by_cohort,
             "cells": cells,
             "effects": cells,
         }
@@ -141,10 +145,13 @@ class Layout:
             entries.append(("dose", below, treated * (below + 1 - place)))
             entries.append(("dose", below + 1, treated * (place - below)))
         traits = scipy.sparse.csr_array(self.traits)[cell].tocoo()
-        row = np.concatenate([*[rows] * len(entries), traits.row])
+        by_trait = {"cohorts": traits.data}
+        if self.by_cohort:
+            by_trait["waves"] = traits.data * treated[traits.row]
+        row = np.concatenate([rows] * len(entries) + [traits.row] * len(by_trait))
         columns = [terms[name].start + position for name, position, _ in entries]
-        column = np.concatenate([*columns, terms["cohorts"].start + traits.col])
-        value = np.concatenate([*(weight for _, _, weight in entries), traits.data])
+        column = np.concatenate(columns + [terms[name].start + traits.col for name in by_trait])
+        value = np.concatenate([*(weight for _, _, weight in entries), *by_trait.values()])
         kept = value != 0
         shape = (len(spells), len(self))
         return scipy.sparse.csr_array((value[kept], (row[kept], column[kept])), shape=shape)

@@ -35,7 +35,7 @@ class LevelRefitter:
 
     @one_blas_thread
     def refit(self, layout: Layout, variances: Mapping[str, float]) -> Solution:
-        """Fit another layout, with some variances changed. Effects by cell must be asked for."""
+        """Fit another layout, with some variances changed. Effects no longer vary by cell."""
         kept = {term: v for term, v in self.levels.variances.items() if term != "effects"}
         coefficients = np.zeros(len(layout))
         for term in ("rates", "cohorts", "curve", "cells"):

@@ -98,7 +98,7 @@ def solve(
     flags = {name: flags[name] for name in theta.names if name in flags}
     if progress(0, "finishing"):
         optimum = replace(optimum, failure=f"it ran past max_seconds={spec.max_seconds:g}")
-    covariance = _with_unseen_rates(likelihood, theta, uncertainty)
+    covariance = _with_unseen_rates(likelihood, theta, uncertainty, spread is not None)
     cut_short = truncation.is_cut_short(theta)
     return Solution(optimum, truncation.support, covariance, flags, cut_short, spread)
 
@@ -118,18 +118,25 @@ def _run(method: Method, truncation: Truncation, theta: Theta, options: Options)
     return optimum
 
 
-def _with_unseen_rates(likelihood: Likelihood, theta: Theta, uncertainty: Uncertainty) -> Array:
+def _with_unseen_rates(
+    likelihood: Likelihood, theta: Theta, uncertainty: Uncertainty, doubting: bool
+) -> Array:
     """Widen the variance of a background rate that was driven to zero, for want of events.
 
     No spread on the log scale lifts such a rate off zero. Having seen no event, the data allow
-    three, so it gets the variance that puts them at the end of a delta-method interval.
+    three, so it gets the variance that puts them at the end of a delta-method interval. That
+    trusts the labels. With ``doubting``, every event that lies under the rate may be its own.
     """
+    catalogue = likelihood.catalogue
+    treated = int(np.count_nonzero(catalogue.status))
+    under = {"mu_0": len(catalogue) - catalogue.first_post - treated, "mu_1": treated}
     covariance, total = uncertainty.covariance.copy(), likelihood.immigration.compensator(theta)
     for a, name in enumerate(theta.names):
         if name.startswith("mu_") and name in uncertainty.flags:
             expected = total.value * total.log_gradient[name]
-            if 0 < expected < 1:
-                covariance[a, a] = max(covariance[a, a], (3 / 1.96 / expected) ** 2)
+            allowed = max(3 * (expected < 1), doubting * under.get(name, 0))
+            if expected > 0:
+                covariance[a, a] = max(covariance[a, a], (allowed / 1.96 / expected) ** 2)
     return covariance
 
 
