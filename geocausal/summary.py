@@ -243,7 +243,7 @@ def _roll_out(study: Study) -> dict[str, str]:
 
 
 def _cells(n: int) -> str:
-    return f"{n:,} cell{'s' * (n != 1)}"
+    return f"{n:,} cell{'' if n == 1 else 's'}"
 
 
 def _intervals(fit: "Fit") -> str:

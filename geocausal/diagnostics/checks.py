@@ -231,7 +231,8 @@ class Checks:
         Parameters
         ----------
         date : datetime, str or float, optional
-            By default, halfway through the scored time before treatment.
+            By default, halfway through the scored time before treatment. A roll-out is squeezed
+            into the time between this date and its real first start.
         seed : int, default 0
             For the refit.
 
@@ -269,7 +270,7 @@ class Checks:
         Parameters
         ----------
         n : int, default 99
-            The number of allocations, each of as many cells as are really treated.
+            The number of allocations. Each deals the real dates, arms and doses out again.
         period : {"after", "before"}, default "after"
             "after" keeps the real date: a real effect should stand out from the placebos.
             "before" takes the study of `placebo_date`, where no allocation has an effect: if
@@ -283,8 +284,9 @@ class Checks:
         -------
         named tuple
             ``table``, by replicate, with ``daite``, ``se``, their ratio ``z``, ``converged`` and
-            any ``error``; the ``allocations``, one a row; the real allocation's ``z``; and
-            ``pvalue``, the share of all the allocations whose ``z`` is as far from zero.
+            any ``error``; the ``allocations``, one a row, as booleans or, in a roll-out, as
+            starts; the real allocation's ``z``; and ``pvalue``, the share of all the allocations
+            whose ``z`` is as far from zero.
         """
         require_choice("period", period, ("after", "before"))
         return refits.placebo_allocations(
@@ -308,9 +310,10 @@ class Checks:
         Returns
         -------
         named tuple
-            ``table``, with each fit's ``log_likelihood``, ``mc_error``, ``parameters`` and
-            ``aic``; the ``difference`` in AIC, negative if this fit is the better, and its
-            ``mc_error``; and the number of ``events`` that both fits score.
+            ``table``, with each fit's ``log_likelihood``, ``mc_error``, ``parameters``, ``aic``
+            and ``background_df``, the effective number of a flexible background's terms, which
+            the AIC counts too; the ``difference`` in AIC, negative if this fit is the better, and
+            its ``mc_error``; and the number of ``events`` that both fits score.
         """
         require_count("sweeps", sweeps)
         return comparison.compare(self._fit, other, sweeps, _rng(seed, _COMPARISON))

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from geocausal.core.background.levels import RATES
 from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.estimation.solve import Solution
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.marginal import marginal_likelihood
 from geocausal.errors import InputError
@@ -17,11 +19,15 @@ from geocausal.study.study import Study
 if TYPE_CHECKING:
     from geocausal.fit import Fit
 
+#: A weekly rhythm's hours and days. What it fits beyond their product is shrunk, and not counted.
+_WEEK_DF = 23 + 6
+
 
 class Comparison(NamedTuple):
     """Marginal likelihoods, over the events that both fits score."""
 
-    #: Rows "this" and "other": ``log_likelihood``, ``mc_error``, ``parameters`` and ``aic``.
+    #: Rows "this" and "other": ``log_likelihood``, ``mc_error``, ``parameters``, ``aic`` and, for
+    #: what a flexible background adds to the parameters, ``background_df``.
     table: pd.DataFrame
     #: This fit's AIC minus the other's. Below zero, this fit is the better.
     difference: float
@@ -53,7 +59,9 @@ def compare(fit: Fit, other: Fit, sweeps: int, rng: np.random.Generator) -> Comp
     table = pd.DataFrame.from_dict(
         rows, "index", columns=["log_likelihood", "mc_error", "parameters"]
     )
-    table["aic"] = 2 * (table["parameters"] - table["log_likelihood"])
+    extra = [background_df(each.state.solution) for each in fits.values()]
+    table["aic"] = 2 * (table["parameters"] + extra - table["log_likelihood"])
+    table["background_df"] = extra
     between = np.ptp(values[0] - values[1]) / np.sqrt(12)  # The spread of a uniform law.
     return Comparison(
         table,
@@ -61,6 +69,23 @@ def compare(fit: Fit, other: Fit, sweeps: int, rng: np.random.Generator) -> Comp
         float(2 * np.linalg.norm([*table["mc_error"], between])),
         len(catalogue) - catalogue.first_scored,
     )
+
+
+def background_df(solution: Solution) -> float:
+    """Return the effective degrees of freedom of a flexible background, beyond its rates.
+
+    Each coefficient counts by the share of its prior variance that the data removed, and each
+    variance as one. Hot spots leave out the event being scored, so only their shares count.
+    """
+    levels, profile = solution.theta.levels, solution.optimum.profile
+    if levels is None or profile is None:
+        return 0.0
+    (shared, own), covariance = levels.precision, profile.covariance
+    kept = np.sum(covariance.shared_block * shared) + covariance.own_variances @ own
+    variances = len(set(levels.variances) - {"cohorts"})
+    shares = 0 if levels.hot_spots is None else len(levels.hot_spots.shares)
+    week = 0 if levels.week is None else _WEEK_DF
+    return float(max(len(levels.layout) - len(RATES) - kept, 0.0) + variances + shares + week)
 
 
 def _before_any_model(study: Study) -> Catalogue:

@@ -30,6 +30,10 @@ _LEAST_DRAWS = 100
 #: In the noise of the total, no cascade counts as larger than this.
 _LARGEST_CASCADE = 5.0
 _ASSUMED = "The answer assumes that the treated cells were no different. Judge that yourself."
+_UNCHECKED = (
+    "This effect rests on what the fit assumes. No check found a serious fault, but the ones that "
+    "matter most need untreated cells and a period before treatment, and this study lacks one."
+)
 _VERDICTS: "WeakKeyDictionary[FitState, Verdict]" = WeakKeyDictionary()
 
 
@@ -50,9 +54,12 @@ def verdict(state: FitState) -> Verdict:
             ("placebo allocations", judge.placebo_allocations, trusts, "Add untreated cells."),
             ("jump", judge.jump, model.cross is True, ""),
         ]
-        _VERDICTS[state] = Verdict.of(
+        found = Verdict.of(
             run_check(name, check, remedy) for name, check, applies, remedy in plan if applies
         )
+        if not found.warns and judge.plain is None:
+            found = found._replace(text=_UNCHECKED)
+        _VERDICTS[state] = found
     return _VERDICTS[state]
 
 
@@ -100,7 +107,7 @@ class _Judge:
         self._state, self._estimands = state, Estimands(state)
         self._levels = state.solution.theta.levels
         self._effect = self._estimands.daite()
-        self._did = difference_in_differences(state)
+        self.plain = difference_in_differences(state)
 
     @cached_property
     def _departures(self) -> pd.DataFrame:
@@ -170,9 +177,9 @@ class _Judge:
         )
 
     def did(self) -> Outcome:
-        if self._did is None:
+        if self.plain is None:
             raise InputError("No untreated cells and earlier events give a comparison.")
-        plain, rest = self._did.effect, gap(self._state, self._did).unexplained
+        plain, rest = self.plain.effect, gap(self._state, self.plain).unexplained
         error = np.hypot(_margin(plain, rest), _margin(self._effect, -rest)) / Z_95
         found = f"Difference-in-differences gives {plain.rounded(plain.value)} events"
         return self._test(
@@ -229,7 +236,7 @@ class _Judge:
 
     def levels(self) -> Outcome:
         """Lasting differences do not fool difference-in-differences, so the effect may go there."""
-        found, plain = self._background.levels(), self._did.effect.value if self._did else 0.0
+        found, plain = self._background.levels(), self.plain.effect.value if self.plain else 0.0
         return self._test(
             found.pvalue,
             "The cells show no lasting differences that the background lacks",
