@@ -69,6 +69,11 @@ def grid(n, size=10.0):
     return gpd.GeoDataFrame({"treated": (column + row) % 2 == 0}, geometry=squares, index=names)
 
 
+def fit_uniform(events, cells, **arguments):
+    """Fit with the model's own intervals, and a uniform background unless another is given."""
+    return events.ppcausal.fit(cells, **UNIFORM | arguments)
+
+
 def points(t, x, y, **columns):
     return gpd.GeoDataFrame({"time": t, **columns}, geometry=gpd.points_from_xy(x, y))
 

@@ -145,9 +145,8 @@ def _rescheduled(study: Study, columns: dict[str, pd.Series]) -> Schedule:
         values = np.where(treated, amounts, z.doses.centre)[:, None]
         z = replace(z, doses=z.doses._replace(values=values, changes=np.zeros(0)))
     if (wrong := treated & (z.end <= z.start)).any():
-        raise InputError(
-            f"The allocation ends before it starts in cells {listing(study.partition.names[wrong])}."
-        )
+        cells = listing(study.partition.names[wrong])
+        raise InputError(f"The allocation ends before it starts in cells {cells}. Correct the end.")
     return z.treating(treated)
 
 

@@ -169,8 +169,8 @@ class ScheduleReader:
         arms, treated = read_arms(values), schedule.treated
         if (missing := treated & arms.isna().to_numpy()).any():
             raise InputError(
-                f"Cells {self._list(missing)} are treated, but have no arm. Give each one, or leave "
-                "them untreated."
+                f"Cells {self._list(missing)} are treated, but have no arm. Give each one, or "
+                "leave them untreated."
             )
         codes = pd.Series(pd.Categorical(values).codes, arms.index)[treated]
         names = tuple(codes.groupby(arms[treated]).min().sort_values(kind="stable").index)
@@ -267,8 +267,9 @@ class ScheduleReader:
         lacking, unknown = names.difference(ids, sort=False), ids.difference(names, sort=False)
         if len(lacking) or len(unknown):
             raise InputError(
-                f"The graph of displacement is over other cells: it lacks [{listing(lacking)}], and "
-                f"has the unknown [{listing(unknown)}]. Build it from these cells, with their index."
+                f"The graph of displacement is over other cells: it lacks [{listing(lacking)}], "
+                f"and has the unknown [{listing(unknown)}]. Build it from these cells, with their "
+                "index."
             )
         cell, other, weight = *map(names.get_indexer, ends), graph.to_numpy(dtype=float)
         if not (weight >= 0).all():

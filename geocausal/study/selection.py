@@ -201,7 +201,9 @@ def read_period(clock: Clock, treatment_time: Any, end: Any) -> tuple[float, flo
     return treatment, last
 
 
-def _stray_dates(design: Design, treatment_time: Any, times: pd.Series, kept: Array) -> list[tuple[str, Array, str]]:
+def _stray_dates(
+    design: Design, treatment_time: Any, times: pd.Series, kept: Array
+) -> list[tuple[str, Array, str]]:
     """Find the events that would set the period from afar. Give a reason and a note for each."""
     clock = Clock.starting(times[kept].min(), times)
     t = np.where(kept, clock.elapsed(times), np.nan)
@@ -210,7 +212,11 @@ def _stray_dates(design: Design, treatment_time: Any, times: pd.Series, kept: Ar
     if design.start is None and early.any():
         found.append(("before", "start", early, t[early].max(), rest.min()))
     if design.end is None and late.any():
-        treatment = clock if treatment_time is None else Clock.starting(treatment_time, times, "treatment_time")
+        treatment = (
+            clock
+            if treatment_time is None
+            else Clock.starting(treatment_time, times, "treatment_time")
+        )
         if treatment.elapsed(times[kept & ~late]).max() > 0:  # Else they are the whole outcome.
             found.append(("after", "end", late, t[late].min(), rest.max()))
     return [

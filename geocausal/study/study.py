@@ -88,8 +88,8 @@ class Study:
         training = before // 2 if trains else 0
         times = (selected.treatment_time, selected.end)
         field, patches, text = build_field(
-            design.background, cells, partition, window, selected.clock, times, selected.xy[:training],
-            model.disperses,
+            design.background, cells, partition, window, selected.clock, times,
+            selected.xy[:training], model.disperses,
         )  # fmt: skip
         scored_from = trained_until = (
             float(selected.t[training - 1]) if training else FROM_THE_START
@@ -181,8 +181,8 @@ def _read_clusters(cells: GeoDataFrame, column: Hashable, partition: Partition) 
     values = by_cell(column, cells, partition, "cluster")
     if values.isna().any():
         raise InputError(
-            f"Cells {listing(values.index[values.isna()])} have no value in the column of clusters. "
-            "Give each cell one."
+            f"Cells {listing(values.index[values.isna()])} have no value in the column of "
+            "clusters. Give each cell one."
         )
     return pd.factorize(values)[0]
 

@@ -12,12 +12,12 @@ import shapely
 
 import geocausal
 from geocausal import ETAS, KDE, Hawkes, InputError, LogLinear, Poisson
-from geocausal.core.estimands import measure
+from geocausal.core.estimands.descent import Scope, Zones
 from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.core.models.parameter_list import all_parameters
 from geocausal.core.simulation import branching
 
-from studies import PAPER, PAPER_PERIOD, SMALL, SMALL_ETAS, grid, paper_frames
+from studies import PAPER, PAPER_PERIOD, SMALL, SMALL_ETAS, fit_uniform, grid, paper_frames
 
 PERIOD = {"start": 0, "treatment_time": 4, "end": 10}
 CELLS = grid(2).assign(w=[0.0, 1, 3, 2], people=[1.0, 2, 1, 3])
@@ -52,13 +52,17 @@ def known(case):
     study = {**PERIOD, "model": model, "background": background}
     events = geocausal.simulate(CELLS, params=params, **study)
     with warnings.catch_warnings(action="ignore", category=geocausal.GeocausalWarning):
-        return events.ppcausal.fit(CELLS, **study, fixed=params, method="naive", paths=400_000)
+        return fit_uniform(events, CELLS, **study, fixed=params, method="naive", paths=400_000)
+
+
+def treating(fit, cells):
+    return fit.state.measure.observed.treating(np.array(cells, bool))
 
 
 def simulated_counts(fit, z, runs, end=10.0):
     """Count the events of whole catalogues after treatment, by run and cell in the core's order."""
     catalogue, solution = fit.state.study.catalogue, fit.state.solution
-    setting = replace(catalogue.setting, treated=z, scored_from=4.0, end=end)
+    setting = replace(catalogue.setting, schedule=z, scored_from=4.0, end=end)
     history, rng = catalogue.take(slice(catalogue.first_post)), np.random.default_rng(5)
     counts = []
     for _ in range(runs):
@@ -71,7 +75,7 @@ def simulated_counts(fit, z, runs, end=10.0):
 
 def test_exact_expectations_of_the_papers_design(shared):
     events, cells = paper_frames(1)
-    fit = events.ppcausal.fit(cells, **PAPER_PERIOD, pre_period="history", fixed=PAPER)
+    fit = fit_uniform(events, cells, **PAPER_PERIOD, pre_period="history", fixed=PAPER)
     carried = fit.carry_over().value
     assert fit.expected_count("none").value - carried == pytest.approx(6102.9, rel=0.001)
     assert fit.expected_count("all").value - carried == pytest.approx(1948.7, rel=0.001)
@@ -86,8 +90,8 @@ def test_exact_expectations_of_the_papers_design(shared):
 def test_expected_counts_are_the_means_of_simulations(case):
     fit = known(case)
     for z in ([0, 0, 0, 0], [1, 0, 1, 1]):
-        counts = simulated_counts(fit, np.array(z, bool), 100)
-        expected = measure.value(fit.state.measure.counts(np.array(z, bool)))
+        counts = simulated_counts(fit, treating(fit, z), 100)
+        expected = fit.state.measure.counts(treating(fit, z)).value
         assert (np.abs(counts.mean(axis=0) - expected) < 4 * counts.std(axis=0) / 10).all()
 
 
@@ -99,31 +103,33 @@ def test_expected_count_is_the_mean_of_the_public_simulator(case):
         geocausal.simulate(CELLS, model=model, params=params, **period, seed=k) for k in range(100)
     ]
     with pytest.warns(geocausal.GeocausalWarning, match="no events before"):
-        fit = runs[0].ppcausal.fit(CELLS, **period, model=model, fixed=params, paths=200_000)
+        fit = fit_uniform(runs[0], CELLS, **period, model=model, fixed=params, paths=200_000)
     sizes = np.array([len(run) for run in runs])
     assert abs(fit.expected_count().value - sizes.mean()) < 4 * sizes.std() / 10
 
 
 @pytest.mark.parametrize("case", ["cross", "local", "etas"])
 def test_ite_and_spillover_are_differences_of_counts(case):
-    means = known(case).state.measure
+    fit = known(case)
+    means, field = fit.state.measure, fit.state.study.catalogue.setting.field
+    # Counted by zone, each allocation has a pass of its own.
+    scope = Scope(Zones(field.patches, field.cell, 4))
     for z in (
         np.array([0, 0, 0, 0], bool),
         np.array([0, 1, 0, 0], bool),
         np.array([1, 0, 1, 1], bool),
     ):
-        source, target, change = means.changes(z)
+        source, target, change = means.changes(treating(fit, z))
         for j in range(4):
             on, off = z | (np.arange(4) == j), z & (np.arange(4) != j)
-            difference = measure.value(
-                means.counts_in(on, None, (4.0, 10.0)) - means.counts_in(off, None, (4.0, 10.0))
-            )
-            assert measure.value(means.ite(z))[j] == pytest.approx(difference[j], abs=1e-4)
-            assert measure.value(means.total_change(z))[j] == pytest.approx(
+            on, off = (means.counts(treating(fit, cells), scope).value for cells in (on, off))
+            difference = on - off
+            assert means.ite(treating(fit, z)).value[j] == pytest.approx(difference[j], abs=1e-4)
+            assert means.total_change(treating(fit, z)).value[j] == pytest.approx(
                 difference.sum(), abs=1e-4
             )
             np.testing.assert_allclose(
-                measure.value(change[source == j]), difference[target[source == j]], atol=1e-4
+                change.value[source == j], difference[target[source == j]], atol=1e-4
             )
         if case != "cross":
             break
@@ -135,12 +141,14 @@ def test_local_cross_excitation_has_a_dtaite_that_simulation_confirms():
         CROSSED | {"mu_0": 1500.0, "mu_1": 100.0, "K_10": 0.7, "K_01": 0.0, "K_11": 0.1},
     )
     events = geocausal.simulate(CELLS, model=model, params=params | BUSY, **PERIOD)
-    fit = events.ppcausal.fit(
-        CELLS, **PERIOD, model=model, fixed=params, method="naive", paths=2**20
+    fit = fit_uniform(
+        events, CELLS, **PERIOD, model=model, fixed=params, method="naive", paths=2**20
     )
     value = variance = 0.0
     for j, others, own in itertools.product(range(4), (0, 1), (0, 1)):
-        counts = simulated_counts(fit, np.where(np.arange(4) == j, own, others) > 0, 20)[:, j]
+        counts = simulated_counts(fit, treating(fit, np.where(np.arange(4) == j, own, others)), 20)[
+            :, j
+        ]
         value += (1 if others == own else -1) * counts.mean() / 4
         variance += counts.var(ddof=1) / 20 / 16
     estimate = fit.dtaite(["all"], ["none"])
@@ -151,28 +159,30 @@ def test_local_cross_excitation_has_a_dtaite_that_simulation_confirms():
 @pytest.mark.parametrize("case", ["etas-cross", "local", "dispersal"])
 def test_gradients_match_finite_differences(case):
     fit = known(case)
-    descent, z = fit.state.measure.descent, np.array([1, 0, 0, 1], bool)
+    descent, z = fit.state.measure.descent, treating(fit, [1, 0, 1, 1])
     theta = descent.theta.freeing(all_parameters(fit.model, descent.catalogue.setting))
 
     def count(at):
-        return replace(descent, theta=at).run(z).count[:2].sum(axis=0)
+        return MeanMeasure(replace(descent, theta=at)).counts(z)[:2]
 
-    total = count(theta)
+    exact = count(theta)
     for a, step in enumerate(0.05 * np.eye(len(theta.free))):
-        change = measure.value(
-            count(theta.moved(step).frozen()) - count(theta.moved(-step).frozen())
+        up, down = (count(theta.moved(s).frozen()).value for s in (step, -step))
+        change = (up - down) / 0.1
+        print(theta.names[a], exact.gradient[:, a], change, exact.value)
+        assert exact.gradient[:, a].sum() == pytest.approx(
+            change.sum(), rel=0.02, abs=0.012 * exact.value.sum()
         )
-        assert total[8 + a] == pytest.approx(change / 0.1, rel=0.02, abs=0.012 * total[0])
 
 
 def test_reported_monte_carlo_error_is_the_spread_between_seeds(small_fit):
     descent = replace(
         small_fit.state.measure.descent, theta=small_fit.state.solution.theta.frozen(), paths=8000
     )
-    z = small_fit.state.study.catalogue.setting.treated
-    runs = np.array([MeanMeasure(replace(descent, seed=seed)).ite(z) for seed in range(12)])
-    spread = measure.value(runs).var(axis=0, ddof=1).mean()
-    assert measure.mc_variance(runs).mean() == pytest.approx(spread, rel=0.35)
+    z = small_fit.state.measure.observed
+    runs = [MeanMeasure(replace(descent, seed=seed)).ite(z) for seed in range(12)]
+    spread = np.var([run.value for run in runs], axis=0, ddof=1).mean()
+    assert np.mean([run.mc_variance for run in runs]) == pytest.approx(spread, rel=0.35)
 
 
 def test_monte_carlo_error_is_small_by_default(small_fit):
@@ -186,8 +196,8 @@ def test_monte_carlo_error_is_small_by_default(small_fit):
 
 
 def test_poisson_in_closed_form(small_events, small_cells):
-    fit = small_events.ppcausal.fit(
-        small_cells, start=0, treatment_time=30, end=100, model=Poisson()
+    fit = fit_uniform(
+        small_events, small_cells, start=0, treatment_time=30, end=100, model=Poisson()
     )
     treated = int(
         (small_cells.treated[small_events.cell].to_numpy() & (small_events.time > 30)).sum()
@@ -217,9 +227,7 @@ def test_regions_and_periods_add_up(small_fit, small_cells):
 
 def test_a_horizon_past_the_end_matches_simulation():
     fit = known("covariates")
-    totals = simulated_counts(fit, fit.state.study.catalogue.setting.treated, 60, end=16.0).sum(
-        axis=1
-    )
+    totals = simulated_counts(fit, fit.state.measure.observed, 60, end=16.0).sum(axis=1)
     assert (
         abs(fit.expected_count(period=(None, 16)).value - totals.mean())
         < 4 * totals.std() / 60**0.5

@@ -14,7 +14,16 @@ from scipy import optimize, stats
 import geocausal
 from geocausal import ETAS, KDE, ConvergenceWarning, GeocausalWarning, Hawkes, LogLinear, Poisson
 
-from studies import OKLAHOMA, PAPER_PERIOD, PERIOD, SMALL, SMALL_ETAS, grid, paper_frames
+from studies import (
+    OKLAHOMA,
+    PAPER_PERIOD,
+    PERIOD,
+    SMALL,
+    SMALL_ETAS,
+    fit_uniform,
+    grid,
+    paper_frames,
+)
 
 
 def assert_recovers(fit, truth):
@@ -29,7 +38,7 @@ def assert_recovers(fit, truth):
 @pytest.mark.parametrize("number", [1, 2, 3])
 def test_labels_of_the_papers_design(shared, number):
     events, cells = paper_frames(number)
-    fit = events.ppcausal.fit(cells, **PAPER_PERIOD, pre_period="own_rate")
+    fit = fit_uniform(events, cells, **PAPER_PERIOD, pre_period="own_rate")
     after = events.ppcausal.relabel(fit).query("time > 10")
     assert fit.converged
     assert (after.label == (after.process == "treated")).mean() >= 0.9
@@ -54,14 +63,14 @@ def test_labels_of_the_papers_design(shared, number):
 def test_known_parameters_are_recovered(model, truth, options):
     cells, truth = grid(4), truth | {name: 2 * truth[name] for name in ("mu_0", "mu_1")}
     events = geocausal.simulate(cells, model=model, params=truth, **PERIOD)
-    assert_recovers(events.ppcausal.fit(cells, model=model, **PERIOD, **options), truth)
+    assert_recovers(fit_uniform(events, cells, model=model, **PERIOD, **options), truth)
 
 
 def test_oracle_is_the_maximum_and_its_errors_the_curvature(small_events, small_cells):
     free = ["mu_1", "K_11"]
     fixed = {name: value for name, value in SMALL.items() if name not in free}
     study = {**PERIOD, "labels": "label", "model": Hawkes(max_lag=5, max_distance=15)}
-    fit = small_events.ppcausal.fit(small_cells, **study, method="oracle", fixed=fixed)
+    fit = fit_uniform(small_events, small_cells, **study, method="oracle", fixed=fixed)
 
     def loss(value):
         params = {**fit.params.estimate, "K_11": value}
@@ -77,9 +86,9 @@ def test_oracle_is_the_maximum_and_its_errors_the_curvature(small_events, small_
 
 
 def test_control_before_is_the_fit_of_the_earlier_events(small_events, small_cells, small_fit):
-    fit = small_events.ppcausal.fit(small_cells, **PERIOD, control="before")
+    fit = fit_uniform(small_events, small_cells, **PERIOD, control="before")
     thinned = small_events[(small_events.time <= 30) | (np.arange(len(small_events)) % 3 > 0)]
-    other = thinned.ppcausal.fit(small_cells, **PERIOD, control="before", method="naive")
+    other = fit_uniform(thinned, small_cells, **PERIOD, control="before", method="naive")
     control = ["mu_0", "K_00", "alpha_0", "beta_0"]
     pd.testing.assert_frame_equal(fit.params.loc[control], other.params.loc[control], rtol=5e-3)
     assert (fit.params.se[control] > small_fit.params.se[control]).all()
@@ -90,7 +99,7 @@ def test_control_before_is_the_fit_of_the_earlier_events(small_events, small_cel
     [{"K_00": 0.01, "beta_0": 300, "alpha_1": 5}, {"K_11": 2, "mu_0": 500, "beta_1": 0.1}],
 )
 def test_poor_starting_values_reach_the_same_answer(small_events, small_cells, small_fit, initial):
-    fit = small_events.ppcausal.fit(small_cells, **PERIOD, initial=initial)
+    fit = fit_uniform(small_events, small_cells, **PERIOD, initial=initial)
     assert fit.converged
     assert (
         (fit.params.estimate - small_fit.params.estimate).abs() < 0.5 * small_fit.params.se
@@ -102,7 +111,7 @@ def test_units_do_not_matter(small_events, small_cells, small_fit):
     events, cells = (
         f.set_geometry(f.scale(1000, 1000, origin=(0, 0))) for f in (events, small_cells)
     )
-    fit = events.ppcausal.fit(cells, **{name: t * 86_400 + 1e9 for name, t in PERIOD.items()})
+    fit = fit_uniform(events, cells, **{name: t * 86_400 + 1e9 for name, t in PERIOD.items()})
     assert fit.daite().value == pytest.approx(small_fit.daite().value, abs=0.2 * fit.daite().se)
 
 
@@ -112,7 +121,7 @@ def test_shuffled_rows_give_the_identical_fit(small_events, small_cells, small_f
         small_cells.sample(frac=1, random_state=2),
     )
     before = events.copy(), cells.copy()
-    fit = events.ppcausal.fit(cells, **PERIOD)
+    fit = fit_uniform(events, cells, **PERIOD)
     pd.testing.assert_frame_equal(fit.params, small_fit.params, check_exact=True)
     pd.testing.assert_frame_equal(cells.ppcausal.effects(fit), cells.ppcausal.effects(small_fit))
     pd.testing.assert_frame_equal(events.ppcausal.relabel(fit), events.ppcausal.relabel(small_fit))
@@ -123,7 +132,7 @@ def test_shuffled_rows_give_the_identical_fit(small_events, small_cells, small_f
 def test_one_thread_gives_the_identical_fit(small_events, small_cells, small_fit, monkeypatch):
     expected = small_fit.daite()
     monkeypatch.setattr("numba.core.config.NUMBA_NUM_THREADS", 1)
-    assert small_events.ppcausal.fit(small_cells, **PERIOD).daite() == expected
+    assert fit_uniform(small_events, small_cells, **PERIOD).daite() == expected
 
 
 def test_oklahoma(oklahoma, oklahoma_fit):
@@ -142,7 +151,7 @@ def test_oklahoma(oklahoma, oklahoma_fit):
 
 def test_oklahoma_from_other_seeds(oklahoma, oklahoma_fit):
     events, cells = oklahoma
-    fits = [events.ppcausal.fit(cells, **OKLAHOMA, seed=k, paths=200_000) for k in range(1, 5)]
+    fits = [fit_uniform(events, cells, **OKLAHOMA, seed=k, paths=200_000) for k in range(1, 5)]
     values = [fit.daite().value for fit in (oklahoma_fit, *fits)]
     assert np.ptp(values) < oklahoma_fit.daite().se / 4
 
@@ -150,7 +159,7 @@ def test_oklahoma_from_other_seeds(oklahoma, oklahoma_fit):
 @pytest.mark.parametrize(("for_events", "for_cells"), [(5070, 5070), (3857, 3857), (4326, 2267)])
 def test_oklahoma_in_other_crs(oklahoma, oklahoma_fit, for_events, for_cells):
     events, cells = oklahoma
-    fit = events.to_crs(for_events).ppcausal.fit(cells.to_crs(for_cells), **OKLAHOMA, paths=200_000)
+    fit = fit_uniform(events.to_crs(for_events), cells.to_crs(for_cells), **OKLAHOMA, paths=200_000)
     assert ((fit.params.estimate - oklahoma_fit.params.estimate).abs() < fit.params.se / 4).all()
     assert fit.daite().value == pytest.approx(oklahoma_fit.daite().value, abs=fit.daite().se / 4)
 
@@ -159,7 +168,7 @@ def test_oklahoma_with_fifteen_parameters_names_the_unidentified(oklahoma):
     events, cells = oklahoma
     model = ETAS(m0=2.5, cross=True, shared_alpha=False)
     with pytest.warns(GeocausalWarning, match="do not pin down"):
-        fit = events.ppcausal.fit(cells, **OKLAHOMA | {"model": model}, paths=20_000)
+        fit = fit_uniform(events, cells, **OKLAHOMA | {"model": model}, paths=20_000)
     assert len(fit.params) == 15
     assert {"A_01", "alpha_m_01"} <= set(fit.unidentified)
     assert not {"A_00", "c", "p", "D", "q"} & set(fit.unidentified)
@@ -170,7 +179,7 @@ def test_oklahoma_with_fifteen_parameters_names_the_unidentified(oklahoma):
 def test_oklahoma_with_cross_excitation_names_both_ends_of_the_ridge(oklahoma):
     events, cells = oklahoma
     with pytest.warns(GeocausalWarning, match="do not pin down"):
-        fit = events.ppcausal.fit(cells, **OKLAHOMA | {"model": ETAS(m0=2.5, cross=True)})
+        fit = fit_uniform(events, cells, **OKLAHOMA | {"model": ETAS(m0=2.5, cross=True)})
     assert {"A_01", "A_11"} <= set(fit.unidentified)
     assert "A_00" not in fit.unidentified
 
@@ -180,7 +189,7 @@ def test_time_is_truncated_where_the_kernel_has_fallen():
     events = geocausal.simulate(cells, model=model, params=SMALL_ETAS, **PERIOD)
     fixed = {"c": 0.5, "p": 2.0}
     model = ETAS(m0=0, max_distance=15, lag_decay=0.95)
-    fit = events.ppcausal.fit(cells, **PERIOD, model=model, method="naive", fixed=fixed)
+    fit = fit_uniform(events, cells, **PERIOD, model=model, method="naive", fixed=fixed)
     assert fit.state.solution.support.lag == pytest.approx(0.5 * (20**0.5 - 1), rel=1e-3)
 
 
@@ -195,8 +204,8 @@ def test_gutenberg_richter_slope_is_estimated():
 
 def test_the_automatic_truncation_changes_nothing_that_matters(small_events, small_cells):
     auto, wide = (
-        small_events.ppcausal.fit(
-            small_cells, **PERIOD, model=model, method="oracle", labels="label"
+        fit_uniform(
+            small_events, small_cells, **PERIOD, model=model, method="oracle", labels="label"
         ).params
         for model in (Hawkes(), Hawkes(max_lag=20, max_distance=np.inf))
     )
@@ -206,9 +215,9 @@ def test_the_automatic_truncation_changes_nothing_that_matters(small_events, sma
 def test_every_cell_treated(small_cells):
     cells = small_cells.assign(treated=True)
     events = geocausal.simulate(cells, params=SMALL, **PERIOD)
-    assert_recovers(events.ppcausal.fit(cells, **PERIOD), SMALL)
+    assert_recovers(fit_uniform(events, cells, **PERIOD), SMALL)
     with pytest.warns(GeocausalWarning, match=r"mu_0 \(not identified"):
-        fit = events.ppcausal.fit(cells, **PERIOD, pre_period="own_rate")
+        fit = fit_uniform(events, cells, **PERIOD, pre_period="own_rate")
     assert fit.daite().lower < 0 < fit.daite().upper
 
 
@@ -216,32 +225,32 @@ def test_no_event_in_a_small_treated_cell_proves_nothing(small_cells):
     cells = grid(10, 3.0).assign(treated=np.arange(100) == 44)
     events = geocausal.simulate(cells, model=Poisson(), params={"mu_0": 2, "mu_1": 2}, **PERIOD)
     with pytest.warns(GeocausalWarning, match="mu_1"):
-        fit = events[events.label == 0].ppcausal.fit(cells, **PERIOD, model=Poisson(), paths=5000)
+        fit = fit_uniform(events[events.label == 0], cells, **PERIOD, model=Poisson(), paths=5000)
     assert fit.expected_count("all").upper == pytest.approx(300, rel=0.05)  # 3 in 1% of the area.
 
 
 def test_a_hot_spot_under_a_uniform_background_is_warned_of(oklahoma):
     events, cells = oklahoma
     with pytest.warns(GeocausalWarning) as caught:
-        events.ppcausal.fit(cells, **OKLAHOMA | {"background": None}, method="naive")
+        fit_uniform(events, cells, **OKLAHOMA | {"background": None}, method="naive")
     assert any("treated cells already had" in str(warning.message) for warning in caught)
 
 
 def test_a_period_beyond_the_record_is_warned_of(small_events, small_cells):
     with pytest.warns(GeocausalWarning, match="no events from 99.* to 200"):
-        small_events.ppcausal.fit(small_cells, **PERIOD | {"end": 200}, model=Poisson())
+        fit_uniform(small_events, small_cells, **PERIOD | {"end": 200}, model=Poisson())
 
 
 def test_the_upper_magnitude_is_absolute(small_events, small_cells):
     events = small_events.assign(mag=np.linspace(2.5, 4, len(small_events)))
     model = ETAS(magnitudes="gutenberg-richter", m_max=5, b_value=1, max_lag=1)
-    fit = events.ppcausal.fit(small_cells, **PERIOD, model=model, method="naive", fixed=SMALL_ETAS)
+    fit = fit_uniform(events, small_cells, **PERIOD, model=model, method="naive", fixed=SMALL_ETAS)
     assert 4 < fit.simulate().mag.max() <= 5
 
 
 def test_no_events_before_treatment(small_events, small_cells):
     with pytest.warns(GeocausalWarning, match="no events before treatment"):
-        fit = small_events.query("time > 30").ppcausal.fit(small_cells, **PERIOD)
+        fit = fit_uniform(small_events.query("time > 30"), small_cells, **PERIOD)
     assert_recovers(fit, SMALL)
 
 
@@ -250,14 +259,14 @@ def test_no_triggering_in_the_data_is_reported(small_cells):
         small_cells, model=Poisson(), params={"mu_0": 6, "mu_1": 3}, **PERIOD
     )
     with pytest.warns(GeocausalWarning, match="do not pin down"):
-        fit = events.ppcausal.fit(small_cells, **PERIOD)
+        fit = fit_uniform(events, small_cells, **PERIOD)
     assert fit.daite().lower < -105 < fit.daite().upper
 
 
 def test_a_fit_that_is_cut_short_says_so(small_events, small_cells):
     with pytest.warns(ConvergenceWarning, match="remaining step"):
-        fit = small_events.ppcausal.fit(
-            small_cells, **PERIOD, options={"max_rounds": 1}, paths=1000
+        fit = fit_uniform(
+            small_events, small_cells, **PERIOD, options={"max_rounds": 1}, paths=1000
         )
     assert not fit.converged
     assert "DID NOT CONVERGE" in repr(fit)
@@ -265,8 +274,8 @@ def test_a_fit_that_is_cut_short_says_so(small_events, small_cells):
 
 def test_supercritical_fits_warn_and_simulations_stop(small_events, small_cells):
     with pytest.warns(GeocausalWarning, match="supercritical"):
-        fit = small_events.ppcausal.fit(
-            small_cells, **PERIOD, fixed=SMALL | {"K_00": 1.02}, paths=20_000
+        fit = fit_uniform(
+            small_events, small_cells, **PERIOD, fixed=SMALL | {"K_00": 1.02}, paths=20_000
         )
     assert np.isfinite(fit.expected_count("none").value)
     with pytest.raises(geocausal.BudgetError, match="supercritical"):
@@ -274,7 +283,7 @@ def test_supercritical_fits_warn_and_simulations_stop(small_events, small_cells)
 
 
 def test_progress_goes_to_stderr(small_events, small_cells, capsys):
-    small_events.ppcausal.fit(small_cells, **PERIOD, method="naive", progress=True)
+    fit_uniform(small_events, small_cells, **PERIOD, method="naive", progress=True)
     printed = capsys.readouterr()
     assert "Fitting" in printed.err and not printed.out
 
@@ -308,14 +317,14 @@ class TestBackgrounds:
         truth = SMALL | {"mu_0": 10, "mu_1": 10, "b0_w": 0.3, "b1_w": -0.2, "b_income": -0.04}
         truth |= {"b_heat": 0.4, "b_trend": 0.005, "b_sin": 0.3, "b_cos": -0.2}
         events = geocausal.simulate(self.CELLS, params=truth, background=background, **PERIOD)
-        assert_recovers(events.ppcausal.fit(self.CELLS, background=background, **PERIOD), truth)
+        assert_recovers(fit_uniform(events, self.CELLS, background=background, **PERIOD), truth)
 
     def test_exposure_sets_each_cells_share(self):
         study = {**PERIOD, "model": Poisson(), "background": LogLinear(exposure="people")}
         params = {"mu_0": 8.0, "mu_1": 2.0}
         events = geocausal.simulate(self.CELLS, params=params, **study)
         effects = self.CELLS.ppcausal.effects(
-            events.ppcausal.fit(self.CELLS, fixed=params, **study, paths=1000)
+            fit_uniform(events, self.CELLS, fixed=params, **study, paths=1000)
         )
         np.testing.assert_allclose(effects.e_none, 8 * 70 * effects.people / effects.people.sum())
         assert (
@@ -381,7 +390,7 @@ class TestBackgrounds:
         study = {**PERIOD, "background": KDE(0.5), "control": "before", "method": "naive"}
         with warnings.catch_warnings(action="ignore"):
             shared, history = (
-                small_events.ppcausal.fit(self.CELLS, **study, pre_period=p)
+                fit_uniform(small_events, self.CELLS, **study, pre_period=p)
                 for p in ("shared", "history")
             )
         assert history.params.estimate["K_00"] == pytest.approx(
@@ -406,7 +415,7 @@ class TestBackgrounds:
         )
         with warnings.catch_warnings(action="ignore"):
             fits = [
-                events.ppcausal.fit(self.CELLS, **PERIOD, model=Poisson(), background=KDE(rule))
+                fit_uniform(events, self.CELLS, **PERIOD, model=Poisson(), background=KDE(rule))
                 for rule in ("cv", "diggle")
             ]
         cv, diggle = (fit.state.study.catalogue.setting.field.mixture.bandwidth for fit in fits)
@@ -416,8 +425,8 @@ class TestBackgrounds:
 
     def test_diggles_bandwidth_on_oklahoma(self, oklahoma):
         events, cells = oklahoma
-        fit = events.ppcausal.fit(
-            cells, **OKLAHOMA | {"model": Poisson(), "background": KDE("diggle")}
+        fit = fit_uniform(
+            events, cells, **OKLAHOMA | {"model": Poisson(), "background": KDE("diggle")}
         )
         assert fit.state.study.catalogue.setting.field.mixture.bandwidth == pytest.approx(
             0.22, rel=0.1

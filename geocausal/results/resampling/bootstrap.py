@@ -130,10 +130,10 @@ class Bootstrap(Estimands):
 
     def daite_draws(self, a: Allocation = "observed", b: Allocation = "none") -> pd.Series:
         """Return the `daite` of each refit that succeeded."""
-        pair = self._pair(a, b)
+        first, second = self._pair(a, b)
 
         def effect(measure: MeanMeasure) -> Quantity:
-            return contrast(measure, *pair).total()
+            return contrast(measure, first, second).total()
 
         draws = self.state.values(effect) + self.state.deviations(effect)[:, 0]
         return pd.Series(draws, index=list(self.state.refits), name="daite")

@@ -16,6 +16,8 @@ from geocausal.study.columns import require_column
 from geocausal.study.geometry.partition import Partition
 
 _MOST_PIXELS, _MOST_CATEGORIES = 40_000, 30
+#: Codes have at most this many digits, or else all have as many.
+_SHORT_CODE = 3
 _RASTER_SUFFIXES = {".tif", ".tiff", ".vrt", ".img", ".asc", ".nc"}
 
 
@@ -33,15 +35,13 @@ def indicators(
 ) -> Iterator[tuple[str, Any, GeoDataFrame]]:
     """Yield (name, source, cells) for a covariate, or for each of its categories but the first.
 
-    With ``coded``, a categorical column counts as categories even if they are numbers.
+    Text counts as categories even if it reads as whole numbers, as the codes of districts do. With
+    ``coded``, so does a categorical column of numbers.
     """
     is_pair = isinstance(source, tuple) and len(source) == 2 and isinstance(source[0], GeoDataFrame)
     frame, column = source if is_pair else (cells, source)
     values = frame[column] if isinstance(column, Hashable) and column in frame.columns else None
-    if not isinstance(values, pd.Series) or not (
-        (coded and isinstance(values.dtype, pd.CategoricalDtype))
-        or (values.notna().any() and pd.to_numeric(values, errors="coerce").isna().all())
-    ):
+    if not isinstance(values, pd.Series) or not _holds_categories(name, values, coded):
         yield name, source, cells
         return
     categories = pd.Categorical(values).remove_unused_categories().categories
@@ -53,7 +53,30 @@ def indicators(
     for category in categories[1:]:
         own = frame.copy()
         own[column] = (values == category).astype(float).where(values.notna())
-        yield (f"{name}_{category}", *(((own, column), cells) if is_pair else (column, own)))
+        term = f"{name}_{category}"
+        yield (term, (own, column), cells) if is_pair else (term, column, own)
+
+
+def _holds_categories(name: str, values: pd.Series, coded: bool) -> bool:
+    """Tell categories from amounts. Where text could be either, say which it was taken for."""
+    given = values.dropna().astype(object)
+    numbers = pd.to_numeric(given, errors="coerce")
+    if coded and isinstance(values.dtype, pd.CategoricalDtype):
+        return True
+    if pd.api.types.infer_dtype(given) != "string" or numbers.isna().all():
+        return len(given) > 0 and bool(numbers.isna().all())
+    digits = given[numbers.notna()].str.strip()
+    are_codes = bool(
+        digits.str.isdigit().all()
+        and given.nunique() <= _MOST_CATEGORIES
+        and (digits.str.len().max() <= _SHORT_CODE or digits.str.len().nunique() == 1)
+    )
+    what = f"The covariate {name!r} is text that reads as numbers: {listing(digits.unique(), 3)}."
+    if are_codes:
+        warn(f"{what} Each is taken for a category. For one slope, make the column numeric.")
+    elif numbers.notna().all():
+        warn(f"{what} They are taken for amounts. If they are codes, put a letter before each.")
+    return are_codes
 
 
 def read_layer(source: Any, name: str, cells: GeoDataFrame, partition: Partition) -> Layer:
@@ -89,7 +112,7 @@ def _numbers(column: pd.Series) -> Array:
     except (TypeError, ValueError):
         raise InputError(
             f"Column {column.name!r} must hold numbers, or else categories alone, but it mixes "
-            "numbers and text. Correct it, or make all its values text."
+            "numbers and text. Correct it, or put a letter before each code."
         ) from None
     return np.where(np.isfinite(values), values, np.nan)
 

@@ -27,8 +27,8 @@ from geocausal.study.background.backgrounds import (
 from geocausal.study.background.covariates import indicators, read_layer
 from geocausal.study.background.patches import Patches
 from geocausal.study.geometry.partition import Partition, active_geometry
+from geocausal.study.selection import event_times
 from geocausal.study.time.clock import Clock
-from geocausal.study.time.parsing import find_time_column, parse_times
 
 _LEAST_TRAINING = 10
 _FUNCTION_STEPS = 2000  # Over the study's period. Functions are tabulated for twice as long.
@@ -103,7 +103,13 @@ def build_field(
             )
     if spreads:
         words.append("log-linear in " + ", ".join(c.name for c in [*spatial, *temporal]))
-    field = replace(field, spatial=tuple(spatial), temporal=tuple(temporal), flexible=flexible, in_days=flexible and clock.dated)
+    field = replace(
+        field,
+        spatial=tuple(spatial),
+        temporal=tuple(temporal),
+        flexible=flexible,
+        in_days=flexible and clock.dated,
+    )
     return field, patches, "; ".join(words) or "uniform"
 
 
@@ -125,7 +131,7 @@ def _in_order(xy: Array, points: GeoDataFrame) -> Array:
     """Put points in order of time, or without times in a scrambled order of their own."""
     order = np.lexsort(xy.T)
     try:
-        times = parse_times(points[find_time_column(pd.DataFrame(points))]).iloc[order]
+        times = event_times(points, None)[0].iloc[order]
     except InputError:
         return xy[np.random.default_rng(0).permutation(order)]
     return xy[order[np.argsort(times.rank().to_numpy(), kind="stable")]]

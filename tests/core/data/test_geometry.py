@@ -17,7 +17,7 @@ from geocausal.core.numerics.decay import Exponential, PowerLaw, draw_between
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.study.background.patches import as_shapes
 
-from studies import PERIOD
+from studies import PERIOD, fit_uniform
 
 BOXES = {(0, 0, 10, 10): 1, (2, 2, 5, 6): -1, (3, 3, 4, 4): 1, (11, 0, 13, 3): 1}
 HOLED = shapely.union_all(
@@ -126,8 +126,8 @@ def test_pairs_are_those_of_a_full_search(small_fit, lag, distance):
 def test_too_many_pairs_are_refused_with_truncations_that_fit(small_events, small_cells):
     def fit(**truncation):
         model = Hawkes(**{"max_lag": 50, "max_distance": 30} | truncation)
-        return small_events.ppcausal.fit(
-            small_cells, **PERIOD, model=model, method="naive", max_pairs=50_000
+        return fit_uniform(
+            small_events, small_cells, **PERIOD, model=model, method="naive", max_pairs=50_000
         )
 
     with pytest.raises(BudgetError, match="budget is 50,000") as refusal:

@@ -18,7 +18,7 @@ from geocausal.core.numerics.parameters import Theta
 from geocausal.core.simulation import branching
 from geocausal.errors import ConvergenceWarning, InputError
 
-from studies import PERIOD, SMALL, SMALL_ETAS
+from studies import PERIOD, SMALL, SMALL_ETAS, fit_uniform
 
 pytestmark = pytest.mark.filterwarnings("ignore::geocausal.errors.GeocausalWarning")
 
@@ -44,7 +44,7 @@ RULES = Rules(
 
 
 def fit(events, cells, **arguments):
-    return events.ppcausal.fit(cells, **(PERIOD | {"method": "discrepancy"} | arguments))
+    return fit_uniform(events, cells, **(PERIOD | {"method": "discrepancy"} | arguments))
 
 
 @pytest.fixture(scope="module")

@@ -13,13 +13,13 @@ from geocausal.core.estimation.spec import Spec
 from geocausal.core.samplers.labels import Weights
 from geocausal.errors import InputError
 
-from studies import PERIOD, SMALL, SMALL_ETAS, points
+from studies import PERIOD, SMALL, SMALL_ETAS, fit_uniform, points
 
 pytestmark = pytest.mark.filterwarnings("ignore::geocausal.errors.GeocausalWarning")
 
 
 def fit(events, cells, **arguments):
-    return events.ppcausal.fit(cells, **(PERIOD | {"method": "hard"} | arguments))
+    return fit_uniform(events, cells, **(PERIOD | {"method": "hard"} | arguments))
 
 
 def labels_of(events, fitted):

@@ -13,7 +13,7 @@ from geocausal.core.samplers.times import Times
 from geocausal.study.design import Design
 from geocausal.study.study import Study
 
-from studies import PERIOD, SMALL, SMALL_ETAS, grid, points
+from studies import PERIOD, SMALL, SMALL_ETAS, fit_uniform, grid, points
 
 VALUES = SMALL | SMALL_ETAS | {"mu_0": 0.5, "mu_1": 0.5, "K_01": 0.4, "K_10": 0.3, "c": 0.3}
 VALUES |= {"beta_0": 2.0, "beta_1": 1.0, "D": 3.0}
@@ -59,12 +59,12 @@ def dated():
     study = {**PERIOD, "model": ETAS(m0=2.5, max_lag=10, max_distance=10), "paths": 20_000}
     events = geocausal.simulate(grid(4), model=study["model"], params=SMALL_ETAS, **PERIOD)
     rounded = events.assign(time=events.time // 1)
-    return events, rounded, study, rounded.ppcausal.fit(grid(4), **study)
+    return events, rounded, study, fit_uniform(rounded, grid(4), **study)
 
 
 def test_mainshocks_go_back_before_their_aftershocks(dated):
     events, rounded, study, fit = dated
-    exact_fit = events.ppcausal.fit(grid(4), **study)
+    exact_fit = fit_uniform(events, grid(4), **study)
     exact = exact_fit.params.loc[["A_00", "A_11", "alpha_m"]]
     assert ((fit.params.estimate - exact.estimate).dropna().abs() < 1.5 * exact.se).all()
     assert fit.params.se["p"] > 1.1 * exact_fit.params.se["p"]
@@ -78,7 +78,7 @@ def test_no_event_crosses_a_bound_within_its_step(dated):
     _, rounded, study, _ = dated
     study = study | {"start": 0.5, "treatment_time": 30.5, "end": 50.5}
     study |= {"background": KDE(10)}
-    a, b = (rounded.ppcausal.fit(grid(4), **study, method=m).state.study for m in ("sem", "naive"))
+    a, b = (fit_uniform(rounded, grid(4), **study, method=m).state.study for m in ("sem", "naive"))
     assert a.uniform_t is not None and b.uniform_t is None
     assert a.catalogue.t[0] >= 0 and a.catalogue.t[-1] <= 50
     for count in (b.catalogue.first_scored, b.catalogue.first_post):
@@ -89,7 +89,7 @@ def test_no_event_crosses_a_bound_within_its_step(dated):
 def test_a_comparison_never_scores_the_events_that_trained_a_kde(small_events, small_cells):
     events = small_events[small_events.time < 50].assign(time=lambda e: e.time // 10 * 10)
     study = {**PERIOD, "end": 50, "paths": 2000}
-    a, b = (events.ppcausal.fit(small_cells, **study, background=k) for k in (KDE(10), None))
+    a, b = (fit_uniform(events, small_cells, **study, background=k) for k in (KDE(10), None))
     assert a.state.study.uniform_t is not None and b.state.study.uniform_t is not None
     scored = len(events) - (events.time < 30).sum() // 2
     assert a.checks.compare(b, sweeps=1).events == b.checks.compare(a, sweeps=1).events == scored
@@ -99,24 +99,24 @@ def test_long_steps_and_a_small_budget_are_reported(small_events, small_cells):
     events = small_events[small_events.time < 50].assign(time=lambda e: e.time // 2 * 2)
     study = {**PERIOD, "end": 50, "paths": 2000, "model": Hawkes(max_lag=2, max_distance=8)}
     with pytest.warns(GeocausalWarning) as caught:
-        fit = events.ppcausal.fit(small_cells, **study)
+        fit = fit_uniform(events, small_cells, **study)
     assert any("barely show the decay in time" in str(w.message) for w in caught)
-    uniform = events.ppcausal.fit(small_cells, **study, method="naive").state.study.catalogue
+    uniform = fit_uniform(events, small_cells, **study, method="naive").state.study.catalogue
     budget = 1.2 * len(Pairs.find(uniform, fit.state.solution.support))
     with pytest.warns(GeocausalWarning, match="keep their uniform draws"):
-        fit = events.ppcausal.fit(small_cells, **study, max_pairs=budget)
+        fit = fit_uniform(events, small_cells, **study, max_pairs=budget)
     assert NOTE not in " ".join(repr(fit).split())
 
 
 def test_short_steps_keep_their_uniform_draws(small_events, small_cells):
-    fit = small_events.ppcausal.fit(small_cells, **PERIOD, time_resolution=0.001, paths=2000)
+    fit = fit_uniform(small_events, small_cells, **PERIOD, time_resolution=0.001, paths=2000)
     assert fit.state.study.uniform_t is None
 
 
 def test_fits_with_their_own_times_can_be_compared_and_saved(dated, tmp_path):
     _, rounded, _, fit = dated
     fit.to_file(tmp_path / "fit.gpkg")
-    plain = rounded[::-1].ppcausal.fit(grid(4), **PERIOD, model=Poisson(), paths=2000)
+    plain = fit_uniform(rounded[::-1], grid(4), **PERIOD, model=Poisson(), paths=2000)
     found = fit.checks.compare(plain, sweeps=1)
     assert found.difference < -3 * found.mc_error < -20
     again = geocausal.load(tmp_path / "fit.gpkg").checks.compare(plain, sweeps=1)

@@ -12,7 +12,7 @@ from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.numerics.decay import Exponential, PowerLaw
 from geocausal.core.numerics.derivatives import Factor
 
-from studies import PERIOD, SMALL, SMALL_ETAS, grid
+from studies import PERIOD, SMALL, SMALL_ETAS, fit_uniform, grid
 
 CELLS = grid(4).assign(height=np.linspace(-1, 1, 16))
 CROSS = SMALL | {"K_00": 0.5, "K_01": 0.15, "K_10": 0.1}
@@ -34,8 +34,8 @@ def at_truth(name):
     study = {"model": model, "background": background, **PERIOD}
     events = geocausal.simulate(CELLS, params=params, **study, seed=1)
     options = {"pre_period": "own_rate"} if "mu_pre" in params else options
-    return events.ppcausal.fit(
-        CELLS, method="oracle", labels="label", fixed=params, **study, **options
+    return fit_uniform(
+        events, CELLS, method="oracle", labels="label", fixed=params, **study, **options
     )
 
 

@@ -14,7 +14,7 @@ from geocausal import ETAS, KDE, GeocausalWarning, Hawkes, InputError, LogLinear
 from geocausal.results.resampling.checkpoint_keys import fingerprint, format_1_key
 from geocausal.results.resampling.refitting import checkpoint_key
 
-from studies import PERIOD
+from studies import PERIOD, fit_uniform
 
 FORMAT_1 = Path(__file__).parents[2] / "files" / "format_1"
 QUICK = {**PERIOD, "background": None, "paths": 2000}
@@ -36,7 +36,7 @@ def old_fit():
 def fit(small_events, small_cells):
     events = small_events.assign(a=0, b=0)
     events.loc[events.index[-20:], "b"] = 1
-    return events.ppcausal.fit(small_cells.assign(wells=range(16)), **QUICK, method="naive")
+    return fit_uniform(events, small_cells.assign(wells=range(16)), **QUICK, method="naive")
 
 
 @pytest.mark.parametrize(
@@ -105,7 +105,7 @@ def test_the_hard_method_does_not_return_the_draws_of_another_study(fit, tmp_pat
     study, path = fit.state.study, tmp_path / "draws.jsonl"
 
     def bootstrap(**changes):
-        refit = study.events.ppcausal.fit(study.cells, **QUICK | changes, method="hard")
+        refit = fit_uniform(study.events, study.cells, **QUICK | changes, method="hard")
         return refit.bootstrap(2, checkpoint=path).draws
 
     assert bootstrap().equals(bootstrap())
@@ -116,10 +116,13 @@ def test_the_hard_method_does_not_return_the_draws_of_another_study(fit, tmp_pat
 
 def test_each_part_of_a_study_changes_the_key_though_the_estimates_stay(fit):
     state, catalogue = fit.state, fit.state.study.catalogue
-    setting = catalogue.setting
+    setting, z = catalogue.setting, catalogue.setting.schedule
     settings = [
         replace(setting, end=101.0),
-        replace(setting, treatment_time=31.0),
+        replace(setting, schedule=replace(z, start=z.start + 1)),
+        replace(setting, schedule=replace(z, end=z.start + 9)),
+        replace(setting, schedule=z.treating(~z.treated)),
+        replace(setting, clusters=np.arange(16) // 2),
         replace(setting, scored_from=5.0),
         replace(setting, own_rate=True),
         replace(setting, marks=setting.marks._replace(values=setting.marks.values + 1)),

@@ -10,12 +10,12 @@ import pytest
 import geocausal
 from geocausal import GeocausalWarning, InputError, Poisson
 
-from studies import PERIOD
+from studies import PERIOD, fit_uniform
 
 
 @pytest.fixture(scope="module")
 def fit(small_events, small_cells):
-    return small_events.ppcausal.fit(small_cells, **PERIOD, paths=20_000)
+    return fit_uniform(small_events, small_cells, **PERIOD, paths=20_000)
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +38,7 @@ def test_the_bootstrap_agrees_with_the_delta_method(fit, small_cells):
 def test_failed_refits_are_counted(small_events, small_cells):
     with pytest.warns(GeocausalWarning):
         few = small_events[(small_events.time < 30) | (small_events.index == len(small_events) - 1)]
-        fit = few.ppcausal.fit(small_cells.assign(treated=True), **PERIOD, model=Poisson())
+        fit = fit_uniform(few, small_cells.assign(treated=True), **PERIOD, model=Poisson())
         bootstrap = fit.bootstrap(12)
     assert bootstrap.failures["had no events after treatment"] == 12 - len(bootstrap.draws)
     assert "refits failed" in repr(bootstrap)
@@ -46,7 +46,7 @@ def test_failed_refits_are_counted(small_events, small_cells):
 
 def test_the_bootstrap_repeats_a_first_stage(small_events, small_cells):
     study = {"control": "before", "pre_period": "history", "method": "naive"}
-    fit = small_events.ppcausal.fit(small_cells, **PERIOD, **study)
+    fit = fit_uniform(small_events, small_cells, **PERIOD, **study)
     assert fit.bootstrap(15).params.se["K_00"] == pytest.approx(fit.params.se["K_00"], rel=0.6)
 
 
@@ -88,7 +88,7 @@ def test_sensitivity_rows_are_the_fits_they_name(fit, small_events, small_cells)
     }
     with pytest.warns(GeocausalWarning, match="'broken'"):
         table = fit.sensitivity(variants)
-    naive = small_events.ppcausal.fit(small_cells, **PERIOD, method="naive", paths=20_000)
+    naive = fit_uniform(small_events, small_cells, **PERIOD, method="naive", paths=20_000)
     assert table.daite.tolist()[:2] == [fit.daite().value, naive.daite().value]
     assert "No cell is treated" in table.error["broken"]
     with pytest.raises(InputError, match="Did you mean 'background'"):
