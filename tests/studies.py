@@ -92,3 +92,43 @@ def oklahoma_frames():
     cells = geocausal.cells_from_polygons(gpd.read_file(folder / "counties.gpkg"), id="NAME")
     zone = gpd.read_file(folder / "area_of_interest.geojson")
     return geocausal.read_events(folder / "earthquakes.csv"), cells.ppcausal.assign_treatment(zone)
+
+
+def roll_out_cells():
+    """Return 3 x 3 squares, five of them treated, with their own dates, arms and doses."""
+    never = np.nan
+    return (
+        grid(3)
+        .drop(columns="treated")
+        .assign(
+            began=[4, never, 7, never, 4, 9, never, never, 7],
+            ended=[10, never, never, never, never, 12, never, never, 11],
+            kind=["a", None, "b", None, "b", "a", None, None, "a"],
+            hours=[1, never, 2, never, 4, 3, never, never, 5],
+        )
+    )
+
+
+def changing_doses(cells):
+    """Return a table by cell and date, in which the doses double on day 8."""
+    return pd.DataFrame({0: cells.hours, 8: 2 * cells.hours})
+
+
+ROLL_OUT = {"start": 0, "treatment_time": "began", "end": 14}
+#: The further arguments of each kind of schedule, and its parameters.
+SCHEDULES = {
+    "staggered": ({}, {}),
+    "ends": ({"treatment_end": "ended"}, {}),
+    "arms": ({"arm": "kind"}, {"arm_b": -0.7}),
+    "doses": ({"dose": "hours"}, {"dose": -0.2}),
+    "displacement": ({"displacement": True}, {"displacement": 0.9}),
+    "everything": (
+        {
+            "treatment_end": "ended",
+            "arm": "kind",
+            "dose": changing_doses(roll_out_cells()),
+            "displacement": True,
+        },
+        {"arm_b": -0.7, "dose": -0.2, "displacement": 0.9},
+    ),
+}

@@ -19,6 +19,7 @@ from geocausal.study.treatment import read_dates, read_treatment
 
 _NO_ARM = {"", "control", "untreated", "none"}
 _MOST_ARMS = 20
+_DATE_NAMES = {"date", "day", "from", "start", "t"}
 
 
 def aligned(values: pd.Series, partition: Partition, what: str) -> pd.Series:
@@ -59,6 +60,8 @@ def one_date(value: Any, cells: GeoDataFrame, what: str) -> Any:
 
 def elapsed_dates(values: pd.Series, clock: Clock, what: str) -> Array:
     """Read dates on the study's clock, with infinity for "never"."""
+    if clock.dated and values.dtype.kind in "fiu" and values.dropna().between(1e7, 3e7).all():
+        values = values.map("{:.0f}".format, na_action="ignore")  # Such as 20150318.
     dates = read_dates(values, what)
     known = {date: clock.read(date, what) for date in dates.dropna().unique()}
     return np.array([np.inf if pd.isna(date) else known[date] for date in dates])
@@ -205,7 +208,7 @@ class ScheduleReader:
             named = table.columns.isin(self._names).all()
             cell = next((c for c in table if table[c].isin(self._names).all()), table.columns[0])
             date, amount = (c for c in table if c != cell)
-            if table[amount].dtype.kind not in "fiu":
+            if table[amount].dtype.kind not in "fiu" or amount.lower() in _DATE_NAMES:
                 date, amount = amount, date
             if not named and table.duplicated([cell, date]).any():
                 raise InputError("The table of doses gives a cell two doses on one date. Keep one.")

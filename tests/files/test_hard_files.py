@@ -14,6 +14,8 @@ import geocausal
 from geocausal import read_events
 from geocausal.errors import FileError, GeocausalWarning, InputError
 
+from studies import UNIFORM
+
 FOLDER = Path(__file__).with_name("hard_files")
 CHICAGO = "America/Chicago"
 DAYS = ["2019-03-04", "2019-04-15", "2019-05-22"]
@@ -78,7 +80,7 @@ def read(path, **options):
 
 def fit(events, **options):
     cells = gpd.read_file(FOLDER / "cells.geojson")
-    options = {"treatment_time": "2020-03-01", "model": geocausal.Poisson(), **options}
+    options = {"treatment_time": "2020-03-01", "model": geocausal.Poisson(), **UNIFORM, **options}
     with warnings.catch_warnings(action="ignore"):
         return events.ppcausal.fit(cells, **options)
 
@@ -126,6 +128,12 @@ def test_a_stray_date_does_not_set_the_period():
     assert re.search(r"row\s+0.*120\s+years.*start=", str(with_it), re.DOTALL)
     rate = fit(events, start="2020-01-01").params.loc["mu_0", "estimate"]
     assert rate == pytest.approx(0.08879, abs=1e-5)
+
+
+def test_a_series_gives_each_cell_its_date():
+    events = read("one_stray_date.csv")[0]
+    dated = fit(events, treatment_time=pd.Series([None, "2020-03-01"], [1, 0]))
+    assert dated.params.equals(fit(events).params)
 
 
 @pytest.mark.parametrize("zone", ["-06:00", CHICAGO])

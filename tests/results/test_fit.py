@@ -149,6 +149,12 @@ def test_oklahoma(oklahoma, oklahoma_fit):
     assert "310 outside the cells" in repr(oklahoma_fit)
 
 
+def test_the_oklahoma_effect_is_the_released_one(oklahoma_fit):
+    effect = oklahoma_fit.daite()
+    assert effect.value == pytest.approx(-104.85, abs=3 * effect.mc_error)
+    assert effect.se == pytest.approx(51.18, rel=0.03)
+
+
 def test_oklahoma_from_other_seeds(oklahoma, oklahoma_fit):
     events, cells = oklahoma
     fits = [fit_uniform(events, cells, **OKLAHOMA, seed=k, paths=200_000) for k in range(1, 5)]

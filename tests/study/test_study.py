@@ -11,7 +11,7 @@ from geocausal import ETAS, KDE, GeocausalWarning, Hawkes, InputError, LogLinear
 from geocausal.study import coarse
 from geocausal.study.time.clock import Clock
 
-from studies import PERIOD, SMALL, grid, points
+from studies import PERIOD, SMALL, fit_uniform, grid, points
 
 QUICK = {"method": "naive", "paths": 2000}
 ORIGIN = pd.Timestamp("2021-02-01", tz="UTC")
@@ -120,7 +120,7 @@ def exact():
     """Simulated events with a mean lag of one day and a spatial standard deviation of 2.2."""
     truth = SMALL | {"beta_0": 1.0, "beta_1": 1.0, "alpha_1": 0.1}
     events = geocausal.simulate(grid(4), params=truth, **DATES)
-    return events, events.ppcausal.fit(grid(4), **DATES, paths=50_000)
+    return events, fit_uniform(events, grid(4), **DATES, paths=50_000)
 
 
 class TestCoarseData:
@@ -132,13 +132,13 @@ class TestCoarseData:
         if rounded != "times":
             xy = events.get_coordinates() // 2 * 2 + 1
             events = events.set_geometry(gpd.points_from_xy(xy.x, xy.y))
-        fit = events.ppcausal.fit(grid(4), **DATES, paths=50_000)
+        fit = fit_uniform(events, grid(4), **DATES, paths=50_000)
         assert abs(fit.daite().value - reference.daite().value) < reference.daite().se
         ratio = (fit.params.estimate / reference.params.estimate)[["alpha_0", "beta_0"]]
         assert ratio.between(0.7, 1.3).all()
         assert ("steps of 1 day." in repr(fit)) == (rounded != "places")
         assert ("side up to 2." in " ".join(repr(fit).split())) == (rounded != "times")
-        again = events[::-1].ppcausal.fit(grid(4), **DATES, paths=50_000)
+        again = fit_uniform(events[::-1], grid(4), **DATES, paths=50_000)
         assert again.daite() == fit.daite()
 
     def test_events_dated_at_the_end_are_reported(self, exact):
@@ -183,7 +183,7 @@ class TestCoarseData:
         events = events.set_geometry(areas.centroid[events.cell].array)
 
         def triggered(cells, **options):
-            fit = events.ppcausal.fit(cells, **PERIOD, paths=20_000, **options)
+            fit = fit_uniform(events, cells, **PERIOD, paths=20_000, **options)
             return 1 - events.ppcausal.relabel(fit).p_backgr.mean(), fit.daite()
 
         # Nothing triggers here. Where the areas are the cells, none is found. Where they are

@@ -1,6 +1,7 @@
 """The sampler and the marginal derivatives, against enumeration of every labelling."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -22,7 +23,7 @@ VALUES = {
     **{"mu_0": 1.0, "mu_1": 2.0, "K_00": 0.9, "K_11": 0.5, "K_01": 0.3, "K_10": 0.2},
     **{"alpha_0": 0.03, "alpha_1": 0.06, "beta_0": 1.0, "beta_1": 2.0},
     **{"A_00": 0.6, "A_11": 0.3, "A_01": 0.2, "A_10": 0.1, "alpha_m": 0.8},
-    **{"c": 0.3, "p": 0.9, "D": 9.0, "gamma": 0.4, "q": 1.6},
+    **{"c": 0.3, "p": 0.9, "D": 9.0, "gamma": 0.4, "q": 1.6, "displacement": 0.8},
 }
 MODELS = [
     Hawkes(),
@@ -33,13 +34,16 @@ MODELS = [
 ]
 
 
-def tiny(model):
+def tiny(model, roll_out=False):
     """Two events before treatment and nine after, with every labelling of them."""
     rng = np.random.default_rng(0)
     t = np.concatenate([[0.4, 0.8], rng.uniform(1, 3, 9)])
     events = points(t, *rng.uniform(4, 16, (2, 11)), mag=rng.exponential(0.5, 11))
     design = Design(start=0, treatment_time=1, end=3)
-    catalogue = Study.build(events, grid(2), design, model, 0).catalogue
+    cells = grid(2).assign(began=[1, 2, np.nan, 1.5], ended=[2.2, np.nan, np.nan, np.nan])
+    if roll_out:
+        design = replace(design, treatment_time="began", treatment_end="ended", displacement=True)
+    catalogue = Study.build(events, cells, design, model, 0).catalogue
     theta = Theta(VALUES, tuple(all_parameters(model, catalogue.setting)))
     labellings = np.array([(0, 0, *r) for r in itertools.product((0, 1), repeat=9)], np.uint8)
     return Likelihood(catalogue, model, model.support(theta, 1e-9)), theta, labellings
@@ -49,9 +53,13 @@ def joint(likelihood, theta, labellings):
     return np.exp([likelihood.evaluate(theta.frozen(), r).value[0] for r in labellings])
 
 
-@pytest.mark.parametrize("model", MODELS, ids=repr)
-def test_draws_follow_the_enumerated_posterior(model):
-    likelihood, theta, labellings = tiny(model)
+@pytest.mark.parametrize(
+    ("model", "roll_out"),
+    [*((m, False) for m in MODELS), *((m, True) for m in MODELS[:3])],
+    ids=repr,
+)
+def test_draws_follow_the_enumerated_posterior(model, roll_out):
+    likelihood, theta, labellings = tiny(model, roll_out)
     posterior = joint(likelihood, theta, labellings)
     posterior /= posterior.sum()
     weights = likelihood.weights(theta)

@@ -1,0 +1,59 @@
+"""The jackknife, against leaving each cluster out and fitting again."""
+
+import numpy as np
+import pytest
+
+from geocausal import Poisson
+
+from studies import PERIOD, grid, points
+
+CELLS = grid(6).assign(block=np.arange(36) // 6 * 2 + np.arange(36) % 2)
+STUDY = {**PERIOD, "model": Poisson(), "paths": 2000}
+
+
+@pytest.fixture(scope="module")
+def drifting():
+    """Simulated events whose cells each change by their own factor, and their counts."""
+    rng = np.random.default_rng(0)
+    counts = rng.poisson([60, 140] * np.exp(rng.normal(0, 0.25, (36, 2))))
+    cell, after = np.divmod(np.repeat(np.arange(72), counts.ravel()), 2)
+    t = np.where(after, rng.uniform(30, 100, len(cell)), rng.uniform(0, 30, len(cell)))
+    xy = CELLS.bounds.to_numpy()[cell, :2] + rng.uniform(0, 10, (len(cell), 2))
+    return points(t, *xy.T), counts
+
+
+def jackknife(estimate, groups):
+    values = np.array([estimate(groups != group) for group in np.unique(groups)])
+    return np.sqrt((len(values) - 1) * values.var(axis=0))
+
+
+@pytest.mark.parametrize("cluster", [None, "block"])
+def test_a_uniform_poisson_model(drifting, cluster):
+    (events, counts), z = drifting, CELLS.treated.to_numpy()
+
+    def log_rates(kept):
+        control = counts[kept, 0].sum() + counts[kept & ~z, 1].sum()
+        mu_0 = control / (30 * kept.sum() + 70 * (kept & ~z).sum())
+        mu_1 = counts[kept & z, 1].mean() / 70
+        return np.log([mu_0, mu_1, mu_1 / mu_0])
+
+    exact = jackknife(log_rates, CELLS[cluster].to_numpy() if cluster else np.arange(36))
+    fit = events.ppcausal.fit(CELLS, **STUDY, background=None, cluster=cluster)
+    change = fit.percent_change()
+    found = [*(fit.params.se / fit.params.estimate), change.se / (100 + change.value)]
+    np.testing.assert_allclose(found, exact, rtol=0.05)
+    trusting = events.ppcausal.fit(CELLS, **STUDY, background=None, intervals="model")
+    assert trusting.percent_change().value == pytest.approx(change.value)
+    assert trusting.percent_change().se < change.se / 2
+
+
+def test_a_flexible_poisson_model_is_a_difference_in_differences(drifting):
+    (events, counts), z = drifting, CELLS.treated.to_numpy()
+
+    def log_ratio(kept):
+        return np.diff(np.log(counts[kept & z].sum(axis=0) / counts[kept & ~z].sum(axis=0)))[0]
+
+    exact, se = log_ratio(np.full(36, True)), jackknife(log_ratio, np.arange(36))
+    change = events.ppcausal.fit(CELLS, **STUDY).percent_change()
+    assert np.log1p(change.value / 100) == pytest.approx(exact, abs=se / 2)
+    assert change.se / (100 + change.value) == pytest.approx(se, rel=0.25)
