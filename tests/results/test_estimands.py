@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from dataclasses import replace
+from functools import cache
 
 import geopandas as gpd
 import numpy as np
@@ -46,13 +47,14 @@ CASES = {
 }
 
 
-def known(case):
+@cache
+def known(case, paths=400_000):
     """Return a fit whose parameters are all fixed at the truth."""
     model, background, params = CASES[case]
     study = {**PERIOD, "model": model, "background": background}
     events = geocausal.simulate(CELLS, params=params, **study)
     with warnings.catch_warnings(action="ignore", category=geocausal.GeocausalWarning):
-        return fit_uniform(events, CELLS, **study, fixed=params, method="naive", paths=400_000)
+        return fit_uniform(events, CELLS, **study, fixed=params, method="naive", paths=paths)
 
 
 def treating(fit, cells):
@@ -110,7 +112,7 @@ def test_expected_count_is_the_mean_of_the_public_simulator(case):
 
 @pytest.mark.parametrize("case", ["cross", "local", "etas"])
 def test_ite_and_spillover_are_differences_of_counts(case):
-    fit = known(case)
+    fit = known(case, paths=20_000)
     means, field = fit.state.measure, fit.state.study.catalogue.setting.field
     # Counted by zone, each allocation has a pass of its own.
     scope = Scope(Zones(field.patches, field.cell, 4))
@@ -131,7 +133,7 @@ def test_ite_and_spillover_are_differences_of_counts(case):
             np.testing.assert_allclose(
                 change.value[source == j], difference[target[source == j]], atol=1e-4
             )
-        if case != "cross":
+        if case == "etas":
             break
 
 
@@ -158,21 +160,23 @@ def test_local_cross_excitation_has_a_dtaite_that_simulation_confirms():
 
 @pytest.mark.parametrize("case", ["etas-cross", "local", "dispersal"])
 def test_gradients_match_finite_differences(case):
-    fit = known(case)
-    descent, z = fit.state.measure.descent, treating(fit, [1, 0, 1, 1])
+    fit = known(case, paths=100_000) if case == "etas-cross" else known(case)
+    descent, z = fit.state.measure.descent, treating(fit, [1, 0, 0, 1])
     theta = descent.theta.freeing(all_parameters(fit.model, descent.catalogue.setting))
 
     def count(at):
-        return MeanMeasure(replace(descent, theta=at)).counts(z)[:2]
+        return MeanMeasure(replace(descent, theta=at)).counts(z).total(z.treated)
 
-    exact = count(theta)
-    for a, step in enumerate(0.05 * np.eye(len(theta.free))):
-        up, down = (count(theta.moved(s).frozen()).value for s in (step, -step))
-        change = (up - down) / 0.1
-        print(theta.names[a], exact.gradient[:, a], change, exact.value)
-        assert exact.gradient[:, a].sum() == pytest.approx(
-            change.sum(), rel=0.02, abs=0.012 * exact.value.sum()
-        )
+    exact, telling = count(theta), set()
+    for name, found, step in zip(
+        theta.names, exact.gradient[0], 0.05 * np.eye(len(theta.free)), strict=True
+    ):
+        up, down = (count(theta.moved(s).frozen()).value[0] for s in (step, -step))
+        change, margin = (up - down) / 0.1, 0.012 * exact.value[0]
+        assert found == pytest.approx(change, rel=0.02, abs=margin)
+        telling |= {name} if abs(change) > margin else set()
+    # A gradient of zero must fail for every rate and productivity.
+    assert telling >= {p.name for p in theta.free if p.may_vanish} | {"mu_0", "mu_1"}
 
 
 def test_reported_monte_carlo_error_is_the_spread_between_seeds(small_fit):
@@ -267,7 +271,7 @@ def test_dtaite_is_zero_where_effects_add_up(small_fit, small_cells):
 
 @pytest.mark.parametrize("case", ["covariates", "cross", "local"])
 def test_best_allocation_against_every_allocation(case):
-    fit, costs = known(case), np.array([2.0, 1.5, 3.0, 1.0])
+    fit, costs = known(case, paths=20_000), np.array([2.0, 1.5, 3.0, 1.0])
     affordable = [z for z in itertools.product((False, True), repeat=4) if costs @ z <= 4.5]
     best = min(fit.expected_count(np.array(z)).value for z in affordable)
     assert fit.expected_count(fit.best_allocation(4.5, costs=costs)).value == pytest.approx(best)

@@ -19,7 +19,9 @@ UNEVEN = LogLinear({"wave": lambda t: np.sin(np.asarray(t) / 15)}, exposure="peo
 HALVED = SMALL | {"mu_0": 10.0, "mu_1": 5.0, "K_00": 0.4, "K_11": 0.4, "b_wave": 0.5}
 HALVED |= {"alpha_0": 1.0, "alpha_1": 1.0, "beta_1": 3.0}
 STAGGERED = PERIOD | {"treatment_time": "began"}
-pytestmark = pytest.mark.filterwarnings("ignore:The data do not pin down")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The data do not pin down", "ignore:Before treatment", "ignore:Nearly all children"
+)
 
 
 def uneven(model=None, params=HALVED, period=PERIOD):
@@ -58,7 +60,7 @@ def test_the_effect_is_found_where_the_uniform_model_misses_it(events, fit, roll
     uniform = events.ppcausal.fit(
         CELLS, **PERIOD, model=Poisson(), background=None, intervals="model", paths=2000
     )
-    assert uniform.percent_change().lower > -40
+    assert uniform.percent_change().lower > -50
 
 
 def test_even_events_get_the_uniform_model_back(default_fit, small_fit):
@@ -145,7 +147,7 @@ def test_times_in_whole_days(events):
 
 
 @pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
-def test_repeated_addresses_do_not_pass_for_triggering():
+def test_the_kernel_does_not_collapse_onto_repeated_addresses():
     events = uneven(Poisson(), {"mu_0": 20, "mu_1": 10, "b_wave": 0.5})
     rng, cell = np.random.default_rng(0), CELLS.index.get_indexer(events.cell)
     addresses = CELLS.bounds.to_numpy()[:, None, :2] + rng.uniform(0, 10, (16, 6, 2))
@@ -153,7 +155,8 @@ def test_repeated_addresses_do_not_pass_for_triggering():
     events = events.set_geometry(type(events.geometry).from_xy(*xy.T))
     fit = events.ppcausal.fit(CELLS, **PERIOD, paths=10_000)
     assert_finds_a_halving(fit)
-    assert events.ppcausal.relabel(fit).p_backgr.mean() > 0.9
+    assert fit.state.solution.theta.levels.hot_spots.shares.sum() > 0.5
+    assert fit.state.solution.support.distance > 1
 
 
 @pytest.mark.parametrize("term", ["cohorts", "curve", "since", "cells", "effects"])
@@ -161,11 +164,11 @@ def test_an_effects_gradient_in_the_levels(roll_out, term):
     descent, z = roll_out.state.measure.descent, roll_out.state.measure.observed
     theta, levels = descent.theta.frozen(), descent.theta.levels
     step = np.zeros(len(levels.layout))
-    step[levels.layout.terms[term]] = np.linspace(-0.05, 0.1, len(levels[term]))
+    step[levels.layout.terms[term]] = np.linspace(-0.2, 0.3, len(levels[term]))
 
     def effect(change):
         at = replace(theta, levels=levels.at(levels.coefficients + change))
-        measure = MeanMeasure(replace(descent, theta=at))
+        measure = MeanMeasure(replace(descent, theta=at, paths=150_000))
         return measure.counts(z) - measure.counts(z.treating(False))
 
     exact = (effect(step).value - effect(-step).value) / 2

@@ -19,7 +19,6 @@ from studies import PERIOD, ROLL_OUT, SCHEDULES, SMALL, fit_uniform, roll_out_ce
 CELLS = roll_out_cells()
 BUSY = SMALL | {"mu_0": 150.0, "mu_1": 90.0, "K_00": 0.5, "beta_0": 1.0}
 CROSS = {"K_01": 0.4, "K_10": 0.3}
-pytestmark = pytest.mark.filterwarnings("ignore:The treated cells already had")
 
 
 def known(schedule, model, params, paths=100_000):
@@ -38,7 +37,7 @@ def poisson():
     study = {**ROLL_OUT, **options, "model": Poisson()}
     params = {"mu_0": 90.0, "mu_1": 45.0, "arm_b": np.log(0.4), "dose": -0.1}
     events = geocausal.simulate(CELLS, **study, params=params)
-    return fit_uniform(events, CELLS, **study, fixed=params, paths=20_000)
+    return fit_uniform(events, CELLS, **study, fixed=params, paths=200_000)
 
 
 def effect(cells):

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import geocausal
 from geocausal import KDE, Flexible, GeocausalWarning, InputError, LogLinear, Poisson
@@ -63,7 +64,9 @@ def test_a_daily_cycle_over_500_days(background):
     truth = {"mu_0": 6, "mu_1": 4, "b_sin": 0.5, "b_cos": -0.3}
     events = geocausal.simulate(CELLS, **study, params=truth, background=LogLinear(season=1))
     found = fit_uniform(events, CELLS, **study, background=background(season=1), paths=2000).params
-    assert ((found.estimate - pd.Series(truth)).abs() < 3.5 * found.se).all()
+    kappa, peak, _ = stats.vonmises.fit(2 * np.pi * (events.time % 1), fscale=1)
+    exact = kappa * np.array([np.sin(peak), np.cos(peak)])
+    np.testing.assert_allclose(found.estimate[["b_sin", "b_cos"]], exact, atol=1e-3)
     assert (found.se[["b_sin", "b_cos"]] < 0.04).all()
 
 

@@ -9,6 +9,7 @@ from studies import PERIOD, grid, points
 
 CELLS = grid(6).assign(block=np.arange(36) // 6 * 2 + np.arange(36) % 2)
 STUDY = {**PERIOD, "model": Poisson(), "paths": 2000}
+pytestmark = pytest.mark.filterwarnings("ignore:Before treatment")
 
 
 @pytest.fixture(scope="module")
