@@ -10,12 +10,12 @@ import shapely
 
 import geocausal
 from geocausal.cli.outputs import check_output
-from geocausal.diagnostics import verdicts
+from geocausal.diagnostics.findings import p_text
 from geocausal.files import atomic
 
 
 def test_printed_results_fit_the_code_page_of_windows(small_fit):
-    texts = [small_fit, small_fit.daite(), small_fit.diagnose(placebos=False), verdicts._p(0.0)]
+    texts = [small_fit, small_fit.daite(), small_fit.diagnose(placebos=False), p_text(0.0)]
     printed = "\n".join(map(str, texts))
     assert printed.encode("cp1252").decode("cp1252") == printed
 

@@ -29,7 +29,7 @@ from geocausal.files.saved.frames import Packer, Unpacker
 from geocausal.files.saved.record import to_record
 from geocausal.files.writing import write_scenario
 
-from studies import PERIOD, SMALL, grid
+from studies import PERIOD, ROLL_OUT, SCHEDULES, SMALL, grid, roll_out_cells
 
 FORMAT_1 = Path(__file__).parent / "format_1"
 QUICK = {**PERIOD, "paths": 2000}
@@ -166,6 +166,35 @@ def test_every_part_of_a_fit_is_restored_and_can_be_saved_again(events, cells, a
     again = reloaded(reloaded(fit, tmp_path), tmp_path)
     assert_same(parts(fit), parts(again))
     assert fit.daite() == again.daite()
+
+
+def test_a_roll_out_with_hot_spots_and_a_weekly_rhythm_is_restored(tmp_path):
+    graph = pytest.importorskip("libpysal.graph").Graph.build_contiguity(roll_out_cells())
+    cells, (options, coefficients) = roll_out_cells(), SCHEDULES["everything"]
+    origin, model = pd.Timestamp("2021-01-01"), geocausal.Poisson()
+    params = {"mu_0": 80, "mu_1": 50} | coefficients
+    events = geocausal.simulate(cells, **ROLL_OUT, **options, model=model, params=params)
+    events = events[events.geometry.x % 10 < 6]
+
+    def dated(t):
+        """Stretch the study to ten weeks, whose events all come before noon."""
+        return origin + pd.to_timedelta(5 * t // 1 + 5 * t % 1 / 2, "D")
+
+    events = events.assign(time=dated(events.time))
+    cells = cells.assign(ended=dated(cells.ended), block=np.arange(9) % 5)
+    dose = options["dose"].set_axis(dated(options["dose"].columns), axis=1)
+    options = options | {"treatment_time": dated(cells.began), "dose": dose, "displacement": graph}
+    fit = events.ppcausal.fit(
+        cells, **options, start=origin, model=model, cluster="block", paths=2000
+    )
+    again, levels = reloaded(fit, tmp_path), fit.state.solution.theta.levels
+    assert levels.hot_spots is not None and levels.week is not None
+    assert_same(fit.state.study.catalogue, again.state.study.catalogue)
+    for table in (cells.ppcausal.effects, geocausal.Fit.arm_effects, geocausal.Fit.event_study):
+        assert_same(table(fit), table(again))
+    assert_same(fit.simulate(), again.simulate())
+    refitted = again.sensitivity({"same": {}}).daite
+    assert refitted["same"] == refitted["as fitted"] == fit.daite().value
 
 
 def test_no_field_is_missing_from_the_record(old_file):
@@ -325,7 +354,7 @@ def test_loading_changes_no_file_and_leaves_none(old_file):
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("UPDATE {0} SET format = 2, written_by = '9.1'", r"newer geocausal \(9.1\).*Upgrade"),
+        ("UPDATE {0} SET format = 99, written_by = '9.1'", r"newer geocausal \(9.1\).*Upgrade"),
         ("UPDATE {0} SET format = 'one'", "damaged"),
         ("UPDATE {0} SET record = replace(record, '\"seed\": 7', '\"seed\": 8')", "checksum"),
         ("UPDATE {0} SET record = NULL", "damaged"),
@@ -346,7 +375,7 @@ def test_a_newer_or_damaged_fit_is_refused(old_file, statement, message):
 )
 def test_a_record_can_name_no_class(old_file, old, new):
     with closing(sqlite3.connect(old_file)) as connection:
-        record, blobs = store._fetch(connection, old_file)
+        _, record, blobs = store._fetch(connection, old_file)
     record = record.replace(old, new)
     values = (record, store._checksum(record, blobs))
     execute(old_file, f"UPDATE {store.TABLES[0]} SET record = ?, sha256 = ?", values)

@@ -123,10 +123,19 @@ class Bootstrap(Estimands):
 
     @property
     def params(self) -> pd.DataFrame:
-        """As `Fit.params`, with the refits' spread and percentiles."""
-        free = self.draws[self.state.fit.solution.theta.names]
+        """As `Fit.params`, with the refits' spread and percentiles.
+
+        With robust intervals the spread is widened, as for the estimands. `draws` is not.
+        """
+        fit, theta = self.state.fit, self.state.fit.solution.theta
+        free = self.draws[theta.names]
+        excess = parameter_table(fit).se / parameter_table(fit.with_model_intervals()).se
+        for p, centre in zip(theta.free, theta.working, strict=True):
+            if excess[p.name] > 1:
+                widened = centre + (free[p.name].map(p.to_working) - centre) * excess[p.name]
+                free = free.assign(**{p.name: widened.map(p.from_working)})
         spread = {"se": free.std(), "lower": free.quantile(0.025), "upper": free.quantile(0.975)}
-        return parameter_table(self.state.fit).assign(**spread)
+        return parameter_table(fit).assign(**spread)
 
     def daite_draws(self, a: Allocation = "observed", b: Allocation = "none") -> pd.Series:
         """Return the `daite` of each refit that succeeded."""

@@ -58,3 +58,11 @@ def test_a_flexible_poisson_model_is_a_difference_in_differences(drifting):
     change = events.ppcausal.fit(CELLS, **STUDY).percent_change()
     assert np.log1p(change.value / 100) == pytest.approx(exact, abs=se / 2)
     assert change.se / (100 + change.value) == pytest.approx(se, rel=0.25)
+
+
+def test_the_bootstrap_is_as_wide_as_the_jackknife(drifting):
+    fit = drifting[0].ppcausal.fit(CELLS, **STUDY, background=None)
+    bootstrap = fit.bootstrap(40)
+    assert (bootstrap.draws.std() < 0.6 * fit.params.se).all()
+    np.testing.assert_allclose(bootstrap.params.se, fit.params.se, rtol=0.35)
+    assert bootstrap.daite().se == pytest.approx(fit.daite().se, rel=0.35)
