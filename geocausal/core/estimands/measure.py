@@ -44,6 +44,7 @@ class MeanMeasure:
         if descent.theta.levels is not None:  # Each cell's own level widens its standard errors.
             most = max(_MOST_PATHS // 4, 2048 * len(z))
             paths = int(np.clip(1500 * len(z), 2**16, most))
+            paths = most if 2 * paths > most else paths
         while True:
             measure = cls(replace(descent, paths=paths))
             none = measure.counts(z.treating(False))
