@@ -1,69 +1,105 @@
-"""A new allocation, from cells' names or from a table or layer."""
+"""A new allocation: which cells it treats and, where that changes, when and with what."""
 
-import unicodedata
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from decimal import Decimal, InvalidOperation
+import csv
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from geocausal.cli.tables import Table, find_cells, loosely
 from geocausal.core.runtime import Array
-from geocausal.errors import InputError, listing, suggestion
-from geocausal.files.reading import places, sources, tables
-from geocausal.files.reading.vector import read_layer
+from geocausal.errors import InputError, listing, warn
+from geocausal.files.reading import sources
+from geocausal.files.writing.schedules import as_times, schedule_table
+from geocausal.results.arguments import Allocation
+from geocausal.study.schedule import elapsed_dates, read_arms
+from geocausal.study.study import Study
+from geocausal.study.time.clock import Clock
 from geocausal.study.treatment import read_treatment
 
+#: The columns of a schedule, and the keyword of ``fit`` that each stands for.
+PARTS = {"start": "treatment_time", "end": "treatment_end", "arm": "arm", "dose": "dose"}
+_SAME_TIME = 1e-7  # Days. A GeoPackage cuts times to milliseconds.
 
-def find_cells(names: Iterable[Any], cells: pd.Index, where: str) -> Array:
-    """Return the position of each name among the cells.
 
-    A name that is not found as written may differ in letter case, spacing or the spelling of a
-    number, as spreadsheets leave it, if only one cell then fits.
-    """
-    exact = {str(cell): position for position, cell in enumerate(cells)}
-    alike = defaultdict(list)
-    for cell, position in exact.items():
-        alike[_loosely(cell)].append(position)
-    positions, unknown = [], []
-    for name in map(str, names):
-        found = [exact[name]] if name in exact else alike.get(_loosely(name), [])
-        if len(found) > 1:
-            raise InputError(
-                f"{name!r} in {where} could be any of the cells {listing(cells[found])}. "
-                "Write it exactly."
-            )
-        positions += found
-        unknown += [] if found else [name]
-    if unknown:
-        raise InputError(
-            f"The fit has no cell {listing(unknown)}, named in {where}. "
-            f"{suggestion(unknown[0], exact)}"
-        )
-    return np.array(positions, dtype=np.intp)
+@dataclass
+class Plan:
+    """Which cells are treated, and what was said of their parts, all in the order of the cells."""
+
+    treated: Array
+    #: By part and cell: dates on the study's clock, with infinity for no end; arms; and doses.
+    #: Where a value is missing, the cell keeps its own.
+    parts: dict[str, pd.Series] = field(default_factory=dict)
+
+    def set(self, part: str, value: float | str, cells: pd.Index, chosen: Array) -> None:
+        """Give some cells one value."""
+        self.parts[part] = pd.Series(value, cells).where(chosen)
+
+
+def read_names(path: Path, cells: pd.Index, encoding: str | None = None) -> Array:
+    """Return the positions of the cells that a file lists, one in each line."""
+    sources.check_encoding(encoding)
+    if not path.is_file() or sources.format_of(path) != "text":
+        raise InputError(f"{path} is no text file. List one cell's name in each line of one.")
+    known = {loosely(str(cell)) for cell in cells}
+    names = [
+        line if loosely(line) in known else "\t".join(next(csv.reader([line], delimiter="\t")))
+        for line in map(str.strip, sources.read_text(path, encoding).splitlines())
+        if line
+    ]
+    if names and loosely(names[0]) in {"cell", "name", loosely(str(cells.name))} - known:
+        del names[0]
+    if not names:
+        raise InputError(f"{path.name} names no cell. List one in each line.")
+    return find_cells(names, cells, path.name)
 
 
 def read_allocation(
     path: Path,
     cells: pd.Index,
+    clock: Clock,
     *,
-    treatment: str = "treated",
+    usual: tuple[str, ...] = (),
+    named: dict[str, str] | None = None,
+    treatment: str | None = None,
     id: str | None = None,
-    layer: str | None = None,
-    encoding: str | None = None,
-) -> Array:
-    """Read which cells are treated from a table or layer that lists them all, in any order."""
-    table = _table(path, treatment, layer, encoding)
-    column = places.column_named(treatment, table.columns, "treatment")
-    names = table[_name_column(table, column, id, cells, path)]
-    if (blank := (names.isna() | (names == "")).to_numpy(dtype=bool)).any():
-        raise InputError(f"{path.name} has no cell's name in {places.rows(names, blank)}.")
-    positions = find_cells(names, cells, f"column {names.name!r} of {path.name}")
-    values = read_treatment(
-        table[column].set_axis(cells[positions]), f"column {column!r} of {path.name}"
-    )
+    **reading: Any,
+) -> Plan:
+    """Read a plan from a table or layer, whose rows may come in any order.
+
+    With a column of treatment it must list every cell, and of the other columns only the ``usual``
+    parts and those that are ``named`` count. Without one, the cells that have a start, or else an
+    arm or a dose, are treated. A name that is no column is passed over.
+    """
+    named = named or {}
+    table = Table.read(path, [treatment or "treated", *PARTS, *named.values()], **reading)
+    status = table.find(treatment, "treatment", "treated")
+    columns = {
+        part: column
+        for part in PARTS
+        if part in named or part in usual or status is None
+        if (column := table.find(None, part, named.get(part, part))) is not None
+    }
+    if status is None and not set(columns) - {"end"}:
+        table.find("treated", "treatment")  # This raises the error.
+    names = _name_column(table, id, cells, status, *columns.values())
+    positions = table.cells(names, cells)
+    parts = {
+        part: _by_cell(
+            _read_part(table, part, column, clock), positions, cells, table.where(column)
+        )
+        for part, column in columns.items()
+    }
+    if "end" in parts:  # A blank end means none, unless the start is blank too.
+        undated = parts["start"].isna() if "start" in parts else False
+        parts["end"] = parts["end"].mask(parts["end"].isna() & ~np.asarray(undated), np.inf)
+    if status is None:
+        deciding = next(parts[part] for part in ("start", "arm", "dose") if part in parts)
+        return Plan(deciding.notna().to_numpy(copy=True), parts)
+
+    values = read_treatment(table.rows[status].set_axis(cells[positions]), table.where(status))
     treated, control = (np.isin(np.arange(len(cells)), positions[v]) for v in (values, ~values))
     if (both := treated & control).any():
         raise InputError(
@@ -75,57 +111,68 @@ def read_allocation(
             f"{path.name} lacks {absent.sum():,} of the fit's {len(cells):,} cells: "
             f"{listing(cells[absent])}. List every cell, and clear any filter or selection."
         )
-    return treated
+    return Plan(treated, parts)
 
 
-def _table(path: Path, treatment: str, layer: str | None, encoding: str | None) -> pd.DataFrame:
-    def is_header(row: Sequence[str]) -> bool:
-        return _loosely(treatment) in map(_loosely, row)
-
-    sources.check_encoding(encoding)
-    with sources.unpacked(path, layer) as (file, layer):
-        kind = sources.format_of(file)
-        if kind == "excel":
-            return tables.read_sheet(file, layer, is_header)
-        if kind == "text":
-            if layer is not None:
-                raise InputError(f"{file.name} has no layers. Leave layer= out.")
-            return tables.read_delimited(file, encoding, is_header)
-        if layer is None and file.suffix.lower() == ".gpkg" and _has_cells(file):
-            layer = "cells"
-        return read_layer(file, kind, layer, encoding)
+def _read_part(table: Table, part: str, column: str, clock: Clock) -> pd.Series:
+    values = table.rows[column]
+    if part == "dose":
+        return table.numbers(column)[column]
+    if part == "arm":
+        return read_arms(values)
+    return pd.Series(elapsed_dates(values, clock, table.where(column))).replace(np.inf, np.nan)
 
 
-def _has_cells(path: Path) -> bool:
-    import pyogrio
+def _by_cell(values: pd.Series, positions: Array, cells: pd.Index, where: str) -> pd.Series:
+    rows = pd.DataFrame({"cell": positions, "value": values.to_numpy()}).drop_duplicates()
+    if (twice := rows["cell"].duplicated()).any():
+        raise InputError(
+            f"Cells {listing(cells[rows['cell'][twice].unique()])} have two values in {where}. "
+            "Give each cell one."
+        )
+    return rows.set_index("cell")["value"].reindex(range(len(cells))).set_axis(cells)
 
-    try:
-        return "cells" in pyogrio.list_layers(path)[:, 0]
-    except RuntimeError:  # The reader will say what is wrong with the file.
-        return False
 
-
-def _name_column(
-    table: pd.DataFrame, treatment: str, id: str | None, cells: pd.Index, path: Path
-) -> str:
-    if id is not None:
-        return places.column_named(id, table.columns, "id")
-    others = [name for name in table.columns if name not in (treatment, "geometry")]
-    for usual in ("cell", str(cells.name)):
-        if found := [name for name in others if _loosely(name) == _loosely(usual)]:
-            return found[0]
+def _name_column(table: Table, id: str | None, cells: pd.Index, *taken: str | None) -> str:
+    found, others = table.find(id, "id", "cell", str(cells.name)), table.others(*taken)
+    if found is not None and (id is not None or found in others):
+        return found
     if len(others) == 1:
         return others[0]
     raise InputError(
-        f"Say with id= which column of {path.name} names the cells, such as "
-        f"{listing(cells[:2])}. Its columns are {listing(table.columns, 20)}."
+        f"Say with id= which column of {table.path.name} names the cells, such as "
+        f"{listing(cells[:2])}. Its columns are {listing(table.rows.columns, 20)}."
     )
 
 
-def _loosely(name: str) -> str | Decimal:
-    text = " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-    try:
-        number = Decimal(text)
-    except InvalidOperation:
-        return text
-    return number if number.is_finite() else text
+def as_allocation(study: Study, plan: Plan, shift: float = 0.0) -> tuple[Allocation, Array]:
+    """Return a plan as the library takes it, and the cells whose own parts it changes."""
+    observed = study.catalogue.setting.schedule
+    own = schedule_table(study, observed.treating(True))
+    own[["start", "end"]] = study.by_cell({"start": observed.start, "end": observed.end})
+    new = own.assign(**{p: v.where(v.notna(), own.get(p, np.nan)) for p, v in plan.parts.items()})
+    new[["start", "end"]] += shift
+    changed = {part: plan.treated & ~_same(values, own.get(part)) for part, values in new.items()}
+    anywhere = np.any(list(changed.values()), axis=0)
+    if not anywhere.any():
+        return plan.treated, anywhere
+
+    z = new[[part for part in new if part in ("start", "end") or changed[part].any()]].copy()
+    z.loc[~plan.treated] = np.nan
+    for part in ("start", "end"):
+        z[part] = as_times(study.clock, z[part])
+    doses = observed.doses
+    if doses is not None and len(doses.changes) and "dose" in z:
+        warn("With new doses, each cell keeps one dose throughout: its new one, or else its mean.")
+    elif doses is not None and len(doses.changes) and changed["start"].any():
+        warn("The doses change on the dates on which they did, whatever the new starts.")
+    return z, anywhere
+
+
+def _same(new: pd.Series, own: pd.Series | None) -> Array:
+    if own is None:
+        return new.isna().to_numpy()
+    if new.name == "arm":
+        return (new == own).to_numpy()
+    slack = _SAME_TIME if new.name in ("start", "end") else 0.0
+    return np.isclose(new, own, rtol=1e-12, atol=slack, equal_nan=True)

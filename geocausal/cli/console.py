@@ -1,12 +1,13 @@
 """What a command says: results on stdout, and progress, notices and errors on stderr."""
 
+import datetime as dt
 import json
 import math
 import re
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import numpy as np
 from geocausal.cli.flags import with_flags
 from geocausal.cli.options import OPTIONS, in_section
 from geocausal.errors import GeocausalError, GeocausalWarning
+from geocausal.results.progress import logged
 
 JSON_FORMAT = 1
 
@@ -26,12 +28,14 @@ class Console:
         self.as_json, self.quiet = as_json, quiet
         self.notices: list[str] = []
         self.has_study_file = False
+        #: Holds the step that is under way, which says now and then that it still is.
+        self.steps = ExitStack()
         self._done = self._total = 0
         self._flags: dict[str, str] = {}
 
     @property
     def progress(self) -> bool | None:
-        """The library's ``progress=``: a bar on long work in terminals, unless quiet."""
+        """The library's ``progress=``: on long work, unless quiet."""
         return False if self.quiet else None
 
     def plan(self, steps: int) -> None:
@@ -41,8 +45,10 @@ class Console:
     def step(self, text: str) -> None:
         """Announce a step. The QGIS plugin reads these lines."""
         self._done += 1
+        self.steps.close()
         if not self.quiet:
-            _say(f"[{self._done}/{self._total}] {text}")
+            _say(line := f"[{self._done}/{self._total}] {text}")
+            self.steps.enter_context(logged(line))
 
     def notice(self, text: str) -> None:
         """Report something that was assumed, repaired or left out, once."""
@@ -60,6 +66,7 @@ class Console:
 
     def result(self, text: str, record: dict[str, Any]) -> None:
         """Print the outcome, for a reader or for a program."""
+        self.steps.close()
         if self.as_json:
             record = {"format": JSON_FORMAT, **record, "notices": self.notices}
             text = json.dumps(_plain(record), indent=2, allow_nan=False)
@@ -107,7 +114,7 @@ def written(files: dict[str, Path]) -> str:
 
 
 def _say(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)
+    print(f"{line}\n", end="", file=sys.stderr, flush=True)  # In one piece, beside other threads.
 
 
 def _plain(value: Any) -> Any:
@@ -120,4 +127,6 @@ def _plain(value: Any) -> Any:
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
         return None
+    if isinstance(value, dt.datetime):
+        return value.isoformat()
     return str(value.absolute()) if isinstance(value, Path) else value

@@ -2,7 +2,6 @@
 
 import unicodedata
 import warnings
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -11,12 +10,11 @@ from geopandas import GeoDataFrame
 import geocausal
 from geocausal.cli.console import Console
 from geocausal.cli.options import OPTIONS
+from geocausal.cli.policy import with_zones
 from geocausal.cli.settings import Settings
 from geocausal.core.models import Model
-from geocausal.errors import EventTypeWarning, InputError, listing, suggestion, warn
+from geocausal.errors import EventTypeWarning, InputError, suggestion, warn
 from geocausal.files.reading import places, read_points, read_polygons
-from geocausal.study.background.backgrounds import Background
-from geocausal.study.columns import require_column
 from geocausal.study.selection import event_times
 from geocausal.study.time.names import plain_name
 from geocausal.study.time.parsing import TIME_ATTRIBUTE
@@ -28,11 +26,7 @@ def fit_arguments(settings: Settings, console: Console) -> dict[str, Any]:
     """Return the keywords of ``fit`` that need no file to be read."""
     with console.about("model"):
         model = _model(settings["model"])
-    with console.about("background"):
-        background = _background(settings["background"])
-    treatment = settings["cells"].get("treatment", "treated")
-    chosen = {"model": model, "background": background, "treatment": treatment}
-    return settings["period"] | settings["fit"] | chosen
+    return settings["period"] | settings["fit"] | {"model": model}
 
 
 def read_events(settings: Settings, console: Console) -> tuple[GeoDataFrame, str]:
@@ -61,18 +55,8 @@ def read_events(settings: Settings, console: Console) -> tuple[GeoDataFrame, str
 
 
 def read_cells(settings: Settings, console: Console, events: GeoDataFrame) -> GeoDataFrame:
-    """Return the cells, with their treatment and the columns that the background needs."""
-    cells, background = _cells(settings, console, events), settings["background"]
-    columns = [("covariates", name) for name in background.get("covariates", [])]
-    columns += [("exposure", background["exposure"])] if "exposure" in background else []
-    with console.about("background"):
-        for key, name in columns:
-            if not Path(name).is_file():
-                require_column(cells, name, "cells", key)
-    return cells
+    """Return the cells, with what any zones say of their treatment."""
 
-
-def _cells(settings: Settings, console: Console, events: GeoDataFrame) -> GeoDataFrame:
     def checked(frame: GeoDataFrame, section: str) -> GeoDataFrame:
         if (frame.crs is None) != (events.crs is None):
             lacks, has = (section, "events") if frame.crs is None else ("events", section)
@@ -105,36 +89,12 @@ def _cells(settings: Settings, console: Console, events: GeoDataFrame) -> GeoDat
             cells = geocausal.cells_from_voronoi(points, cells, id=name)
     if zone:
         with console.about("zone"):
-            rule = {key: zone[key] for key in ("rule", "min_share") if key in zone}
-            if "treated" in cells:
-                warn("The zone decides the treatment, and replaces the cells' column 'treated'.")
-            return cells.ppcausal.assign_treatment(polygons("zone"), **rule)
-    if "treatment" not in options and "treated" not in cells:
-        columns = cells.columns.drop(cells.geometry.name)
-        column = f", or one of the columns {listing(columns, 20)} with {OPTIONS['cells.treatment']}"
-        raise InputError(
-            f"Say which cells are treated: give the policy's area with {OPTIONS['zone.file']}"
-            f"{column if len(columns) else ''}."
-        )
+            cells = with_zones(cells, polygons("zone"), settings)
     return cells
 
 
 def _model(options: dict[str, Any]) -> Model:
     return _MODELS[options.pop("name", "hawkes")](**options)
-
-
-def _background(options: dict[str, Any]) -> Background:
-    smoothed = options.pop("name", "uniform") == "kde"
-    keys = [key for key in options if OPTIONS[f"background.{key}"].needs]
-    kde = geocausal.KDE(**{key: options.pop(key) for key in keys}) if smoothed else None
-    if not options:
-        return kde
-    columns, rasters = options.pop("covariates", []), options.pop("covariate_rasters", {})
-    if both := set(columns) & set(rasters):
-        raise InputError(f"{listing(both)} names both a column and a raster. Rename the raster.")
-    if "exposure_raster" in options:
-        options["exposure"] = options.pop("exposure_raster")
-    return geocausal.LogLinear({name: name for name in columns} | rasters, kde=kde, **options)
 
 
 def _matches(events: GeoDataFrame, name: str, values: list[Any], option: str) -> pd.Series:

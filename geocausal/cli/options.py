@@ -46,31 +46,48 @@ SECTIONS = {
     "window": "A region to cut the cells to.",
     "zone": "Where the policy applies, in place of a column of treatment.",
     "period": "Dates, or numbers if the events' times are numbers.",
+    "policy": "How the treatment differs between cells, and whether it moves events.",
+    "dose_table": "Doses that change in time, in place of a column of doses.",
     "model": "How events trigger others.",
     "background": "Where and when events arise by themselves.",
+    "series": "Covariates in time, such as the weather, which hold for all the cells.",
     "fit": "How the model is fitted.",
+    "bootstrap": "Further intervals, from refits to events that are simulated from the fit.",
     "output": "What to write.",
 }
 #: The sections whose keys are keywords of ``fit``, of a model or of a background.
-FITTING = ("period", "model", "background", "fit")
+FITTING = ("period", "policy", "model", "background", "fit")
 
 _ETAS, _TRIGGERING = ("model.name", "etas"), ("model.name", "hawkes", "etas")
 _KDE = ("background.name", "kde")
 
 
-def _file(section: str, example: str, help: str, *more: Option) -> list[Option]:
+def _file(section: str, example: str, help: str, *more: Option, crs: bool = True) -> list[Option]:
     """Return the options of a file to read, followed by others that need it."""
+    flag = f"--{section.replace('_', '-')}"
     others = [
-        Option(f"{section}.layer", f"--{section}-layer", kinds.TEXT, section,
+        Option(f"{section}.layer", f"{flag}-layer", kinds.TEXT, section,
                "The layer, sheet or zipped file, if there are several."),
-        Option(f"{section}.crs", f"--{section}-crs", kinds.CRS, "EPSG:4326",
-               "The CRS of a file that has none, or none to take its numbers as given."),
-        Option(f"{section}.encoding", f"--{section}-encoding", kinds.TEXT, "cp1251",
+        *[Option(f"{section}.crs", f"{flag}-crs", kinds.CRS, "EPSG:4326",
+                 "The CRS of a file that has none, or none to take its numbers as given.")] * crs,
+        Option(f"{section}.encoding", f"{flag}-encoding", kinds.TEXT, "cp1251",
                "The encoding of text that is not Unicode."),
         *more,
     ]  # fmt: skip
-    file = Option(f"{section}.file", f"--{section}", kinds.PATH, example, help)
+    file = Option(f"{section}.file", flag, kinds.PATH, example, help)
     return [file, *(replace(option, needs=option.needs or (file.name,)) for option in others)]
+
+
+def _table(section: str, example: str, help: str, *more: Option) -> list[Option]:
+    """Return the options of a table of numbers by date."""
+    flag = f"--{section.replace('_', '-')}"
+    own = [
+        Option(f"{section}.decimal", f"{flag}-decimal", choice(".", ","), ",",
+               "The decimal mark, if no number settles it."),
+        Option(f"{section}.time", f"{flag}-time", kinds.COLUMN, "month",
+               "The column of dates, if that is not evident."),
+    ]  # fmt: skip
+    return _file(section, example, help, *own, *more, crs=False)
 
 
 _OPTIONS = [
@@ -125,15 +142,38 @@ _OPTIONS = [
     ),
     Option("period.start", "--start", kinds.MOMENT, "2014-01-01",
            "When recording began. By default, at the first event."),
-    Option("period.treatment_time", "--treatment-time", kinds.MOMENT, "2015-03-18",
-           "Required. When the policy began. A date stands for its first instant."),
+    Option("period.treatment_time", "--treatment-time", kinds.MOMENTS, "2015-03-18",
+           "Required. When the policy began: a date, which stands for its first instant, or a "
+           "column of the zones or the cells, where a blank means never."),
+    Option("period.treatment_end", "--treatment-end", kinds.MOMENTS, "2015-06-01",
+           "When the policy ended, in the same forms. By default it goes on."),
     Option("period.end", "--end", kinds.MOMENT, "2015-06-24",
            "When recording ended. By default, at the last event."),
+
+    Option("policy.arm", "--arm", kinds.COLUMN, "programme",
+           "The column of the zones or the cells with the kind of treatment."),
+    Option("policy.dose", "--dose", kinds.COLUMN, "hours",
+           "The column of the zones or the cells with the amount of treatment."),
+    Option("policy.displacement", "--displacement", kinds.SWITCH, True,
+           "Whether untreated cells may change with the treated share of those that they border. "
+           "Default: no."),
+    *_table(
+        "dose_table", "doses.csv",
+        "A table with a row for each cell and date, or with a column for each date. A dose holds "
+        "until the cell's next.",
+        Option("dose_table.id", "--dose-table-id", kinds.COLUMN, "well",
+               "The column that names the cells, if that is not evident."),
+        Option("dose_table.column", "--dose-table-column", kinds.COLUMN, "barrels",
+               "The column of doses, if that is not evident."),
+    ),
 
     Option("model.name", "--model", choice("hawkes", "etas", "poisson"), "etas",
            "hawkes (default); etas, for events with magnitudes; or poisson, for no triggering."),
     Option("model.cross", "--cross", kinds.CROSS, True,
            "Whether a child's label can differ from its parent's. Default: no.", _TRIGGERING),
+    Option("model.triggering", "--triggering", choice("separate", "shared"), "shared",
+           "Whether treatment may change the triggering (default), or the background alone.",
+           _TRIGGERING),
     Option("model.max_lag", "--max-lag", kinds.DAYS, 100,
            "Where triggering ends, in days. Default: automatic, and 100 for etas.", _TRIGGERING),
     Option("model.max_distance", "--max-distance", kinds.KILOMETRES, 40,
@@ -156,8 +196,9 @@ _OPTIONS = [
            "Whether events are displaced at random, or by how many km. Default: no.",
            ("model.name", "poisson")),
 
-    Option("background.name", "--background", choice("uniform", "kde"), "kde",
-           "uniform (default), or kde: smoothed from the first half of the earlier events."),
+    Option("background.name", "--background", choice("flexible", "uniform", "kde"), "kde",
+           "flexible (default), with a level for each cell, a curve in time and hot spots; "
+           "uniform; or kde, smoothed from the first half of the earlier events."),
     Option("background.bandwidth", "--bandwidth", kinds.BANDWIDTH, 5,
            "The smoothing, in km, or a rule for it. Default: cv, cross-validation.", _KDE),
     Option("background.multiplier", "--bandwidth-multiplier", kinds.NUMBER, 2,
@@ -167,24 +208,43 @@ _OPTIONS = [
     Option("background.per_cell", "--per-cell", kinds.SWITCH, True,
            "Whether to normalise the smoothing within each cell. Default: no.", _KDE),
     Option("background.covariates", "--covariate", kinds.COLUMNS, ["income", "urban"],
-           "Columns of the cells, in which the background's logarithm is linear."),
+           "Columns of the cells, in which the background's logarithm is linear. Text counts as "
+           "categories."),
+    Option("background.categories", "--category", kinds.COLUMNS, ["land_use"],
+           "More covariates, or those of layers, whose numbers are codes of categories.",
+           ("background.name", "flexible")),
+    Option("background.covariate_layers", "--covariate-layer", kinds.PATHS,
+           {"income": "tracts.gpkg"}, "More covariates: a column, and the polygons that have it."),
     Option("background.covariate_rasters", "--covariate-raster", kinds.PATHS,
            {"slope": "slope.tif"}, "More covariates, by name, from rasters."),
     Option("background.exposure", "--exposure", kinds.COLUMN, "population",
            "A column of the cells with a count that the background is proportional to."),
+    Option("background.exposure_layer", "--exposure-layer", kinds.PATH, "tracts.gpkg",
+           "Other polygons that have that column.", ("background.exposure",)),
     Option("background.exposure_raster", "--exposure-raster", kinds.PATH, "population.tif",
-           "The same, from a raster."),
+           "Such a count, from a raster."),
     Option("background.trend", "--trend", kinds.SWITCH, True,
-           "Whether the background grows or shrinks with time. Default: no."),
+           "Whether a uniform or kde background grows or shrinks with time. Default: no."),
     Option("background.season", "--season", kinds.DAYS, 365.25,
            "The length of a cycle in the background, in days."),
     Option("background.shared", "--shared", kinds.SHARED, False,
-           "Whether treatment leaves the coefficients alone (default), or which it leaves."),
+           "Whether treatment leaves the coefficients alone (default), or which it leaves, in a "
+           "uniform or kde background."),
+    *_table(
+        "series", "weather.csv", "A table with a row for each date. A value holds until the next.",
+        Option("series.columns", "--series-column", kinds.COLUMNS, ["rain"],
+               "The covariates. By default, all columns but the dates."),
+    ),
 
     Option("fit.method", "--method", choice("sem", "naive", "oracle", "discrepancy", "hard"),
            "sem", "The estimator. Default: sem, stochastic EM with an exact sampler."),
     Option("fit.labels", "--labels", kinds.COLUMN, "true_label",
            "The events' column of true labels.", ("fit.method", "oracle", "hard")),
+    Option("fit.intervals", "--intervals", choice("robust", "model"), "model",
+           "robust (default) learns from the cells how far they drift apart; model trusts the "
+           "model."),
+    Option("fit.cluster", "--cluster", kinds.COLUMN, "borough",
+           "The cells' column of groups that share their shocks.", ("fit.intervals", "robust")),
     Option("fit.pre_period", "--pre-period", choice("shared", "own_rate", "history"), "own_rate",
            "Earlier events count as control (default), do so at their own rate, or only excite."),
     Option("fit.control", "--control", choice("joint", "before"), "before",
@@ -200,9 +260,17 @@ _OPTIONS = [
            "The step to which places were rounded; 0 if exact. By default it is detected."),
     Option("fit.max_pairs", "--max-pairs", kinds.INTEGER, 100_000_000,
            "The budget for pairs of child and candidate parent. Default: 100000000."),
+    Option("fit.max_seconds", "--max-seconds", kinds.SECONDS, 600,
+           "Stop fitting soon after this long, with the best fit so far, marked as not converged."),
     Option("fit.paths", "--paths", kinds.INTEGER, 200_000,
            "The number of lines of descent behind each estimand. By default, enough."),
     Option("fit.seed", "--seed", kinds.INTEGER, 0, "The same seed gives the same fit. Default: 0."),
+
+    Option("bootstrap.n", "--bootstrap", kinds.INTEGER, 200, "The number of refits."),
+    Option("bootstrap.n_jobs", "--jobs", kinds.INTEGER, -1,
+           "The number of processes, or -1 for every core. Default: 1.", ("bootstrap.n",)),
+    Option("bootstrap.checkpoint", "--checkpoint", kinds.PATH, "refits.jsonl",
+           "A .jsonl that records each refit, so that a second run resumes.", ("bootstrap.n",)),
 
     Option("output.file", "--output", kinds.PATH, "result.gpkg",
            "A .gpkg, which opens styled in QGIS and is the saved fit; or a .shp."),
@@ -228,9 +296,10 @@ RIVALS = (
     ("cells.id", "cells.grid_size", "seeds.file"),
     ("cells.treatment", "zone.file"),
     ("background.exposure", "background.exposure_raster"),
+    ("policy.dose", "dose_table.file"),
 )
 #: The values of the options that others need, where they are not set.
-IMPLIED = {"model.name": "hawkes", "background.name": "uniform"}
+IMPLIED = {"model.name": "hawkes", "background.name": "flexible", "fit.intervals": "robust"}
 
 
 def in_section(section: str) -> list[Option]:

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import geocausal
-from geocausal.cli.commands import demo, diagnose, evaluate, fit, init, plugin, report
+from geocausal.cli.commands import bootstrap, demo, diagnose, evaluate, fit, init, plugin, report
 from geocausal.cli.console import Console
 from geocausal.cli.settings import repeating
 from geocausal.cli.status import Status
@@ -22,6 +22,7 @@ _COMMANDS = {
     "init": init,
     "fit": fit,
     "evaluate": evaluate,
+    "bootstrap": bootstrap,
     "diagnose": diagnose,
     "report": report,
     "qgis-plugin": plugin,
@@ -66,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = [os.fspath(word) for word in (sys.argv[1:] if argv is None else argv)]
     console = Console(as_json="--json" in words, quiet="--quiet" in words)
     try:
-        with console.showing_warnings(), _tidy_termination():
+        with console.showing_warnings(), console.steps, _tidy_termination():
             arguments = _parse(words)
             return int(_COMMANDS[arguments.command].run(arguments, console))
     except SystemExit as stop:  # --help, --version or SIGTERM

@@ -1,14 +1,29 @@
-"""The fields of ``--json``. Released ones never change their name or meaning."""
+"""Results as text, and as the fields of ``--json``, which never change their name or meaning."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from geocausal.cli.status import Status
+from geocausal.diagnostics.did import difference_in_differences
+from geocausal.diagnostics.findings import Finding, Verdict
+from geocausal.diagnostics.verdict import verdict
 from geocausal.fit import Fit
+from geocausal.results.estimate import Estimate
+
+#: The tables of a roll-out, by their field.
+_TITLES = {
+    "event_study": "By time since the start",
+    "arms": "By arm",
+    "dose_response": "Had every treated cell got the same dose",
+}
 
 
-def fit_record(fit: Fit) -> dict[str, Any]:
-    """Describe a fit."""
+def fit_record(fit: Fit, reword: Callable[[str], str]) -> dict[str, Any]:
+    """Describe a fit. Its sentences pass through ``reword``."""
     study = fit.state.study
     catalogue, treated = study.catalogue, study.catalogue.setting.treated
     return {
@@ -27,7 +42,79 @@ def fit_record(fit: Fit) -> dict[str, Any]:
         "params": fit.params.to_dict("index"),
         "unidentified": fit.unidentified,
         "spectral_radius": fit.spectral_radius,
+        "background": study.background_text,
+        "intervals": fit.state.spec.intervals,
+        "percent_change": asdict(fit.percent_change()) if treated.any() else None,
+        "parts": fit.decompose().to_dict("index"),
+        "did": _did_record(fit),
+        "verdict": verdict_record(verdict(fit.state), reword),
     }
+
+
+def _did_record(fit: Fit) -> dict[str, Any] | None:
+    if (did := difference_in_differences(fit.state)) is None:
+        return None
+    estimates = {"effect": asdict(did.effect), "percent_change": asdict(did.percent)}
+    return estimates | {"counts": did.counts.to_dict("index")}
+
+
+def verdict_record(found: Verdict, reword: Callable[[str], str]) -> dict[str, Any]:
+    """Describe a verdict, with the findings that it rests on."""
+    findings = finding_records(found.findings, reword)
+    return {"warns": found.warns, "text": reword(found.text), "findings": findings}
+
+
+def finding_records(findings: Iterable[Finding], reword: Callable[[str], str]) -> list[Any]:
+    """Describe some findings."""
+    return [
+        asdict(finding)
+        | {"status": finding.status, "serious": finding.serious}
+        | {"message": reword(finding.message), "advice": reword(finding.advice)}
+        for finding in findings
+    ]
+
+
+def roll_out_tables(fit: Fit) -> dict[str, pd.DataFrame]:
+    """Return the tables that a study has if it is more than one treatment from one date on."""
+    z, tables = fit.state.study.catalogue.setting.schedule, {}
+    if not z.is_simple and z.treated.any():
+        tables["event_study"] = fit.event_study()
+    if z.arms:
+        tables["arms"] = fit.arm_effects().reset_index()
+    if z.doses is not None:
+        tables["dose_response"] = fit.dose_response().reset_index()
+    return tables
+
+
+def table_records(tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    """Return the tables of a roll-out as lists of rows, and what else they have found."""
+    record = {name: table.to_dict("records") for name, table in tables.items()}
+    return record | {key: value for table in tables.values() for key, value in table.attrs.items()}
+
+
+def table_text(name: str, table: pd.DataFrame) -> str:
+    """Write one of the tables of a roll-out."""
+
+    def interval(value: float, lower: float, upper: float) -> str:
+        return "" if np.isnan(value) else f"{value:z,.1f} ({lower:z,.1f} to {upper:z,.1f})"
+
+    shown = table.iloc[:, : table.columns.get_loc("effect")].copy()
+    shown["events (95% interval)"] = list(
+        map(interval, *table[["effect", "lower", "upper"]].T.values)
+    )
+    shown["per cent (95% interval)"] = list(
+        map(interval, *table[["pct", "pct_lo", "pct_hi"]].T.values)
+    )
+    lines = [_TITLES[name], shown.to_string(index=False, float_format="{:z,.5g}".format)]
+    if np.isfinite(p_value := table.attrs.get("pre_trend_p", np.nan)):
+        lines.append(f"Test that the treated cells kept pace before their start: p = {p_value:.2g}")
+    return "\n".join(lines)
+
+
+def in_per_cent(change: Estimate) -> str:
+    """Write a change in per cent, with its interval."""
+    value, lower, upper = (change.rounded(x) for x in (change.value, change.lower, change.upper))
+    return f"{value}% (95% interval {lower}% to {upper}%)"
 
 
 def aligned(rows: dict[str, Any]) -> str:

@@ -8,8 +8,14 @@ from typing import Any
 
 from geocausal.cli import kinds
 from geocausal.cli.options import IMPLIED, OPTIONS, REQUIRED, RIVALS, SECTIONS, Option, in_section
-from geocausal.cli.study_file import as_path, map_paths, read_study
+from geocausal.cli.study_file import as_path, map_paths, read_study, study_format
 from geocausal.errors import InputError, warn
+
+_FORMAT_1 = {"background.name": "uniform", "fit.intervals": "model"}
+_FORMAT_1_WORDS = {
+    "background.name": "its uniform background",
+    "fit.intervals": "intervals that trust the model",
+}
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,7 @@ class Settings:
         """The files that the study reads."""
         paths = [self.file] if self.file else []
         for name, value in self.values.items():
-            if OPTIONS[name].kind.is_path and OPTIONS[name].section != "output":
+            if OPTIONS[name].kind.is_path and OPTIONS[name].section not in ("output", "bootstrap"):
                 paths.extend(value.values() if isinstance(value, dict) else [value])
         return paths
 
@@ -101,6 +107,8 @@ def settle(file: Path | None, flags: dict[str, Any]) -> Settings:
         )
     if missing := [str(OPTIONS[name]) for name in REQUIRED if name not in values]:
         raise InputError(f"The study needs {' and '.join(missing)}.")
+    if file is not None and study_format(file) == 1:
+        values = _as_format_1(file, values)
     aside: list[str] = []
     for group in RIVALS:
         if any(name in flags for name in group):
@@ -121,6 +129,23 @@ def settle(file: Path | None, flags: dict[str, Any]) -> Settings:
     if aside:
         warn(f"The flags set aside these keys of the study file: {', '.join(aside)}.")
     return Settings({name: value for name, value in values.items() if name not in aside}, file)
+
+
+def _as_format_1(file: Path, values: dict[str, Any]) -> dict[str, Any]:
+    """Fill in what a study of format 1 meant by leaving a key out, so that it keeps its numbers."""
+    if values.get("background.name") == "flexible":
+        return values
+    earlier = {name: value for name, value in _FORMAT_1.items() if name not in values}
+    if "fit.cluster" in values:
+        earlier.pop("fit.intervals", None)
+    if earlier:
+        kept = " and ".join(_FORMAT_1_WORDS[name] for name in earlier)
+        warn(
+            f"{file.name} has format 1, as does any study file that names none, so it keeps "
+            f"{kept}. On real events that can show effects that are not there. For today's "
+            "defaults, write format = 2 at its top."
+        )
+    return earlier | values
 
 
 def _need(option: Option) -> str:

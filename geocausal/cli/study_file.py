@@ -14,7 +14,7 @@ from geocausal.cli.options import OPTIONS, SECTIONS, Option, in_section
 from geocausal.errors import FileError, InputError, suggestion
 from geocausal.files.reading.sources import read_text
 
-FORMAT = 1
+FORMAT = 2
 
 _HEADING = f"""\
 # A geocausal study. Run it with: geocausal fit THIS_FILE
@@ -39,14 +39,7 @@ _SYNTAX_HINTS = {
 def read_study(path: Path) -> dict[str, Any]:
     """Return a study file's values by the options' names, with paths that work from here."""
     document = _document(path)
-    version = INTEGER.read(document.pop("format", FORMAT), f"format in {path.name}")
-    if version < 1:
-        raise InputError(f"format in {path.name} must be {FORMAT}, not {version!r}.")
-    if version > FORMAT:
-        raise InputError(
-            f"{path.name} has format {version}, and this geocausal reads format {FORMAT}. "
-            "Upgrade geocausal."
-        )
+    _format(document, path)
     values = {}
     for section, table in document.items():
         if section not in SECTIONS or not isinstance(table, dict):
@@ -62,6 +55,24 @@ def read_study(path: Path) -> dict[str, Any]:
             value = option.kind.read(given, where)
             values[option.name] = map_paths(option, value, _resolver(path.parent, where))
     return values
+
+
+def study_format(path: Path) -> int:
+    """Return the version of a study file's format."""
+    return _format(_document(path), path)
+
+
+def _format(document: dict[str, Any], path: Path) -> int:
+    """Take the version out of a document. The first format did not ask for one."""
+    version: int = INTEGER.read(document.pop("format", 1), f"format in {path.name}")
+    if version < 1:
+        raise InputError(f"format in {path.name} must be 1 or {FORMAT}, not {version!r}.")
+    if version > FORMAT:
+        raise InputError(
+            f"{path.name} has format {version}, and this geocausal reads formats up to {FORMAT}. "
+            "Upgrade geocausal."
+        )
+    return version
 
 
 def study_text(values: dict[str, Any], folder: Path) -> str:

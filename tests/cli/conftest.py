@@ -7,13 +7,15 @@ from typing import NamedTuple
 import pytest
 
 import geocausal
+from geocausal.accessor import Accessor
 from geocausal.cli import main
 
-from studies import SMALL, grid
+from studies import SMALL, UNIFORM, grid
 
 NAMES = ['O\'Brien "x"', "=1+1", "<b>&amp;</b>", "東京", "007", "Le Flore", "a;b", "fid", "Ünï"]
 PERIOD = {"start": "2021-02-01", "treatment_time": "2021-03-01", "end": "2021-04-10"}
 STUDY = """\
+format = 2
 [events]
 file = "events.csv"
 [cells]
@@ -23,8 +25,11 @@ id = "name"
 start = 2021-02-01
 treatment_time = "2021-03-01"
 end = 2021-04-10T00:00:00
+[background]
+name = "uniform"
 [fit]
 method = "naive"
+intervals = "model"
 paths = 2000
 """
 
@@ -47,7 +52,7 @@ def cli_study():
     events = geocausal.simulate(cells, params=SMALL, **PERIOD).to_crs(4326)
     events["type"] = ["quarry blast" if n % 50 == 0 else "earthquake" for n in events.index]
     events["mag"] = 2 + events.index % 7 / 4
-    arguments = {**PERIOD, "method": "naive", "paths": 2000}
+    arguments = {**PERIOD, **UNIFORM, "method": "naive", "paths": 2000}
     return events[["time", "type", "mag", "label", "geometry"]], cells, arguments
 
 
@@ -92,3 +97,22 @@ def refused(run):
         return err
 
     return refused
+
+
+@pytest.fixture
+def passed_on(run, monkeypatch, cli_fit):
+    """Run a fit, and return the events, cells and keywords that reach the library."""
+
+    def passed_on(flags, *more, study="study.toml"):
+        calls = []
+
+        def fit(self, cells, **keywords):
+            calls.append((self._frame, cells, keywords))
+            return cli_fit
+
+        monkeypatch.setattr(Accessor, "fit", fit)
+        outcome = run(f"fit {study} {flags}", *more)
+        assert outcome.code == 0, outcome.err
+        return *calls[0], outcome.err
+
+    return passed_on

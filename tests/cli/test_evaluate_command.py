@@ -12,8 +12,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from geocausal.cli.allocation import find_cells, read_allocation
+from geocausal.cli.allocation import read_allocation
+from geocausal.cli.tables import find_cells
 from geocausal.errors import InputError
+from geocausal.study.time.clock import Clock
 
 
 def test_changes_by_name_give_the_library_s_estimates(run, cli_fit, cli_study):
@@ -21,13 +23,15 @@ def test_changes_by_name_give_the_library_s_estimates(run, cli_fit, cli_study):
     z[["=1+1", "東京"]], z["007"] = True, False
     outcome = run("evaluate saved.gpkg --add =1+1 東京 --remove 007 --output plan.gpkg --json")
     record = outcome.json
-    assert list(record) == [
-        *("format", "converged", "allocation", "expected", "effect", "change", "files", "notices")
-    ]
+    assert set(record) == {
+        *("format", "converged", "allocation", "expected", "effect", "change", "files", "notices"),
+        "percent_change",
+    }
     assert record["allocation"] == {
         "treated": list(z.index[z]),
         "added": ["=1+1", "東京"],
         "removed": ["007"],
+        "rescheduled": [],
     }
     assert record["expected"] == asdict(cli_fit.expected_count(z))
     assert record["effect"] == asdict(cli_fit.daite(z, "none"))
@@ -39,6 +43,21 @@ def test_starting_from_some_cells_or_from_all(run):
     some = run("evaluate saved.gpkg --json --treat", "le flore", "fid").json
     assert some["allocation"]["treated"] == ["Le Flore", "fid"]
     assert "8 of 9" in run("evaluate saved.gpkg --treat-all --remove fid").out
+
+
+def test_a_list_of_names_in_a_file(run, refused):
+    Path("names.txt").write_text('Name\r\n"O\'Brien ""x"""\r\n\r\na;b\r\n 7 \r\n', "utf-16")
+    record = run("evaluate saved.gpkg --treat-from names.txt --json").json
+    assert record["allocation"]["treated"] == ['O\'Brien "x"', "007", "a;b"]
+    assert "no text file" in refused("evaluate saved.gpkg --treat-from cells.gpkg")
+
+
+def test_columns_named_like_a_schedule_s_count_for_one_date_only_if_asked(run, cli_study, cli_fit):
+    cli_study[1][["treated"]].assign(start="2021-03-20").to_csv("plan.csv")
+    assert "is the observed one" in run("evaluate saved.gpkg --allocation plan.csv").err
+    record = run("evaluate saved.gpkg --allocation plan.csv --treatment-time start --json").json
+    later = pd.Series("2021-03-20", cli_study[1].index).where(cli_study[1]["treated"])
+    assert record["change"] == asdict(cli_fit.daite(later, "observed"))
 
 
 def test_the_saved_fit_s_own_layer_can_be_edited(run):
@@ -75,6 +94,12 @@ def test_tables_in_any_order(run, cli_study, name):
     [
         ("", "Say which cells to treat"),
         ("--add LeFlore", "Did you mean 'Le Flore'?"),
+        ("--shift soon", "--shift must be a number"),
+        ("--shift -99", "before the study does"),
+        ("--dose 3", "Fit with --dose first"),
+        ("--arm patrol", "it has no arms"),
+        ("--treatment-end 2021-02-10", "ends before it starts"),
+        ("--treatment-time someday", "--treatment-time someday is not a time"),
         ("--add fid --remove fid", "Both --add and --remove"),
         ("--treat fid --treat-all", "not allowed with"),
         ("--add fid --treatment on", "no use without --allocation"),
@@ -101,19 +126,22 @@ def test_files_that_hold_no_fit(refused):
         ("cell,treated\nA,1\nB,0\na,0\n", "both as treated and as not"),
         ("cell,treated\nA,1\n,0\nB,0\n", "no cell's name in line 3"),
         ("p,q,treated\nA,B,1\nB,A,0\n", "which column"),
+        ("cell,start\nA,1\na,2\n", "two values in column 'start'"),
+        ("cell,dose\nA,1\nB,lots\n", "'lots' in line 3"),
+        ("cell,on\nA,1\nB,0\n", "'treated' is not a column"),
     ],
 )
 def test_doubtful_tables_are_refused(tmp_path, text, message):
     (tmp_path / "plan.csv").write_text(text)
     with pytest.raises(InputError, match=message):
-        read_allocation(tmp_path / "plan.csv", pd.Index(["A", "B"]))
+        read_allocation(tmp_path / "plan.csv", pd.Index(["A", "B"]), Clock(0.0))
 
 
 def test_a_table_as_a_spreadsheet_saves_it(tmp_path):
     text = "Plan B;\r\n\r\nCounty;TREATED\r\n7.0;no\r\n;\r\n Ñuble ;yes\r\n"
     Path(tmp_path / "plan.csv").write_bytes(text.encode("utf-16"))
     with pytest.warns(match="above the header"):
-        z = read_allocation(tmp_path / "plan.csv", pd.Index(["007", "Ñuble"]))
+        z = read_allocation(tmp_path / "plan.csv", pd.Index(["007", "Ñuble"]), Clock(0.0)).treated
     assert list(z) == [False, True]
 
 

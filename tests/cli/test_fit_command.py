@@ -10,27 +10,7 @@ import pytest
 import shapely
 
 import geocausal
-from geocausal.accessor import Accessor
 from geocausal.cli.flags import with_flags
-
-
-@pytest.fixture
-def passed_on(run, monkeypatch, cli_fit):
-    """Run a fit, and return the events, cells and keywords that reach the library."""
-
-    def passed_on(flags, *more):
-        calls = []
-
-        def fit(self, cells, **keywords):
-            calls.append((self._frame, cells, keywords))
-            return cli_fit
-
-        monkeypatch.setattr(Accessor, "fit", fit)
-        outcome = run(f"fit study.toml {flags}", *more)
-        assert outcome.code == 0, outcome.err
-        return *calls[0], outcome.err
-
-    return passed_on
 
 
 def test_a_study_file_gives_the_library_s_fit_from_any_folder(run, cli_fit, monkeypatch):
@@ -44,11 +24,19 @@ def test_a_study_file_gives_the_library_s_fit_from_any_folder(run, cli_fit, monk
     assert record["effect"] == pytest.approx(asdict(cli_fit.daite()))
     assert record["params"]["K_00"] == pytest.approx(cli_fit.params.loc["K_00"].to_dict())
     assert record["cells"] == {"total": 9, "treated": 5}
-    assert list(record) == [
+    assert record["percent_change"] == pytest.approx(asdict(cli_fit.percent_change()))
+    assert set(record) == {
         *["format", "converged", "model", "method", "events", "cells", "expected_observed"],
         *["expected_none", "effect", "params", "unidentified", "spectral_radius", "files"],
-        "notices",
-    ]
+        *["notices", "background", "intervals", "percent_change", "parts", "did", "verdict"],
+    }
+    assert record["did"]["effect"] == pytest.approx(asdict(cli_fit.checks.did()))
+    events, cells = cli_fit.state.study.events, cli_fit.state.study.cells
+    inside = events.to_crs(cells.crs).within(cells[cells["treated"]].union_all())
+    counts = pd.crosstab(inside, events["time"] > "2021-03-01")
+    counts.index, counts.columns = ["untreated", "treated"], ["before", "after"]
+    assert record["did"]["counts"] == counts.to_dict("index")
+    assert record["verdict"]["warns"] == cli_fit.diagnose(placebos=False).verdict.warns
     assert Path(record["files"]["file"]).samefile("../result.gpkg")
     assert geocausal.load("../result.gpkg").daite().value == record["effect"]["value"]
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")
@@ -76,6 +64,7 @@ def test_a_fit_that_does_not_converge_is_written_and_flagged(run):
     outcome = run(f"fit study.toml {flags} --json")
     assert outcome.code == 3 and outcome.json["converged"] is False
     assert "notice: The fit did not converge" in outcome.err
+    assert outcome.json["verdict"]["warns"] and "--option" in outcome.json["verdict"]["text"]
     again = run("evaluate r.gpkg --treat-all")
     assert again.code == 3 and "did not converge" in again.err
 
@@ -143,6 +132,92 @@ def test_models_backgrounds_and_options_arrive(passed_on):
     assert passed_on("--background kde")[2]["background"] == geocausal.KDE()
 
 
+FLAGS = "--events events.csv --cells cells.gpkg --treatment-time 2021-03-01"
+
+
+@pytest.mark.parametrize(
+    ("flags", "background"),
+    [
+        ("", geocausal.Flexible()),
+        ("--background uniform", None),
+        ("--fixed mu_0=1 --fixed mu_1=1", None),
+        ("--trend", geocausal.LogLinear({}, trend=True)),
+        (
+            "--covariate people --season 7 --no-trend",
+            geocausal.Flexible({"people": "people"}, season=7),
+        ),
+    ],
+)
+def test_the_background_is_flexible_unless_the_options_need_another(passed_on, flags, background):
+    _, _, keywords, err = passed_on(f"{FLAGS} {flags}", study="")
+    assert keywords["background"] == background and "intervals" not in keywords
+    assert ("otherwise uniform" in err) == (flags == "--trend")
+
+
+def test_intervals_triggering_and_time_limits_arrive(passed_on):
+    keywords = passed_on("--intervals robust --cluster people --triggering shared --max-seconds 9")[
+        2
+    ]
+    assert keywords["model"] == geocausal.Hawkes(triggering="shared")
+    assert {
+        "intervals": "robust",
+        "cluster": "people",
+        "max_seconds": 9,
+    }.items() <= keywords.items()
+
+
+def test_covariates_from_layers_and_in_time_give_the_library_s_fit(run, cli_study):
+    events, cells, arguments = cli_study
+    tracts = cells.dissolve(cells["people"] % 3).assign(Use=[30.0, 10, 20], homes=[5, 6, 9])
+    tracts = tracts[["Use", "homes", "geometry"]].reset_index(drop=True)
+    cells.to_file("city.gpkg", layer="other")
+    tracts.to_file("city.gpkg", layer="tracts")
+    Path("rain.csv").write_text("Rain;Day\n0,5;20.01.2021\n;14.02.2021\n2;15.03.2021\n")
+    outcome = run(
+        "fit study.toml --model poisson --background flexible --series rain.csv --json "
+        "--covariate-layer use=city.gpkg --category use --exposure homes --exposure-layer city.gpkg"
+    )
+    sources = {
+        "use": (tracts.assign(Use=pd.Categorical([30, 10, 20])), "Use"),
+        "Rain": pd.Series([0.5, 2], pd.to_datetime(["2021-01-20", "2021-03-15"])),
+    }
+    background = geocausal.Flexible(sources, exposure=(tracts, "homes"))
+    fit = events.ppcausal.fit(
+        cells, **arguments | {"model": geocausal.Poisson(), "background": background}
+    )
+    found = {name: row["estimate"] for name, row in outcome.json["params"].items()}
+    assert found == pytest.approx(fit.params["estimate"].to_dict(), rel=1e-5)
+    assert {"b_use_20", "b_use_30", "b_Rain"} < set(found) and "line 3" in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("date,rain\n2021-01-01,1\n2021-01-01,2\n", "repeats a date in line 3"),
+        ("date,rain\n2021-01-01,1\n,2\n", "no date in line 3"),
+        ("date,rain\n2021-01-01,1\n2021-03-05,wet\n", "'wet' in line 3"),
+        ("date;rain\n2021-01-01;1.234\n", "--series-decimal"),
+        ("date,people\n2021-01-01,1\n", "names two covariates"),
+    ],
+)
+def test_a_doubtful_series_is_refused(refused, text, message):
+    Path("rain.csv").write_text(text)
+    assert message in refused("fit study.toml --series rain.csv --covariate people")
+
+
+def test_the_bootstrap_is_the_library_s_and_resumes(run):
+    flags = "--bootstrap 4 --checkpoint refits.jsonl --json"
+    found = run(f"fit study.toml --model poisson --output r.gpkg {flags}").json["bootstrap"]
+    expected = geocausal.load("r.gpkg").bootstrap(4)
+    assert found["n"] == 4 and found["effect"] == pytest.approx(asdict(expected.daite()))
+    assert found["percent_change"] == pytest.approx(asdict(expected.percent_change()))
+    assert (
+        "0 of 5 refits failed"
+        in run("bootstrap r.gpkg --bootstrap 5 --checkpoint refits.jsonl").out
+    )
+    assert len(Path("refits.jsonl").read_text().splitlines()) == 1 + 5
+
+
 def test_grids_seeds_and_windows(passed_on, cli_study):
     counties = cli_study[1]
     _, cells, _, err = passed_on("--grid-size 5 --zone zone.geojson --zone-rule overlap")
@@ -179,6 +254,13 @@ def test_grids_seeds_and_windows(passed_on, cli_study):
         ("--max-lags 3", "Did you mean '--max-lag'?"),
         ("--out r.gpkg", "has no flag --out"),
         ("--start 2021-02-01 12:00", "Quote values"),
+        ("--background flexible --trend", "--trend needs --background uniform or kde"),
+        ("--category people", "no use without --background flexible"),
+        ("--cluster people", "no use without --intervals robust"),
+        ("--bootstrap 1", "at least 2 refits"),
+        ("--bootstrap 9 --checkpoint events.csv", "would overwrite the input"),
+        ("--covariate-layer a=copy.gpkg --output copy.gpkg", "would overwrite the input"),
+        ("--dose people --dose-table events.csv", "exclude each other"),
         ("--seed", "expected one argument"),
     ],
 )
@@ -209,6 +291,9 @@ def test_mistakes_are_refused_before_any_work(refused, flags, message):
         ("--grid-size 5", "Say which cells are treated"),
         ("--treatment-time 2030-01-01", "2030-01-01"),
         ("--fixed K_0=1", "K_00"),
+        ("--max-seconds -1", "--max-seconds must be"),
+        ("--covariate-layer nope=cells.gpkg", "--covariate-layer nope is not a column"),
+        ("--covariate-layer cell=saved.gpkg", "finds 'cells', 'events'"),
     ],
 )
 def test_mistakes_in_the_data_are_explained(refused, flags, message):
@@ -232,6 +317,7 @@ def test_an_empty_title_is_no_title(run):
         ("Give dayfirst=False or time=.", "Give --no-dayfirst or --time."),
         ("The study's max_lag=1.5.", "The study's --max-lag 1.5."),
         ("Lower max_lag. The time is short.", "Lower --max-lag. The time is short."),
+        ("Use background=Flexible(), cross=False.", "Use --background flexible, --cross no."),
         ("No column 'time=3' in max_lag.csv.", "No column 'time=3' in max_lag.csv."),
     ],
 )

@@ -1,24 +1,74 @@
-"""A study file that version 0.1.0 wrote still means the same study."""
+"""A study file of any released format still means the same study."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 
+import geopandas as gpd
+import pandas as pd
 import pytest
 
+import geocausal
 from geocausal.cli import main
 
-FORMAT_1 = Path(__file__).parents[1] / "files" / "format_1"
+FILES = Path(__file__).parents[1] / "files"
 
 
-def test_a_study_file_of_format_1_gives_its_recorded_estimates(tmp_path, capsys):
-    command = ["fit", str(FORMAT_1 / "study.toml"), "--output", str(tmp_path / "result.gpkg")]
-    assert main([*command, "--json"]) == 0
+def test_a_study_file_of_format_1_gives_its_recorded_estimates(capsys):
+    folder = FILES / "format_1"
+    assert main(["fit", str(folder / "study.toml"), "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
-    recorded = json.loads((FORMAT_1 / "study.json").read_text())
+    recorded = json.loads((folder / "study.json").read_text())
+    assert set(recorded) <= set(found)
+    assert any("has format 1" in notice for notice in found["notices"])
     for part in ("events", "cells"):
         assert recorded[part].items() <= found[part].items()
     for name, row in recorded["params"].items():
         assert found["params"][name]["estimate"] == pytest.approx(row["estimate"], rel=1e-3), name
+        if row["upper"] is not None:
+            assert found["params"][name]["upper"] == pytest.approx(row["upper"], rel=1e-2), name
     # A release may draw other random numbers.
     noise = 4 * (found["effect"]["mc_error"] ** 2 + recorded["effect"]["mc_error"] ** 2) ** 0.5
     assert found["effect"]["value"] == pytest.approx(recorded["effect"]["value"], abs=noise)
+
+
+@pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
+def test_a_study_file_of_format_2_means_this_call(capsys):
+    assert main(["fit", str(FILES / "format_2" / "study.toml"), "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    data = FILES / "format_1" / "fit.gpkg"
+    fit = geocausal.read_events(data, layer="events").ppcausal.fit(
+        gpd.read_file(data, layer="cells").set_index("name"),
+        start="2020-01-01",
+        treatment_time="2020-03-01",
+        treatment_end="2020-04-20",
+        end="2020-05-01",
+        dose=pd.read_csv(FILES / "format_2" / "study_doses.csv"),
+        displacement=True,
+        model=geocausal.Hawkes(triggering="shared", max_lag=20, max_distance=15),
+        background=geocausal.Flexible(),
+        intervals="robust",
+        method="naive",
+        paths=2000,
+    )
+    assert found["effect"] == pytest.approx(asdict(fit.daite()))
+
+
+@pytest.mark.parametrize(
+    ("heading", "flags", "background", "intervals"),
+    [
+        ("", "", None, "model"),
+        ("format = 1", "--covariate people", geocausal.LogLinear({"people": "people"}), "model"),
+        ("format = 1", "--cluster people", None, None),
+        ("format = 1", "--background flexible", geocausal.Flexible(), None),
+        ("format = 2", "", geocausal.Flexible(), None),
+    ],
+)
+def test_each_format_keeps_its_defaults(passed_on, heading, flags, background, intervals):
+    text = (
+        "events.file = 'events.csv'\ncells.file = 'cells.gpkg'\nperiod.treatment_time = 2021-03-01"
+    )
+    Path("old.toml").write_text(f"{heading}\n{text}")
+    _, _, keywords, err = passed_on(flags, study="old.toml")
+    assert (keywords["background"], keywords.get("intervals")) == (background, intervals)
+    assert ("write format = 2" in err) == (not isinstance(background, geocausal.Flexible))

@@ -14,7 +14,7 @@ from geocausal.accessor import Accessor
 
 
 @pytest.mark.parametrize(
-    "command", ["", "demo", "init", "fit", "evaluate", "report", "qgis-plugin"]
+    "command", ["", "demo", "init", "fit", "evaluate", "bootstrap", "report", "qgis-plugin"]
 )
 def test_help(run, command):
     code, out, err = run(f"{command} --help")
@@ -74,7 +74,7 @@ def test_the_demo_works_offline_and_sem_beats_naive(run, monkeypatch):
         line.replace(",", "").rstrip(")").split() for line in out.splitlines() if line[:2] == "  "
     )
     true, naive, sem = ([float(word) for word in row if word[0] == "-"] for row in rows)
-    assert sem[1] < true[0] < sem[2] and true[0] < naive[1]
+    assert sem[1] < true[0] < sem[2] < naive[0]
     assert geocausal.load("geocausal-demo/demo.gpkg").daite().value == pytest.approx(
         sem[0], abs=0.5
     )

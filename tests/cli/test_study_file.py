@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import inspect
+import os
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -32,7 +33,7 @@ def read(tmp_path_factory):
     def read(text, encoding="utf-8"):
         path.write_bytes(text.encode(encoding))
         return {
-            name: map_paths(OPTIONS[name], value, lambda p: p.relative_to(path.parent))
+            name: map_paths(OPTIONS[name], value, lambda p: Path(os.path.relpath(p, path.parent)))
             for name, value in read_study(path).items()
         }
 
@@ -69,11 +70,12 @@ def test_every_keyword_of_the_library_has_an_option():
         set(inspect.signature(f).parameters) for f in (geocausal.read_events, Accessor.fit)
     )
     assert reader - keys("events") == {"path"}
-    assert fit - keys("period", "fit") == {
+    assert fit - keys("period", "policy", "fit") == {
         *("self", "cells", "time", "treatment", "model", "background", "progress")
     }
     assert fields(geocausal.Hawkes, geocausal.ETAS, geocausal.Poisson) | {"name"} == keys("model")
-    assert fields(geocausal.KDE, geocausal.LogLinear) - keys("background") == {"points", "kde"}
+    backgrounds = fields(geocausal.Flexible, geocausal.KDE, geocausal.LogLinear)
+    assert backgrounds - keys("background") == {"points", "kde"}
 
 
 def test_the_manual_lists_every_option():
@@ -149,7 +151,7 @@ def test_a_legacy_encoding_is_not_guessed(read):
         ("treatment_tim = 3", "Did you mean 'treatment_time' under [period]?"),
         ("[event]\nfile = 'a'", "Did you mean 'events'?"),
         ("events = 'a.csv'", "Write [events] on a line of its own"),
-        ("format = 2", "Upgrade geocausal"),
+        ("format = 3", "Upgrade geocausal"),
         ("format = 0", "must be 1"),
         ("format =\xa01", "invisible character"),
         ("[fit]\nseed = 1.5", "must be a whole number"),

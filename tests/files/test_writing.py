@@ -25,9 +25,9 @@ from geocausal.files.writing.fields import Column, field_names, own_columns
 from geocausal.files.writing.shapefiles import write_shapefiles
 from geocausal.results.tables import cell_table
 
-from studies import PERIOD, SMALL, grid
+from studies import PERIOD, SMALL, UNIFORM, grid
 
-QUICK = {**PERIOD, "paths": 4000}
+QUICK = {**PERIOD, **UNIFORM, "paths": 4000}
 OURS = {"cells", "events", "flows", "parameters", "estimands", "settings", "layer_styles"}
 CELL_NAMES = [
     'a"b',
@@ -94,7 +94,7 @@ def hostile(events, cells):
 
     cells = spoiled(cells).assign(**{"=x": np.arange(9.0)}).set_axis(CELL_NAMES)
     background = geocausal.LogLinear(["=x"])
-    return spoiled(events).ppcausal.fit(cells, **QUICK, method="naive", background=background)
+    return spoiled(events).ppcausal.fit(cells, **QUICK | {"background": background}, method="naive")
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import argparse
 from geocausal.cli.console import Console
 from geocausal.cli.loading import add_saved_fit, load_fit
 from geocausal.cli.options import FITTING, OPTIONS
-from geocausal.cli.records import status_of
+from geocausal.cli.records import finding_records, status_of, verdict_record
 from geocausal.cli.settings import add_flag, from_flags
 from geocausal.cli.status import Status
 
@@ -29,8 +29,12 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     fit = load_fit(arguments.fit)
     console.step("Checking the fit")
     diagnosis = fit.diagnose(placebos=from_flags(arguments).get("output.placebos", True))
-    findings = diagnosis.to_frame().reset_index().to_dict("records")
     with console.about(*FITTING):
         text = console.with_flags(repr(diagnosis))
-    console.result(text, {"converged": fit.converged, "findings": findings})
+        record = {
+            "converged": fit.converged,
+            "findings": finding_records(diagnosis, console.with_flags),
+            "verdict": verdict_record(diagnosis.verdict, console.with_flags),
+        }
+    console.result(text, record)
     return status_of(fit)

@@ -6,16 +6,20 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
-from geocausal.cli.allocation import find_cells, read_allocation
+from geocausal.cli import kinds
+from geocausal.cli.allocation import PARTS, Plan, as_allocation, read_allocation, read_names
 from geocausal.cli.console import Console, written
 from geocausal.cli.loading import add_saved_fit, load_fit
 from geocausal.cli.outputs import SCENARIO_LAYERS, check_layers
-from geocausal.cli.records import aligned, status_of
+from geocausal.cli.records import aligned, in_per_cent, status_of
 from geocausal.cli.status import Status
 from geocausal.cli.study_file import as_path
-from geocausal.core.runtime import Array
+from geocausal.cli.tables import find_cells
 from geocausal.errors import InputError, listing, warn
 from geocausal.files.writing import write_scenario
+from geocausal.files.writing.schedules import schedule_table
+from geocausal.results.arguments import allocation
+from geocausal.study.study import Study
 
 DESCRIPTION = """\
 Evaluate a new allocation against a saved fit, without refitting.
@@ -23,6 +27,8 @@ Evaluate a new allocation against a saved fit, without refitting.
   geocausal evaluate result.gpkg --add Creek Garfield --remove Love
   geocausal evaluate result.gpkg --treat Payne Logan --output plan.gpkg
   geocausal evaluate result.gpkg --allocation plan.csv
+  geocausal evaluate result.gpkg --add Creek --treatment-time 2015-05-01
+  geocausal evaluate result.gpkg --shift -90
 
 The allocation is compared with treating no cell, and with the one observed.
 """
@@ -33,6 +39,14 @@ _TABLE_FLAGS = {
     "id": ("--allocation-id", "COLUMN", "Its column of cells' names, if that is not evident."),
     "layer": ("--allocation-layer", "TEXT", "Its layer or sheet. Default: cells, or the only one."),
     "encoding": ("--allocation-encoding", "TEXT", "Its encoding, if that is not Unicode."),
+    "decimal": ("--allocation-decimal", ".|,", "Its decimal mark, if no number settles it."),
+}
+#: The flags that change a schedule, by its part.
+_PART_FLAGS = {
+    "start": ("--treatment-time", "TIME|COLUMN", "When treatment begins."),
+    "end": ("--treatment-end", "TIME|COLUMN", "When it ends, or never."),
+    "arm": ("--arm", "ARM|COLUMN", "The kind of treatment, of those that were fitted."),
+    "dose": ("--dose", "NUMBER|COLUMN", "The amount of treatment."),
 }
 
 
@@ -47,14 +61,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the allocation", "It starts as the one observed, or as:")
     start = group.add_mutually_exclusive_group()
     start.add_argument("--treat", **names, help="These cells and no others.")
+    start.add_argument(
+        "--treat-from", type=as_path, metavar="FILE", help="The cells that it lists, one in a line."
+    )
     start.add_argument("--treat-all", action="store_true", help="Every cell.")
     start.add_argument(
         "--allocation", type=as_path, metavar="FILE",
-        help="A table or layer that lists every cell, such as the fit's own, edited.",
+        help="A table or layer that lists every cell, such as the fit's own, edited; or that has "
+        "the start, end, arm or dose of those to treat.",
     )  # fmt: skip
     changes = parser.add_argument_group("changes to it")
     changes.add_argument("--add", **names, help="Treat these cells too.")
     changes.add_argument("--remove", **names, help="Do not treat these.")
+    changes.add_argument(
+        "--shift", metavar="DAYS", help="Move all dates later, or earlier if negative."
+    )
+    parts = parser.add_argument_group(
+        "its schedule",
+        "A column of --allocation; or one value for the cells of --add, or else for all.",
+    )
+    for part, (flag, metavar, text) in _PART_FLAGS.items():
+        parts.add_argument(flag, dest=part, metavar=metavar, help=text)
     table = parser.add_argument_group("the file of --allocation")
     for keyword, (flag, metavar, text) in _TABLE_FLAGS.items():
         table.add_argument(flag, dest=keyword, metavar=metavar, help=text)
@@ -63,43 +90,53 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, console: Console) -> Status:
     """Load the fit, and compare the allocation with none and with the observed one."""
     _check(arguments)
+    shift = kinds.DAYS.read(arguments.shift or 0, "--shift")
     files = {"file": arguments.output} if arguments.output else {}
     console.plan(2 + len(files))
     console.step("Loading the fit")
     fit = load_fit(arguments.fit)
     study = fit.state.study
     observed = study.by_cell({"treated": study.catalogue.setting.treated})["treated"]
-    with console.about(**{keyword: flag for keyword, (flag, _, _) in _TABLE_FLAGS.items()}):
-        z = _allocation(arguments, observed)
-    if (z == observed).all():
+    flags = {keyword: flag for keyword, (flag, _, _) in _TABLE_FLAGS.items()}
+    flags |= {PARTS[part]: flag for part, (flag, _, _) in _PART_FLAGS.items()}
+    with console.about(**flags):
+        z, changed = as_allocation(study, _plan(arguments, study, observed), shift)
+        schedule = allocation(study, z)
+    treated = study.partition.to_rows(schedule.treated)
+    if schedule.gives_the_same_as(study.catalogue.setting.schedule):
         warn("This allocation is the observed one. If you edited a layer, save the edits.")
 
     console.step("Computing the effects")
     cells = {
-        "treated": observed.index[z].tolist(),
-        "added": observed.index[z & ~observed].tolist(),
-        "removed": observed.index[~z & observed].tolist(),
+        "treated": observed.index[treated].tolist(),
+        "added": observed.index[treated & ~observed].tolist(),
+        "removed": observed.index[~treated & observed].tolist(),
+        "rescheduled": observed.index[treated & observed & changed].tolist(),
     }
     estimates = {
         "expected": fit.expected_count(z),
         "effect": fit.daite(z, "none"),
         "change": fit.daite(z, "observed"),
     }
+    percent = fit.percent_change(z) if treated.any() else None
     if files:
         console.step(f"Writing {arguments.output.name}")
         write_scenario(fit, z, arguments.output)
     rows = {
-        "Cells treated": f"{z.sum():,} of {len(z):,}",
+        "Cells treated": f"{treated.sum():,} of {len(treated):,}",
         "Added": listing(cells["added"]) or "none",
         "Removed": listing(cells["removed"]) or "none",
+        **({"Rescheduled": listing(cells["rescheduled"])} if cells["rescheduled"] else {}),
         "Expected events": estimates["expected"],
         "Against no treatment": estimates["effect"],
+        **({"In the treated cells": in_per_cent(percent)} if percent else {}),
         "Against the observed": estimates["change"],
     }
     record = {
         "converged": fit.converged,
         "allocation": {key: list(map(str, names)) for key, names in cells.items()},
         **{name: asdict(estimate) for name, estimate in estimates.items()},
+        "percent_change": percent and asdict(percent),
         "files": files,
     }
     console.result(f"{aligned(rows)}\n\n{written(files)}".strip(), record)
@@ -107,32 +144,64 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
 
 
 def _check(arguments: argparse.Namespace) -> None:
-    ways = ("allocation", "treat", "treat_all", "add", "remove")
+    ways = ("allocation", "treat", "treat_from", "treat_all", "add", "remove", "shift", *PARTS)
     if not any(getattr(arguments, way) for way in ways):
         raise InputError(
-            "Say which cells to treat, with --allocation, --treat, --treat-all, --add or --remove."
+            "Say which cells to treat, with --allocation, --treat, --treat-all, --add or --remove; "
+            "or when, with --treatment-time or --shift."
         )
     for keyword, (flag, _, _) in _TABLE_FLAGS.items():
-        if getattr(arguments, keyword) is not None and arguments.allocation is None:
+        file = arguments.allocation or (keyword == "encoding" and arguments.treat_from)
+        if getattr(arguments, keyword) is not None and not file:
             raise InputError(f"{flag} has no use without --allocation.")
     if arguments.output:
-        inputs = [path for path in (arguments.fit, arguments.allocation) if path]
+        inputs = [
+            path for path in (arguments.fit, arguments.allocation, arguments.treat_from) if path
+        ]
         check_layers(arguments.output, "--output", SCENARIO_LAYERS, inputs)
 
 
-def _allocation(arguments: argparse.Namespace, observed: pd.Series) -> Array:
-    cells, z = observed.index, observed.to_numpy(copy=True)
+def _plan(arguments: argparse.Namespace, study: Study, observed: pd.Series) -> Plan:
+    cells, plan = observed.index, Plan(observed.to_numpy(copy=True))
+    values = {part: value for part in PARTS if (value := getattr(arguments, part)) is not None}
     if arguments.allocation:
         given = {k: v for k in _TABLE_FLAGS if (v := getattr(arguments, k)) is not None}
-        z = read_allocation(arguments.allocation, cells, **given)
-    elif arguments.treat or arguments.treat_all:
-        z[:] = arguments.treat_all
-        z[find_cells(arguments.treat, cells, "--treat")] = True
+        if "decimal" in given:
+            kinds.choice(".", ",").read(given["decimal"], "--allocation-decimal")
+        schedule = study.catalogue.setting.schedule
+        usual = () if schedule.is_simple else tuple(schedule_table(study, schedule))
+        plan = read_allocation(
+            arguments.allocation, cells, study.clock, usual=usual, named=values, **given
+        )
+        values = {part: value for part, value in values.items() if part not in plan.parts}
+        dated = plan.parts["start"].notna() if "start" in plan.parts else False
+        if (stray := dated & ~plan.treated & ~observed).any():
+            warn(f"Cells {listing(cells[stray])} have a start, but are marked as untreated.")
+    elif arguments.treat or arguments.treat_all or arguments.treat_from:
+        plan.treated[:] = arguments.treat_all
+        plan.treated[find_cells(arguments.treat, cells, "--treat")] = True
+        if arguments.treat_from:
+            plan.treated[read_names(arguments.treat_from, cells, arguments.encoding)] = True
+    z = plan.treated
     added = find_cells(arguments.add, cells, "--add")
     removed = find_cells(arguments.remove, cells, "--remove")
     if len(both := np.intersect1d(added, removed)):
         raise InputError(f"Both --add and --remove name {listing(cells[both])}. Choose one.")
-    if len(idle := [*added[z[added]], *removed[~z[removed]]]):
+    if len(idle := [*added[z[added] & (not values)], *removed[~z[removed]]]):
         warn(f"--add and --remove change nothing for {listing(cells[idle])}.")
     z[added], z[removed] = True, False
-    return z
+    chosen = np.isin(np.arange(len(cells)), added) if len(added) else z
+    for part, value in values.items():
+        plan.set(part, _value(part, value, study), cells, chosen)
+    return plan
+
+
+def _value(part: str, text: str, study: Study) -> float | str:
+    """Read a flag's one value, with a date on the study's clock."""
+    if part == "arm":
+        return text.strip()
+    if part == "dose":
+        return float(kinds.NUMBER.read(text, "--dose"))
+    if part == "end" and text.strip().lower() == "never":
+        return np.inf
+    return study.clock.read(text, PARTS[part])

@@ -4,10 +4,13 @@ import argparse
 from pathlib import Path
 
 from geocausal.cli import inputs
+from geocausal.cli.background import background_maker, read_background
 from geocausal.cli.console import Console, written
 from geocausal.cli.options import FITTING, OPTIONS
 from geocausal.cli.outputs import FIT_LAYERS, HTML, check_layers, check_output, write_map
-from geocausal.cli.records import fit_record, status_of
+from geocausal.cli.policy import policy_arguments
+from geocausal.cli.records import fit_record, roll_out_tables, status_of, table_records, table_text
+from geocausal.cli.resampling import bootstrap, check_bootstrap
 from geocausal.cli.settings import Settings, add_flags, from_flags, repeating, settle
 from geocausal.cli.status import Status
 from geocausal.cli.study_file import as_path
@@ -23,6 +26,7 @@ Estimate the effects, from a study file or from flags.
   geocausal fit study.toml --model etas --output etas.gpkg
   geocausal fit --events quakes.csv --cells counties.gpkg --cells-id NAME \\
       --zone area.geojson --treatment-time 2015-03-18 --output result.gpkg
+  geocausal fit --events crimes.csv --cells precincts.gpkg --treatment-time began
 
 Each flag is also a key of the study file, and overrides it.
 """
@@ -49,26 +53,37 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     _check_study(arguments)
     settings = settle(arguments.study, from_flags(arguments))
     keywords = inputs.fit_arguments(settings, console)
-    files = _checked_files(settings)
+    with console.about("background"):
+        make_background = background_maker(settings)
+    files, resampling = _checked_files(settings), settings["bootstrap"]
+    check_bootstrap(resampling, settings.inputs)
     console.has_study_file = settings.file is not None
-    console.plan(4 + len(files))
+    console.plan(4 + len(files) + bool(resampling))
 
     console.step("Reading the events")
     events, time = inputs.read_events(settings, console)
     console.step("Making the cells")
     cells = inputs.read_cells(settings, console, events)
+    keywords |= policy_arguments(settings, console, cells)
+    keywords["background"], cells = read_background(make_background, settings, console, cells)
     if not files:
         warn("The fit will not be saved. To keep it, give --output result.gpkg.")
     console.step("Fitting the model")
     with console.about("events", "cells", *FITTING):
         fit = events.ppcausal.fit(cells, time=time, progress=console.progress, **keywords)
         console.step("Computing the effects")
-        summary, record = as_text(fit, reword=console.with_flags), fit_record(fit)
+        tables = roll_out_tables(fit)
+        texts = [as_text(fit, reword=console.with_flags), *map(table_text, tables, tables.values())]
+        record = fit_record(fit, console.with_flags) | table_records(tables)
     for key, path in files.items():
         console.step(f"Writing {path.name}")
         with console.about(size=OPTIONS["output.raster_size"].flag):
             _write(fit, key, settings)
-    console.result(f"{summary}\n\n{written(files)}".strip(), record | {"files": files})
+    if resampling:  # It comes last, so that the fit is safe if it is interrupted.
+        console.step("Refitting simulated events")
+        text, fields = bootstrap(fit, resampling, console)
+        texts, record = [*texts, text], record | fields
+    console.result("\n\n".join([*texts, written(files)]).strip(), record | {"files": files})
     return status_of(fit)
 
 

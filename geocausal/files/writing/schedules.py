@@ -6,6 +6,7 @@ import pandas as pd
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.runtime import Array
 from geocausal.study.study import Study
+from geocausal.study.time.clock import Clock
 
 
 def schedule_table(study: Study, z: Schedule) -> pd.DataFrame:
@@ -16,9 +17,7 @@ def schedule_table(study: Study, z: Schedule) -> pd.DataFrame:
     table = study.by_cell({"start": z.start, "end": z.end})
     treated = study.partition.to_rows(z.treated)
     for name, elapsed in table.items():
-        known = np.isfinite(elapsed) & treated
-        times = pd.Series(study.clock.times(elapsed.where(known, 0.0)), table.index)
-        table[name] = times.where(known)
+        table[name] = as_times(study.clock, elapsed.where(treated))
     if z.arms:
         arms = np.array(z.arms, dtype=object)[z.arm]
         table["arm"] = study.partition.to_rows(np.where(z.treated, arms, np.array(None)))
@@ -26,6 +25,12 @@ def schedule_table(study: Study, z: Schedule) -> pd.DataFrame:
         doses = _mean_doses(z, study.catalogue.setting.end)
         table["dose"] = study.partition.to_rows(np.where(z.treated, doses, np.nan))
     return table
+
+
+def as_times(clock: Clock, elapsed: pd.Series) -> pd.Series:
+    """Convert times from the core's clock. Those that are not finite become missing."""
+    known = np.isfinite(elapsed)
+    return pd.Series(clock.times(elapsed.where(known, 0.0)), elapsed.index).where(known)
 
 
 def _mean_doses(z: Schedule, until: float) -> Array:
