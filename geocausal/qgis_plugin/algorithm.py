@@ -26,6 +26,13 @@ PYTHON_SETTING = "GEOCAUSAL_PYTHON"
 PYTHON_LABEL = "Python that has geocausal"
 
 
+def interval(estimate: dict[str, Any]) -> str:
+    """Write an estimate of the command's JSON, with its interval."""
+    numbers = (estimate.get(key) for key in ("value", "lower", "upper"))
+    value, lower, upper = ("unknown" if n is None else f"{n:,.1f}" for n in numbers)
+    return f"{value} (95% interval {lower} to {upper})"
+
+
 class Algorithm(QgsProcessingAlgorithm):
     """Copies layers to files, runs a command on them, and loads what it wrote."""
 
@@ -40,6 +47,10 @@ class Algorithm(QgsProcessingAlgorithm):
     def layer_titles(self) -> dict[str, str]:
         """Name the layers to load, from the bottom up."""
         raise NotImplementedError
+
+    def remarks(self, record: dict[str, Any], feedback: Any) -> dict[str, Any]:
+        """Show what else the command found, and return it as further outputs."""
+        return {}
 
     def createInstance(self) -> Algorithm:
         """Return a fresh copy."""
@@ -111,11 +122,11 @@ class Algorithm(QgsProcessingAlgorithm):
     def _results(self, record: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
         results = {"OUTPUT": str(self._output), "CONVERGED": record["converged"]}
         for field, meaning in self.estimates().items():
-            numbers = [record[field][key] for key in ("value", "lower", "upper")]
-            for index, suffix in enumerate(("", "_lower", "_upper")):
-                results[(field + suffix).upper()] = numbers[index]
-            value, lower, upper = ("unknown" if n is None else f"{n:,.1f}" for n in numbers)
-            feedback.pushInfo(f"{meaning}: {value} (95% interval {lower} to {upper})")
+            estimate = record.get(field) or {}
+            for key, suffix in (("value", ""), ("lower", "_lower"), ("upper", "_upper")):
+                results[(field + suffix).upper()] = estimate.get(key)
+            feedback.pushInfo(f"{meaning}: {interval(estimate)}")
+        results.update(self.remarks(record, feedback))
         if "report" in record["files"]:
             results["REPORT"] = record["files"]["report"]
         if not record["converged"]:

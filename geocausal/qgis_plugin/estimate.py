@@ -9,6 +9,9 @@ from typing import Any
 from qgis.core import (
     QgsProcessing,
     QgsProcessingException,
+    QgsProcessingOutputBoolean,
+    QgsProcessingOutputString,
+    QgsProcessingParameterBoolean,
     QgsProcessingParameterEnum,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterField,
@@ -18,7 +21,7 @@ from qgis.core import (
 )
 
 from . import layers
-from .algorithm import Algorithm
+from .algorithm import Algorithm, interval
 
 _HELP = """\
 Estimates how a policy in some cells changed the number of events, where events trigger further \
@@ -26,18 +29,38 @@ events, also across the cells' borders. A negative effect means fewer events.
 Say which cells were treated with a field (1/0, yes/no or true/false) or with a zone, which treats \
 the cells whose centroid it holds. Write times as 2015-03-18 or 2015-03-18 14:30, or as numbers if \
 the events' times are numbers.
-ETAS needs magnitudes. Choose the smoothed background where events have lasting hot spots.
+For a roll-out, leave "When the policy began" empty and choose the field of each cell's own start, \
+which is empty for cells that were never treated. Ends, arms and doses are fields too. With a \
+zone, type the name of its field in place of a date.
+ETAS needs magnitudes. Keep the flexible background for real events.
 The result is a GeoPackage with styled layers. It is also the saved fit, for "Evaluate an \
 allocation". The report checks the model, and takes longer.
 Further options are flags of "geocausal fit", such as --max-lag 30 --timezone America/Chicago."""
 
 # Saved models refer to a choice by its position, so new ones go at the end.
 _MODELS = {"hawkes": "Hawkes", "etas": "ETAS (earthquakes)", "poisson": "Poisson (no triggering)"}
-_BACKGROUNDS = {"uniform": "Uniform", "kde": "Smoothed from earlier events"}
+_BACKGROUNDS = {
+    "uniform": "Uniform",
+    "kde": "Smoothed from earlier events",
+    "flexible": "Flexible (a level for each cell, and a curve in time)",
+}
 _TIMES = {
     "TREATMENT_TIME": "When the policy began",
+    "TREATMENT_END": "When the policy ended",
     "START": "When recording began",
     "END": "When recording ended",
+}
+#: The cells' fields that describe a roll-out, with their flags.
+_SCHEDULE = {
+    "START_FIELD": ("treatment-time", "Or when it began in each cell"),
+    "END_FIELD": ("treatment-end", "Or when it ended in each cell"),
+    "ARM": ("arm", "Kind of treatment in each cell"),
+    "DOSE": ("dose", "Amount of treatment in each cell"),
+}
+_ROWS = {
+    "event_study": "From {start:.4g} to {end:.4g} since the start",
+    "arms": "Arm {arm}",
+    "dose_response": "Dose {dose:.4g}",
 }
 
 
@@ -62,6 +85,7 @@ class Estimate(Algorithm):
             "expected_observed": "Expected events, as treated",
             "expected_none": "Expected events, untreated",
             "effect": "Effect of treatment",
+            "percent_change": "Change while treated, in per cent",
         }
 
     def layer_titles(self) -> dict[str, str]:
@@ -84,14 +108,27 @@ class Estimate(Algorithm):
         add_field("TREATMENT", "Whether each cell was treated", "CELLS")
         add(source("ZONE", "Or the zone of the policy", [kinds.TypeVectorPolygon], optional=True))
         for name, label in _TIMES.items():
-            add(QgsProcessingParameterString(name, label, optional=name != "TREATMENT_TIME"))
+            add(QgsProcessingParameterString(name, label, optional=True))
+            if name == "TREATMENT_TIME":
+                add_field("START_FIELD", _SCHEDULE["START_FIELD"][1], "CELLS")
+            elif name == "TREATMENT_END":
+                add_field("END_FIELD", _SCHEDULE["END_FIELD"][1], "CELLS")
+        for name in ("ARM", "DOSE"):
+            add_field(name, _SCHEDULE[name][1], "CELLS")
+        self.add_advanced(
+            source("DOSE_TABLE", "Or doses by cell and date", [kinds.TypeVector], optional=True)
+        )
+        label = "Estimate displacement to neighbouring cells"
+        add(QgsProcessingParameterBoolean("DISPLACEMENT", label, defaultValue=False))
         add(choice("MODEL", "Model", list(_MODELS.values()), defaultValue=0))
         add_field("MAGNITUDE", "Magnitude of each event, for ETAS", "EVENTS")
         add(number("M0", "Magnitude of completeness, for ETAS", number.Type.Double, optional=True))
-        add(choice("BACKGROUND", "Background", list(_BACKGROUNDS.values()), defaultValue=0))
+        add(choice("BACKGROUND", "Background", list(_BACKGROUNDS.values()), defaultValue=2))
         self.add_advanced(number("SEED", "Seed", defaultValue=0, minValue=0))
         self.add_advanced(QgsProcessingParameterString("EXTRA", "Further options", optional=True))
         self.add_results("Result")
+        self.addOutput(QgsProcessingOutputString("VERDICT", "Verdict of the checks"))
+        self.addOutput(QgsProcessingOutputBoolean("WARNS", "Whether the verdict warns"))
         add(
             QgsProcessingParameterFileDestination(
                 "REPORT", "Report", "HTML files (*.html)", optional=True, createByDefault=False
@@ -126,6 +163,19 @@ class Estimate(Algorithm):
         for name in [*_TIMES, "M0"]:
             value = self.parameterAsString(parameters, name, context).strip()
             flags[name.lower().replace("_", "-")] = value
+        for name, (flag, _) in _SCHEDULE.items():
+            field = self.field(parameters, name, context, sources["CELLS"])
+            if field and flags.get(flag):
+                raise QgsProcessingException(f"Give one date or the field '{field}', not both.")
+            flags[flag] = field or flags.get(flag, "")
+        if not flags["treatment-time"]:
+            raise QgsProcessingException("Say when the policy began, with a date or a field.")
+        if parameters.get("DOSE_TABLE"):
+            doses, path = self.source(parameters, "DOSE_TABLE", context), folder / "doses.gpkg"
+            layers.export(doses, path, context, feedback, shapes=False)
+            flags["dose-table"] = str(path)
+        if self.parameterAsBoolean(parameters, "DISPLACEMENT", context):
+            command.append("--displacement")
         if flags["treatment"] and "ZONE" in sources:
             raise QgsProcessingException("Choose a field of treatment or a zone, not both.")
         if model != "etas" and (flags["magnitude"] or flags["m0"]):
@@ -133,8 +183,27 @@ class Estimate(Algorithm):
         if parameters.get("REPORT"):
             report = self.parameterAsFileOutput(parameters, "REPORT", context)
             flags["report"] = str(Path(report).absolute())
+        if flags["background"] == "flexible":  # The default gives way to further options.
+            del flags["background"]
         command += [f"--{flag}={value}" for flag, value in flags.items() if value]
         return command + _words(self.parameterAsString(parameters, "EXTRA", context))
+
+    def remarks(self, record: dict[str, Any], feedback: Any) -> dict[str, Any]:
+        """Show the estimate without a model, the tables of a roll-out, and the verdict."""
+        if record.get("did"):
+            change = interval(record["did"]["percent_change"])
+            feedback.pushInfo(f"Difference-in-differences, in per cent: {change}")
+        for field, label in _ROWS.items():
+            for row in record.get(field, ()):
+                change = interval(
+                    {"value": row["pct"], "lower": row["pct_lo"], "upper": row["pct_hi"]}
+                )
+                feedback.pushInfo(f"{label.format(**row)}, in per cent: {change}")
+        verdict = record.get("verdict")
+        if not verdict:
+            return {}
+        (feedback.pushWarning if verdict["warns"] else feedback.pushInfo)(verdict["text"])
+        return {"VERDICT": verdict["text"], "WARNS": verdict["warns"]}
 
 
 def _words(text: str) -> list[str]:

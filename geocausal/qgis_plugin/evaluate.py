@@ -20,8 +20,18 @@ Estimates what would have happened had other cells been treated, without refitti
 Take the cell layer that "Estimate the effects of a policy" made, and edit its field "treated", or \
 add a field of your own with 1/0, yes/no or true/false. The edits need not be saved. Any other \
 layer or table serves too, if it names every cell of the fit.
+If the fit is a roll-out, its fields "start", "end", "arm" and "dose" can be edited too. Other \
+fields can stand in for them, also to give dates to a fit that had one for all.
 The result maps the allocation's effect against treating no cell. A negative effect means fewer \
 events."""
+
+#: The fields that can stand in for those of the fit's own layer, with their flags.
+_SCHEDULE = {
+    "START_FIELD": ("treatment-time", "When treatment begins in each cell"),
+    "END_FIELD": ("treatment-end", "When it ends"),
+    "ARM": ("arm", "Kind of treatment"),
+    "DOSE": ("dose", "Amount of treatment"),
+}
 
 
 class Evaluate(Algorithm):
@@ -45,6 +55,7 @@ class Evaluate(Algorithm):
             "expected": "Expected events",
             "effect": "Effect, against no treatment",
             "change": "Change, against the observed allocation",
+            "percent_change": "Change while treated, against no treatment, in per cent",
         }
 
     def layer_titles(self) -> dict[str, str]:
@@ -57,8 +68,10 @@ class Evaluate(Algorithm):
         tables = [QgsProcessing.SourceType.TypeVector]
         add(QgsProcessingParameterFile("FIT", "Saved fit", fileFilter="GeoPackage (*.gpkg)"))
         add(QgsProcessingParameterFeatureSource("CELLS", "Cells, with the new allocation", tables))
-        add(field("TREATMENT", "Whether each cell is treated", "treated", "CELLS"))
+        add(field("TREATMENT", "Whether each cell is treated", "treated", "CELLS", optional=True))
         add(field("ID", "Name of each cell", None, "CELLS", optional=True))
+        for name, (_, label) in _SCHEDULE.items():
+            add(field(name, label, None, "CELLS", optional=True))
         self.add_results("Result")
 
     def arguments(self, parameters: Any, context: Any, feedback: Any, folder: Path) -> list[str]:
@@ -70,5 +83,9 @@ class Evaluate(Algorithm):
             "treatment": self.field(parameters, "TREATMENT", context, cells),
             "allocation-id": self.field(parameters, "ID", context, cells),
         }
+        for name, (flag, _) in _SCHEDULE.items():
+            flags[flag] = self.field(parameters, name, context, cells)
+        if flags["treatment"] == "treated":  # The default, which a table of starts need not have.
+            del flags["treatment"]
         fit = Path(self.parameterAsFile(parameters, "FIT", context)).absolute()
         return ["evaluate", str(fit), *(f"--{k}={value}" for k, value in flags.items() if value)]

@@ -24,6 +24,10 @@ _PASSED_ON = re.compile(
     re.IGNORECASE,
 )
 _STEP = re.compile(r"\[(\d+)/(\d+)\] (.*)")
+_COUNT = re.compile(r": (\d+) of (\d+) \w+, \d+ s so far$")
+#: The number of reports after which a step of unknown length is shown as half done.
+_HALF_WAY = 20
+_TICK = re.compile(r"[:,] (\d+ of \d+ \w+, )?\d+ s so far$")
 _POLL_SECONDS = 0.1
 _GRACE_SECONDS = 3
 _REMEDY = (
@@ -51,6 +55,7 @@ def clean_environment(python: Path, inherited: Mapping[str, str]) -> dict[str, s
             if (prefix / "conda-meta").is_dir() and (share / folder).is_dir():
                 environment[name] = str(share / folder)
     environment.update(PATH=os.pathsep.join(folders), PYTHONUTF8="1", PYTHONSAFEPATH="1")
+    environment.setdefault("GEOCAUSAL_PROGRESS_SECONDS", "1")
     return environment
 
 
@@ -83,9 +88,31 @@ def run(python: Path, arguments: Sequence[str], folder: Path, feedback: Any) -> 
         return _result(python, process.returncode, out.read_text("utf-8", "replace"), others)
 
 
+class _Bar:
+    """Turns steps into per cent. Within a step it creeps on, ever more slowly, and never back."""
+
+    def __init__(self) -> None:
+        self._step, self._reports, self._share = 0, 0, 0.0
+        self._said = ""
+
+    def is_news(self, text: str) -> bool:
+        """Tell whether a line is worth showing. QGIS also logs each, so a mere tick is not."""
+        said, self._said = self._said, _TICK.sub("", text)
+        return said != self._said or self._reports % _HALF_WAY == 0
+
+    def percent(self, step: int, steps: int, text: str) -> float:
+        """Return how far the work is, by one more line."""
+        if step != self._step:
+            self._step, self._reports, self._share = step, 0, 0.0
+        count, guess = _COUNT.search(text), self._reports / (self._reports + _HALF_WAY)
+        self._share = max(self._share, int(count[1]) / max(int(count[2]), 1) if count else guess)
+        self._reports += 1
+        return 100 * (step - 1 + self._share) / steps
+
+
 def _follow(process: subprocess.Popen, log: Path, feedback: Any) -> list[str]:
     """Pass on progress and notices until the end or a cancellation. Return the other lines."""
-    others, pending = [], b""
+    others, pending, bar = [], b"", _Bar()
     with log.open("rb", buffering=0) as file:
         while not feedback.isCanceled():
             finished = process.poll() is not None
@@ -93,8 +120,9 @@ def _follow(process: subprocess.Popen, log: Path, feedback: Any) -> list[str]:
             for line in (raw.decode("utf-8", "replace").rstrip() for raw in lines):
                 step = _STEP.fullmatch(line)
                 if step:
-                    feedback.setProgress(100 * (int(step[1]) - 1) / int(step[2]))
-                    feedback.setProgressText(step[3])
+                    feedback.setProgress(bar.percent(int(step[1]), int(step[2]), step[3]))
+                    if bar.is_news(step[3]):
+                        feedback.setProgressText(step[3])
                 elif line.startswith("notice: "):
                     feedback.pushWarning(line.partition(" ")[2])
                 elif line:

@@ -54,12 +54,16 @@ class Feedback(QgsProcessingFeedback):
     def __init__(self, cancel_at=None):
         super().__init__()
         self.cancel_at, self.steps, self.warnings, self.percent = cancel_at, [], [], []
+        self.log = []
         self.progressChanged.connect(self.percent.append)
 
     def setProgressText(self, text):
         self.steps.append(text)
         if text == self.cancel_at:
             self.cancel()
+
+    def pushInfo(self, text):
+        self.log.append(text)
 
     def pushWarning(self, text):
         self.warnings.append(text)
@@ -128,6 +132,7 @@ def run(name, parameters, feedback=None):
         "steps": feedback.steps,
         "percent": feedback.percent,
         "warnings": feedback.warnings,
+        "log": feedback.log,
     }
 
 
@@ -137,8 +142,8 @@ def load_layers(algorithm, context, feedback):
 
 
 def estimate():
-    extra = "--method naive --fixed 'beta_1=4'"
-    return run("estimate", {**FORM, "OUTPUT": RESULT, "EXTRA": extra})
+    extra = "--method naive --fixed 'beta_1=4' --intervals model"
+    return run("estimate", {**FORM, "BACKGROUND": 0, "OUTPUT": RESULT, "EXTRA": extra})
 
 
 def styles():
@@ -204,6 +209,33 @@ def again():
     }
 
 
+def roll_out():
+    """Fit dates, arms and a table of doses. Then move a start in the result, and evaluate it."""
+    waves = memory_layer(
+        "Polygon?crs=EPSG:32614&field=a:string&field=b:date&field=c:string&field=d:string",
+        ["name", "began", "ended", "kind"],
+        [(wkt, name, day and QDate(*day), *rest) for wkt, name, day, *rest in study["waves"]],
+    )
+    doses = memory_layer(
+        "None?field=a:string&field=b:date&field=c:double",
+        ["name", "month", "hours"],
+        [("", name, QDate(*day), dose) for name, day, dose in study["doses"]],
+    )
+    form = {key: FORM[key] for key in ("EVENTS", "TIME", "START", "END")}
+    form.update(CELLS=waves, ID="name", START_FIELD="began", END_FIELD="ended", ARM="kind")
+    form.update(DOSE_TABLE=doses, DISPLACEMENT=True, MODEL=2, EXTRA="--paths 2000")
+    path = str(folder / "waves.gpkg")
+    fitted = run("estimate", {**form, "OUTPUT": path})
+    both = run("estimate", {**form, "TREATMENT_TIME": "2021-03-01", "OUTPUT": FORM["OUTPUT"]})
+
+    (layer,) = project.mapLayersByName("waves: effect by cell")
+    layer.startEditing()
+    start = QDateTime(QDate(2021, 3, 5), QTime(0, 0))
+    layer.changeAttributeValue(3, layer.fields().indexOf("start"), start)
+    moved = run("evaluate", {"FIT": path, "CELLS": layer, "OUTPUT": str(folder / "moved.gpkg")})
+    return {"fitted": fitted, "both": both, "moved": moved}
+
+
 def overwrite():
     (layer,) = project.mapLayersByName("résultat 'one': events")
     layer.selectAll()
@@ -251,7 +283,7 @@ def unload():
 os.environ.update(PYTHONHOME="/nowhere", PYTHONPATH="/nowhere", PROJ_DATA="/nowhere")
 seen = {}
 runs = estimate, styles, marks, evaluate, again, overwrite, mistake, cancel, wrong_python
-for scenario in (*runs, forms, unload):
+for scenario in (*runs, roll_out, forms, unload):
     try:
         seen[scenario.__name__] = scenario()
     except Exception:

@@ -16,7 +16,7 @@ import geocausal
 from geocausal.cli import main
 from geocausal.plots.maps import uncertain
 
-from studies import SMALL, grid
+from studies import SMALL, UNIFORM, grid
 
 QGIS_PYTHON = "/usr/bin/python3"
 pytestmark = pytest.mark.skipif(
@@ -29,6 +29,22 @@ COLUMNS = {"time": '=when "UTC"', "id": "--имя", "treatment": "it's <on>"}
 PERIOD = {"start": "2021-02-01", "treatment_time": "2021-03-01", "end": "2021-04-10"}
 INTERVALS = [(-9, 9), (None, None), (-1e-3, 1e-3), (1, 9), (-9, -1)]
 RESULT = "résultat 'one'.gpkg"
+WAVES = {
+    "began": [
+        (2021, 3, 1),
+        None,
+        (2021, 3, 14),
+        None,
+        (2021, 3, 1),
+        None,
+        (2021, 3, 21),
+        None,
+        None,
+    ],
+    "ended": ["2021-03-31", *[None] * 8],
+    "kind": ["patrol"] * 4 + ["lights"] * 5,
+}
+DOSES = [(NAMES[k], (2021, month, 1), k + month / 2) for k in (0, 2, 4, 6) for month in (3, 4)]
 
 
 @pytest.fixture(scope="module")
@@ -59,6 +75,8 @@ def folder(tmp_path_factory, study):
     ]
     described = {"events": rows, "cells": polygons, "added": NAMES[1], **COLUMNS, **PERIOD}
     described["intervals"] = INTERVALS
+    described["waves"] = list(zip(cells.geometry.to_wkt(), NAMES, *WAVES.values(), strict=True))
+    described["doses"] = DOSES
     described["bare_python"] = str(folder / "bare" / "bin" / "python")
     (folder / "study.json").write_text(json.dumps(described))
     return folder
@@ -91,11 +109,38 @@ def seen(folder):
 
 def test_estimate_equals_the_library_on_a_filtered_memory_layer(seen, study):
     events, cells = study
-    fit = events.ppcausal.fit(cells, method="naive", fixed={"beta_1": 4}, **PERIOD)
+    fit = events.ppcausal.fit(cells, method="naive", fixed={"beta_1": 4}, **UNIFORM, **PERIOD)
     results, effect = seen["estimate"]["results"], fit.daite()
     assert results["CONVERGED"] is True
     found = [results["EFFECT"], results["EFFECT_LOWER"], results["EFFECT_UPPER"]]
     assert found == pytest.approx([effect.value, effect.lower, effect.upper], rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
+def test_a_roll_out_is_fitted_and_rescheduled_as_in_the_library(seen, study):
+    began = [day and pd.Timestamp(*day) for day in WAVES["began"]]
+    cells = study[1].assign(**WAVES | {"began": began})
+    doses = [(name, pd.Timestamp(*day), dose) for name, day, dose in DOSES]
+    fit = study[0].ppcausal.fit(
+        cells,
+        **PERIOD | {"treatment_time": "began", "treatment_end": "ended", "arm": "kind"},
+        dose=pd.DataFrame(doses, columns=["cell", "date", "dose"]),
+        displacement=True,
+        model=geocausal.Poisson(),
+        paths=2000,
+    )
+    fitted, percent = seen["roll_out"]["fitted"], fit.percent_change()
+    found = [fitted["results"][f"PERCENT_CHANGE{end}"] for end in ("", "_LOWER", "_UPPER")]
+    assert found == pytest.approx([percent.value, percent.lower, percent.upper], rel=1e-5)
+    assert fitted["results"]["WARNS"] == fit.diagnose(placebos=False).verdict.warns
+    said = "\n".join(fitted["log"] + fitted["warnings"])
+    for text in (fitted["results"]["VERDICT"], "Difference-in-differences", "Arm lights", "Dose "):
+        assert text in said
+    assert "not both" in seen["roll_out"]["both"]["error"]
+
+    cells.loc[NAMES[2], "began"] = pd.Timestamp("2021-03-05")
+    change = fit.daite(cells["began"], "observed").value
+    assert seen["roll_out"]["moved"]["results"]["CHANGE"] == pytest.approx(change, rel=1e-4) != 0
 
 
 def test_names_and_times_survive(seen, folder, study):
@@ -173,7 +218,7 @@ def test_a_mistake_is_one_readable_line(seen):
 
 
 def test_cancelling_ends_the_process_and_writes_nothing(seen, folder):
-    assert seen["cancel"]["steps"][-1] == "Fitting the model"
+    assert seen["cancel"]["steps"][-1].startswith("Fitting the model")
     assert not seen["cancel"]["children"] and not seen["cancel"].get("layers")
     assert not (folder / "never.gpkg").exists() and not list(folder.glob(".geocausal*"))
 

@@ -98,6 +98,16 @@ def test_steps_and_notices_reach_the_user(monkeypatch, tmp_path, feedback):
     feedback.pushWarning.assert_called_once_with("東京")
 
 
+def test_the_bar_moves_within_a_step_without_flooding_the_log(monkeypatch, tmp_path, feedback):
+    lines = ["[1/2] Fitting", *(f"[1/2] Fitting: maximising, {n} s so far" for n in range(1, 9))]
+    lines += ["[2/2] Refitting", "[2/2] Refitting: 3 of 4 fits, 1 s so far"]
+    script = f"import sys; print(*{lines}, sep='\\n', file=sys.stderr); print('{{\"format\": 1}}')"
+    run_instead(monkeypatch, tmp_path, script, feedback)
+    percent = [call.args[0] for call in feedback.setProgress.call_args_list]
+    assert percent == sorted(set(percent)) and len(percent) == 11 and percent[-2:] == [50, 87.5]
+    assert feedback.setProgressText.call_count == 3
+
+
 @pytest.mark.parametrize(
     ("script", "message"),
     [
