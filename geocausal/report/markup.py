@@ -32,3 +32,17 @@ def table(caption: str, header: Sequence[str], rows: Iterable[Sequence[str]], ki
     )
     parts = tag("caption", caption), tag("thead", head), tag("tbody", *body)
     return tag("div", tag("table", *parts, class_=kind), class_="table")
+
+
+def section(heading: str, *content: Html) -> Html:
+    """Make a section under a heading."""
+    return tag("section", tag("h2", heading), *content)
+
+
+def cards(entries: Iterable[tuple[str, str, str]]) -> Html:
+    """Set out a few large figures, each between its label and a remark."""
+    parts = (
+        tag("div", tag("dt", label), tag("dd", tag("b", value), tag("small", remark)))
+        for label, value, remark in entries
+    )
+    return tag("dl", *parts, class_="counts")

@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
-import base64
-import io
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import matplotlib.style
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 import geocausal
 from geocausal import summary
 from geocausal.diagnostics import Finding, diagnose
 from geocausal.errors import InputError
 from geocausal.files.atomic import replacing
-from geocausal.plots import Plots, canvas
+from geocausal.plots import Plots
 from geocausal.plots.basemap import map_size
 from geocausal.report import wording
-from geocausal.report.markup import Html, bullets, table, tag
+from geocausal.report.answer import answer
+from geocausal.report.figures import figure
+from geocausal.report.markup import Html, bullets, cards, section, table, tag
+from geocausal.report.roll_out import roll_out
 from geocausal.report.style import STYLE
+from geocausal.results.assumptions import assumptions
 from geocausal.results.estimate import Estimate
 from geocausal.results.tables import cell_table
 
@@ -33,8 +33,7 @@ if TYPE_CHECKING:
 _TITLE = "The effect of the policy"
 _NO_REQUESTS = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _LISTED_CELLS = 10
-_DPI = 200
-_VERDICTS = {
+_STATUSES = {
     "ok": ("Passed", "passed"),
     "problem": ("Concern", "concern"),
     "not run": ("Not run", "skipped"),
@@ -56,7 +55,7 @@ def write_report(
 
 
 def _page(fit: Fit, title: str, placebos: bool) -> str:
-    findings = list(diagnose(fit, placebos=placebos, seed=0))
+    findings = diagnose(fit, placebos=placebos, seed=0)
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -69,10 +68,12 @@ def _page(fit: Fit, title: str, placebos: bool) -> str:
     main = tag(
         "main",
         tag("h1", title, dir="auto"),
-        _answer(fit, findings, placebos),
+        answer(fit, findings.verdict, placebos),
+        _assumptions(fit),
+        _background(fit),
+        roll_out(fit),
         _where(fit),
         _when(fit),
-        _assumptions(fit),
         _findings(fit, findings),
         _settings(fit),
     )
@@ -80,69 +81,67 @@ def _page(fit: Fit, title: str, placebos: bool) -> str:
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
 
 
-def _answer(fit: Fit, findings: Sequence[Finding], placebos: bool) -> Html:
-    effect, treated, untreated = fit.daite(), fit.expected_count(), fit.expected_count("none")
-    doubts = wording.doubts(fit, findings)
-    sentence = wording.answer(effect, converged=fit.converged, doubted=bool(doubts))
-    kind = "answer doubted" if doubts or not fit.converged else "answer"
-    caveats = doubts + wording.gaps(findings, placebos=placebos)
+def _assumptions(fit: Fit) -> Html:
+    claims = wording.assumptions(fit)
+    items = [tag("li", tag("b", claim), " ", more) for claim, more in claims.items()]
+    items += [tag("li", tag("b", "In this study:"), " ", more) for more in assumptions(fit.state)]
+    lead = "The estimate is the policy's effect only if these hold. Data cannot prove them."
+    return section("What the answer rests on", tag("p", lead), tag("ol", *items))
 
-    def count(label: str, value: str, remark: str) -> Html:
-        return tag("div", tag("dt", label), tag("dd", tag("b", value), tag("small", remark)))
 
-    def expected(label: str, e: Estimate) -> Html:
-        value, lower, upper = (wording.figure(e, max(x, 0)) for x in (e.value, e.lower, e.upper))
-        return count(label, value, f"95% interval: {lower} to {upper}")
-
-    counts = (
-        count(
-            "Events seen", f"{fit.state.study.observed_counts.sum():,}", "since the policy began"
-        ),
-        expected("Expected with the policy", treated),
-        expected("Expected without it", untreated),
-    )
-    return tag(
-        "section",
-        tag("div", tag("p", sentence), bullets(caveats), class_=kind),
-        tag("p", wording.scope(fit, effect, untreated)),
-        tag("dl", *counts, class_="counts"),
-        tag(
-            "p",
-            "The effect is the difference between the two expected counts, before rounding. A 95% "
-            "interval is the range that the data leave plausible if the assumptions below hold. "
-            "It does not allow for their being wrong.",
-        ),
-    )
+def _background(fit: Fit) -> Html:
+    draw, size = Plots(fit).background, map_size(fit.state.study)
+    if fit.state.solution.theta.levels is not None:
+        levels = (
+            "Lasting differences between the cells, policy aside. Orange cells have more events "
+            "than is usual for their size, and for any population or covariates in the model."
+        )
+        curve = (
+            "Rises and falls that all cells share. These are not counted as the policy's effect."
+        )
+        content = [
+            figure(partial(draw, "levels"), levels, size),
+            figure(partial(draw, "curve"), curve),
+        ]
+    elif wording.is_even(fit):
+        return Html()
+    else:
+        content = [figure(draw, "The fitted rate of these events, with the policy in force.", size)]
+    return section("The events that arise on their own", *content)
 
 
 def _where(fit: Fit) -> Html:
-    size = map_size(fit.state.study)
+    size, plot = map_size(fit.state.study), Plots(fit)
     content = [
-        _figure(
-            Plots(fit).effects,
-            size,
+        figure(
+            plot.effects,
             "The effect on each cell. Blue means fewer events than without the policy, and red "
             "more. Where a cell is hatched, the data do not settle which.",
+            size,
+        ),
+        figure(
+            partial(plot.effects, "pct"),
+            "The same in per cent, which does not favour the cells with many events.",
+            size,
         ),
         _largest_effects(fit),
-        tag("p", wording.parts(fit)),
     ]
+    displaces = fit.state.study.catalogue.setting.schedule.neighbours is not None
+    if not displaces:  # Otherwise the section on the roll-out has the parts.
+        content.append(tag("p", wording.parts(fit)))
+    if fit.model.channels or fit.model.disperses or displaces:
+        caption = (
+            "Each arrow runs from a treated cell to another cell whose count it changes. Wider "
+            "arrows are larger changes."
+        )
+        content.append(figure(plot.spillover, caption, (size[0], size[1] + 0.2)))
     if fit.model.channels or fit.model.disperses:
-        content += [
-            _figure(
-                Plots(fit).spillover,
-                (size[0], size[1] + 0.2),
-                "Each arrow runs from a treated cell to another cell whose count it changes. "
-                "Wider arrows are larger changes.",
-            ),
-            _figure(
-                Plots(fit).events,
-                size,
-                "Each dot is an event. Orange ones most likely follow the policy's pattern of "
-                "events and blue ones the pattern without it, on whichever side of a border.",
-            ),
-        ]
-    return _section("Where", *content)
+        caption = (
+            "Each dot is an event. Orange ones most likely follow the policy's pattern of events "
+            "and blue ones the pattern without it, on whichever side of a border."
+        )
+        content.append(figure(plot.events, caption, size))
+    return section("Where", *content)
 
 
 def _largest_effects(fit: Fit) -> Html:
@@ -164,42 +163,54 @@ def _largest_effects(fit: Fit) -> Html:
 
 
 def _when(fit: Fit) -> Html:
+    def expected(label: str, e: Estimate) -> tuple[str, str, str]:
+        value, lower, upper = (wording.figure(e, max(x, 0)) for x in (e.value, e.lower, e.upper))
+        return label, value, f"95% interval: {lower} to {upper}"
+
+    study = fit.state.study
+    counts = [
+        ("Events seen", f"{study.observed_counts.sum():,}", "since the policy began"),
+        expected("Expected with the policy", fit.expected_count()),
+        expected("Expected without it", fit.expected_count("none")),
+    ]
     caption = (
         "The gap between the two expected counts is the effect. Their errors are linked, so the "
         "bands can overlap even where the effect is clear."
     )
-    return _section("When", _figure(Plots(fit).cumulative, canvas.CHART_SIZE, caption))
-
-
-def _assumptions(fit: Fit) -> Html:
-    items = (
-        tag("li", tag("b", claim), " ", more) for claim, more in wording.assumptions(fit).items()
-    )
-    lead = "The estimate is the policy's effect only if these hold. Data cannot prove them."
-    return _section("What the answer rests on", tag("p", lead), tag("ol", *items))
+    content = [cards(counts), figure(Plots(fit).cumulative, caption)]
+    setting = study.catalogue.setting
+    if setting.field.flexible or np.ptp(setting.schedule.start):
+        caption = (
+            "Each treated cell is counted from its own start. Hollow points come before it, and "
+            "should lie near zero: a small p-value says that the treated cells were already "
+            "parting from the others."
+        )
+        content.append(figure(Plots(fit).event_study, caption))
+    return section("When", *content)
 
 
 def _findings(fit: Fit, findings: Sequence[Finding]) -> Html:
     def entry(finding: Finding) -> Html:
-        message = finding.message.replace("(p = ", "(p\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
-        text = [tag("h3", wording.topic(finding)), tag("p", message)]
+        text = [tag("h3", wording.topic(finding)), tag("p", wording.unbroken(finding.message))]
         if finding.advice:
             text.append(tag("p", tag("i", "For the analyst: "), finding.advice))
-        word, kind = _VERDICTS[finding.status]
+        word, kind = ("Serious", "serious") if finding.serious else _STATUSES[finding.status]
         return tag("div", tag("b", word), tag("div", *text), class_=f"finding {kind}")
 
     lead = (
-        "Each check looks for one way in which the model could mislead. Passing does not prove "
-        "the model right, and now and then a sound model raises a concern by chance. A test "
-        "raises one when its p-value is 0.01 or less."
+        "Each check looks for one way in which the model could mislead. A test raises a concern "
+        "when its p-value is 0.01 or less, and real events nearly always raise some. The verdict "
+        "warns only of serious ones, which could move the effect by much of its interval. Passing "
+        "does not prove the model right."
     )
-    notes = summary.notes(fit)
+    stated = assumptions(fit.state)
+    notes = [note for note in summary.notes(fit) if note not in stated]
     remarks = (
         [tag("h3", "Notes on the fit and the data", class_="notes"), bullets(notes)]
         if notes
         else []
     )
-    return _section("What the checks found", tag("p", lead), *map(entry, findings), *remarks)
+    return section("What the checks found", tag("p", lead), *map(entry, findings), *remarks)
 
 
 def _settings(fit: Fit) -> Html:
@@ -209,31 +220,11 @@ def _settings(fit: Fit) -> Html:
         settings["Control process"] = "estimated before treatment, and then held"
     if spec.options:
         settings["Options"] = ", ".join(f"{k}={v}" for k, v in spec.options.items())
-    settings |= {"Intervals": "delta method", "Seed": str(spec.seed)}
+    settings["Seed"] = str(spec.seed)
     parameters = summary.parameter_table(fit).drop(columns="se")
     header = ["Name", "Estimate", "95% interval", "Meaning"]
-    uniform = wording.is_even(fit)
-    caption = "The fitted rate at which events arise on their own, with the policy in force."
-    return _section(
+    return section(
         "Settings",
         table("The study", ["Setting", "Value"], settings.items(), "settings"),
         table("The parameters", header, parameters.itertuples(), "parameters"),
-        Html() if uniform else _figure(Plots(fit).background, map_size(fit.state.study), caption),
     )
-
-
-def _section(heading: str, *content: Html) -> Html:
-    return tag("section", tag("h2", heading), *content)
-
-
-def _figure(draw: Callable[..., Axes], size: tuple[float, float], caption: str) -> Html:
-    """Embed a picture, drawn without pyplot and whatever the user's style."""
-    png = io.BytesIO()
-    with matplotlib.style.context(["default", {"font.size": 11}]):
-        figure = Figure(figsize=size, layout=canvas.LAYOUT)
-        title = draw(ax=figure.subplots()).get_title()
-        figure.savefig(
-            png, format="png", dpi=_DPI, bbox_inches="tight", metadata={"Software": None}
-        )
-    source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
-    return tag("figure", tag("img", src=source, alt=title), tag("figcaption", caption))

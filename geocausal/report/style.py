@@ -16,7 +16,10 @@ li { margin: .4rem 0; }
 ul, ol { padding-left: 1.4rem; }
 .answer { padding: 1rem 1.25rem; border-left: 5px solid var(--blue); background: #eef5fa; }
 .answer.doubted { border-color: var(--warn); background: #fdf3ea; }
-.answer p { margin: 0; font-size: 1.3rem; font-weight: 600; line-height: 1.35; }
+.answer p { margin: .6rem 0 0; }
+.answer .verdict { margin: 0; padding-bottom: .6rem; border-bottom: 1px solid #00000026; }
+.answer.doubted .verdict b { color: var(--warn); }
+.answer .headline { font-size: 1.3rem; font-weight: 600; line-height: 1.35; }
 .answer ul { margin: .6rem 0 0; }
 .counts { display: grid; grid-template-columns: repeat(3, 1fr); gap: 1rem; margin: 1.5rem 0; }
 .counts div { padding-top: .5rem; border-top: 2px solid var(--rule); min-width: 0; }
@@ -33,21 +36,24 @@ th, td { padding: .3rem .5rem; border-bottom: 1px solid var(--rule); text-align:
 thead th { color: var(--soft); vertical-align: bottom; }
 tbody th { font-weight: 500; }
 th:first-child { padding-left: 0; }
-.cells tbody th, .settings td { overflow-wrap: anywhere; }
+.cells tbody th, .numbers tbody th, .settings td { overflow-wrap: anywhere; }
 .cells tbody th { min-width: 7.5em; }
-.cells tr > :nth-child(n+3), .parameters tr > :nth-child(2) { text-align: right; }
+.cells tr > :nth-child(n+3), .parameters tr > :nth-child(2), .numbers tr > :nth-child(n+2) {
+  text-align: right; }
+.sum tbody tr:last-child > * { font-weight: 700; }
 .finding { display: grid; grid-template-columns: 5.5rem minmax(0, 1fr); padding: .6rem 0;
   border-top: 1px solid var(--rule); }
 .finding p { margin: .15rem 0 0; font-size: .95rem; }
 .finding > b { color: var(--blue); }
-.finding.concern > b { color: var(--warn); }
+.finding.concern > b { color: var(--ink); }
+.finding.serious > b { color: var(--warn); }
 .finding.skipped > b { color: var(--soft); }
 footer { margin-top: 2rem; }
 figure, tr, li, .answer, .counts, .finding, .table { break-inside: avoid; }
 @media screen and (max-width: 34rem) {
   body { padding: 1.25rem .75rem; }
   h1 { font-size: 1.5rem; }
-  .answer p { font-size: 1.1rem; }
+  .answer .headline { font-size: 1.1rem; }
   .counts, .finding { grid-template-columns: minmax(0, 1fr); }
   table { font-size: .78rem; }
   th, td { padding: .3rem .25rem; }

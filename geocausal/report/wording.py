@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +15,11 @@ if TYPE_CHECKING:
 
 _TOPICS = {
     "convergence": "Convergence of the fit",
+    "total": "Events expected against events seen",
+    "did": "Agreement with the plain counts",
+    "earlier trends": "Trends before the policy",
+    "levels": "Lasting differences between cells",
+    "jump": "An effect that any treatment would bring",
     "starts": "Agreement between starting points",
     "identification": "Enough data for the model",
     "stability": "Whether chains of events die out",
@@ -37,46 +42,79 @@ _METHODS = {
 }
 
 
-def figure(estimate: Estimate, number: float) -> str:
+def figure(estimate: Estimate, number: float, unit: str = "") -> str:
     """Round a number to an estimate's precision, but never to zero if it is not."""
-    text = estimate.rounded(number)
+    text = f"{number:z,.0f}" if unit == "%" and estimate.se >= 1 else estimate.rounded(number)
     if number and not text.strip("0."):
         text = f"{number:.1g}"
-    return text.replace("-", "−")
+    return text.replace("-", "−") + unit
 
 
-def change(estimate: Estimate, number: float) -> str:
+def signed(estimate: Estimate, number: float, unit: str = "") -> str:
+    """Write a change with its sign."""
+    return "+" * bool(number > 0) + figure(estimate, number, unit)
+
+
+def span(estimate: Estimate, unit: str = "") -> str:
+    """Write the ends of a change's interval, with their signs."""
+    if not np.isfinite([estimate.lower, estimate.upper]).all():
+        return "unknown"
+    return f"{signed(estimate, estimate.lower, unit)} to {signed(estimate, estimate.upper, unit)}"
+
+
+def change(estimate: Estimate, number: float, unit: str = "") -> str:
     """Write a change as so many fewer or more."""
-    return f"{figure(estimate, abs(number))} {'fewer' if number < 0 else 'more'}" if number else "0"
+    if not number:
+        return f"0{unit}"
+    return f"{figure(estimate, abs(number), unit)} {'fewer' if number < 0 else 'more'}"
 
 
-def interval(estimate: Estimate) -> str:
+def interval(estimate: Estimate, unit: str = "") -> str:
     """Write the interval of a change."""
     lower, upper = estimate.lower, estimate.upper
     if not np.isfinite([lower, upper]).all():
         return "no interval could be computed"
     if lower <= 0 <= upper:
-        return f"95% interval: {change(estimate, lower)} to {change(estimate, upper)}"
+        return f"95% interval: {change(estimate, lower, unit)} to {change(estimate, upper, unit)}"
     near, far = sorted((lower, upper), key=abs)
-    return f"95% interval: {figure(estimate, abs(near))} to {change(estimate, far)}"
+    return f"95% interval: {figure(estimate, abs(near), unit)} to {change(estimate, far, unit)}"
 
 
-def answer(effect: Estimate, *, converged: bool, doubted: bool) -> str:
-    """State the effect in one sentence, which claims no more than the fit can bear."""
-    size = f"{change(effect, effect.value)} events ({interval(effect)})"
+def answer(percent: Estimate, effect: Estimate, *, converged: bool, doubted: bool) -> list[str]:
+    """State the change in the treated cells and in all, claiming no more than the fit bears."""
+    total = f"{change(effect, effect.value)} events ({interval(effect)})"
+    if not np.isfinite(percent.value):
+        return [_claim(total, _is_clear(effect), converged, doubted)]
+    size = f"{change(percent, percent.value, '%')} events in the treated cells"
+    unsure = "" if _is_clear(effect) else ", so the data do not show whether their total changed"
+    return [
+        _claim(f"{size} ({interval(percent, '%')})", _is_clear(percent), converged, doubted),
+        f"For all the cells together, the estimate is {total}{unsure}.",
+    ]
+
+
+def _is_clear(estimate: Estimate) -> bool:
+    return estimate.lower > 0 or estimate.upper < 0
+
+
+def _claim(size: str, clear: bool, converged: bool, doubted: bool) -> str:
     if not converged:
         return (
             f"There is no reliable answer, because the fit did not converge: it stopped at {size}."
         )
-    if not (effect.lower > 0 or effect.upper < 0):
+    if not clear:
         doubt = ", and there are reasons to doubt even that" if doubted else ""
         return (
-            "The data do not show whether the policy changed the number of events: the estimate "
-            f"is {size}{doubt}."
+            f"The data do not show whether the policy had an effect: the estimate is {size}{doubt}."
         )
     if doubted:
         return f"The model puts the policy's effect at {size}, but there are reasons to doubt it."
     return f"If the assumptions below hold, the policy led to {size}."
+
+
+def unbroken(text: str) -> str:
+    """Keep each p-value on one line."""
+    return re.sub(r"\(p (\S+) ", "(p\N{NO-BREAK SPACE}\\1\N{NO-BREAK SPACE}", text)
 
 
 def topic(finding: Finding) -> str:
@@ -84,26 +122,9 @@ def topic(finding: Finding) -> str:
     return _TOPICS.get(finding.name, finding.name.capitalize())
 
 
-def gaps(findings: Sequence[Finding], *, placebos: bool) -> list[str]:
-    """Say which checks were not made."""
-    skipped = [finding for finding in findings if finding.status == "not run"]
-    found = [f"Could not be checked: {_topics(skipped)}."] if skipped else []
-    if not placebos:
-        found.append("The checks that refit the model, such as a placebo date, were left out.")
-    return found
-
-
-def doubts(fit: Fit, findings: Sequence[Finding]) -> list[str]:
-    """List the reasons to doubt the answer."""
-    ran = [finding for finding in findings if finding.status != "not run"]
-    failed, found = [finding for finding in ran if not finding.ok], []
-    if failed:
-        verb = "raises" if len(failed) == 1 else "raise"
-        found.append(f"{len(failed)} of {len(ran)} checks {verb} a concern: {_topics(failed)}.")
-    if fit.spectral_radius >= 1:
-        found.append("In this model, chains of events need not die out, so counts can run away.")
-    if fit.state.solution.cut_short:
-        found.append("Events seem to trigger others further away, or later, than the model allows.")
+def doubts(fit: Fit) -> list[str]:
+    """List the reasons to doubt the answer that lie in how it was made, and in no check."""
+    found = []
     if fit.method in _METHODS:
         found.append(_METHODS[fit.method])
     if not fit.state.solution.theta.free:
@@ -113,20 +134,15 @@ def doubts(fit: Fit, findings: Sequence[Finding]) -> list[str]:
     return found
 
 
-def scope(fit: Fit, effect: Estimate, untreated: Estimate) -> str:
+def scope(fit: Fit) -> str:
     """Say what the answer covers."""
     setting, clock = fit.state.study.catalogue.setting, fit.state.study.clock
     start = ("" if clock.dated else "time ") + clock.text(setting.treatment_time)
-    text = (
+    return (
         f"The policy applied in {setting.treated.sum():,} of {len(setting.treated):,} areas, "
-        f"called cells here. The estimate covers all the cells, from {start} to "
-        f"{clock.text(setting.end)}, and compares the policy with no policy."
+        "called cells here. The estimates compare it with no policy: in the treated cells while "
+        f"they were treated, and in all cells from {start} to {clock.text(setting.end)}."
     )
-    if fit.converged and (effect.lower > 0 or effect.upper < 0) and untreated.value > 0:
-        share = 100 * abs(effect.value) / untreated.value
-        direction = "fall" if effect.value < 0 else "rise"
-        text += f" It amounts to a {direction} of about {float(f'{share:.2g}'):,g}%."
-    return text
 
 
 def parts(fit: Fit) -> str:
@@ -145,37 +161,32 @@ def parts(fit: Fit) -> str:
 def assumptions(fit: Fit) -> dict[str, str]:
     """List what must be true for the estimate to be the policy's effect."""
     setting, model = fit.state.study.catalogue.setting, fit.model
-    field = setting.field
     if model.channels:
         process = "Some events arise on their own, and each event can trigger more nearby. "
         process += {
             False: "A chain of events stays treated or untreated, as it began, across any border.",
             True: "Treated and untreated events can each trigger the other kind.",
             "local": "A chain of events can take on the status of a cell that it enters.",
-        }[model.cross]
+            "shared": "The policy changes how often such chains begin, and not how they spread.",
+        }["shared" if model.triggering == "shared" else model.cross]
     else:
         process = "Events arise independently, and none triggers another."
         process += " Each is seen some way from where it arose." * model.disperses
-    in_time = "is steady over time"
-    if field.temporal:
-        names = dict.fromkeys("season" if c.kind == "sine" else c.name for c in field.temporal)
-        in_time = f"changes over time only with these terms: {', '.join(names)}"
-    if setting.own_rate:
-        in_time += ", apart from one shift in all cells when the policy began"
-    in_space = (
-        "is the same everywhere" if is_even(fit) else "follows the pattern shown under Settings"
-    )
     return {
         "The model describes the events.": f"{process} What would have happened without the "
         "policy was never seen, and is worked out from this model.",
         "Nothing else changed with the policy.": "Policy aside, the rate at which events arise on "
-        f"their own {in_time}. Any other change that struck the treated cells is counted as the "
-        "policy's effect.",
-        "Treated and untreated cells are comparable.": f"Policy aside, that rate {in_space}. "
+        f"their own {_in_time(fit)}. Any other change that struck the treated cells is counted as "
+        "the policy's effect.",
+        "Treated and untreated cells are comparable.": f"Policy aside, that rate {_in_space(fit)}. "
         "If cells were chosen for a reason that the model lacks, such as a passing surge, the "
         "estimate is biased.",
-        "The policy began on time, and works alike everywhere.": "Nobody acted on it in advance, "
-        "and it would work in the same way whichever cells were treated.",
+        "The policy began on time, and stayed in its cells.": "Nobody acted on it in advance. "
+        + (
+            "It pushed no events into untreated cells."
+            if setting.schedule.neighbours is None
+            else "It pushed events no further than the neighbours of treated cells."
+        ),
         "Events were recorded alike throughout.": "A change in detection or reporting looks like "
         "a change in events. Events outside the cells play no part.",
         "The cells were drawn without regard to the events.": "Effects by cell depend on where "
@@ -189,5 +200,18 @@ def is_even(fit: Fit) -> bool:
     return field.mixture is None and not field.spatial and np.ptp(field.level) == 0
 
 
-def _topics(findings: Sequence[Finding]) -> str:
-    return "; ".join(topic(finding).lower() for finding in findings)
+def _in_time(fit: Fit) -> str:
+    setting = fit.state.study.catalogue.setting
+    if setting.field.flexible:
+        return "rises and falls in the same proportion in all cells"
+    text = "is steady over time"
+    if terms := setting.field.temporal:
+        names = dict.fromkeys("season" if c.kind == "sine" else c.name for c in terms)
+        text = f"changes over time only with these terms: {', '.join(names)}"
+    return text + ", apart from one shift in all cells when the policy began" * setting.own_rate
+
+
+def _in_space(fit: Fit) -> str:
+    if fit.state.study.catalogue.setting.field.flexible:
+        return "may differ from cell to cell, but by lasting amounts"
+    return "is the same everywhere" if is_even(fit) else "follows the pattern shown below"
