@@ -180,7 +180,7 @@ class Basemap:
     def finish(self, note: str = "") -> Axes:
         """Draw the borders, and the legend under a note."""
         self.borders()
-        canvas.legend_below(self.ax, self._keys, note=note, columns=3)
+        canvas.legend_below(self.ax, self._keys, note=note)
         return self.ax
 
     def _scale_bar(self, x: float, y: float) -> None:

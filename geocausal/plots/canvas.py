@@ -28,6 +28,7 @@ CHART_SIZE = (WIDTH, 4.4)
 LAYOUT: Final = "compressed"
 #: More dates than this are marked on the axis alone.
 _MOST_RULES = 16
+_MOST_COLUMNS = 3
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = CHART_SIZE) -> Axes:
@@ -82,19 +83,19 @@ def as_text(text: str) -> dict[str, Any]:
     return {"parse_math": False, "usetex": False, "fontfamily": families}
 
 
-def legend_below(
-    ax: Axes, handles: Sequence[Artist] | None = None, *, note: str = "", columns: int = 3
-) -> None:
+def legend_below(ax: Axes, handles: Sequence[Artist] | None = None, *, note: str = "") -> None:
     """Put a legend under the axes and their labels, where it hides nothing."""
     figure: Any = ax.figure
     drop = (3.4 if ax.get_xlabel() else 2.0) * rcParams["font.size"] if ax.axison else 0
+    handles = ax.get_legend_handles_labels()[0] if handles is None else handles
+    rows = max(-(-len(handles) // _MOST_COLUMNS), 1)
     ax.legend(
-        handles=ax.get_legend_handles_labels()[0] if handles is None else handles,
+        handles=handles,
         title=note or None,
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         bbox_transform=offset_copy(ax.transAxes, figure.figure, y=-drop, units="points"),
-        ncols=columns,
+        ncols=max(-(-len(handles) // rows), 1),
         frameon=False,
         fontsize="small",
         title_fontsize="small",

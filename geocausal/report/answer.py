@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from geocausal.fit import Fit
 
 _GAP = {
-    "spillover": "Spillover: the policy also changed the cells that serve for comparison",
+    "spillover": "Spillover: the effect on the cells that serve for comparison",
     "carry_over": "Carry-over: events set off before the policy, which it could not change",
     "uncompared": "Times at which no cell is left to compare with",
     "unexplained": "Chance, and whatever else the model does not explain",

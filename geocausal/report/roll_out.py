@@ -76,7 +76,7 @@ def _arms(fit: Fit) -> Html:
         )
         rows.append([str(arm.Index), f"{arm.cells:,}", *figures])
     header = ["Kind", "Cells", "Change in its cells", "Events, in all cells"]
-    return table("Each kind of treatment, with 95% intervals", header, rows, "numbers")
+    return table("Each kind alone, against no policy, with 95% intervals", header, rows, "numbers")
 
 
 def _displacement(fit: Fit) -> list[Html]:

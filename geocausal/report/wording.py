@@ -181,7 +181,7 @@ def assumptions(fit: Fit) -> dict[str, str]:
         "Treated and untreated cells are comparable.": f"Policy aside, that rate {_in_space(fit)}. "
         "If cells were chosen for a reason that the model lacks, such as a passing surge, the "
         "estimate is biased.",
-        "The policy began on time, and stayed in its cells.": "Nobody acted on it in advance. "
+        "The policy acted when and where it is said to.": "Nobody acted on it in advance. "
         + (
             "It pushed no events into untreated cells."
             if setting.schedule.neighbours is None

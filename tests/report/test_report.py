@@ -4,9 +4,11 @@ import base64
 import io
 import re
 from dataclasses import replace
+from html import escape
 from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -15,11 +17,18 @@ import geocausal
 from geocausal import Estimate, FileError, Fit, InputError, LogLinear, Poisson
 from geocausal.report import wording
 
-from studies import PERIOD, SMALL, grid
+from studies import PERIOD, SMALL, UNIFORM, grid
 
 AWKWARD = '</title><script>alert(1)</script> <img src=x> & "b" $\\frac{ Київ 東京'
 
 pytestmark = pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_pictures():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("geocausal.report.figures._DPI", 40)
+        yield
 
 
 class Page(HTMLParser):
@@ -30,6 +39,12 @@ class Page(HTMLParser):
         self.text = " ".join(self.texts).replace("\N{NO-BREAK SPACE}", " ")
         self.answer = re.search(r'<div class="answer.*?</div>', self.source)[0]
         self.images = [attributes for name, attributes in self.tags if name == "img"]
+
+    def row(self, name):
+        """Return the numbers in the table's row of that name."""
+        cells = re.search(f'"auto">{re.escape(escape(name))}[^<]*</th>(.*?)</tr>', self.source)[1]
+        numbers = re.findall(r"[-\d.]+", cells.replace("−", "-").replace(",", ""))
+        return [float(number) for number in numbers]
 
     def handle_starttag(self, tag, attrs):
         self.tags.append((tag, dict(attrs)))
@@ -66,13 +81,16 @@ def trending():
     events = geocausal.simulate(
         cells, params=params, model=Poisson(), background=LogLinear(trend=True), **PERIOD
     )
-    return events.ppcausal.fit(cells, model=Poisson(), paths=2**12, **PERIOD)
+    return events.ppcausal.fit(cells, model=Poisson(), paths=2**12, **PERIOD, **UNIFORM)
 
 
 def test_the_page_holds_the_answer_the_findings_and_the_settings(fit, page):
-    effect = fit.daite()
-    sentence = f"{-effect.value:.0f} fewer events (95% interval: {-effect.upper:.0f} to "
-    assert sentence + f"{-effect.lower:.0f} fewer)" in page.answer
+    effect, change = fit.daite(), fit.percent_change()
+    verdict = fit.diagnose(placebos=False).verdict.text
+    assert page.text.index(verdict) < page.text.index(f"{-change.value:.0f}% fewer events")
+    assert f"{change.lower:+.0f}% to {change.upper:+.0f}%".replace("-", "−") in page.text
+    assert f"{-effect.value:.0f} fewer events (95% interval: " in page.answer
+    assert "Few cells with events" in page.text.split("What the checks found")[0]
     for finding in fit.diagnose(placebos=False):
         assert finding.message in page.text
     assert "placebo date, were left out" in page.answer
@@ -81,11 +99,46 @@ def test_the_page_holds_the_answer_the_findings_and_the_settings(fit, page):
     assert geocausal.__version__ in page.texts[-2]
 
 
+def test_the_plain_counts_lead_to_the_models_effect(fit, page):
+    study = fit.state.study
+    treated = study.cells["treated"][study.events["cell"]].to_numpy()
+    counts = pd.crosstab(treated, study.events["time"] > 30)
+    assert [page.row("Untreated"), page.row("Treated")] == counts.to_numpy().tolist()
+    steps = [page.row(name)[0] for name in ("Difference-in", "Spillover", "Carry-over", "Chance")]
+    assert steps[0] == pytest.approx(fit.checks.did().value, abs=0.5)
+    assert sum(steps) == pytest.approx(fit.daite().value, abs=2)
+
+
+def test_a_roll_out_gets_its_schedule_arms_doses_and_displacement(tmp_path):
+    cells = grid(4).drop(columns="treated")
+    cells["began"] = pd.Series({"c0": 30, "c5": 30, "c10": 50, "c15": 50})
+    cells["ended"] = pd.Series({"c0": 80})
+    cells["kind"] = pd.Series({"c0": AWKWARD, "c5": "patrol", "c10": AWKWARD, "c15": "patrol"})
+    cells["hours"] = pd.Series({"c0": 1, "c5": 2, "c10": 3, "c15": 1})
+    design = {"start": 0, "end": 100, "treatment_time": "began", "treatment_end": "ended"}
+    design |= {"arm": "kind", "dose": "hours", "displacement": True, "model": Poisson()}
+    params = {"mu_0": 40, "mu_1": 20, "arm_patrol": 0.3, "dose": -0.1, "displacement": 1.0}
+    events = geocausal.simulate(cells, params=params, **design)
+    fit = events.ppcausal.fit(cells, paths=2**12, **design)
+    page = report(fit, tmp_path, placebos=False)
+
+    assert (page.row("30"), page.row("50")) == ([80, 1], [2])
+    arm = fit.arm_effects().loc[AWKWARD]
+    columns = ["cells", "pct", "pct_lo", "pct_hi", "effect", "lower", "upper"]
+    assert page.row(AWKWARD) == pytest.approx(list(arm[columns]), abs=0.5)
+    assert "script" not in {name for name, _ in page.tags}
+    displaced = fit.decompose().loc["displaced", ["value", "lower", "upper"]]
+    assert page.row("Displaced") == pytest.approx(list(displaced), abs=0.5)
+    assert "events moved to the neighbours of treated cells." in page.text.split("By the model")[1]
+    drawn = {image["alt"] for image in page.images}
+    assert {"When treatment started", "Effect by dose", "Effect by time since the start"} <= drawn
+
+
 def test_the_page_asks_for_nothing_outside_itself(page):
     links = [a[key] for _, a in page.tags for key in ("src", "href") if key in a]
     assert all(link.startswith("data:") for link in links)
     assert not re.search(r"url\(|@import|https?://", page.source)
-    assert len(page.images) == 4
+    assert len(page.images) == 8
     for image in page.images:
         pixels = plt.imread(io.BytesIO(base64.b64decode(image["src"].split(",")[1])))
         assert pixels.std() > 0.05
@@ -117,7 +170,8 @@ def test_a_trend_that_passes_for_an_effect_is_doubted_at_the_top(trending, tmp_p
     assert trending.daite().upper < 0
     page = report(trending, tmp_path)
     assert "reasons to doubt" in page.answer
-    assert "drift over time" in page.answer
+    assert "Do not rely on this effect" in page.answer
+    assert page.texts[page.texts.index("Drift over time") - 1] == "Serious"
     assert "A pretend start date" in page.texts
     assert "led to" not in page.answer
     assert "nothing spills over" in page.text
@@ -130,13 +184,13 @@ def test_a_fit_that_did_not_converge_gives_no_answer(trending, tmp_path):
     page = report(fit, tmp_path, placebos=False)
     assert "no reliable answer" in page.answer
     assert "it ran out of rounds" in page.text
-    assert "It amounts to" not in page.text
+    assert "led to" not in page.answer
 
 
 def test_a_biased_method_is_a_reason_for_doubt(fit):
     naive = Fit(replace(fit.state, spec=replace(fit.state.spec, method="naive")))
-    assert wording.doubts(fit, []) == []
-    assert "biases the estimate" in wording.doubts(naive, [])[0]
+    assert wording.doubts(fit) == []
+    assert "biases the estimate" in wording.doubts(naive)[0]
 
 
 @pytest.mark.parametrize(
@@ -150,7 +204,16 @@ def test_a_biased_method_is_a_reason_for_doubt(fit):
     ],
 )
 def test_the_answer_in_words(effect, expected):
-    assert expected in wording.answer(estimate(*effect), converged=True, doubted=False)
+    no_percent = estimate(*[float("nan")] * 3)
+    (sentence,) = wording.answer(no_percent, estimate(*effect), converged=True, doubted=False)
+    assert expected in sentence
+
+
+def test_a_fall_in_the_treated_cells_is_not_passed_off_as_one_in_all():
+    change, effect = estimate(-21.2, -32, -8), estimate(-20, -70, 30)
+    first, second = wording.answer(change, effect, converged=True, doubted=False)
+    assert "led to 21% fewer events in the treated cells (95% interval: 8% to 32% fewer)" in first
+    assert "do not show whether their total changed" in second
 
 
 @given(st.floats(-1e6, 1e6), st.floats(1e-3, 1e6), st.booleans(), st.booleans())
@@ -158,7 +221,7 @@ def test_an_effect_is_claimed_only_when_nothing_speaks_against_it(
     value, margin, converged, doubted
 ):
     effect = estimate(value, value - margin, value + margin)
-    sentence = wording.answer(effect, converged=converged, doubted=doubted)
+    sentence, _ = wording.answer(effect, effect, converged=converged, doubted=doubted)
     assert ("led to" in sentence) == (converged and not doubted and abs(value) > margin)
 
 
