@@ -60,6 +60,8 @@ def allocation(study: Study, z: Allocation) -> Schedule:
                 f"A table as an allocation needs one of the columns {listing(_PARTS)}."
             )
         return _rescheduled(study, columns)
+    if isinstance(z, np.ndarray | range) and np.ndim(z) == 1:
+        z = np.asarray(z).tolist() if len(z) < len(names) else z
     if isinstance(z, set | frozenset | pd.Index) or _is_list_of_names(z, names):
         if unknown := [name for name in z if name not in names]:
             raise InputError(
@@ -78,7 +80,7 @@ def allocation(study: Study, z: Allocation) -> Schedule:
 def _is_list_of_names(z: Any, names: pd.Index) -> bool:
     if not isinstance(z, list | tuple) or any(isinstance(x, bool | np.bool_ | list) for x in z):
         return False
-    if len(z) == len(names) and is_treatment(pd.Series(z)):
+    if (len(z) == len(names) or len(set(map(str, z))) < len(z)) and is_treatment(pd.Series(z)):
         return False
     return all(x in names for x in z) or (len(z) < len(names) and not is_treatment(pd.Series(z)))
 
@@ -94,7 +96,8 @@ def _part(study: Study, values: pd.Series) -> str | None:
         and not is_treatment(values)
     ):
         return values.name
-    if observed.arms and read_arms(given).dropna().isin(observed.arms).all():
+    codes = observed.arms if is_treatment(given) else (*observed.arms, "0")
+    if observed.arms and read_arms(given).dropna().isin(codes).all():
         return "arm"
     numeric = given.dtype.kind in "fiu"
     if observed.doses and numeric and not _is_named(values, study.design.treatment_time):
@@ -125,12 +128,15 @@ def _rescheduled(study: Study, columns: dict[str, pd.Series]) -> Schedule:
                 f"the study does, on {clock.text(0)}. Give later dates, or fit a longer period."
             )
         treated = treated & np.isfinite(start)
+        if treated.any() and start.min() >= (end := study.catalogue.setting.end):
+            warn(f"The allocation starts after the study ends, on {clock.text(end)}.")
         start = np.where(treated, start, start.min() if treated.any() else z.first)
         z = replace(z, start=start, end=np.where(z.end > start, z.end, np.inf))
     if "end" in given:
         z = replace(z, end=elapsed_dates(given["end"], clock, "the allocation"))
     if "arm" in given:
         arms = read_arms(given["arm"])
+        arms = arms if "0" in z.arms else arms.mask(arms.isin(["0"]))
         if len(unknown := arms.dropna()[~arms.dropna().isin(z.arms)].unique()):
             known = f"its arms are {listing(z.arms)}" if z.arms else "it has no arms"
             raise InputError(f"The fit knows nothing of arm {listing(unknown)}: {known}.")
@@ -172,7 +178,8 @@ def allocations(study: Study, zs: Any) -> list[Schedule]:
     if isinstance(zs, str | pd.Series):
         zs = [zs]
     elif isinstance(zs, pd.DataFrame):
-        zs = [row for _, row in zs.iterrows()]
+        is_schedule = zs.columns.isin(_PARTS).any() and not zs.columns.isin(study.cells.index).all()
+        zs = [zs] if is_schedule else [row for _, row in zs.iterrows()]
     found = [allocation(study, z) for z in zs]
     if not found:
         raise InputError("The set of allocations is empty. Give at least one.")

@@ -15,7 +15,7 @@ from geocausal.study.columns import require_column
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition
 from geocausal.study.time.clock import Clock
-from geocausal.study.treatment import read_dates, read_treatment
+from geocausal.study.treatment import is_treatment, read_dates, read_treatment
 
 _NO_ARM = {"", "control", "untreated", "none"}
 _MOST_ARMS = 20
@@ -90,7 +90,7 @@ class ScheduleReader:
         arms = None if design.arm is None else self._column(design.arm, "arm")
         doses = None if design.dose is None else self._dose_table()
         start, end = self._dates("treatment_time"), self._dates("treatment_end")
-        treated = self._chosen(arms, doses) & np.isfinite(start)
+        treated = self._chosen(start, arms, doses) & np.isfinite(start)
         dated = one_date(design.treatment_time, self._cells, "treatment_time") is None
         if (wrong := treated & (end <= start)).any():
             k = np.argmax(wrong)
@@ -150,14 +150,20 @@ class ScheduleReader:
             return np.full(cells, self._clock.read(value, what))
         return elapsed_dates(self._column(value, what), self._clock, what)
 
-    def _chosen(self, arms: pd.Series | None, doses: tuple[Array, Array] | None) -> Array:
+    def _chosen(self, start: Array, arms: pd.Series | None, doses: tuple[Array, Array] | None) -> Array:
         """Return the cells that are to be treated, as far as anything but their dates says."""
         design, column = self._design, self._design.treatment
         if column == "treated":
             if one_date(design.treatment_time, self._cells, "treatment_time") is None:
+                self._note_contradictions(start)
                 return np.full(len(self._names), True)
             if column not in self._cells and arms is not None:
-                return read_arms(arms).notna().to_numpy()
+                if (zero := read_arms(arms).isin(["0"]).to_numpy()).any():
+                    self._note(
+                        f"Cells {self._list(zero)} have arm 0, and count as untreated. If it is a "
+                        "treatment, mark the treated cells in a column 'treated'."
+                    )
+                return read_arms(arms).notna().to_numpy() & ~zero
             if column not in self._cells and doses is not None:
                 return (np.nan_to_num(doses[0]) != 0).any(axis=1)
             if column not in self._cells:
@@ -167,6 +173,15 @@ class ScheduleReader:
                 )
         values = require_column(self._cells, column, "cells", "treatment")
         return read_treatment(values, f"column {column!r}")[self._partition.rows]
+
+    def _note_contradictions(self, start: Array) -> None:
+        if "treated" in self._cells and is_treatment(values := self._cells["treated"]):
+            marked = read_treatment(values, "column 'treated'")[self._partition.rows]
+            if (against := ~marked & (start < self._end)).any():
+                self.notes.append(
+                    f"Cells {self._list(against)} have a date, and count as treated, though the "
+                    "column 'treated' says otherwise. If they were not, leave their date blank."
+                )
 
     def _with_arms(self, schedule: Schedule, values: pd.Series) -> Schedule:
         arms, treated = read_arms(values), schedule.treated
@@ -182,6 +197,8 @@ class ScheduleReader:
                 f"There are {len(names):,} arms, and at most {_MOST_ARMS} can be told apart. Merge "
                 "some or, if they are amounts, give them as dose=."
             )
+        if len({name.casefold() for name in names}) < len(names):
+            self._note(f"Some arms differ only in case, and are kept apart: {listing(names)}.")
         arm = pd.Index(names, dtype=object).get_indexer(arms.astype(object)).clip(0)
         return replace(schedule, arm=arm.astype(np.int64), arms=names)
 

@@ -160,7 +160,7 @@ def test_local_cross_excitation_has_a_dtaite_that_simulation_confirms():
 
 @pytest.mark.parametrize("case", ["etas-cross", "local", "dispersal"])
 def test_gradients_match_finite_differences(case):
-    fit = known(case, paths=100_000) if case == "etas-cross" else known(case)
+    fit = known(case)
     descent, z = fit.state.measure.descent, treating(fit, [1, 0, 0, 1])
     theta = descent.theta.freeing(all_parameters(fit.model, descent.catalogue.setting))
 

@@ -29,7 +29,7 @@ def uneven(model=None, params=HALVED, period=PERIOD):
 
 
 def assert_finds_a_halving(fit):
-    """The background of the treated cells is halved, and nearly all offspring stay in their cell."""
+    """The treated background is halved, and nearly all offspring stay in their cell."""
     change = fit.percent_change()
     spread = change.se / (100 + change.value)
     assert fit.converged and spread < 0.25

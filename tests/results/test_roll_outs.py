@@ -53,6 +53,7 @@ def effect(cells):
     [
         ("observed", CELLS),
         (["c0", "c5"], CELLS.loc[["c0", "c5"]]),
+        (np.array(["c0", "c5"]), CELLS.loc[["c0", "c5"]]),
         ({"c2"}, CELLS.loc[["c2"]]),
         (CELLS.index[4:6], CELLS[4:6]),
         ([], CELLS[:0]),
@@ -86,6 +87,23 @@ def test_allocations_as_names_series_and_tables(poisson, given, same_as):
 def test_bad_allocations(poisson, given, message):
     with pytest.raises(InputError, match=message):
         poisson.daite(given)
+
+
+def test_cells_and_arms_that_are_named_by_numbers(poisson):
+    cells = CELLS.reset_index(drop=True).assign(code=[1, 0, 2, 0, 2, 1, 0, 0, 1])
+    study = {**ROLL_OUT, "model": Poisson(), "arm": "code", "paths": 2000}
+    fit = fit_uniform(poisson.state.study.events, cells, **study)
+    assert fit.daite(cells.code).value == fit.daite([0, 2, 4, 5, 8]).value == fit.daite().value
+    assert fit.daite([0, 1]) == fit.daite([1, 1, 0, 0, 0, 0, 0, 0, 0])
+    with pytest.raises(InputError, match="each of the 9 cells"):
+        fit.daite([1, 0, 1])
+
+
+def test_a_table_of_dates_is_one_allocation_and_late_dates_are_warned_of(poisson):
+    table = pd.DataFrame({"start": CELLS.began + 1})
+    assert poisson.taite(table) == poisson.aite(table) != poisson.aite()
+    with pytest.warns(GeocausalWarning, match="starts after the study ends"):
+        assert poisson.daite(CELLS.began.drop(["c0", "c5", "c8"]) + 20).value == 0
 
 
 def test_arms_doses_and_per_cent_in_closed_form(poisson):

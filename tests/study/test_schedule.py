@@ -1,5 +1,7 @@
 """Dates, arms, doses and graphs, as people give them."""
 
+import re
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -69,6 +71,20 @@ def test_ends_and_arms(events):
     np.testing.assert_array_equal(table.treated, CELLS.kind.notna())
 
 
+def test_an_arm_of_zero_is_no_treatment_unless_the_cell_is_said_to_be_treated(events):
+    cells = CELLS.assign(code=[1, 0, 2, 0, 2, 1, 0, 0, 1], treated=True)
+    with pytest.warns(GeocausalWarning, match="arm 0, and count as untreated"):
+        _, table = read(events, cells.drop(columns="treated"), arm="code", treatment_time=5)
+    np.testing.assert_array_equal(table.treated, cells.code > 0)
+    study, _ = read(events, cells, arm="code", treatment_time=5)
+    assert study.catalogue.setting.schedule.arms == ("0", "1", "2")
+
+
+def test_dates_that_contradict_the_column_of_treatment_are_noted(events):
+    study, table = read(events, CELLS.assign(treated=CELLS.began < 9))
+    assert table.treated["c5"] and any("'c5' have a date" in note for note in study.notes)
+
+
 def long_doses():
     table = changing_doses(CELLS).dropna().stack().rename_axis(["cell", "date"])
     return table.rename("hours").reset_index().sample(frac=1, random_state=0)
@@ -104,7 +120,7 @@ def test_a_graph_is_matched_by_name(events):
     )
     assert own == pytest.approx(given)
     other = type(graph).build_contiguity(grid(2), rook=True)
-    with pytest.raises(InputError, match="over other cells: it lacks .*c4"):
+    with pytest.raises(InputError, match=r"over other cells: it lacks .*c4"):
         read(events, displacement=other)
 
 
@@ -149,6 +165,7 @@ def test_bad_schedules(events, options, message):
 @pytest.mark.parametrize(
     ("options", "message", "start"),
     [
+        (with_values("kind", c2="B") | {"arm": "kind"}, "differ only in case", 7),
         (with_values("began", c2=20), "c2.* outside the study's period", np.nan),
         (with_values("began", c2=-3), "c2.* before the study's period", 0),
         (with_values("began", c2=np.nan) | {"treatment_end": CELLS.began + 3}, "no start", np.nan),
@@ -159,7 +176,7 @@ def test_a_study_that_is_still_valid_gets_a_notice(events, options, message, sta
     with pytest.warns(GeocausalWarning, match=message):
         study, table = read(events, **options)
     np.testing.assert_equal(table.start.where(table.treated)["c2"], start)
-    assert any("c2" in note for note in study.notes)
+    assert any(re.search(message, note) for note in study.notes)
 
 
 def test_an_arm_without_events(events):
