@@ -150,7 +150,9 @@ class ScheduleReader:
             return np.full(cells, self._clock.read(value, what))
         return elapsed_dates(self._column(value, what), self._clock, what)
 
-    def _chosen(self, start: Array, arms: pd.Series | None, doses: tuple[Array, Array] | None) -> Array:
+    def _chosen(
+        self, start: Array, arms: pd.Series | None, doses: tuple[Array, Array] | None
+    ) -> Array:
         """Return the cells that are to be treated, as far as anything but their dates says."""
         design, column = self._design, self._design.treatment
         if column == "treated":
