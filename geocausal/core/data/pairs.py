@@ -76,7 +76,8 @@ def _refusal(catalogue: Catalogue, support: Support, count: float, budget: float
         f"With max_lag={support.lag:.3g} and max_distance={support.distance:.3g}, the events form "
         f"about {count:,.0f} pairs of child and candidate parent, and the budget is "
         f"{budget:,.0f}. Give the model max_lag={fitting('lag', 1):g} or "
-        f"max_distance={fitting('distance', 2):g}, or raise max_pairs "
+        f"max_distance={fitting('distance', 2):g}, or set max_pairs to "
+        f"{2 * count:,.0f} "
         "(a pair takes 12 bytes, or 20 with cross-excitation)."
     )
 

@@ -134,10 +134,10 @@ def robust(
             levels = steps @ profile.follows.T + (profile.covariance @ level_scores.T).T
             jackknife = Spread(steps, levels, active - 1)
 
-    side = np.bincount(cluster, catalogue.setting.treated, count) > 0
-    table = np.array(
-        [np.bincount(2 * of_spell + timeline.after, x, 2 * count) for x in (seen, expected.value)]
-    ).reshape(2, count, 2)
+    side = np.arange(2 * count) % 2 == 1  # A cluster may have a part on each side.
+    entry = 2 * (2 * of_spell + catalogue.setting.treated[spells.cell]) + timeline.after
+    table = np.array([np.bincount(entry, x, 4 * count) for x in (seen, expected.value)])
+    table = table.reshape(2, 2 * count, 2)
     usable = table[0].sum(axis=1) >= _LEAST_EVENTS
     sizes = [int(np.count_nonzero(usable & (side == k))) for k in (True, False)]
     drift = None

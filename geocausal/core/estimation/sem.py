@@ -34,7 +34,7 @@ _SMALL_STEP = 0.3  # Standard errors. The step is still taken, and leaves an err
 _NEARBY = 0.6  # Standard errors, within which the draws of successive rounds are pooled.
 _BATCH_BYTES = 4e8
 #: A run may sweep each chain this often, or until it has read this many pairs, if that is later.
-_LEAST_SWEEPS, _MOST_PAIRS_READ = 500, 2.5e8
+_LEAST_SWEEPS, _MOST_PAIRS_READ = 250, 2.5e8
 
 
 @dataclass(frozen=True)

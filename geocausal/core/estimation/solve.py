@@ -106,7 +106,8 @@ def solve(
 def _run(method: Method, truncation: Truncation, theta: Theta, options: Options) -> Optimum:
     """Run an estimator, and again whenever its answer calls for a wider truncation."""
     optimum = method.estimate(truncation.likelihood, theta, options)
-    while truncation.widen(optimum.theta):
+    worth_repeating = options.rough or not method.maximises
+    while (worth_repeating or not optimum.failure) and truncation.widen(optimum.theta):
         if method.online:  # The labels stand: only the last fit is repeated.
             again = fit_labels(truncation.likelihood, optimum.theta, optimum.labels, options)
             last = again.rounds[-1]._replace(flips=optimum.rounds[-1].flips)

@@ -192,6 +192,8 @@ class Likelihood:
             if decay not in kernels:
                 volume = model.volume(theta, self.support, decay, candidates).take(spread)
                 kernels[decay] = model.height(theta, decay, marks, lag, distance2) / volume
+                if catalogue.setting.field.flexible and not distance2.all():
+                    kernels[decay] *= distance2 > 0  # Or it would shrink onto repeated addresses.
             g = model.productivity(theta, child, label, candidates).take(spread) * kernels[decay]
             if child != label and model.cross == "local":
                 g *= np.repeat(catalogue.status[rows] == child, np.diff(first))

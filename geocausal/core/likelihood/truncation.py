@@ -3,7 +3,7 @@
 import numpy as np
 
 from geocausal.core.data.catalogue import Catalogue
-from geocausal.core.data.pairs import estimate_pairs
+from geocausal.core.data.pairs import MAX_PAIRS, estimate_pairs
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.models import Model, Support
 from geocausal.core.numerics.parameters import Theta
@@ -13,6 +13,8 @@ from geocausal.errors import InputError
 #: Automatic truncation loses this many children per event, and is widened past five times that.
 TAIL = 1e-4
 _MOST_WIDENINGS = 4
+#: So many events, each with so many candidate parents, would take many minutes.
+_MANY_EVENTS, _MANY_PARENTS = 25_000, 250
 
 
 class Truncation:
@@ -40,9 +42,19 @@ class Truncation:
         if self._likelihood is None or self._likelihood.support != self.support:
             self._likelihood = None  # Free the old pairs first.
             self._likelihood = Likelihood(
-                self._catalogue, self._model, self.support, max_pairs=self._max_pairs
+                self._catalogue, self._model, self.support, max_pairs=self._budget
             )
         return self._likelihood
+
+    @property
+    def _budget(self) -> float:
+        """The pairs that are allowed. Left wholly to its defaults, a crowded study is refused."""
+        n, model = len(self._catalogue), self._model
+        chosen = any(getattr(model, name, None) for name in ("max_lag", "max_distance"))
+        by_default = self._catalogue.setting.field.flexible and self._max_pairs == MAX_PAIRS
+        if by_default and not chosen and n > _MANY_EVENTS:
+            return min(_MANY_PARENTS * n, MAX_PAIRS)
+        return self._max_pairs
 
     def trim(self, theta: Theta) -> None:
         """Truncate afresh, if that spares a good share of the pairs."""
