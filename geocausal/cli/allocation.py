@@ -44,11 +44,15 @@ def read_names(path: Path, cells: pd.Index, encoding: str | None = None) -> Arra
     if not path.is_file() or sources.format_of(path) != "text":
         raise InputError(f"{path} is no text file. List one cell's name in each line of one.")
     known = {loosely(str(cell)) for cell in cells}
-    names = [
-        line if loosely(line) in known else "\t".join(next(csv.reader([line], delimiter="\t")))
-        for line in map(str.strip, sources.read_text(path, encoding).splitlines())
-        if line
-    ]
+
+    def name_in(line: str) -> str:
+        """Undo what a spreadsheet adds, unless the line is a name as it stands."""
+        if loosely(line) in known:
+            return line
+        return "\t".join(next(csv.reader([line.rstrip(",;")], delimiter="\t"), []))
+
+    lines = map(str.strip, sources.read_text(path, encoding).splitlines())
+    names = [name for name in map(name_in, lines) if name]
     if names and loosely(names[0]) in {"cell", "name", loosely(str(cells.name))} - known:
         del names[0]
     if not names:
@@ -152,13 +156,20 @@ def as_allocation(study: Study, plan: Plan, shift: float = 0.0) -> tuple[Allocat
     own[["start", "end"]] = study.by_cell({"start": observed.start, "end": observed.end})
     new = own.assign(**{p: v.where(v.notna(), own.get(p, np.nan)) for p, v in plan.parts.items()})
     new[["start", "end"]] += shift
-    changed = {part: plan.treated & ~_same(values, own.get(part)) for part, values in new.items()}
+    end = study.catalogue.setting.end
+    if (late := plan.treated & (new["start"] >= end).to_numpy()).any():
+        warn(
+            f"Cells {listing(new.index[late])} would start after the study's end, "
+            f"{study.clock.text(end)}, so they count as untreated."
+        )
+    treated = plan.treated & ~late
+    changed = {part: treated & ~_same(values, own.get(part)) for part, values in new.items()}
     anywhere = np.any(list(changed.values()), axis=0)
     if not anywhere.any():
-        return plan.treated, anywhere
+        return treated, anywhere
 
     z = new[[part for part in new if part in ("start", "end") or changed[part].any()]].copy()
-    z.loc[~plan.treated] = np.nan
+    z.loc[~treated] = np.nan
     for part in ("start", "end"):
         z[part] = as_times(study.clock, z[part])
     doses = observed.doses

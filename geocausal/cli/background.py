@@ -141,7 +141,13 @@ def read_series(
     table = Table.read(file, [time, "date", "time", *(columns or ())], **reading)
     time = table.date_column(time) or table.others()[0]
     names = [places.column_named(name, table.others(time), "columns") for name in columns or ()]
-    if not (names := names or table.others(time)):
+    if not names:
+        names = [
+            n for n in table.others(time) if table.rows[n].astype(str).str.contains(r"\d").any()
+        ]
+        if skipped := table.others(time, *names):
+            warn(f"Columns {listing(skipped)} of {file.name} hold no numbers, and are left out.")
+    if not names:
         raise InputError(f"{file.name} needs a column of dates, and one for each covariate.")
     dates = table.dates(time)
     if (twice := dates.duplicated().to_numpy()).any():

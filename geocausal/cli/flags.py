@@ -21,6 +21,7 @@ _CALLS = {
     r"(?:with |to )?read_events\((\w+=[^()]*)\)": r"with \1",
     r"(?:call )?\.to_crs\(\) on the result": "use a GIS",
     r", for example with fillna\(False\)": ", with 0",
+    r"Its index gives": "Its dates give",
     r"use dissolve\(.*?\)": "dissolve them in a GIS",
     r", with pandas\.get_dummies\(.*?\)": "",
     r"(fit\.(?:checks\.)?\w+\([^()]*\)|KDE\(points=\.\.\.\))(?! \(in Python)": r"\1 (in Python)",

@@ -233,7 +233,7 @@ _OPTIONS = [
     *_table(
         "series", "weather.csv", "A table with a row for each date. A value holds until the next.",
         Option("series.columns", "--series-column", kinds.COLUMNS, ["rain"],
-               "The covariates. By default, all columns but the dates."),
+               "The covariates. By default, all columns of numbers."),
     ),
 
     Option("fit.method", "--method", choice("sem", "naive", "oracle", "discrepancy", "hard"),

@@ -96,7 +96,7 @@ def read_doses(
 ) -> pd.DataFrame:
     """Return doses by cell and date, from a row for each, or from a column for each date."""
     usual = ("cell", str(cells.name))
-    table = Table.read(file, [id, time, column, *usual, "date", "dose"], **reading)
+    table = Table.read(file, [id, time, column, *usual, "date", "dose"], by_date=True, **reading)
     time, column = table.date_column(time), table.find(column, "column", "dose")
     names = table.find(id, "id", *usual) or next(iter(table.others(time, column)), None)
     rest = table.others(names, time, column)
@@ -126,6 +126,13 @@ def read_doses(
         raise InputError(
             f"{file.name} gives cell {listing([cells[int(first['cell'])]])} two doses from "
             f"{first['date']} on. Keep one."
+        )
+    known = rows.dropna().groupby("cell")["date"].min()
+    gaps = rows[rows["dose"].isna() & rows["cell"].isin(known.index)]
+    if len(gaps := gaps[gaps["date"].to_numpy() > known[gaps["cell"]].to_numpy()]):
+        warn(
+            f"{file.name} leaves doses of cells {listing(cells[gaps['cell'].unique()])} blank, so "
+            "the ones before them hold. For no dose, write 0."
         )
     wide = rows.pivot(index="cell", columns="date", values="dose").reindex(range(len(cells)))
     return wide.set_axis(cells)

@@ -1,5 +1,6 @@
 """Small tables that go with a study: the reading of them, and of the cells that they name."""
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -18,6 +19,7 @@ from geocausal.files.reading.vector import read_layer
 from geocausal.study.time.datetimes import BLANKS
 from geocausal.study.treatment import read_dates
 
+_DATE = re.compile(r"\s*(\d{4}-\d\d|\d+[./-]\d+[./-]\d)")
 _DATE_COLUMNS = ("date", "time", "start", "from", "day", "week", "month")
 
 
@@ -37,15 +39,20 @@ class Table:
         file: Path,
         headings: Iterable[str | None],
         *,
+        by_date: bool = False,
         layer: str | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
     ) -> "Table":
-        """Read text, a sheet or a layer. The header is the row that has one of some headings."""
+        """Read text, a sheet or a layer. The header is the row that has one of some headings.
+
+        With ``by_date``, it may also be a row of dates.
+        """
         wanted = {loosely(heading) for heading in headings if heading}
 
         def is_header(row: Sequence[str]) -> bool:
-            return not wanted.isdisjoint(map(loosely, row))
+            dated = len(row) > 2 and all(map(_DATE.match, row[1:])) and by_date
+            return dated or not wanted.isdisjoint(map(loosely, row))
 
         sources.check_encoding(encoding)
         with sources.unpacked(file, layer) as (source, layer):
@@ -152,7 +159,7 @@ def find_cells(names: Iterable[Any], cells: pd.Index, where: str) -> Array:
         unknown += [] if found else [name]
     if unknown:
         raise InputError(
-            f"There is no cell {listing(unknown)}, named in {where}. "
+            f"There is no cell {listing(dict.fromkeys(unknown))}, named in {where}. "
             f"{suggestion(unknown[0], exact)}"
         )
     return np.array(positions, dtype=np.intp)

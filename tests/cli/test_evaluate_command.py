@@ -46,7 +46,7 @@ def test_starting_from_some_cells_or_from_all(run):
 
 
 def test_a_list_of_names_in_a_file(run, refused):
-    Path("names.txt").write_text('Name\r\n"O\'Brien ""x"""\r\n\r\na;b\r\n 7 \r\n', "utf-16")
+    Path("names.txt").write_text('Name\r\n"O\'Brien ""x"""\r\n\r\na;b\r\n 7,\r\n', "utf-16")
     record = run("evaluate saved.gpkg --treat-from names.txt --json").json
     assert record["allocation"]["treated"] == ['O\'Brien "x"', "007", "a;b"]
     assert "no text file" in refused("evaluate saved.gpkg --treat-from cells.gpkg")

@@ -172,7 +172,7 @@ def test_covariates_from_layers_and_in_time_give_the_library_s_fit(run, cli_stud
     tracts = tracts[["Use", "homes", "geometry"]].reset_index(drop=True)
     cells.to_file("city.gpkg", layer="other")
     tracts.to_file("city.gpkg", layer="tracts")
-    Path("rain.csv").write_text("Rain;Day\n0,5;20.01.2021\n;14.02.2021\n2;15.03.2021\n")
+    Path("rain.csv").write_text("Rain;Day;Note\n0,5;20.01.2021;\n;14.02.2021;lost\n2;15.03.2021;\n")
     outcome = run(
         "fit study.toml --model poisson --background flexible --series rain.csv --json "
         "--covariate-layer use=city.gpkg --category use --exposure homes --exposure-layer city.gpkg"

@@ -96,6 +96,20 @@ def test_an_earlier_roll_out_is_mapped(run, result, fit, cells):
     assert totals["e_new"] - totals["e_obs"] == pytest.approx(record["change"]["value"])
 
 
+def test_a_start_after_the_study_treats_nothing(run, result):
+    outcome = run("evaluate --shift 25 --json", result[1])
+    assert outcome.json["allocation"]["removed"] == ["a;b"] and "after the study's" in outcome.err
+
+
+def test_a_raster_of_an_earlier_roll_out_sums_to_its_count(fit, cells, tmp_path):
+    rasterio = pytest.importorskip("rasterio")
+    z = pd.to_datetime(cells["began"]) - pd.Timedelta(days=10)
+    fit.to_raster(tmp_path / "r.tif", z, size=5)
+    with rasterio.open(tmp_path / "r.tif") as raster:
+        total = raster.read(1, masked=True).sum()
+    assert total == pytest.approx(fit.expected_count(z).value, rel=0.01)
+
+
 def test_one_cell_is_added_on_its_own_terms(run, result, fit, cells):
     flags = "--add fid --treatment-time 2021-03-15 --arm patrol --dose 2 --json"
     record = run("evaluate", result[1], *flags.split()).json
@@ -171,6 +185,12 @@ def test_tables_of_doses(tmp_path, text):
     doses = read_doses(WELLS, tmp_path / "doses.csv")
     assert list(doses.columns) == list(pd.to_datetime(["2021-03-01", "2021-04-15"]))
     np.testing.assert_array_equal(doses.loc[WELLS], [[1.5, 2], [3, np.nan], [np.nan, np.nan]])
+
+
+def test_a_blank_after_a_dose_is_pointed_out(tmp_path):
+    (tmp_path / "doses.csv").write_text("Area,2021-03-01,2021-04-15\nLe Flore,1,\nB,,2\n")
+    with pytest.warns(match="doses of cells 'Le Flore' blank"):
+        assert read_doses(pd.Index(["B", "Le Flore"]), tmp_path / "doses.csv").count().sum() == 2
 
 
 @pytest.mark.parametrize(

@@ -282,8 +282,8 @@ def unload():
 # These would break the other Python, were they passed on.
 os.environ.update(PYTHONHOME="/nowhere", PYTHONPATH="/nowhere", PROJ_DATA="/nowhere")
 seen = {}
-runs = estimate, styles, marks, evaluate, again, overwrite, mistake, cancel, wrong_python
-for scenario in (*runs, roll_out, forms, unload):
+runs = estimate, styles, marks, evaluate, again, overwrite, mistake, cancel, roll_out
+for scenario in (*runs, wrong_python, forms, unload):
     try:
         seen[scenario.__name__] = scenario()
     except Exception:
