@@ -56,8 +56,10 @@ def study(
 
 
 def fit(events: GeoDataFrame, cells: GeoDataFrame, seed: int, model: Any = None) -> Fit:
-    """Fit, with few lines of descent behind the effect."""
-    return events.ppcausal.fit(cells, model=model, seed=seed, paths=2**16, **PERIOD)
+    """Fit the uniform model, whose faults the checks should find, with few lines of descent."""
+    return events.ppcausal.fit(
+        cells, model=model, seed=seed, paths=2**16, **PERIOD, background=None, intervals="model"
+    )
 
 
 def local_shocks(seed: int) -> Fit:

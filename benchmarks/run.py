@@ -2,8 +2,9 @@
 
     python benchmarks/run.py [--data FOLDER] [CASE ...]
 
-FOLDER holds ``hawkes_study/`` and ``oklahoma/``. Without it the paper's design is simulated, and
-Oklahoma and twinstim are skipped. All the other data are simulated. It needs Linux or macOS.
+FOLDER holds ``hawkes_study/``, ``oklahoma/`` and ``real_events/``. Without it the paper's design is
+simulated, and the real studies and twinstim are skipped.
+All the other data are simulated. It needs Linux or macOS.
 """
 
 import argparse
@@ -36,6 +37,7 @@ HERE = Path(__file__).parent
 PERIOD = {"start": 0, "treatment_time": 10, "end": 110}
 HAWKES = {"mu_0": 16.0, "mu_1": 16.0, "K_00": 0.8, "K_11": 0.2}
 HAWKES |= {"alpha_0": 0.01, "alpha_1": 0.01, "beta_0": 10.0, "beta_1": 10.0}
+TRUSTING = {"background": None, "intervals": "model"}
 Result = dict[str, Any]
 
 
@@ -118,13 +120,59 @@ def oklahoma(data: Path | None) -> Result:
         treatment_time="2015-03-18",
         end="2015-06-24",
         model=geocausal.ETAS(m0=2.5),
-        background=geocausal.KDE(),
     )
 
 
 def scaled(side: float, across: int, data: Path | None) -> Result:
     """Fit the paper's design in a larger window."""
     return fit_and_effects(*paper_design(side, across), **PERIOD)
+
+
+def long_period(data: Path | None) -> Result:
+    """Fit the window of 10,000 events over ten times the period."""
+    cells, period = paper_design(140, 16)[1], {name: 10 * t for name, t in PERIOD.items()}
+    rates = dict.fromkeys(("mu_0", "mu_1"), 16 * 1.4**2)
+    return fit_and_effects(
+        geocausal.simulate(cells, params=HAWKES | rates, **period), cells, **period
+    )
+
+
+def dates(data: Path | None) -> Result:
+    """Fit the same events with exact times, and with times cut to the mean lag."""
+    events, cells = paper_design(100, 10)
+    coarse = events.assign(time=np.floor(events.time * 10) / 10)
+    fit_and_effects(coarse[::4], cells, **PERIOD)  # Load the compiled code.
+    exact, cut = (fit_and_effects(e, cells, **PERIOD)["fit s"] for e in (events, coarse))
+    return {"exact s": exact, "coarse s": cut}
+
+
+def crowded(data: Path | None) -> Result:
+    """Fit about 40,000 events in a square of 3 km, with and without triggering."""
+    cells = geocausal.cells_from_grid((0, 0, 3, 3), size=0.5)
+    cells["treated"] = np.arange(len(cells)) % 2 == 0
+    period, result = {"start": 0, "treatment_time": 180, "end": 365}, {}
+    for children in (0.0, 0.5):
+        params = dict.fromkeys(("mu_0", "mu_1"), 110 - 90 * children)
+        params |= dict.fromkeys(("K_00", "K_11"), children)
+        params |= {"alpha_0": 2, "alpha_1": 2, "beta_0": 1, "beta_1": 1}
+        events, began = geocausal.simulate(cells, params=params, **period), time.perf_counter()
+        try:
+            outcome = f"converged {events.ppcausal.fit(cells, **period).converged}"
+        except geocausal.BudgetError:
+            outcome = "refused"
+        result[f"K = {children}, {outcome}, s"] = time.perf_counter() - began
+    return result
+
+
+def roll_out(data: Path | None) -> Result:
+    """Fit New York's whole roll-out, with its effects and its event study."""
+    if not data:
+        return {"skipped": "needs --data"}
+    events = geocausal.read_events(data / "real_events/new_york.csv")
+    cells = gpd.read_file(data / "real_events/new_york.gpkg")
+    fitting, fit = timed(lambda: events.ppcausal.fit(cells, treatment_time="start"))
+    rest, _ = timed(lambda: (cells.ppcausal.effects(fit), fit.event_study()))
+    return {"fit s": fitting, "effects and event study s": rest}
 
 
 def aftershocks(data: Path | None) -> Result:
@@ -225,13 +273,18 @@ def start_up(data: Path | None) -> Result:
 
 CASES: dict[str, Callable[[Path | None], Result]] = {
     "paper": paper,
-    "paper-oracle": partial(paper, method="oracle", labels="process"),
+    "paper-oracle": partial(paper, **TRUSTING, method="oracle", labels="process"),
+    "paper-uniform": partial(paper, **TRUSTING),
+    "dates": dates,
+    "crowded": crowded,
+    "roll-out": roll_out,
     "twinstim": twinstim,
     "paper-one-core": paper,
     "realisations": realisations,
     "oklahoma": oklahoma,
     "10k": partial(scaled, 140, 16),
     "100k": partial(scaled, 430, 50),
+    "100k-long": long_period,
     "100k-one-core": partial(scaled, 430, 50),
     "1m": partial(scaled, 1340, 100),
     "aftershocks": aftershocks,

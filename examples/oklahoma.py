@@ -15,7 +15,7 @@ import geopandas as gpd
 import pandas as pd
 
 import geocausal
-from geocausal import ETAS, KDE, LogLinear
+from geocausal import ETAS, KDE
 
 MODEL = ETAS(magnitude="mag", m0=2.5)
 STUDY = {
@@ -50,23 +50,21 @@ def variants(counties: gpd.GeoDataFrame, zone: gpd.GeoDataFrame) -> dict[str, di
         f"grid of {size} km": {
             "cells": geocausal.cells_from_grid(state, size).ppcausal.assign_treatment(zone)
         }
-        for size in (10, 20, 50)
+        for size in (20, 50)
     }
     return {
+        "shared triggering": {"model": replace(MODEL, triggering="shared")},
         "naive": {"method": "naive"},
-        "cross-excitation": {"model": replace(MODEL, cross=True)},
-        "15 parameters": {"model": fifteen},
-        "15 parameters, naive": {"model": fifteen, "method": "naive"},
+        "cross-excitation": {"model": replace(MODEL, cross="local")},
         **grids,
         "two cells": {"cells": halves},
-        **{f"bandwidth {size} km": {"background": KDE(size)} for size in (2, 5, 10)},
         **{f"max_lag {lag} days": {"model": replace(MODEL, max_lag=lag)} for lag in (30, 200)},
-        **{f"max_distance {km} km": {"model": replace(MODEL, max_distance=km)} for km in (20, 80)},
-        "own rate before": {"pre_period": "own_rate"},
-        "trend": {"background": LogLinear(trend=True, kde=KDE())},
-        "the paper's background and lag": {
-            "model": replace(MODEL, lag_decay=0.95),
+        "max_distance 20 km": {"model": replace(MODEL, max_distance=20)},
+        "KDE, the model's intervals": {"background": KDE(), "intervals": "model"},
+        "the paper's 15 parameters, background and lag": {
+            "model": replace(fifteen, lag_decay=0.95),
             "background": KDE("diggle", multiplier=2, per_cell=True),
+            "intervals": "model",
         },
     }
 
@@ -85,7 +83,7 @@ def main() -> None:
 
     events, counties, zone = read(options.folder)
     cells = geocausal.cells_from_polygons(counties, id="NAME").ppcausal.assign_treatment(zone)
-    fit = events.ppcausal.fit(cells, **STUDY, model=MODEL, background=KDE())
+    fit = events.ppcausal.fit(cells, **STUDY, model=MODEL)
     print(fit, fit.decompose().round(1), sep="\n\n")
     fit.to_file(output / "oklahoma.gpkg")
     fit.plot().figure.savefig(output / "effects.png", dpi=120)

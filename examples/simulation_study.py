@@ -27,6 +27,8 @@ HAWKES |= {"alpha_0": 0.01, "alpha_1": 0.01, "beta_0": 10.0, "beta_1": 10.0}
 QUAKES = {"mu_0": 3.0, "mu_1": 2.0, "A_00": 0.45, "A_11": 0.2, "alpha_m": 0.8}
 QUAKES |= {"c": 0.01, "p": 1.1, "D": 20.0, "gamma": 0.5, "q": 1.5}
 PATHS = 40_000  # Enough for totals, which are all that this study needs.
+#: The methods are compared on the model that made the data, as in the paper.
+TRUSTING: dict[str, Any] = {"background": None, "intervals": "model"}
 BINS = np.linspace(0, 1, 11)
 
 
@@ -105,7 +107,12 @@ def true_daite(design: Design) -> float:
         )
     with warnings.catch_warnings(action="ignore", category=geocausal.GeocausalWarning):
         fit = events.ppcausal.fit(
-            cells_of(design.etas), **study, fixed=design.params, method="naive", paths=2**22
+            cells_of(design.etas),
+            **study,
+            **TRUSTING,
+            fixed=design.params,
+            method="naive",
+            paths=2**22,
         )
     return fit.daite("all", "none").value
 
@@ -124,7 +131,7 @@ def replicate(design: Design, seed: int) -> list[dict[str, Any]]:
             events = events.set_geometry(gpd.points_from_xy(xy.x, xy.y))
         labels = "label" if method == "oracle" else None
         fit = events.ppcausal.fit(
-            cells, **study, method=method, labels=labels, seed=seed, paths=PATHS
+            cells, **study, **TRUSTING, method=method, labels=labels, seed=seed, paths=PATHS
         )
         effect, params = fit.daite("all", "none"), fit.params
         p_treated, label = events.ppcausal.relabel(fit).p_treated[after], exact.label[after]

@@ -17,8 +17,12 @@ def cautions(state: FitState) -> list[str]:
     if state.spectral_radius >= 1:
         found.append(
             f"The fitted process is supercritical (spectral radius {state.spectral_radius:.2f}): "
-            "cascades need not die out, so expected counts grow fast with the horizon. A trend or "
-            "an uneven background that the model lacks can cause this."
+            "cascades need not die out, so expected counts grow fast with the horizon. "
+            + (
+                "A trend or an uneven background that the model lacks can cause this."
+                if state.solution.theta.levels is None
+                else "A shorter max_lag leaves more to the background."
+            )
         )
     if (ratio := _baseline_gap(state)) is not None:
         found.append(

@@ -41,6 +41,7 @@ def advanced(theta: Theta, step: Array, profile: Profile | None, share: float = 
         return moved
     own = profile.step * share / max(np.abs(profile.step).max() / _LONGEST_STEP, 1.0)
     change = own + profile.follows @ (moved.working - theta.working)
+    change = change / max(np.abs(change).max() / (2 * _LONGEST_STEP), 1.0)
     return replace(moved, levels=theta.levels.at(theta.levels.coefficients + change))
 
 
