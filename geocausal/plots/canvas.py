@@ -27,7 +27,7 @@ WIDTH = 6.8
 CHART_SIZE = (WIDTH, 4.4)
 LAYOUT: Final = "compressed"
 #: More dates than this are marked on the axis alone.
-_MOST_RULES = 16
+_MOST_RULES = 6
 _MOST_COLUMNS = 3
 
 

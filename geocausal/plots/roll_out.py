@@ -22,7 +22,7 @@ _TITLES = {
     "period": "Effect by calendar period",
 }
 _CHANGE = "Change in the treated cells (%)"
-_MOST_DATES_NAMED = 10
+_MOST_DATES_NAMED = 14
 #: The axis follows the intervals up to a rise of this many per cent, or twice the largest estimate.
 _HIGHEST = 200.0
 

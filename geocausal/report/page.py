@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 _TITLE = "The effect of the policy"
 _NO_REQUESTS = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _LISTED_CELLS = 10
+#: As a share of the effect. Arrows for less spillover would show little but Monte Carlo noise.
+_VISIBLE_SPILLOVER = 0.01
 _STATUSES = {
     "ok": ("Passed", "passed"),
     "problem": ("Concern", "concern"),
@@ -129,7 +131,8 @@ def _where(fit: Fit) -> Html:
     displaces = fit.state.study.catalogue.setting.schedule.neighbours is not None
     if not displaces:  # Otherwise the section on the roll-out has the parts.
         content.append(tag("p", wording.parts(fit)))
-    if fit.model.channels or fit.model.disperses or displaces:
+    reach = fit.decompose()[["lower", "upper"]].abs().max(axis=1)
+    if reach["spillover"] > _VISIBLE_SPILLOVER * reach["total"]:
         caption = (
             "Each arrow runs from a treated cell to another cell whose count it changes. Wider "
             "arrows are larger changes."
