@@ -9,8 +9,10 @@ import shapely
 from scipy import stats
 
 import geocausal
+from geocausal.core.estimation.refit_levels import LevelRefitter
+from geocausal.core.likelihood.complete import Likelihood
 
-from studies import PERIOD, SMALL, grid
+from studies import PERIOD, SMALL, UNIFORM, grid
 
 RATES = {"mu_0": 8.0, "mu_1": 3.0}
 
@@ -18,7 +20,7 @@ RATES = {"mu_0": 8.0, "mu_1": 3.0}
 def poisson_fit(cells, period=PERIOD, **options):
     study = {"model": geocausal.Poisson(), **period}
     events = geocausal.simulate(cells, params=RATES, **study)
-    return events.ppcausal.fit(cells, **study, **options)
+    return events.ppcausal.fit(cells, **study, **UNIFORM | options)
 
 
 def test_the_trace_ends_near_the_estimate(small_fit):
@@ -86,7 +88,7 @@ def test_ambiguity_adds_up(small_fit, small_events, small_cells):
 
 def test_scales_are_the_kernels_quantiles(small_events, small_cells):
     params = SMALL | {"alpha_1": 0.1, "beta_1": 3.0}
-    checks = small_events.ppcausal.fit(small_cells, fixed=params, **PERIOD).checks
+    checks = small_events.ppcausal.fit(small_cells, fixed=params, **PERIOD, **UNIFORM).checks
     depth = np.log([2, 10])
     expected = [[*np.sqrt(depth / 0.1), 10], [*depth / 3, 70]]
     np.testing.assert_allclose(checks.scales()[["median", "q90", "beside"]], expected, rtol=2e-3)
@@ -101,7 +103,9 @@ def test_score_tests_agree_with_likelihood_ratios():
     params = SMALL | {"mu_0": 12.0, "b_treated": 0.35}
     events = geocausal.simulate(cells, params=params, background=covariate, **study)
     fits = [
-        events.ppcausal.fit(cells, method="oracle", labels="label", background=b, **study)
+        events.ppcausal.fit(
+            cells, method="oracle", labels="label", **study, **UNIFORM | {"background": b}
+        )
         for b in (None, covariate)
     ]
     plain, wide = (fit.checks.trace()["log_likelihood"].iloc[-1] for fit in fits)
@@ -111,11 +115,68 @@ def test_score_tests_agree_with_likelihood_ratios():
     assert "baseline" not in fits[1].diagnose(placebos=False)
 
 
+def test_score_tests_let_the_levels_follow():
+    cells = grid(5).assign(x=np.random.default_rng(0).normal(0, 0.3, 25))
+    study = {"model": geocausal.Poisson(), **PERIOD}
+    params = {"mu_0": 30.0, "mu_1": 20.0, "b_x": 1.0, "b_treated": 0.3}
+    truth = geocausal.LogLinear(["x", "treated"])
+    events = geocausal.simulate(cells, params=params, background=truth, **study)
+    fit = events.ppcausal.fit(cells, **study)
+    assert "cells" in fit.state.solution.theta.levels.variances
+    assert fit.checks.departures().loc["baseline", "df"] == 0
+    assert fit.diagnose(placebos=False)["baseline"].ok
+
+    # With the cohort's mean taken away, the cells' levels alone stand between the test and a fault.
+    state, levels = fit.state, fit.state.solution.theta.levels
+    refit = LevelRefitter(state.study.catalogue, state.spec, state.solution).refit
+    held, free = (refit(levels.layout, {"cohorts": variance}) for variance in (0.0, 25.0))
+    row = geocausal.Fit(replace(state, solution=held)).checks.departures().loc["baseline"]
+    likelihood = Likelihood(state.study.catalogue, state.model, state.solution.support)
+    low, high = (likelihood.evaluate(s.theta, s.optimum.labels).value[0] for s in (held, free))
+    assert high - low > 1
+    assert row["statistic"] == pytest.approx(2 * (high - low), rel=0.15)
+
+
+def test_the_placebos_of_a_roll_out_equal_fits_by_hand():
+    cells = grid(4).drop(columns="treated").assign(began=[40.0, 60.0, 70.0, 60.0] * 4)
+    cells["stopped"] = cells["began"] + 20
+    study = {"model": geocausal.Poisson(), "start": 0}
+    study |= {"treatment_time": "began", "treatment_end": "stopped"}
+    events = geocausal.simulate(cells, params={"mu_0": 20.0, "mu_1": 8.0}, end=100, **study)
+    checks = events.ppcausal.fit(cells, end=100, **study).checks
+
+    squeezed = cells.assign(**{c: 10 + (cells[c] - 40) / 2 for c in ("began", "stopped")})
+    effect = events[events["time"] <= 40].ppcausal.fit(squeezed, end=40, **study).daite()
+    placebo = checks.placebo_date(10).effect
+    assert placebo.value == pytest.approx(effect.value, abs=0.05 * effect.se)
+    assert placebo.se == pytest.approx(effect.se, rel=0.05)
+
+    found = checks.placebo_allocations(1)
+    began = found.allocations.loc[0]
+    assert sorted(began) == sorted(cells["began"]) != list(began)
+    dealt = cells.assign(began=began, stopped=began + 20)
+    effect = events.ppcausal.fit(dealt, end=100, **study).daite()
+    assert found.table["daite"][0] == pytest.approx(effect.value, abs=0.05 * effect.se)
+
+
+def test_residuals_use_the_levels():
+    cells = grid(4).assign(x=np.linspace(-1, 1, 16))
+    study, wave = {"model": geocausal.Poisson(), **PERIOD}, geocausal.LogLinear(["x"], season=90)
+    params = {"mu_0": 20.0, "mu_1": 10.0, "b_x": 1.0, "b_sin": 0.8, "b_cos": 0.0}
+    events = geocausal.simulate(cells, params=params, background=wave, **study)
+    for options, fits in (({}, True), (UNIFORM, False)):
+        checks = events.ppcausal.fit(cells, **study, **options).checks
+        by_cell = checks.cell_residuals()
+        assert by_cell.table["expected"].sum() == pytest.approx(len(events), abs=1)
+        pvalues = by_cell.dispersion_pvalue, checks.rescaled_times().pvalue
+        assert [p > 0.01 for p in (*pvalues, checks.super_thinned().pvalue)] == [fits] * 3
+
+
 def test_a_placebo_date_equals_a_fit_to_the_earlier_events():
     fit = poisson_fit(grid(4))
     events, cells = fit.state.study.events, fit.state.study.cells
     by_hand = events[events["time"] <= 30].ppcausal.fit(
-        cells, model=geocausal.Poisson(), start=0, treatment_time=12, end=30
+        cells, model=geocausal.Poisson(), start=0, treatment_time=12, end=30, **UNIFORM
     )
     placebo, effect = fit.checks.placebo_date(12), by_hand.daite()
     assert placebo.date == 12
@@ -141,7 +202,10 @@ def test_a_real_effect_stands_out_from_placebo_allocations_which_resume(tmp_path
     assert found.pvalue == 0.1
     assert (found.allocations.sum(axis=1) == 8).all()
     by_hand = checks._study.events.ppcausal.fit(
-        cells.assign(treated=found.allocations.loc[3]), model=geocausal.Poisson(), **PERIOD
+        cells.assign(treated=found.allocations.loc[3]),
+        model=geocausal.Poisson(),
+        **PERIOD,
+        **UNIFORM,
     )
     assert found.table["daite"][3] == pytest.approx(by_hand.daite().value, abs=1)
     with pytest.raises(geocausal.InputError, match="not a checkpoint of this work"):
@@ -154,7 +218,7 @@ def test_screened_groups_have_standard_residuals():
     z = []
     for seed in range(10):
         events = geocausal.simulate(cells, params=RATES, **study, seed=seed)
-        z.append(events.ppcausal.fit(cells, **study).checks.placebo_screen().z)
+        z.append(events.ppcausal.fit(cells, **study, **UNIFORM).checks.placebo_screen().z)
     assert np.mean(np.square(z)) == pytest.approx(1, abs=0.25)  # Three standard errors.
 
 
@@ -162,9 +226,13 @@ def test_starts_expose_a_fit_that_stopped_early(small_fit, small_events, small_c
     assert small_fit.checks.starts(1)["gap"].max() < 1
     with pytest.warns(geocausal.GeocausalWarning):
         stopped = small_events.ppcausal.fit(
-            small_cells, initial=SMALL | {"mu_0": 0.01}, options={"max_rounds": 1}, **PERIOD
+            small_cells,
+            initial=SMALL | {"mu_0": 0.01},
+            options={"max_rounds": 1},
+            **PERIOD,
+            **UNIFORM,
         )
-    assert stopped.diagnose(placebos=False)["convergence"].status == "problem"
+    assert stopped.diagnose(placebos=False)["convergence"].serious
     stuck = geocausal.Fit(replace(stopped.state, spec=small_fit.state.spec))
     assert stuck.diagnose()["starts"].status == "problem"
 

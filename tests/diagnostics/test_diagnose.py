@@ -11,21 +11,23 @@ from geopandas import GeoDataFrame
 from scipy import stats
 
 import geocausal
-from geocausal import ETAS, KDE, Hawkes, LogLinear, Poisson
+from geocausal import ETAS, KDE, Flexible, Hawkes, LogLinear, Poisson
 from geocausal.diagnostics import Diagnosis, Finding
 
-from studies import PERIOD, SMALL, SMALL_ETAS, grid
+from studies import PERIOD, SMALL, SMALL_ETAS, UNIFORM, grid
 
 pytestmark = pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
 
 BENCHMARK = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "diagnostics.py"))
 RATES = {"mu_0": 8.0, "mu_1": 4.0}
+DEFAULTS = {"background": Flexible(), "intervals": "robust"}
+NO_COMPARISON = {"baseline", "did", "earlier trends"}
 
 
 def fitted(cells, params, truth=None, period=PERIOD, **options):
     model = truth or options.get("model")
     events = geocausal.simulate(cells, params=params, model=model, **period)
-    return events.ppcausal.fit(cells, **period, **options)
+    return events.ppcausal.fit(cells, **period, **UNIFORM | {"paths": 2**14} | options)
 
 
 def statuses(diagnosis, status):
@@ -44,7 +46,13 @@ def statuses(diagnosis, status):
         ("long range", {"range"}),
     ],
 )
-def test_a_broken_study_is_caught(study, names):
+def test_a_broken_study_is_caught(study, names, monkeypatch):
+    def uniform(events, cells, seed, model=None):
+        return events.ppcausal.fit(
+            cells, model=model, paths=2**16, **BENCHMARK["PERIOD"], **UNIFORM
+        )
+
+    monkeypatch.setitem(BENCHMARK["study"].__globals__, "fit", uniform)
     diagnosis = BENCHMARK["STUDIES"][study][0](0).diagnose(placebos=False)
     assert names <= statuses(diagnosis, "problem")
     assert all(finding.advice for finding in diagnosis.problems)
@@ -56,7 +64,7 @@ def test_an_uneven_background_shows_at_a_placebo_date_and_its_remedy_works():
     study = {"model": Poisson(), **PERIOD}
     params = {"mu_0": 30.0, "mu_1": 30.0, "b_treated": 1.0}
     events = geocausal.simulate(cells, params=params, background=uneven, **study)
-    lacking = events.ppcausal.fit(cells, pre_period="history", **study)
+    lacking = events.ppcausal.fit(cells, pre_period="history", **study, **UNIFORM)
     assert lacking.daite().lower > 0
     assert lacking.diagnose()["placebo date"].status == "problem"
     assert events.ppcausal.fit(cells, background=uneven, **study).diagnose()["placebo date"].ok
@@ -74,7 +82,7 @@ def test_p_values_are_about_uniform_on_sound_studies():
     cells, rows = BENCHMARK["board"](), []
     for seed in range(30):
         events = geocausal.simulate(cells, params=BENCHMARK["EFFECT"], **PERIOD, seed=seed)
-        checks = events.ppcausal.fit(cells, options={"mc_error": 0.3}, **PERIOD).checks
+        checks = events.ppcausal.fit(cells, options={"mc_error": 0.3}, **PERIOD, **UNIFORM).checks
         by_cell = checks.cell_residuals(seed=seed)
         others = (checks.rescaled_times, checks.super_thinned, checks.placebo_screen)
         pvalues = [by_cell.pvalue, by_cell.dispersion_pvalue, *checks.departures()["pvalue"]]
@@ -94,6 +102,8 @@ def test_p_values_are_about_uniform_on_sound_studies():
         (SMALL, {"method": "oracle", "labels": "label", "control": "before"}),
         (RATES | {"sigma": 2.0}, {"model": Poisson(dispersal=True)}),
         (RATES, {"model": Poisson(), "background": LogLinear({"x": pd.Series([0, 1], [0, 60])})}),
+        (SMALL_ETAS, {"model": ETAS(m0=0, max_lag=5, max_distance=10), **DEFAULTS}),
+        (RATES | {"sigma": 2.0}, {"model": Poisson(dispersal=True), **DEFAULTS}),
     ],
 )
 def test_every_check_runs_on_every_kind_of_fit(params, options):
@@ -102,23 +112,39 @@ def test_every_check_runs_on_every_kind_of_fit(params, options):
     assert {"starts", "placebo date", "trend", "cells", "times"} <= {f.name for f in diagnosis}
 
 
+def test_every_check_runs_on_a_roll_out_with_shared_triggering():
+    cells = grid(4).drop(columns="treated").assign(began=[30, 45, 60, np.nan] * 4)
+    cells = cells.assign(stopped=cells["began"] + 30, arm=list("aabb" * 4), dose=np.arange(16.0))
+    period = PERIOD | {"treatment_time": "began", "treatment_end": "stopped"}
+    period |= {"arm": "arm", "dose": "dose", "displacement": True}
+    params = RATES | {"K_00": 0.4, "alpha_0": 0.2, "beta_0": 3.0}
+    params |= {"arm_b": -0.2, "dose": 0.02, "displacement": 0.1}
+    fit = fitted(cells, params, period=period, model=Hawkes(triggering="shared"), **DEFAULTS)
+    diagnosis = fit.diagnose()
+    assert not statuses(diagnosis, "not run")
+    assert not any("shared" in finding.advice for finding in diagnosis)
+    for described in ["3 dates from 30 to 60", "ends in 12 cells", "a (8 cells), b (4 cells)"]:
+        assert described in repr(fit)
+    assert {"Dose", "Displacement"} <= set(geocausal.summary.facts(fit))
+
+
 def test_checks_that_cannot_run_say_so():
     at_once = {"start": 0, "treatment_time": 0, "end": 50}
     diagnosis = fitted(grid(4), RATES, period=at_once, model=Poisson()).diagnose()
-    assert statuses(diagnosis, "not run") == {"placebo date", "baseline"}
+    assert statuses(diagnosis, "not run") == {"placebo date", *NO_COMPARISON}
     assert not diagnosis["placebo date"].ok
     assert "before treatment" in diagnosis["placebo date"].message
 
     whole = GeoDataFrame({"treated": [True]}, geometry=[shapely.box(0, 0, 40, 40)])
     fit = fitted(whole, RATES, model=Poisson())
-    assert statuses(fit.diagnose(), "not run") == {"placebo allocations", "baseline", "cells"}
+    assert statuses(fit.diagnose(), "not run") == {"placebo allocations", "cells", *NO_COMPARISON}
     with pytest.raises(geocausal.InputError, match="Every cell is treated"):
         fit.checks.placebo_allocations(3)
 
 
 def test_the_seed_decides_and_the_order_of_rows_does_not(small_fit, small_events, small_cells):
     shuffled = small_events.sample(frac=1, random_state=0).ppcausal.fit(
-        small_cells.sample(frac=1, random_state=0), **PERIOD
+        small_cells.sample(frac=1, random_state=0), **PERIOD, **UNIFORM
     )
     first = small_fit.diagnose()
     assert list(first) == list(shuffled.diagnose())
