@@ -20,7 +20,7 @@ from geocausal.results.state import FitState
 
 #: Added to each of the four totals, so that their log ratio is finite and nearly unbiased.
 _HALF = 0.5
-#: With fewer clusters on a side, leaving one out does not show how that side drifts.
+#: With fewer clusters on a side, or events under treatment, a jackknife cannot see their noise.
 _FEW = 3
 #: Clusters times cohorts times periods, past which neighbouring cells are left out together.
 _MOST_WORK = 2e7
@@ -59,9 +59,11 @@ def difference_in_differences(state: FitState) -> DifferenceInDifferences | None
     treated = catalogue.setting.treated[catalogue.cell]
     late = catalogue.setting.schedule.start[catalogue.cell] > catalogue.setting.treatment_time
     variance = (n - 1) / n * np.sum((others - value) ** 2)
-    if min(len(np.unique(cluster[side])) for side in (treated, ~treated | late)) < _FEW:
-        poisson = np.sum(1 / (counts.to_numpy()[counts.any(axis=1)] + _HALF))
-        variance = poisson + _drift(catalogue, cluster)
+    sides = (treated, ~treated | late)
+    if min(observed[0], *(len(np.unique(cluster[side])) for side in sides)) < _FEW:
+        own, untreated = np.array([earlier[0], observed[0]]), counts.to_numpy()[1]
+        poisson = np.sum(1 / (np.append(own, untreated if untreated.any() else own) + _HALF))
+        variance = max(poisson + _drift(catalogue, cluster), variance * late.any())
     se = np.sqrt(variance)
     margin = stdtrit(max(n - 1, 1), 0.975) * se
     ratio = Estimates(*np.array([[value, se, value - margin, value + margin, 0.0]]).T)

@@ -116,7 +116,7 @@ def test_score_tests_agree_with_likelihood_ratios():
 
 
 def test_score_tests_let_the_levels_follow():
-    cells = grid(5).assign(x=np.random.default_rng(0).normal(0, 0.3, 25))
+    cells = grid(5).assign(x=np.linspace(-0.5, 0.5, 25))  # Alike on the two sides.
     study = {"model": geocausal.Poisson(), **PERIOD}
     params = {"mu_0": 30.0, "mu_1": 20.0, "b_x": 1.0, "b_treated": 0.3}
     truth = geocausal.LogLinear(["x", "treated"])

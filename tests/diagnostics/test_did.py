@@ -108,6 +108,14 @@ def test_one_treated_cell_is_allowed_to_drift_as_the_others_do():
     assert sum(covered) >= 21  # A Poisson interval would cover about 13.
 
 
+def test_no_events_under_treatment_leave_room_for_a_few(small_events, small_cells):
+    gone = (small_events["time"] > 30) & small_events["cell"].map(small_cells["treated"])
+    fit = quick_fit(small_events[~gone], small_cells, treatment_time=30)
+    found = difference_in_differences(fit.state)
+    assert found.effect.value == pytest.approx(-found.expected)
+    assert found.expected * (1 + found.percent.upper / 100) > 3  # The rule of three.
+
+
 @pytest.mark.parametrize(("treated", "date"), [(True, 30), (np.arange(16) < 8, 0)])
 def test_a_study_without_a_comparison_says_so(treated, date):
     cells = grid(4).assign(treated=treated)
