@@ -174,7 +174,8 @@ class Accessor:
         seed : int, default 0
             The same seed gives the same fit, whatever the order of the rows or the workers.
         progress : bool, optional
-            Whether to show a progress bar. By default, on long work in terminals and notebooks.
+            Whether to show progress. By default long work does: as a bar in terminals and
+            notebooks, and as a line now and then in scripts and logs.
 
         Returns
         -------

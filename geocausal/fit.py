@@ -105,7 +105,8 @@ class Fit(Estimands):
         """Return the effect in the treated cells over time, and test their earlier trends.
 
         The background is refitted with each row's effect left free, and the triggering held. The
-        rows need not add up to `daite`, which also counts the other cells.
+        rows need not add up to `daite`, which also counts the other cells. Where every cell
+        starts at once, the background's change cannot vary with time, and is held constant.
 
         Parameters
         ----------

@@ -104,8 +104,11 @@ class Estimands:
         """
         require_choice("where", where, ("treated", "all"))
         pair = self._pair(a, b)
-        if where == "treated" and not any(z.treated.any() for z in pair):
-            raise InputError("Neither allocation treats a cell. Use where='all'.")
+        end = self.state.study.catalogue.setting.end
+        if where == "treated" and not any(z.onset < end for z in pair):
+            raise InputError(
+                "Neither allocation treats a cell before the study's end. Use where='all'."
+            )
 
         def totals(measure: MeanMeasure) -> tuple[Quantity, Quantity]:
             measure = measure.covering(*pair)

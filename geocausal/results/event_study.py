@@ -71,6 +71,8 @@ class _Refits:
 
     @cached_property
     def _free_since(self) -> dict[str, float]:
+        if self._z.treated.all() and not np.ptp(self._z.start):
+            return {}  # Time since the start is then the common curve.
         return {"since": _LOOSE * (len(self._layout.since) + 1)}
 
     @cached_property

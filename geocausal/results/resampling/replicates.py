@@ -44,7 +44,7 @@ def run_replicates(
     key : str, optional
         Identifies the work. A checkpoint that was made under another key is refused.
     progress : bool, optional
-        Whether to show a progress bar. By default, in terminals and notebooks.
+        Whether to show progress. By default long work does, as in ``fit``.
 
     Returns
     -------
