@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geocausal.cli.tables import Table, find_cells, loosely
+from geocausal.cli.side_tables import Table, find_cells, loosely
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, warn
 from geocausal.files.reading import sources

@@ -11,7 +11,7 @@ from geopandas import GeoDataFrame
 from geocausal.cli.console import Console
 from geocausal.cli.options import OPTIONS
 from geocausal.cli.settings import Settings
-from geocausal.cli.tables import Table, layers_of
+from geocausal.cli.side_tables import Table, layers_of
 from geocausal.errors import InputError, listing, warn
 from geocausal.files.reading import places, read_polygons
 from geocausal.study.background.backgrounds import KDE, Background, Flexible, LogLinear

@@ -11,7 +11,7 @@ from geopandas import GeoDataFrame
 from geocausal.cli.console import Console
 from geocausal.cli.options import OPTIONS
 from geocausal.cli.settings import Settings
-from geocausal.cli.tables import Table
+from geocausal.cli.side_tables import Table
 from geocausal.errors import GeocausalWarning, InputError, listing, warn
 from geocausal.study.columns import require_column
 from geocausal.study.treatment import read_dates, read_treatment

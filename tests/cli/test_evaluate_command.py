@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from geocausal.cli.allocation import read_allocation
-from geocausal.cli.tables import find_cells
+from geocausal.cli.side_tables import find_cells
 from geocausal.errors import InputError
 from geocausal.study.time.clock import Clock
 

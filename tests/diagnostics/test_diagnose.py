@@ -46,13 +46,7 @@ def statuses(diagnosis, status):
         ("long range", {"range"}),
     ],
 )
-def test_a_broken_study_is_caught(study, names, monkeypatch):
-    def uniform(events, cells, seed, model=None):
-        return events.ppcausal.fit(
-            cells, model=model, paths=2**16, **BENCHMARK["PERIOD"], **UNIFORM
-        )
-
-    monkeypatch.setitem(BENCHMARK["study"].__globals__, "fit", uniform)
+def test_a_broken_study_is_caught(study, names):
     diagnosis = BENCHMARK["STUDIES"][study][0](0).diagnose(placebos=False)
     assert names <= statuses(diagnosis, "problem")
     assert all(finding.advice for finding in diagnosis.problems)

@@ -12,9 +12,9 @@ from geocausal.cli.console import Console, written
 from geocausal.cli.loading import add_saved_fit, load_fit
 from geocausal.cli.outputs import SCENARIO_LAYERS, check_layers
 from geocausal.cli.records import aligned, in_per_cent, status_of
+from geocausal.cli.side_tables import find_cells
 from geocausal.cli.status import Status
 from geocausal.cli.study_file import as_path
-from geocausal.cli.tables import find_cells
 from geocausal.errors import InputError, listing, warn
 from geocausal.files.writing import write_scenario
 from geocausal.files.writing.schedules import schedule_table

@@ -11,7 +11,7 @@ import geopandas as gpd
 import pandas as pd
 
 from geocausal.errors import EventTypeWarning, InputError, require_choice, warn
-from geocausal.files.reading import coordinates, places, sources, tables
+from geocausal.files.reading import coordinates, delimited, places, sources
 from geocausal.files.reading.coordinates import Located
 from geocausal.files.reading.quakeml import read_quakeml
 from geocausal.files.reading.vector import read_layer
@@ -107,11 +107,11 @@ def read_events(
 
     column = names[0]
     if len(names) > 1:
-        taken = tables.free_name("time", table) != "time"
-        column = tables.free_name("datetime" if taken else "time", table)
+        taken = delimited.free_name("time", table) != "time"
+        column = delimited.free_name("datetime" if taken else "time", table)
     table[column] = times
     if "geometry" in table:
-        new = tables.free_name("geometry", table)
+        new = delimited.free_name("geometry", table)
         warn(f"The column 'geometry' of {name} is now {new!r}, to make way for the points.")
         table = table.rename(columns={"geometry": new})
     events = gpd.GeoDataFrame(table.reset_index(drop=True), geometry=points.array)
@@ -179,14 +179,14 @@ def _read(
 ) -> pd.DataFrame:
     is_header = partial(coordinates.names_coordinates, x=x, y=y)
     if kind == "excel":
-        return tables.read_sheet(file, layer, is_header)
+        return delimited.read_sheet(file, layer, is_header)
     if kind not in ("text", "quakeml"):
         return read_layer(file, kind, layer, encoding)
     if layer is not None:
         raise InputError(f"{file.name} has no layers. Leave layer= out.")
     if kind == "quakeml":
         return read_quakeml(file, encoding)
-    return tables.read_delimited(file, encoding, is_header)
+    return delimited.read_delimited(file, encoding, is_header)
 
 
 def _read_times(file: _File, time: str | Sequence[str] | None, reading: Reading) -> Times:

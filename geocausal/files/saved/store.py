@@ -86,7 +86,7 @@ def _require_database(source: Path) -> None:
 
 
 def _fetch(connection: sqlite3.Connection, source: Path) -> tuple[int, str, list[bytes]]:
-    """Return the format, the record and its blobs, once they are known to be as they were written."""
+    """Return the format, the record and its blobs, if they are as they were written."""
     connection.execute("BEGIN")  # Both tables must come from the same write.
     if not database.tables(connection) & set(TABLES):
         raise FileError(

@@ -14,7 +14,7 @@ import pandas as pd
 
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, suggestion
-from geocausal.files.reading import numbers, places, sources, tables
+from geocausal.files.reading import delimited, numbers, places, sources
 from geocausal.files.reading.vector import read_layer
 from geocausal.study.time.datetimes import BLANKS
 from geocausal.study.treatment import read_dates
@@ -58,11 +58,13 @@ class Table:
         with sources.unpacked(file, layer) as (source, layer):
             kind = sources.format_of(source)
             if kind == "excel":
-                return cls(tables.read_sheet(source, layer, is_header), file, decimal, True)
+                return cls(delimited.read_sheet(source, layer, is_header), file, decimal, True)
             if kind == "text":
                 if layer is not None:
                     raise InputError(f"{source.name} has no layers. Leave layer= out.")
-                return cls(tables.read_delimited(source, encoding, is_header), file, decimal, True)
+                return cls(
+                    delimited.read_delimited(source, encoding, is_header), file, decimal, True
+                )
             if layer is None and "cells" in layers_of(source):
                 layer = "cells"
             return cls(read_layer(source, kind, layer, encoding), file)
