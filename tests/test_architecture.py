@@ -61,4 +61,5 @@ def test_the_qgis_plugin_needs_none_of_our_dependencies():
 def test_importing_loads_no_slow_library_that_can_wait():
     code = "import sys, geocausal; print(*sys.modules)"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert not set(run.stdout.split()) & {"scipy.sparse", "scipy.stats", "matplotlib", "libpysal"}
+    slow = {"scipy.sparse", "scipy.stats", "matplotlib", "libpysal", "rasterio", "joblib"}
+    assert not set(run.stdout.split()) & slow

@@ -1,7 +1,5 @@
 """Whole fits: recovery of known parameters, the real data, and invariance."""
 
-import subprocess
-import sys
 import warnings
 
 import geopandas as gpd
@@ -99,7 +97,7 @@ def test_control_before_is_the_fit_of_the_earlier_events(small_events, small_cel
     [{"K_00": 0.01, "beta_0": 300, "alpha_1": 5}, {"K_11": 2, "mu_0": 500, "beta_1": 0.1}],
 )
 def test_poor_starting_values_reach_the_same_answer(small_events, small_cells, small_fit, initial):
-    fit = fit_uniform(small_events, small_cells, **PERIOD, initial=initial)
+    fit = fit_uniform(small_events, small_cells, **PERIOD, initial=initial, paths=2000)
     assert fit.converged
     assert (
         (fit.params.estimate - small_fit.params.estimate).abs() < 0.5 * small_fit.params.se
@@ -185,7 +183,9 @@ def test_oklahoma_with_fifteen_parameters_names_the_unidentified(oklahoma):
 def test_oklahoma_with_cross_excitation_names_both_ends_of_the_ridge(oklahoma):
     events, cells = oklahoma
     with pytest.warns(GeocausalWarning, match="do not pin down"):
-        fit = fit_uniform(events, cells, **OKLAHOMA | {"model": ETAS(m0=2.5, cross=True)})
+        fit = fit_uniform(
+            events, cells, **OKLAHOMA | {"model": ETAS(m0=2.5, cross=True)}, paths=20_000
+        )
     assert {"A_01", "A_11"} <= set(fit.unidentified)
     assert "A_00" not in fit.unidentified
 
@@ -292,16 +292,6 @@ def test_progress_goes_to_stderr(small_events, small_cells, capsys):
     fit_uniform(small_events, small_cells, **PERIOD, method="naive", progress=True)
     printed = capsys.readouterr()
     assert "Fitting" in printed.err and not printed.out
-
-
-def test_importing_is_light():
-    code = "import sys, geocausal; print(*sys.modules)"
-    loaded = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    )
-    assert not {"libpysal", "matplotlib", "scipy.stats", "rasterio", "joblib"} & set(
-        loaded.stdout.split()
-    )
 
 
 class TestBackgrounds:

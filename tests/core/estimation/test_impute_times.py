@@ -88,7 +88,7 @@ def test_no_event_crosses_a_bound_within_its_step(dated):
 @pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
 def test_a_comparison_never_scores_the_events_that_trained_a_kde(small_events, small_cells):
     events = small_events[small_events.time < 50].assign(time=lambda e: e.time // 10 * 10)
-    study = {**PERIOD, "end": 50, "paths": 2000}
+    study = {**PERIOD, "end": 50, "paths": 2000, "model": Hawkes(max_distance=6)}
     a, b = (fit_uniform(events, small_cells, **study, background=k) for k in (KDE(10), None))
     assert a.state.study.uniform_t is not None and b.state.study.uniform_t is not None
     scored = len(events) - (events.time < 30).sum() // 2
