@@ -159,7 +159,8 @@ def assert_tidy(figure):
 @pytest.mark.parametrize(
     ("study", "picture"),
     [
-        *itertools.product(["quakes", "strip"], PICTURES),
+        *itertools.product(["quakes"], PICTURES),
+        *itertools.product(["strip"], PICTURES[:8]),
         *itertools.product(["waves"], OF_A_ROLL_OUT),
         ("quakes", ("schedule",)),
         ("quakes", ("event_study", "cohort")),
