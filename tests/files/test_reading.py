@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 from geocausal.errors import FileError, GeocausalError, GeocausalWarning, InputError
 from geocausal.files.reading import read_events, read_polygons
-from geocausal.study.time.parsing import find_time_column
+from geocausal.study.time.parsing import parsed_column
 
 pytestmark = pytest.mark.filterwarnings("error::geocausal.errors.GeocausalWarning")
 SHARED = Path(__file__).parents[3] / "shared"
@@ -204,7 +204,7 @@ def test_usgs_geojson_and_features_that_gdal_skips(read):
 )
 def test_time_columns(read, header, row, options, column):
     events = read(f"{header};LON;Lat\n{row};-97,5;36,1\n", **options)
-    assert find_time_column(events) == column
+    assert parsed_column(events) == column
     assert events[column].tolist() == [T("2015-03-18 14:30")]
 
 
@@ -403,4 +403,4 @@ def test_damage_gives_events_or_a_clear_error(tmp_path_factory, start, length, j
         except GeocausalError as error:
             assert any(word in str(error) for word in ("damaged.csv", "line", "="))
         else:
-            assert events[find_time_column(events)].dtype.kind in "Mf"
+            assert events[parsed_column(events)].dtype.kind in "Mf"

@@ -20,7 +20,7 @@ from geocausal.study.time.datetimes import COUNTS, parse_times, parse_zone
 from geocausal.study.time.names import Standing, plain_name, read_name
 from geocausal.study.time.pieces import Reading, Source, as_text, join
 
-__all__ = ["TIME_ATTRIBUTE", "Times", "find_time_column", "parse_times", "read_times"]
+__all__ = ["TIME_ATTRIBUTE", "Times", "parse_times", "read_times"]
 
 #: The keys in ``DataFrame.attrs`` under which ``read_events`` names the column that it parsed, and
 #: keeps its account of the times and of the places.
@@ -111,25 +111,6 @@ def read_times(
     if spare:
         account += f" Other columns with dates or times: {listing(spare)}."
     return Times(values, source.columns, account, doubts)
-
-
-def find_time_column(frame: pd.DataFrame) -> Hashable:
-    """Name the one column that holds the events' times.
-
-    Raises
-    ------
-    InputError
-        If there is no such column, or more than one, or the time is split over several.
-    """
-    if (parsed := parsed_column(frame)) is not None:
-        return parsed
-    source = _choose(frame, candidates.describe_columns(frame), Reading(), [])
-    if len(source.columns) > 1:
-        raise InputError(
-            f"The time seems to be in two columns or more. Join them with "
-            f"read_events({source.option}), or name one column with time=."
-        )
-    return source.day[0]
 
 
 def parsed_column(frame: pd.DataFrame) -> str | None:

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from geocausal.errors import GeocausalWarning, InputError
-from geocausal.study.time.parsing import find_time_column, parse_times
+from geocausal.study.time.parsing import Reading, parse_times, read_times
 
 pytestmark = pytest.mark.filterwarnings("error::geocausal.errors.GeocausalWarning")
 CHICAGO = "America/Chicago"
@@ -200,8 +200,8 @@ def test_a_day_is_never_taken_for_a_month(days, dayfirst):
         ({"date": "2015-01-01", "time": "10:00", "datetime": T("2015-01-01 10:00")}, "datetime"),
     ],
 )
-def test_find_time_column(columns, expected):
-    assert find_time_column(pd.DataFrame([columns])) == expected
+def test_the_time_column_is_found(columns, expected):
+    assert read_times(pd.DataFrame([columns]), None, Reading()).columns == [expected]
 
 
 @pytest.mark.parametrize(
@@ -209,9 +209,8 @@ def test_find_time_column(columns, expected):
     [
         ({"x": 1}, "no time column"),
         ({"a": T("2015"), "b": T("2016")}, "Several"),
-        ({"date": T("2015"), "time": 1430}, "two columns"),
     ],
 )
-def test_find_time_column_does_not_guess(columns, message):
+def test_the_time_column_is_not_guessed(columns, message):
     with pytest.raises(InputError, match=message):
-        find_time_column(pd.DataFrame([columns]))
+        read_times(pd.DataFrame([columns]), None, Reading())
