@@ -196,7 +196,7 @@ def test_a_day_is_never_taken_for_a_month(days, dayfirst):
     [
         ({"Origin Time": "2015-01-01", "updated": T("2016")}, "Origin Time"),
         ({"T": 1.0, "x": 2.0}, "T"),
-        ({"when": T("2015"), "x": 2.0}, "when"),
+        ({"when": T("2015"), "depth": 2.5}, "when"),
         ({"date": "2015-01-01", "time": "10:00", "datetime": T("2015-01-01 10:00")}, "datetime"),
     ],
 )
