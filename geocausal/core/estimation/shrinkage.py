@@ -116,7 +116,6 @@ def shrink(origins: Origins, levels: Levels, floors: Mapping[str, float]) -> Lev
         if name == "cohorts" and ("cells" in variances or len(levels["cells"]) < _CELLS_TO_POOL):
             continue
         without = {other: variance for other, variance in variances.items() if other != name}
-        # A free mean has already paid for its width.
-        if (rival := evidence(without)) > best - (0.0 if name == "cohorts" else _CLEAR_GAIN):
+        if (rival := evidence(without)) > best - _CLEAR_GAIN:
             variances, best = without, rival
     return fit_levels(origins, replace(levels, variances=variances))
