@@ -143,7 +143,7 @@ def decoys(times, rng):
         "duration": later.strftime("00:%M:%S"),
         "response_time": rng.integers(100, 159, count),
         "time_precision": rng.integers(1, 4, count),
-        "weekday": times.dayofweek + 1,
+        "weekday": times.day_of_week + 1,
         "case_id": later.strftime("%Y%m%d"),
         "M": rng.uniform(2, 6, count).round(1),
         "H": rng.uniform(1, 20, count).round(1),
