@@ -24,7 +24,7 @@ from geocausal.results.state import FitState
 from geocausal.results.tables import effect_columns, percent_columns
 
 _MOST_LEADS, _MOST_PERIODS = 6, 8
-_SWEEPS, _MANY = 20, 1e9
+_SWEEPS, _DRIFT_LEVEL = 20, 0.01
 #: A prior variance on the log scale that leaves a step to the data, unless it has no events.
 _LOOSE = 1.0
 
@@ -152,14 +152,13 @@ class _Refits:
         gaps = contrasts @ solution.theta.levels.coefficients
         found = linear(gaps, _in_levels(contrasts, solution), solution)
         edges = np.array([-waits.max(), *leads, 0.0])
-        dispersion = self._dispersion(solution, layout.step * width)
-        return PreTrend(edges, found, _p_value(gaps[1:], contrasts[1:], solution, *dispersion))
+        drifts = self._clusters_drift(solution, layout.step * width)
+        return PreTrend(edges, found, _p_value(gaps[1:], contrasts[1:], solution, drifts))
 
-    def _dispersion(self, solution: Solution, width: float) -> tuple[float, float]:
-        """Return how many times chance the untreated clusters vary, from one period to another.
+    def _clusters_drift(self, solution: Solution, width: float) -> bool:
+        """Test whether the untreated clusters vary more than chance from one period to another."""
+        from scipy.special import chdtrc
 
-        The degrees of freedom come second. The jackknife would make the test far too cautious.
-        """
         catalogue, setting = self._state.study.catalogue, self._setting
         edges = np.arange(max(setting.scored_from, 0.0) + width, setting.end, width)
         timeline, scored = Timeline(setting, solution.theta, cuts=edges), catalogue.first_scored
@@ -174,10 +173,10 @@ class _Refits:
             fitted = fitted * _share(seen.sum(axis, keepdims=True), fitted, axis)
         variance = fitted * (1 - _share(fitted, fitted, 0)) * (1 - _share(fitted, fitted, 1))
         total = variance.sum() * (chance @ chance) / max(chance.sum(), 1e-300)
-        if solution.robust is None or not total > 1:
-            return 1.0, _MANY
-        df = variance.sum() ** 2 / np.sum(variance**2)
-        return float(np.sum((seen - fitted) ** 2) / total), float(df)
+        if not total > 1:
+            return False
+        df = variance.sum() ** 2 / np.sum(variance**2)  # Satterthwaite's.
+        return bool(chdtrc(df, df * np.sum((seen - fitted) ** 2) / total) < _DRIFT_LEVEL)
 
 
 def _share(part: Array, table: Array, axis: int) -> Array:
@@ -189,17 +188,22 @@ def _in_levels(contrasts: Array, solution: Solution) -> Gradient:
     return Gradient(parameters, scipy.sparse.csr_array(contrasts))
 
 
-def _p_value(
-    gaps: Array, contrasts: Array, solution: Solution, dispersion: float, df: float
-) -> float:
-    """Return Wald's test, as a quasi-likelihood F test where the clusters vary more than chance."""
+def _p_value(gaps: Array, contrasts: Array, solution: Solution, drifts: bool) -> float:
+    """Return Wald's test, with Rao and Scott's correction if the clusters drift.
+
+    The correction comes from the jackknife, which is far too cautious where they do not.
+    """
     from scipy.special import chdtrc, fdtrc
 
     size = len(gaps)
     left, right = (_in_levels(contrasts[k.ravel()], solution) for k in np.indices((size, size)))
-    covariance = next(covariances(left, right, solution))[0].reshape(size, size)
-    wald = gaps @ np.linalg.pinv(covariance, hermitian=True) @ gaps
-    return float(max(chdtrc(size, wald), fdtrc(size, df, wald / size / max(dispersion, 1e-9))))
+    model, *others = (c.reshape(size, size) for c, _ in covariances(left, right, solution))
+    precision = np.linalg.pinv(model, hermitian=True)
+    wald, p_value = gaps @ precision @ gaps, 0.0
+    if drifts and solution.robust and (jackknife := solution.robust.jackknife):
+        inflation = max(np.trace(precision @ others[0]) / size, 1e-9)
+        p_value = fdtrc(size, size * jackknife.df, wald / size / inflation)
+    return float(max(chdtrc(size, wald), p_value))
 
 
 _CACHE: "WeakKeyDictionary[FitState, _Refits]" = WeakKeyDictionary()
