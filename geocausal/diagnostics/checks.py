@@ -11,7 +11,8 @@ import pandas as pd
 
 from geocausal.core.likelihood.conditional import Conditional
 from geocausal.core.runtime import Stream, generator
-from geocausal.diagnostics import comparison, did, misfit, refits, residuals, screen, theory
+from geocausal.diagnostics import comparison, did, refits, residuals, screen, theory
+from geocausal.diagnostics.departures import departure_table
 from geocausal.errors import InputError, require_choice, require_count
 from geocausal.results.estimate import Estimate
 from geocausal.study.study import checked_seed
@@ -177,7 +178,7 @@ class Checks:
             ``size`` is about how far allowing for it would raise the log of the background that
             the treated cells would have had.
         """
-        return misfit.departure_table(self._fit.state)
+        return departure_table(self._fit.state)
 
     def rescaled_times(self, *, seed: int | None = 0) -> residuals.RescaledTimes:
         """Test the waits between events, measured on the clock of the fitted intensity.

@@ -15,13 +15,14 @@ import pandas as pd
 
 from geocausal.core.estimands.contrasts import while_treated
 from geocausal.diagnostics import advice
+from geocausal.diagnostics.departures import departure_table
 from geocausal.diagnostics.did import difference_in_differences
 from geocausal.diagnostics.findings import SERIOUS, SLIGHT, Outcome, Verdict, least, run_check
 from geocausal.diagnostics.gap import gap
-from geocausal.diagnostics.misfit import BackgroundCounts, departure_table
 from geocausal.diagnostics.residuals import conditional_of
 from geocausal.diagnostics.screen import PlaceboScreen, placebo_screen
 from geocausal.errors import InputError
+from geocausal.results.background_counts import BackgroundCounts
 from geocausal.results.estimands import Estimands
 from geocausal.results.estimate import Z_95, Estimate
 from geocausal.results.state import FitState
@@ -115,7 +116,7 @@ class _Judge:
 
     @cached_property
     def _background(self) -> BackgroundCounts:
-        return BackgroundCounts(self._state)
+        return BackgroundCounts(self._state.study.catalogue, self._state.solution)
 
     @cached_property
     def _untreated(self) -> float:
@@ -217,7 +218,7 @@ class _Judge:
         row, catalogue = self._departures.loc["baseline"], self._state.study.catalogue
         schedule = catalogue.setting.schedule
         reason = "No scored events before treatment compare the treated cells with the others."
-        if schedule.treated.all() and not np.ptp(schedule.start):
+        if schedule.is_all_at_once:
             reason = "Every cell is treated, so there are no others to compare them with."
         elif catalogue.first_post > catalogue.first_scored:
             reason = "The events before treatment cannot tell it from the rest of the model."

@@ -11,7 +11,7 @@ def assumptions(state: FitState) -> list[str]:
     """List what is assumed beyond parallel trends, in plain words."""
     catalogue = state.study.catalogue
     setting, z, found = catalogue.setting, catalogue.setting.schedule, []
-    if z.treated.all() and not np.ptp(z.start):
+    if z.is_all_at_once:
         found.append(
             "Every cell is treated at once, so none shows what would have happened. The fit "
             "assumes that the background would not have jumped at the start: anything else that "

@@ -14,17 +14,17 @@ from geocausal.core.background.timeline import Timeline
 from geocausal.core.estimands.descent import Scope
 from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.estimation.refit_levels import LevelRefitter
-from geocausal.core.estimation.robust import clusters
 from geocausal.core.estimation.solve import Solution
 from geocausal.core.runtime import Array
 from geocausal.errors import require_choice
+from geocausal.results.background_counts import BackgroundCounts
 from geocausal.results.estimate import Estimates
 from geocausal.results.intervals import Gradient, as_percent, covariances, linear
 from geocausal.results.state import FitState
 from geocausal.results.tables import effect_columns, percent_columns
 
 _MOST_LEADS, _MOST_PERIODS = 6, 8
-_SWEEPS, _DRIFT_LEVEL = 20, 0.01
+_DRIFT_LEVEL = 0.01
 #: A prior variance on the log scale that leaves a step to the data, unless it has no events.
 _LOOSE = 1.0
 
@@ -73,7 +73,7 @@ class _Refits:
 
     @cached_property
     def _free_since(self) -> dict[str, float]:
-        if self._z.treated.all() and not np.ptp(self._z.start):
+        if self._z.is_all_at_once:
             return {}  # Time since the start is then the common curve.
         return {"since": _LOOSE * (len(self._layout.since) + 1)}
 
@@ -136,7 +136,7 @@ class _Refits:
         z, layout = self._z, self._layout
         waits = z.start[z.treated] - max(self._setting.scored_from, 0.0)
         steps = int(np.median(waits) / layout.step + 0.25)
-        if steps < 2 or (z.treated.all() and not np.ptp(z.start)):
+        if steps < 2 or z.is_all_at_once:
             return PreTrend(np.zeros(0), Estimates(*np.zeros((5, 0))), np.nan)
         width = -(-steps // _MOST_LEADS)
         leads = -layout.step * width * np.arange(max(steps // width, 2) - 1, 0, -1)
@@ -152,35 +152,9 @@ class _Refits:
         gaps = contrasts @ solution.theta.levels.coefficients
         found = linear(gaps, _in_levels(contrasts, solution), solution)
         edges = np.array([-waits.max(), *leads, 0.0])
-        drifts = self._clusters_drift(solution, layout.step * width)
+        counts = BackgroundCounts(self._state.study.catalogue, solution, layout.step * width)
+        drifts = counts.drift() < _DRIFT_LEVEL
         return PreTrend(edges, found, _p_value(gaps[1:], contrasts[1:], solution, drifts))
-
-    def _clusters_drift(self, solution: Solution, width: float) -> bool:
-        """Test whether the untreated clusters vary more than chance from one period to another."""
-        from scipy.special import chdtrc
-
-        catalogue, setting = self._state.study.catalogue, self._setting
-        edges = np.arange(max(setting.scored_from, 0.0) + width, setting.end, width)
-        timeline, scored = Timeline(setting, solution.theta, cuts=edges), catalogue.first_scored
-        spells, chance = timeline.spells, solution.optimum.p_background[scored:]
-        spell = spells.find(catalogue.cell[scored:], catalogue.t[scored:])
-        place = clusters(catalogue)[spells.cell], np.searchsorted(edges, spells.middle)
-        seen, fitted = (
-            scipy.sparse.coo_array((x * timeline.scored * ~spells.status, place)).toarray()
-            for x in (np.bincount(spell, chance, len(spells)), timeline.expected(solution.theta))
-        )
-        for axis in (0, 1) * _SWEEPS:
-            fitted = fitted * _share(seen.sum(axis, keepdims=True), fitted, axis)
-        variance = fitted * (1 - _share(fitted, fitted, 0)) * (1 - _share(fitted, fitted, 1))
-        total = variance.sum() * (chance @ chance) / max(chance.sum(), 1e-300)
-        if not total > 1:
-            return False
-        df = variance.sum() ** 2 / np.sum(variance**2)  # Satterthwaite's.
-        return bool(chdtrc(df, df * np.sum((seen - fitted) ** 2) / total) < _DRIFT_LEVEL)
-
-
-def _share(part: Array, table: Array, axis: int) -> Array:
-    return part / np.maximum(table.sum(axis, keepdims=True), 1e-300)
 
 
 def _in_levels(contrasts: Array, solution: Solution) -> Gradient:

@@ -81,6 +81,11 @@ class Schedule:
         plain = self.doses is None and self.neighbours is None and len(self.arms) < 2
         return plain and np.ptp(self.start) == 0 and bool(np.isinf(self.end).all())
 
+    @property
+    def is_all_at_once(self) -> bool:
+        """Whether every cell is treated from one date, so that none is left to compare with."""
+        return bool(self.treated.all() and np.ptp(self.start) == 0)
+
     def treating(self, treated: Array | bool) -> "Schedule":
         """Return the same dates, arms and doses, with other cells treated."""
         return replace(self, treated=np.broadcast_to(treated, len(self)).copy())

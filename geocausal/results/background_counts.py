@@ -1,16 +1,16 @@
-"""Misfits of the background that bear on the effect, and that can be measured without a refit."""
+"""Tests on the background events that a fit attributes to each cell and block of time."""
 
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+import scipy
 
 from geocausal.core.background.timeline import Timeline
+from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.estimation.robust import clusters
-from geocausal.core.likelihood.score_tests import departures
+from geocausal.core.estimation.solve import Solution
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
-from geocausal.results.state import FitState
 
 _BLOCKS, _SWEEPS = 24, 50
 _LEAST_EVENTS = 10
@@ -23,29 +23,21 @@ class Misfit(NamedTuple):
     size: float
 
 
-def departure_table(state: FitState) -> pd.DataFrame:
-    """Return `Checks.departures`."""
-    from scipy.special import chdtrc
-
-    solution, catalogue = state.solution, state.study.catalogue
-    found = departures(
-        catalogue, state.model, solution.theta, solution.support, solution.optimum.labels
-    )
-    table = pd.DataFrame(list(found.values()), list(found))
-    table.insert(2, "pvalue", chdtrc(table["df"], table["statistic"]).where(table["df"] > 0))
-    return table
-
-
 class BackgroundCounts:
     """The background events of each spell: as the fit attributes them, and as it expects them."""
 
-    def __init__(self, state: FitState) -> None:
-        catalogue, theta = state.study.catalogue, state.solution.theta.frozen()
-        self._setting, scored = catalogue.setting, slice(catalogue.first_scored, None)
-        edges = np.linspace(max(self._setting.scored_from, 0.0), self._setting.end, _BLOCKS + 1)
-        edges = np.union1d(edges, self._setting.treatment_time)
+    def __init__(
+        self, catalogue: Catalogue, solution: Solution, width: float | None = None
+    ) -> None:
+        """Count in blocks of time that have some width, or else end where treatment starts too."""
+        theta, self._setting = solution.theta.frozen(), catalogue.setting
+        start, end = max(self._setting.scored_from, 0.0), self._setting.end
+        edges = np.union1d(np.linspace(start, end, _BLOCKS + 1), self._setting.treatment_time)
+        if width is not None:
+            edges = np.append(np.arange(start, end, width), end)
+        scored = slice(catalogue.first_scored, None)
         timeline = Timeline(self._setting, theta, cuts=edges[1:-1])
-        self._spells, chance = timeline.spells, state.solution.optimum.p_background[scored]
+        self._spells, chance = timeline.spells, solution.optimum.p_background[scored]
         spell = self._spells.find(catalogue.cell[scored], catalogue.t[scored])
         self._seen = np.bincount(spell, chance, len(self._spells))
         self._expected = timeline.expected(theta) * timeline.scored
@@ -67,6 +59,23 @@ class BackgroundCounts:
         pearson = np.sum((seen - expected) ** 2 / (self._noise * expected + 1))
         excess = np.sum((seen - expected) ** 2 / expected - self._noise) / expected.sum()
         return Misfit(float(chdtrc(len(seen) - 1, pearson)), float(np.sqrt(max(excess, 0.0))))
+
+    def drift(self) -> float:
+        """Return the p-value of untreated clusters' keeping their ratios from block to block."""
+        from scipy.special import chdtrc
+
+        place = self._cluster, self._block
+        seen, fitted = (
+            scipy.sparse.coo_array((x * ~self._spells.status, place)).toarray()
+            for x in (self._seen, self._expected)
+        )
+        for axis in (0, 1) * _SWEEPS:
+            fitted = fitted * _share(seen.sum(axis, keepdims=True), fitted, axis)
+        variance = fitted * (1 - _share(fitted, fitted, 0)) * (1 - _share(fitted, fitted, 1))
+        if not (total := variance.sum() * self._noise) > 1:
+            return 1.0
+        df = variance.sum() ** 2 / np.sum(variance**2)  # Satterthwaite's.
+        return float(chdtrc(df, df * np.sum((seen - fitted) ** 2) / total))
 
     def earlier_trends(self) -> Misfit:
         """Test for a steady gain of the treated cells on the others, before their start.
@@ -102,3 +111,7 @@ class BackgroundCounts:
 def _ratio(above: Array, below: Array, groups: Array) -> Array:
     """Return, for each row, the ratio of two sums over its group."""
     return (np.bincount(groups, above) / np.maximum(np.bincount(groups, below), 1e-300))[groups]
+
+
+def _share(part: Array, table: Array, axis: int) -> Array:
+    return part / np.maximum(table.sum(axis, keepdims=True), 1e-300)
