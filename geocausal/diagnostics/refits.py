@@ -22,6 +22,7 @@ from geocausal.core.models.parameter_list import all_parameters
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.errors import GeocausalError, InputError
 from geocausal.results import intervals
+from geocausal.results.drift import anchored
 from geocausal.results.estimate import Z_95, Estimate
 from geocausal.results.resampling.refitting import Refitter, checkpoint_key
 from geocausal.results.resampling.replicates import run_replicates
@@ -77,13 +78,15 @@ def starts(fit: Fit, n: int, seed: int, n_jobs: int | None, checkpoint: Checkpoi
     rows = [{**row.pop("values", {}), **row} for row in (own, *others)]
     table = pd.DataFrame(rows, pd.Index(["fit", *range(n)], name="start"))
     spreads = dict(zip(theta.names, np.sqrt(np.diag(solution.covariance)), strict=True))
-    gaps = {"daite": (table["daite"] - own["daite"]) / own["se"]}
+    names = fit.state.free_names
+    # Far from the optimum a standard error can be huge, and would hide any gap.
+    gaps = {"daite": (table["daite"] - own["daite"]) / np.fmin(table["se"], own["se"])}
     for p in theta.free:
-        if p.name not in solution.flags and spreads[p.name] > 0:
+        if p.name in names and p.name not in solution.flags and spreads[p.name] > 0:
             working = table[p.name].map(p.to_working)
             gaps[p.name] = (working - working["fit"]) / spreads[p.name]
     table["gap"] = pd.DataFrame(gaps).abs().max(axis=1)
-    return table[[*theta.names, "daite", "gap", "converged", "error"]]
+    return table[[*names, "daite", "gap", "converged", "error"]]
 
 
 def placebo_date(fit: Fit, date: Any, seed: int) -> PlaceboDate:
@@ -247,5 +250,6 @@ def _effect(catalogue: Catalogue, spec: Spec, solution: Solution) -> Estimate:
     z = catalogue.setting.schedule
     paths = int(np.clip(_PATHS_PER_EVENT * len(catalogue), _LEAST_PATHS, _MOST_PATHS))
     descent = Descent(catalogue, spec.model, solution.theta, solution.support, 0, paths)
-    quantity = contrast(MeanMeasure(descent), z, z.treating(False)).total()
-    return intervals.of_counts(quantity, solution).single(False)
+    measure = MeanMeasure(descent)
+    quantity = contrast(measure, z, z.treating(False)).total()
+    return intervals.of_counts(quantity, anchored(solution, measure)).single(False)

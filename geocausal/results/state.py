@@ -11,9 +11,11 @@ from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.estimation.solve import Solution
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.models import Model
+from geocausal.core.models.earlier import EARLIER
 from geocausal.core.runtime import Array
 from geocausal.errors import warn
 from geocausal.results import intervals
+from geocausal.results.drift import anchored
 from geocausal.results.estimate import Estimates
 from geocausal.study.study import Study
 
@@ -57,6 +59,11 @@ class FitState:
         return self.spec.model
 
     @property
+    def free_names(self) -> list[str]:
+        """The rows of the table of parameters that were estimated."""
+        return [name for name in self.solution.theta.names if name != EARLIER.name]
+
+    @property
     def spectral_radius(self) -> float:
         """The growth of a cascade per generation."""
         marks = self.study.catalogue.setting.marks
@@ -78,11 +85,15 @@ class FitState:
             return MeanMeasure(descent)
         return MeanMeasure.precise(descent, lambda q: intervals.model_variance(q, solution))
 
+    @cached_property
+    def _for_counts(self) -> Solution:
+        return anchored(self.solution, self.measure)
+
     def estimates(self, functional: Functional) -> Estimates:
         """Evaluate a functional, with its uncertainty by the delta method."""
         quantity = functional(self.measure)
         self._warn_of_the_lines()
-        return intervals.of_counts(quantity, self.solution)
+        return intervals.of_counts(quantity, self._for_counts)
 
     def percent(self, comparison: Comparison) -> Estimates:
         """Evaluate the change from an old count to a new one, in per cent."""

@@ -66,3 +66,19 @@ def test_the_bootstrap_is_as_wide_as_the_jackknife(drifting):
     assert (bootstrap.draws.std() < 0.6 * fit.params.se).all()
     np.testing.assert_allclose(bootstrap.params.se, fit.params.se, rtol=0.35)
     assert bootstrap.daite().se == pytest.approx(fit.daite().se, rel=0.35)
+
+
+def test_drift_is_doubt_about_the_count_that_was_not_seen():
+    rng, z = np.random.default_rng(1), CELLS.treated.to_numpy()
+    rates = [150, 350] * np.exp(rng.normal(0, 0.3, (36, 2)))
+    rates[z, 1] *= 0.4
+    counts = rng.poisson(rates)
+    cell, after = np.divmod(np.repeat(np.arange(72), counts.ravel()), 2)
+    t = np.where(after, rng.uniform(30, 100, len(cell)), rng.uniform(0, 30, len(cell)))
+    xy = CELLS.bounds.to_numpy()[cell, :2] + rng.uniform(0, 10, (len(cell), 2))
+    fit = points(t, *xy.T).ppcausal.fit(CELLS, **STUDY)
+
+    # The treated cells' count is all but known, so the interval is that of the ratio, rescaled.
+    effect, change, seen = fit.daite(), fit.percent_change(), counts[z, 1].sum()
+    implied = [seen * (1 - 100 / (100 + x)) for x in (change.lower, change.upper)]
+    np.testing.assert_allclose([effect.lower, effect.upper], implied, rtol=0.03)
