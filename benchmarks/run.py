@@ -224,7 +224,7 @@ def pairs(data: Path | None) -> Result:
     catalogue, theta = fit.state.study.catalogue, fit.state.solution.theta
     likelihood = Likelihood(catalogue, fit.model, fit.state.solution.support)
     weights, count = likelihood.weights(theta), len(likelihood.pairs)
-    chains = Chains(32, len(catalogue), catalogue.first_post, np.random.default_rng(0))
+    chains = Chains(len(catalogue), catalogue.first_post, np.random.default_rng(0))
     work = {
         "bare loop ns": (lambda: _read_pairs(weights.parent, weights.stay, catalogue.status), 1),
         "sweep of one chain ns": (lambda: chains.sweep(weights), 32),

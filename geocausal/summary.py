@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from geocausal.core.models.base import UNLIMITED
+from geocausal.core.models.earlier import EARLIER
 from geocausal.core.models.parameter_list import all_parameters
 from geocausal.core.runtime import Array
 from geocausal.diagnostics.did import DifferenceInDifferences, difference_in_differences
@@ -128,6 +129,7 @@ def notes(fit: "Fit") -> list[str]:
         *([f"The fit did not converge: {failure}."] if failure else []),
         *cautions(fit.state),
         *assumptions(fit.state),
+        *_change_in_triggering(fit),
         *([_METHOD_NOTES[fit.method]] if fit.method in _METHOD_NOTES else []),
         *fit.state.study.notes,
     ]
@@ -191,6 +193,15 @@ def as_html(fit: "Fit") -> str:
         f"<p><strong>{escape(title(fit))}</strong></p>{table(facts(fit))}"
         f"{parameter_table(fit).to_html(border=0)}<ul>{remarks}</ul></div>"
     )
+
+
+def _change_in_triggering(fit: "Fit") -> list[str]:
+    if (log_ratio := fit.state.solution.theta.values.get(EARLIER.name)) is None:
+        return []
+    return [
+        f"Before treatment, events triggered {np.exp(log_ratio):.2g} times as many others as "
+        "untreated events did after it. The effects and the parameters are those of the later time."
+    ]
 
 
 def _in_percent(change: Estimate) -> str:

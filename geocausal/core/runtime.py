@@ -1,10 +1,12 @@
 """How the core runs: compilation, threads, random streams and progress."""
 
 import hashlib
+import os
 import shutil
 import uuid
+from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from enum import IntEnum
 from functools import cache, wraps
@@ -69,12 +71,9 @@ def _remove_older_caches(current: Path) -> None:
             file.unlink()
 
 
-def compiled(function: Callable[..., Any], **options: Any) -> Any:
+def compiled(function: Callable[..., Any], **hints: Any) -> Any:
     """Compile on first use, without the GIL, and cache on disk where a folder is writable."""
-    # Reassociation lets sums vectorise. The rest of fastmath would break infinities.
-    options |= {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    if "_nrt" in options and not _takes_nrt(function):
-        del options["_nrt"]
+    options = _options(function, hints)
     if folder := _cache_folder():
         settings: Any = config
         theirs, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
@@ -88,10 +87,14 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     return njit(**options)(function)
 
 
-def _takes_nrt(function: Callable[..., Any]) -> bool:
-    """Tell whether numba still has this private option. Without it, the code is only slower."""
-    target = getattr(njit(function), "targetdescr", None)
-    return hasattr(getattr(target, "options", None), "_nrt")
+def _options(function: Callable[..., Any], hints: dict[str, Any]) -> dict[str, Any]:
+    """Return numba's options. Hints are dropped if it no longer has them: they only save time."""
+    known = getattr(getattr(njit(function), "targetdescr", None), "options", None)
+    hints = {
+        name: x for name, x in (hints | {"no_cfunc_wrapper": True}).items() if hasattr(known, name)
+    }
+    # Reassociation lets sums vectorise. The rest of fastmath would break infinities.
+    return hints | {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
 def compiled_in_place(function: Callable[..., Any]) -> Any:
@@ -104,8 +107,9 @@ def compiled_in_place(function: Callable[..., Any]) -> Any:
 
 
 def compiled_inline(function: Callable[..., Any]) -> Any:
-    """Compile a small function in place, and into the loops that call it."""
-    return compiled(function, _nrt=False, forceinline=True)
+    """Compile a function in place, and into the loops that call it. Python must not call it."""
+    hints = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
+    return njit(**_options(function, hints))(function)
 
 
 def in_threads(function: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
@@ -114,15 +118,46 @@ def in_threads(function: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
     Callers cut their work in pieces that do not depend on the number of threads, so neither
     does the result. Pieces should be short: Ctrl-C waits for those that have started.
     """
-    items = list(items)
-    threads = min(len(items), getattr(config, "NUMBA_NUM_THREADS", 1))
-    if threads <= 1:
-        return [function(item) for item in items]
-    pool = ThreadPoolExecutor(threads)
+    _keep_freed_memory()
+    todo, found = deque(enumerate(items)), {}
+    threads = min(len(todo), getattr(config, "NUMBA_NUM_THREADS", 1))
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    position, item = todo.popleft()
+                except IndexError:
+                    return
+                found[position] = function(item)
+        finally:
+            todo.clear()  # After an error, the other threads stop too.
+
+    # This thread works too, so nothing waits for a helper that other callers keep busy.
+    helpers = [_helpers(os.getpid()).submit(work) for _ in range(threads - 1)]
     try:
-        return list(pool.map(function, items))
+        work()
     finally:
-        pool.shutdown(cancel_futures=True)
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return [found[position] for position in range(len(found))]
+
+
+@cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Return the threads of a process. A forked one cannot use its parent's."""
+    return ThreadPoolExecutor(os.cpu_count(), "geocausal")
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Spare NumPy's temporary arrays their page faults, which can take a third of a fit's time.
+
+    glibc hands freed memory back to the system, until it has once freed a block as large as this.
+    """
+    np.empty(30 << 20, np.uint8)
 
 
 def one_blas_thread(function: Callable[_P, _R]) -> Callable[_P, _R]:

@@ -67,8 +67,7 @@ class Checks:
             By round: the complete-data ``log_likelihood``, the ``flips`` of labels from one draw
             to the next, the sampler's ``sweeps``, and a column for each free parameter.
         """
-        solution = self._fit.state.solution
-        rounds, names = solution.optimum.rounds, solution.theta.names
+        rounds, names = self._fit.state.solution.optimum.rounds, self._fit.state.free_names
         rows = [
             [r.log_likelihood, r.flips, r.sweeps, *(r.values[n] for n in names)] for r in rounds
         ]

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from geocausal.core.data.catalogue import Marks
+from geocausal.core.numerics.decay import height
 from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array
 from geocausal.plots import canvas
@@ -86,17 +87,17 @@ def _children(fit: Fit, marks: Marks, over: str, parent: int, theta: Theta, x: A
     )
     if over == "time":
         decay = model.in_time(theta, parent)
-        density = decay.height(x).value / decay.integral(support.lag).value
+        density = height((decay, x)).value / decay.integral(support.lag).value
     else:
         decay = model.in_space(theta, parent, values)
-        density = decay.height(x**2).value / (np.pi * decay.integral(support.distance**2).value)
+        density = height((decay, x**2)).value / (np.pi * decay.integral(support.distance**2).value)
     return np.sum(marks.probabilities[:, None] * productivity * density, axis=0)
 
 
 def _dispersal(fit: Fit, theta: Theta, x: Array) -> Array:
     decay = fit.model.displacement(theta)
     assert decay is not None
-    return decay.height(x**2).value / (
+    return height((decay, x**2)).value / (
         np.pi * decay.integral(fit.state.solution.support.distance**2).value
     )
 
@@ -111,10 +112,10 @@ def _grid(fit: Fit, over: str, curves: list[Callable[[Array], Array]]) -> tuple[
     )
     x = limit * np.geomspace(1e-10, 1, 400)
     halved, spent = limit, x[0]
-    for height in (curve(x) for curve in curves):
-        if height[0] > 0:
-            mass = np.cumsum(height * x ** (1 if over == "time" else 2))
-            halved = min(halved, x[height >= height[0] / 2][-1])
+    for heights in (curve(x) for curve in curves):
+        if heights[0] > 0:
+            mass = np.cumsum(heights * x ** (1 if over == "time" else 2))
+            halved = min(halved, x[heights >= heights[0] / 2][-1])
             spent = max(spent, x[np.searchsorted(mass, 0.995 * mass[-1])])
     if spent > 40 * halved:
         return np.geomspace(halved / 10, spent, 200), True

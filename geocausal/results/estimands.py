@@ -236,9 +236,9 @@ class Estimands:
 
         def mean_ite(measure: MeanMeasure) -> Quantity:
             measure = measure.covering(*allocations)
-            first, *others = (measure.ite(z).total(1 / len(z)) for z in allocations)
+            means = [measure.ite(z).total(1 / len(z)) for z in allocations]
             # Averaging the differences keeps equal values exactly equal.
-            return sum(((other - first) * (1 / len(allocations)) for other in others), first)
+            return sum(((mean - means[0]) * (1 / len(means)) for mean in means), means[0])
 
         return mean_ite
 

@@ -66,3 +66,12 @@ def test_code_runs_if_numba_drops_its_private_option(monkeypatch):
     assert runtime.compiled_in_place(first).targetoptions["_nrt"] is False
     monkeypatch.delattr(next(c for c in CPUTargetOptions.__mro__ if "_nrt" in vars(c)), "_nrt")
     assert runtime.compiled_in_place(first)(np.array([3.0])) == 3
+
+
+@pytest.mark.parametrize("threads", [1, 2, 8])
+def test_threads_keep_the_order_may_nest_and_pass_errors_on(threads, monkeypatch):
+    monkeypatch.setattr(runtime.config, "NUMBA_NUM_THREADS", threads)
+    rows = runtime.in_threads(lambda a: runtime.in_threads(lambda b: a * b, range(9)), range(40))
+    np.testing.assert_array_equal(rows, np.outer(range(40), range(9)))
+    with pytest.raises(ZeroDivisionError):
+        runtime.in_threads(lambda a: 1 / (a - 20), range(40))

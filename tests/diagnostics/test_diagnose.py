@@ -20,6 +20,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
 
 BENCHMARK = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "diagnostics.py"))
 RATES = {"mu_0": 8.0, "mu_1": 4.0}
+#: Only events near a border show the shape of the dispersal, so its check needs many.
+DISPERSED = {"mu_0": 40.0, "mu_1": 10.0, "sigma": 2.0}
 DEFAULTS = {"background": Flexible(), "intervals": "robust"}
 NO_COMPARISON = {"baseline", "did", "earlier trends"}
 
@@ -94,10 +96,10 @@ def test_p_values_are_about_uniform_on_sound_studies():
         (SMALL, {"method": "naive", "pre_period": "own_rate"}),
         (SMALL, {"method": "hard"}),
         (SMALL, {"method": "oracle", "labels": "label", "control": "before"}),
-        (RATES | {"sigma": 2.0}, {"model": Poisson(dispersal=True)}),
+        (DISPERSED, {"model": Poisson(dispersal=True)}),
         (RATES, {"model": Poisson(), "background": LogLinear({"x": pd.Series([0, 1], [0, 60])})}),
         (SMALL_ETAS, {"model": ETAS(m0=0, max_lag=5, max_distance=10), **DEFAULTS}),
-        (RATES | {"sigma": 2.0}, {"model": Poisson(dispersal=True), **DEFAULTS}),
+        (DISPERSED, {"model": Poisson(dispersal=True), **DEFAULTS}),
     ],
 )
 def test_every_check_runs_on_every_kind_of_fit(params, options):

@@ -17,6 +17,9 @@ Fit a simulated study with a known effect, and map it.
 The events and the policy are invented, and the counties are Oklahoma's. It needs no network.
 """
 
+#: Lines of descent: fewer than the default, since this is meant to be quick.
+_PATHS = 2**18
+
 _STORY = """\
 The data are simulated: {events:,} events in Oklahoma's {cells} real counties.
 An invented policy in {treated} of them makes events trigger fewer others.
@@ -58,10 +61,12 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     console.plan(4)
     console.step("Simulating events (the first run also compiles code, and takes longer)")
     events, cells, period, params = demo_study(seed=arguments.seed)
-    common = {**period, "progress": console.progress}
+    common = {**period, "progress": console.progress, "paths": _PATHS}
     console.step("Computing the true effect and the naive one")
     # With every parameter fixed the labels play no part, so the cheapest method serves.
-    true = events.ppcausal.fit(cells, method="naive", fixed=params, **common).daite()
+    true = events.ppcausal.fit(
+        cells, method="naive", fixed=params, background=None, **common
+    ).daite()
     naive = events.ppcausal.fit(cells, method="naive", **common).daite()
     console.step("Fitting by stochastic EM (SEM)")
     fit = events.ppcausal.fit(cells, **common)

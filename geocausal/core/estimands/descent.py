@@ -10,12 +10,15 @@ from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.data.shapes import Shapes
 from geocausal.core.estimands.lines import background_starts, carried_starts, draw_lines
+from geocausal.core.estimands.own_cell import OwnCell, mean_table
 from geocausal.core.estimands.quantity import REPLICATES, Flows
 from geocausal.core.estimands.walk import MOST_NEEDS, Map, Rules, Table, unpack, walk
 from geocausal.core.models import Model, Support
 from geocausal.core.numerics.grouping import adder
 from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array, Stream, generator, in_threads
+
+_MANY_CELLS = 200
 
 
 class Zones(NamedTuple):
@@ -77,22 +80,33 @@ class Descent:
         for label in (0, 1):  # This fills the timeline's caches before threads share them.
             timeline.rate(self.theta, label)
         maps = Map(field.patches.grid, field.cell), Map(zones.shapes.grid, zones.zone)
-        parts = in_threads(lambda k: self._replicate(k, timeline, rules, *maps), range(REPLICATES))
+        own: list[OwnCell] = []
+        if additive and scope.zones is None and self._has_many_cells:
+            own = [OwnCell(timeline, self.theta, label, np.array([start, end])) for label in (0, 1)]
+        parts = in_threads(
+            lambda k: self._replicate(k, timeline, rules, own, *maps), range(REPLICATES)
+        )
 
         keys = np.sort(np.concatenate([part[0] for part in parts]))  # Faster than np.unique.
         keys = keys[np.diff(keys, prepend=-1) > 0]
         replicates, gradient = (
             np.zeros((len(keys), n)) for n in (REPLICATES, len(self.theta.free))
         )
-        for k, (own, sums, _) in enumerate(parts):
-            rows = np.searchsorted(keys, own)
+        for k, (found, sums, _) in enumerate(parts):
+            rows = np.searchsorted(keys, found)
             replicates[rows, k] = sums[:, 0]
             gradient[rows] += sums[:, 1:] / REPLICATES
         flows = Flows(*unpack(keys, rules), replicates, gradient, cut=any(p[2] for p in parts))
         return flows if self.theta.levels is None else self._with_origins(flows, timeline, rules)
 
+    @property
+    def _has_many_cells(self) -> bool:
+        """Whether `OwnCell` is worth its cost, and applies."""
+        plain = self.model.channels and not self.model.cross and self.theta.levels is not None
+        return bool(plain) and len(self.catalogue.setting.schedule) >= _MANY_CELLS
+
     def _replicate(
-        self, k: int, timeline: Timeline, rules: Rules, cells: Map, counted: Map
+        self, k: int, timeline: Timeline, rules: Rules, own: list[OwnCell], cells: Map, counted: Map
     ) -> tuple[Array, Array, bool]:
         setting, process = timeline.setting, (self.model, self.theta, self.support)
         field, paths = setting.field, max(self.paths // (2 * REPLICATES), 1)
@@ -105,10 +119,15 @@ class Descent:
 
         table, cut = Table(1 + len(self.theta.free)), False
         scratch = np.empty((2, MOST_NEEDS), np.int64)
+        tallied, exact = np.zeros((2, 2, len(mass) if own else 0, 2))
         for label in (0, 1) if np.isfinite(rules.onset) else (0,):
-            rngs = [generator(self.seed, Stream.DESCENT, k, label, use) for use in range(3)]
+            rngs = [generator(self.seed, Stream.DESCENT, k, label, use) for use in range(4)]
             lines = draw_lines(setting, *process, label, distinct, rules.end - self.origin, rngs[0])
             cut |= lines.cut
+            if own:
+                if not label or not field.is_shared:
+                    shapes = mean_table(timeline, process, label, len(self.catalogue), rngs[3])
+                exact[label] = own[label].visits(lines, shapes)
             room = (MOST_NEEDS if self.model.cross == "local" else 2) * np.diff(lines.first).max()
             for batches in (
                 background_starts(timeline, *process, label, counts, rngs[1]),
@@ -119,9 +138,23 @@ class Descent:
                     while done < len(starts.t):
                         table.make_room(int(room) + 1024)
                         done = walk(
-                            starts, done, lines, rules, cells, counted, *scratch, *table.arrays
+                            starts,
+                            done,
+                            lines,
+                            rules,
+                            cells,
+                            counted,
+                            *scratch,
+                            *table.arrays,
+                            tallied[label],
                         )
-        return *table.entries(), cut
+        keys, sums = table.entries()
+        if own:
+            due, labels, source, target, _ = unpack(keys, rules)
+            home = source == target
+            entry = labels[home], source[home], due[home].astype(int)
+            sums[home] *= (exact[entry].clip(0) / tallied[entry].clip(1e-300))[:, None]
+        return keys, sums, cut
 
     def _with_origins(self, flows: Flows, timeline: Timeline, rules: Rules) -> Flows:
         """Say how each flow depends on the levels: as the spells do that it may have come from.

@@ -115,15 +115,21 @@ def walk(
     keys: Array,
     rows: Array,
     size: Array,
+    at_home: Array,
 ) -> int:
-    """Follow a line from each start, until the table is full. Return the next start."""
+    """Follow a line from each start, until the table is full. Return the next start.
+
+    If ``at_home`` has rows, it tallies the visits to the cell of the start, by whether that was
+    due, and also those of lines that were lost at the window's edge.
+    """
     treated, (zones, cuts) = rules.treated, rules.cuts.shape
     last_key, row = -1, 0
     for n in range(begin, len(starts.t)):
         if size[0] >= size[1]:
             return n
         line = (starts.offset + n) % (len(lines.first) - 1)
-        needs, unmet = 0, 0
+        needs, unmet, lost = 0, 0, False
+        home = starts.source[n] if len(at_home) else NO_NEED
         if starts.cell[n] != NO_NEED:
             needed_cell[0], needed[0], needs = starts.cell[n], starts.label, 1
             unmet = int(treated[starts.cell[n]] != starts.label)
@@ -133,9 +139,13 @@ def walk(
             if t > rules.end or (lines.label[s] and t < rules.onset):
                 break
             patch = owner(cells.grid, len(cells.zone), x, y)
-            if patch < 0:
+            if patch < 0 and home == NO_NEED:
                 break
-            zone = cells.zone[patch]
+            zone, lost = cells.zone[patch], lost or patch < 0
+            if patch >= 0 and zone == home and t >= rules.start:
+                at_home[home, needs] += starts.weight[n] * lines.weight[s]
+            if lost:
+                continue
             if lines.need[s] != NO_NEED and rules.opens[zone] < t <= rules.closes[zone]:
                 k = 0
                 while k < needs and needed_cell[k] != zone:

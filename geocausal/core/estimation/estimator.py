@@ -23,6 +23,8 @@ class Options:
     #: Whether a rough answer will do, as it does while the truncation is being settled.
     rough: bool = False
     progress: Progress = silent
+    #: An earlier run's `Optimum.labellings`, from which a sampler may go on.
+    labellings: Array | None = None
 
     def tuned(self, method: str, **defaults: Any) -> dict[str, Any]:
         """Return the defaults, overridden by the user's options. Unknown ones are refused."""

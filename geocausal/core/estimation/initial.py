@@ -16,6 +16,7 @@ from geocausal.core.estimation.spec import Spec
 from geocausal.core.likelihood.truncation import TAIL, Truncation
 from geocausal.core.models import Model, Scales
 from geocausal.core.models.parameter_list import all_parameters, checked
+from geocausal.core.numerics.decay import height
 from geocausal.core.numerics.parameters import Parameter, Theta
 from geocausal.core.runtime import Progress, silent
 from geocausal.errors import InputError
@@ -250,5 +251,5 @@ def _with_lag_from_decay(catalogue: Catalogue, spec: Spec, theta: Theta) -> Mode
     model: Any = spec.model
     fitted = _fit_before_treatment(catalogue, spec, theta).theta.frozen()
     lags = np.geomspace(1e-12, 1, 2000) * model.support(fitted, TAIL).lag
-    fallen = 1 - model.in_time(fitted, 0).height(lags).value
+    fallen = 1 - height((model.in_time(fitted, 0), lags)).value
     return replace(model, max_lag=float(np.interp(model.lag_decay, fallen, lags)), lag_decay=None)

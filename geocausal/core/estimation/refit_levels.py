@@ -31,7 +31,9 @@ class LevelRefitter:
     @cached_property
     def _evaluation(self) -> Evaluation:
         optimum = self._solution.optimum
-        return self._likelihood.evaluate(optimum.theta, optimum.columns, by_event=True)
+        return self._likelihood.evaluate(
+            optimum.theta, optimum.columns, by_event=True, sampled=True
+        )
 
     @one_blas_thread
     def refit(self, layout: Layout, variances: Mapping[str, float]) -> Solution:

@@ -14,6 +14,7 @@ from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.estimation.covariance import VAGUE
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.scoring import Evaluation
+from geocausal.core.models.earlier import birth_periods
 from geocausal.core.numerics.grouping import adder
 from geocausal.core.numerics.parameters import Theta
 from geocausal.core.numerics.quasirandom import low_discrepancy
@@ -188,10 +189,14 @@ def _offspring(
     catalogue, model, support = likelihood.catalogue, likelihood.model, likelihood.support
     setting, values, names = catalogue.setting, theta.frozen(), theta.names
     total = np.zeros((len(setting.treated), len(names)))
-    for child, label in model.channels:
-        low = (setting.treatment_time if child else setting.scored_from) - catalogue.t
-        high = setting.end - catalogue.t
-        productivity = model.productivity(theta, child, label, catalogue.mark)
+    births = (
+        (child, label, *period)
+        for child, label in model.channels
+        for period in birth_periods(setting, theta, child, setting.scored_from)
+    )
+    for child, label, start, end, factor in births:
+        low, high = start - catalogue.t, end - catalogue.t
+        productivity = model.productivity(theta, child, label, catalogue.mark) * factor
         expected = productivity.value * model.share_of_lags(values, support, label, low, high).value
         expected = np.cumsum(expected * (p_treated if label else 1 - p_treated))
         draws = int(np.clip(_DRAWS_PER_CHILD * expected[-1], _LEAST_DRAWS, _MOST_DRAWS))

@@ -33,7 +33,8 @@ def clustering_scales(
     background = density / field.mass.sum() * scored / (setting.end - setting.scored_from)
     background = background if fitted is None else fitted[children]
     ratio = counts / (np.pi * np.outer(lags, radii**2)) / (background[:, None, None] + 1e-300)
-    gain = np.array([np.log(1 - k + k * ratio).sum(axis=0) for k in _BRANCHING])
+    ratio = np.minimum(ratio, 1e37).astype(np.float32)  # Its logarithm is several times faster.
+    gain = np.array([np.log(1 - k + k * ratio).sum(axis=0, dtype=float) for k in _BRANCHING])
     gain[:, counts.mean(axis=0) * n > max_pairs / 20] = -np.inf
     gain[:, lags > memory] = -np.inf
     k, lag, radius = np.unravel_index(np.argmax(gain), gain.shape)

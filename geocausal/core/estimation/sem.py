@@ -21,20 +21,20 @@ from geocausal.core.estimation.newton import MAX_RADIUS, Curvature, newton_step
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.profile import Profile, advanced
 from geocausal.core.numerics.parameters import Theta
-from geocausal.core.runtime import Array, Progress, Stream, generator, in_threads
+from geocausal.core.runtime import Array, Stream, generator, in_threads
 from geocausal.core.samplers.autocorrelation import autocorrelation_time
-from geocausal.core.samplers.labels import Chains, Weights
+from geocausal.core.samplers.labels import CHAINS, Chains, Weights
 from geocausal.errors import require_positive
 
-_GROUPS, _CHAINS_PER_GROUP = 2, 32
-_CHAINS = _GROUPS * _CHAINS_PER_GROUP
+_GROUPS = 2
+_ALL_CHAINS = _GROUPS * CHAINS
 _FIRST_DRAWS, _FINAL_DRAWS, _MOST_DRAWS = 2, 8, 128  # Per chain, as are all counts of draws here.
 _MOST_THINNING = 32
 _SMALL_STEP = 0.3  # Standard errors. The step is still taken, and leaves an error of second order.
 _NEARBY = 0.6  # Standard errors, within which the draws of successive rounds are pooled.
 _BATCH_BYTES = 4e8
 #: A run may sweep each chain this often, or until it has read this many pairs, if that is later.
-_LEAST_SWEEPS, _MOST_PAIRS_READ = 250, 2.5e8
+_LEAST_SWEEPS, _MOST_PAIRS_READ = 250, 6e8
 
 
 @dataclass(frozen=True)
@@ -141,19 +141,24 @@ class _Sample:
 class _Sampler:
     """The chains, which carry on from one θ to the next."""
 
-    def __init__(self, likelihood: Likelihood, seed: int, stage: int, progress: Progress) -> None:
+    def __init__(self, likelihood: Likelihood, options: Options) -> None:
         n, first_post = len(likelihood.catalogue), likelihood.catalogue.first_post
         self.groups = [
-            Chains(_CHAINS_PER_GROUP, n, first_post, generator(seed, Stream.SAMPLER, stage, group))
+            Chains(n, first_post, generator(options.seed, Stream.SAMPLER, options.rough, group))
             for group in range(_GROUPS)
         ]
-        self._likelihood, self.progress = likelihood, progress
-        self._batch = int(np.clip(_BATCH_BYTES // (n * _CHAINS), 2, 12))
+        self._likelihood, self.progress = likelihood, options.progress
+        self._resumed = options.labellings
+        self._batch = int(np.clip(_BATCH_BYTES // (n * _ALL_CHAINS), 2, 12))
         self._at_once = max(int(2e7 // (len(likelihood.pairs) + 20 * n)), 1)
 
     def sample(self, theta: Theta, draws: int, thin: int, burn_in: int, afresh: bool) -> _Sample:
         """Let the chains settle at θ, and score ``draws`` labellings from each."""
         weights = self._likelihood.weights(theta)
+        if self._resumed is not None:
+            for group, labels in zip(self.groups, np.hsplit(self._resumed, _GROUPS), strict=True):
+                group.resume(weights, labels)
+            self._resumed, burn_in = None, burn_in // 3
         self._advance(weights, 1, burn_in)
         for group in self.groups if afresh else ():
             group.forget()
@@ -164,7 +169,7 @@ class _Sampler:
                 self._advance(weights, len(batch), thin),
             )
             flips = np.count_nonzero(labels[:, 0, 0] != previous)
-            parts.append(self._likelihood.evaluate(theta, labels))
+            parts.append(self._likelihood.evaluate(theta, labels, sampled=True))
         scores = np.concatenate([part.score for part in parts])
         value = float(np.concatenate([part.value for part in parts]).mean())
         profile = parts[0].profile
@@ -173,16 +178,16 @@ class _Sampler:
             profile = replace(profile, step=np.mean(steps, axis=0))
         return _Sample(
             theta,
-            scores.reshape(draws, _CHAINS, len(theta.free)).swapaxes(0, 1),
+            scores.reshape(draws, _ALL_CHAINS, len(theta.free)).swapaxes(0, 1),
             np.mean([part.hessian for part in parts], axis=0),
             np.mean([part.outer for part in parts], axis=0),
-            Round(theta.values, value, float(flips), _CHAINS * (burn_in + draws * thin)),
+            Round(theta.values, value, float(flips), _ALL_CHAINS * (burn_in + draws * thin)),
             profile,
         )
 
     def _advance(self, weights: Weights, draws: int, thin: int) -> Array:
         """Return labels by event, draw and chain. It pauses often enough to heed Ctrl-C."""
-        labels = np.empty((len(weights.background), draws, _GROUPS, _CHAINS_PER_GROUP), np.uint8)
+        labels = np.empty((len(weights.background), draws, _GROUPS, CHAINS), np.uint8)
 
         def advance(group: int, sweeps: range) -> None:
             for sweep in sweeps:
@@ -194,7 +199,7 @@ class _Sampler:
             sweeps = range(start, min(start + self._at_once, draws * thin))
             in_threads(partial(advance, sweeps=sweeps), range(_GROUPS))
             self.progress(len(sweeps), "sampling labels")
-        return labels.reshape(len(labels), draws, _CHAINS)
+        return labels.reshape(len(labels), draws, _ALL_CHAINS)
 
 
 def sem(likelihood: Likelihood, theta: Theta, options: Options) -> Optimum:
@@ -202,7 +207,7 @@ def sem(likelihood: Likelihood, theta: Theta, options: Options) -> Optimum:
     tuning = options.tuned("sem", mc_error=0.08, max_rounds=60, max_sweeps=_affordable(likelihood))
     for name, value in tuning.items():
         require_positive(name, value)
-    sampler = _Sampler(likelihood, options.seed, options.rough, options.progress)
+    sampler = _Sampler(likelihood, options)
     if theta.free:
         theta, sample, rounds, failure = _climb(sampler, theta, options.rough, **tuning)
     else:
@@ -250,7 +255,7 @@ def _climb(
         remaining, noise = sample.remaining, sample.noise
         theta = sample.moved(sample.step(radius))
         near = remaining < max(3 * noise, 2.0)
-        precise = noise < mc_error and sample.draws >= _FINAL_DRAWS * _CHAINS
+        precise = noise < mc_error and sample.draws >= _FINAL_DRAWS * _ALL_CHAINS
         if near if rough else precise and remaining < _SMALL_STEP:
             return theta, sample, rounds, ""
         if len(rounds) >= max_rounds or sampler.progress(0, "sampling labels"):
@@ -267,12 +272,12 @@ def _climb(
             wanted = sample.draws * ((noise / (0.93 * mc_error)) ** 2 - pooling)
             # The noise is itself uncertain, and pooled rounds waste nothing: those grow slowly.
             growth = 1 if pooling else 2 if remaining > 3 * noise else 4
-            wanted = min(wanted, growth * sample.draws) / _CHAINS
+            wanted = min(wanted, growth * sample.draws) / _ALL_CHAINS
             draws = int(np.clip(np.ceil(wanted), _FINAL_DRAWS // (1 + pooling), _MOST_DRAWS))
             if sample.autocorr_time.max() > 3.5 and thin < _MOST_THINNING:
                 thin, draws, pooling = 2 * thin, max(draws // 2, _FINAL_DRAWS), False
         burn_in = int(np.ceil((0.5 if pooling else 1.5) * thin * sample.autocorr_time.max()))
-        spent = sum(done.sweeps for done in rounds) / _CHAINS
+        spent = sum(done.sweeps for done in rounds) / _ALL_CHAINS
         if spent + burn_in + draws * thin > max_sweeps / (4 if rough else 1):
             failure = (
                 f"the chains over the labels mix too slowly: after {spent:,.0f} sweeps of each, "

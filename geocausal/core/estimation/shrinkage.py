@@ -17,7 +17,7 @@ from geocausal.core.numerics.arrowhead import Arrowhead
 from geocausal.core.runtime import Array
 
 #: The gain in log marginal likelihood that keeps a term: a test of zero variance at 1%.
-_CLEAR_GAIN = 2.7
+CLEAR_GAIN = 2.7
 #: It takes this many even cells to show that the treated ones were no different.
 _CELLS_TO_POOL = 10
 _FIRST_VARIANCE, _NEGLIGIBLE = 0.05, 1e-4
@@ -116,6 +116,6 @@ def shrink(origins: Origins, levels: Levels, floors: Mapping[str, float]) -> Lev
         if name == "cohorts" and ("cells" in variances or len(levels["cells"]) < _CELLS_TO_POOL):
             continue
         without = {other: variance for other, variance in variances.items() if other != name}
-        if (rival := evidence(without)) > best - _CLEAR_GAIN:
+        if (rival := evidence(without)) > best - CLEAR_GAIN:
             variances, best = without, rival
     return fit_levels(origins, replace(levels, variances=variances))

@@ -12,10 +12,11 @@ from geocausal.core.estimation.labelled import fit_labels
 from geocausal.core.estimation.methods import METHODS, Method, Optimum, Options, Round
 from geocausal.core.estimation.robust import Robust, robust
 from geocausal.core.estimation.spec import Spec
-from geocausal.core.estimation.widening import with_effects_by_cell
+from geocausal.core.estimation.widening import with_earlier_productivity, with_effects_by_cell
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.truncation import Truncation
 from geocausal.core.models import Support
+from geocausal.core.models.earlier import EARLIER
 from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array, Progress, Stream, generator, one_blas_thread, silent
 
@@ -68,8 +69,11 @@ def solve(
             truncation.cover_parents(theta, labels)
         optimum = _run(method, truncation, theta, replace(options, rough=rough))
         theta, rounds = optimum.theta, rounds + optimum.rounds
+        options = replace(options, labellings=optimum.labellings)
         if rough and learner is not None:
             theta = learner.adapt(truncation.likelihood, theta, optimum.labels)
+            if spec.control == "joint":
+                theta = with_earlier_productivity(truncation.likelihood, theta, optimum.labels)
         if rough and labels is None:
             truncation.trim(theta)
     optimum = replace(optimum, rounds=rounds)
@@ -81,7 +85,9 @@ def solve(
     optimum = replace(optimum, theta=normalised(theta, likelihood.immigration.timeline(theta)))
     if spec.intervals == "robust" or theta.levels is not None:
         progress(1, "judging the uncertainty")
-        evaluation = likelihood.evaluate(optimum.theta, optimum.columns, by_event=True)
+        evaluation = likelihood.evaluate(
+            optimum.theta, optimum.columns, by_event=True, sampled=True
+        )
         optimum = replace(optimum, profile=evaluation.profile)
     if spec.intervals == "robust":
         bread = assess(optimum.theta, optimum.information, first_stage).covariance
@@ -90,12 +96,14 @@ def solve(
         optimum = with_effects_by_cell(likelihood, optimum, evaluation)
 
     theta = optimum.theta
+    if imputed is not None:
+        imputed = np.pad(imputed, (0, len(theta.free) - len(imputed)))
     uncertainty = assess(theta, optimum.information, first_stage, imputed)
     flags = assess(theta, optimum.information - theta.prior()[2], first_stage, imputed).flags
     uncertainty = uncertainty._replace(flags=flags)
     if method.maximises:
         flags = _on_ridges(method, likelihood, theta, uncertainty, options) | flags
-    flags = {name: flags[name] for name in theta.names if name in flags}
+    flags = {name: flags[name] for name in theta.names if name in flags.keys() - {EARLIER.name}}
     if progress(0, "finishing"):
         optimum = replace(optimum, failure=f"it ran past max_seconds={spec.max_seconds:g}")
     covariance = _with_unseen_rates(likelihood, theta, uncertainty, spread is not None)
@@ -114,6 +122,7 @@ def _run(method: Method, truncation: Truncation, theta: Theta, options: Options)
             failure = optimum.failure or again.failure
             optimum = replace(again, failure=failure, rounds=[*optimum.rounds[:-1], last])
         else:
+            options = replace(options, labellings=optimum.labellings)
             again = method.estimate(truncation.likelihood, optimum.theta, options)
             optimum = replace(again, rounds=optimum.rounds + again.rounds)
     return optimum

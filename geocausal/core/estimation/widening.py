@@ -1,17 +1,33 @@
-"""Adding terms to the levels of a finished fit, with its triggering held."""
+"""Adding terms to a fit, where its data call for them."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from geocausal.core.background.levels import Levels
+from geocausal.core.estimation.covariance import covariance
 from geocausal.core.estimation.estimator import Optimum
 from geocausal.core.estimation.flexible import normalised, origins, refitted
-from geocausal.core.estimation.shrinkage import fit_levels
+from geocausal.core.estimation.shrinkage import CLEAR_GAIN, fit_levels
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.scoring import Evaluation
+from geocausal.core.models.earlier import EARLIER
 from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array
+
+
+def with_earlier_productivity(likelihood: Likelihood, theta: Theta, labels: Array) -> Theta:
+    """Free the productivity before treatment, if a Newton step at one labelling gains clearly."""
+    catalogue = likelihood.catalogue
+    compared = catalogue.first_scored < catalogue.first_post and not catalogue.setting.treated.all()
+    if not (compared and any(p.may_vanish and not p.treated for p in theta.free)):
+        return theta
+    wide = theta.updated({EARLIER.name: 0.0}).freeing([*theta.free, EARLIER])
+    evaluation = likelihood.evaluate(wide, labels)
+    if not np.isfinite(evaluation.hessian).all():
+        return theta
+    row = covariance(wide, -evaluation.hessian)[-1]
+    return wide if (row @ evaluation.score[0]) ** 2 > 2 * CLEAR_GAIN * row[-1] else theta
 
 
 def with_effects_by_cell(
@@ -61,6 +77,6 @@ def _moved(
     likelihood: Likelihood, optimum: Optimum, before: Evaluation, theta: Theta
 ) -> tuple[Optimum, Evaluation]:
     """Move an optimum to θ. What it loses with the labels stays as it was."""
-    after = likelihood.evaluate(theta, optimum.columns, by_event=True)
+    after = likelihood.evaluate(theta, optimum.columns, by_event=True, sampled=True)
     information = optimum.information + before.hessian - after.hessian
     return replace(optimum, theta=theta, information=information, profile=after.profile), after

@@ -4,12 +4,15 @@
     λ_k(i)  = B_i(k) + Σ_j g_{k, r_j}(i, j)
 
 ``c_j(l)`` is the number of children that event j is expected to have inside the window and the
-scored period. Events are handled in blocks whose pairs fit in the processor's cache.
+scored period. The pairs are handled in blocks that fit in the processor's cache.
 """
 
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
+from operator import call
+from typing import Any
 
 import numpy as np
 
@@ -17,19 +20,22 @@ from geocausal.core.background.immigration import Arrivals, DispersedImmigration
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.data.pairs import MAX_PAIRS, Pairs
 from geocausal.core.likelihood.edge_correction import EdgeTable
+from geocausal.core.likelihood.event_loops import Draws, Moments, Rows
 from geocausal.core.likelihood.profile import profiled
-from geocausal.core.likelihood.scoring import Evaluation, Moments, score_compensator, score_events
+from geocausal.core.likelihood.scoring import Evaluation, score_compensator, score_events
 from geocausal.core.models import Model, Support
+from geocausal.core.models.earlier import EARLIER, birth_periods, multiplier
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.parameters import Theta
-from geocausal.core.runtime import Array, compiled, in_threads
+from geocausal.core.runtime import Array, compiled_in_place, in_threads
 from geocausal.core.samplers.labels import Weights
 
 _BLOCK = 60_000  # Pairs, with each event counted as a few.
+_PARENTS = 16_384  # The events whose expected children are found at once.
 
 
 @dataclass(frozen=True)
-class _Block:
+class _Parents:
     rows: slice
     #: Kernel mass in the window; and under ``cross="local"``, in each cohort's cells.
     window: EdgeTable | None
@@ -63,15 +69,17 @@ class Likelihood:
         work = self.pairs.first + 5 * np.arange(len(catalogue) + 1)
         blocks = 2 * int(work[-1] // (2 * _BLOCK) + 1)
         cuts = np.unique(np.searchsorted(work, np.linspace(0, work[-1], blocks + 1)))
-        self._blocks = [
-            _Block(rows, window and window.take(rows), tuple(part.take(rows) for part in parts))
-            for rows in (slice(int(a), int(b)) for a, b in pairwise(cuts))
+        self._blocks = [slice(int(a), int(b)) for a, b in pairwise(cuts)]
+        self._parents = [
+            _Parents(rows, window and window.take(rows), tuple(part.take(rows) for part in parts))
+            for rows in (slice(a, a + _PARENTS) for a in range(0, len(catalogue), _PARENTS))
         ]
 
     def pooled(self) -> "Likelihood":
         """Return the likelihood in which every event has label 0, whatever its background.
 
-        If both labels trigger alike, this is the marginal likelihood.
+        If both labels trigger alike, this is the marginal likelihood. It serves rough fits, so its
+        kernels are in single precision.
         """
         pooled = copy(self)
         pooled._is_pooled = True
@@ -82,48 +90,50 @@ class Likelihood:
         arrivals = self.immigration.arrivals(theta, t)
         return arrivals._replace(label=arrivals.label & (not self._is_pooled))
 
-    def evaluate(self, theta: Theta, labels: Array, *, by_event: bool = False) -> Evaluation:
+    def evaluate(
+        self, theta: Theta, labels: Array, *, by_event: bool = False, sampled: bool = False
+    ) -> Evaluation:
         """Return ℓ and its derivatives for labellings, given as columns with a row per event.
 
-        It includes any priors. With ``by_event``, the result keeps its moments.
+        It includes any priors. With ``by_event``, the result keeps its moments. Labellings that
+        were ``sampled`` have a Monte Carlo error, and are scored in single precision.
         """
-        labels = np.ascontiguousarray(labels.reshape(len(labels), -1), dtype=np.uint8)
-        share = labels.sum(axis=1, dtype=np.int32) / labels.shape[1]
+        draws = Draws.of(labels, sampled)
         names, n, arrivals = theta.names, len(labels), self.arrivals(theta)
         background = [arrivals.by_event(label, n) for label in (0, 1)]
         moments = Moments.zeros(n if by_event or theta.levels else 0, len(names))
+        real = np.float32 if draws.in_lanes or self._is_pooled else np.float64
 
-        def evaluate_block(block: _Block) -> Evaluation:
-            rows, t = block.rows, self.catalogue.t[block.rows]
-            present = [k for k in (0, 1) if (share[rows] != 1 - k).any()]
-            first, parent = self._pairs_of(rows)
-            earlier = share[parent.min(initial=rows.start) : rows.stop]
-            begetting = [k for k in (0, 1) if (earlier != 1 - k).any()]
+        def labels_in(rows: slice) -> list[int]:
+            return [k for k in (0, 1) if (draws.share[rows] != 1 - k).any()]
+
+        def score_block(rows: slice) -> list[Evaluation]:
+            present, (first, parent) = labels_in(rows), self._pairs_of(rows)
+            begetting = labels_in(slice(parent.min(initial=rows.start), rows.stop))
             channels = [c for c in self._channels if c[0] in present and c[1] in begetting]
             result = score_events(
                 names,
-                labels,
-                share,
-                rows,
-                self.catalogue.first_scored,
-                first,
-                parent,
+                draws,
+                Rows(rows.start, max(self.catalogue.first_scored - rows.start, 0), first, parent),
                 [intensity.take(rows) for intensity in background],
-                self._excitation(theta, rows, channels),
+                self._excitation(theta, rows, channels, real),
                 moments,
             )
-            for label, children in self._expected_children(theta, block, present, t):
-                result += score_compensator(names, children, label, labels[rows], share[rows])
-            return result
+            return [result]
 
-        nobody, expected = (
-            np.zeros((1, labels.shape[1]), np.uint8),
-            self.immigration.expected(theta),
-        )
-        total = score_compensator(names, expected.through(np.sum), 0, nobody, np.zeros(1))
+        def score_children(block: _Parents) -> list[Evaluation]:
+            rows = block.rows
+            terms = self._expected_children(theta, block, labels_in(rows), self.catalogue.t[rows])
+            return [score_compensator(names, c, label, draws.take(rows)) for label, c in terms]
+
+        nobody = Draws.of(np.zeros((1, draws.labels.shape[1])), sampled)
+        expected = self.immigration.expected(theta)
+        total = score_compensator(names, expected.through(np.sum), 0, nobody)
         log_prior, pull, precision = theta.prior()
         total += Evaluation(np.array(log_prior), pull, -precision, precision)
-        total = sum(in_threads(evaluate_block, self._blocks), total)
+        jobs = [partial(score_children, block) for block in self._parents]
+        jobs += [partial(score_block, rows) for rows in self._blocks]
+        total = sum((part for parts in in_threads(call, jobs) for part in parts), total)
         if theta.levels is not None and np.isfinite(total.hessian).all():
             timeline = self.immigration.timeline(theta)
             total = profiled(total, theta, timeline, arrivals, expected, moments)
@@ -144,10 +154,11 @@ class Likelihood:
             np.zeros((pairs if self.model.cross else 0, 2), np.float32),
         )
 
-        def fill(block: _Block) -> None:
-            rows = block.rows
+        def fill(rows: slice) -> None:
             entries = slice(self.pairs.first[rows.start], self.pairs.first[rows.stop])
-            for (child, parent), g in self._excitation(theta, rows, self._channels).items():
+            for (child, parent), g in self._excitation(
+                theta, rows, self._channels, np.float32
+            ).items():
                 (weights.stay if child == parent else weights.switch)[entries, parent] = g.value
 
         in_threads(fill, self._blocks)
@@ -160,12 +171,12 @@ class Likelihood:
         background = np.column_stack([arrivals.by_event(k, n).value for k in (0, 1)])
         children = np.zeros((n, 2))
 
-        def fill(block: _Block) -> None:
+        def fill(block: _Parents) -> None:
             rows = block.rows
             for label, expected in self._expected_children(theta, block, [0, 1], times[rows]):
                 children[rows, label] += expected.value
 
-        in_threads(fill, self._blocks)
+        in_threads(fill, self._parents)
         return background, children
 
     def _pairs_of(self, rows: slice) -> tuple[Array, Array]:
@@ -173,35 +184,44 @@ class Likelihood:
         return first - first[0], self.pairs.parent[first[0] : first[-1]]
 
     def _excitation(
-        self, theta: Theta, rows: slice, channels: list[tuple[int, int]]
+        self, theta: Theta, rows: slice, channels: list[tuple[int, int]], real: Any
     ) -> dict[tuple[int, int], Factor]:
-        """Return ``g_kl`` on the pairs of some children, by (k, l)."""
+        """Return ``g_kl`` on the pairs of some children, by (k, l) and in some precision."""
         catalogue, model = self.catalogue, self.model
         first, parent = self._pairs_of(rows)
         if not len(parent):
             return {}
-        lag, distance2 = _separations(catalogue.t, catalogue.xy, rows.start, first, parent)
+        lag, distance2 = separations = np.empty((2, len(parent)), real)
+        _separate(catalogue.t, catalogue.xy, rows.start, first, parent, separations)
         # What depends on the parent alone is computed by event, and then spread over the pairs.
         earliest = int(parent.min())
-        candidates, spread = catalogue.mark[earliest : rows.stop], parent - np.int64(earliest)
-        marks = candidates[spread]
-        kernels: dict[int, Factor] = {}
-        excitation = {}
+        candidates: Any = 0.0
+        marks: Any = 0.0
+        spread = parent[:0]
+        if catalogue.mark[earliest : rows.stop].any():
+            candidates, spread = catalogue.mark[earliest : rows.stop], parent - np.int64(earliest)
+            marks = candidates.astype(real)[spread]
+        heights: dict[int, tuple[Factor, Factor]] = {}
+        excitation, before = {}, min(catalogue.first_post, rows.stop) - rows.start
         for child, label in channels:
             decay = 0 if model.shared_decay else label
-            if decay not in kernels:
-                volume = model.volume(theta, self.support, decay, candidates).take(spread)
-                kernels[decay] = model.height(theta, decay, marks, lag, distance2) / volume
+            if decay not in heights:
+                height = model.height(theta, decay, marks, lag, distance2)
                 if catalogue.setting.field.flexible and not distance2.all():
-                    kernels[decay] *= distance2 > 0  # Or it would shrink onto repeated addresses.
-            g = model.productivity(theta, child, label, candidates).take(spread) * kernels[decay]
+                    height *= distance2 > 0  # Or it would shrink onto repeated addresses.
+                heights[decay] = height, model.volume(theta, self.support, decay, candidates)
+            height, volume = heights[decay]
+            peak = model.productivity(theta, child, label, candidates) / volume
+            g = height * peak.take(spread, real)
             if child != label and model.cross == "local":
                 g *= np.repeat(catalogue.status[rows] == child, np.diff(first))
+            if not child and rows.start < catalogue.first_post and EARLIER.name in theta.values:
+                g *= multiplier(theta, (np.arange(len(parent)) < first[before]).astype(real))
             excitation[child, label] = g
         return excitation
 
     def _expected_children(
-        self, theta: Theta, block: _Block, labels: list[int], t: Array
+        self, theta: Theta, block: _Parents, labels: list[int], t: Array
     ) -> list[tuple[int, Factor]]:
         """Return the terms of ``c_j(l)`` for a block's events, each with its label l."""
         setting, model, support = self.catalogue.setting, self.model, self.support
@@ -212,20 +232,22 @@ class Likelihood:
             table = block.cohorts[cohort] if cohort >= 0 else block.window
             key = (0 if model.shared_decay else label, cohort)
             if table is not None and key not in inside:
-                part = table.integrate(model.in_space(theta, label, marks[table.row_of_entry]))
-                whole = model.in_space(theta, label, marks).integral(support.distance**2)
-                inside[key] = part / whole
+                decay = by_entry = model.in_space(theta, label, marks)
+                if decay.varies:
+                    by_entry = model.in_space(theta, label, marks[table.row_of_entry])
+                inside[key] = table.integrate(by_entry) / decay.integral(support.distance**2)
             return inside.get(key, 1.0)
 
         terms = []
         for child, label in (c for c in self._channels if c[1] in labels):
-            where = [(-1, setting.treatment_time if child else setting.scored_from, setting.end)]
+            start = setting.treatment_time if child else setting.scored_from
+            where = [(-1, *period) for period in birth_periods(setting, theta, child, start)]
             if child != label and model.cross == "local":
-                where = self._periods[child]
+                where = [(*period, Factor(1.0)) for period in self._periods[child]]
             productivity = model.productivity(theta, child, label, marks)
-            for cohort, start, end in where:
+            for cohort, start, end, factor in where:
                 in_time = model.share_of_lags(theta, support, label, start - t, end - t)
-                terms.append((label, productivity * in_time * in_space(label, cohort)))
+                terms.append((label, productivity * factor * in_time * in_space(label, cohort)))
         return terms
 
     def _tables_by_cohort(self) -> tuple[list[list[tuple[int, float, float]]], list[EdgeTable]]:
@@ -247,16 +269,11 @@ class Likelihood:
         ]
 
 
-@compiled
-def _separations(
-    t: Array, xy: Array, start: int, first: Array, parent: Array
-) -> tuple[Array, Array]:
-    """Return the lag and the squared distance of the pairs of the events from ``start`` on."""
-    lag, distance2 = np.empty(len(parent)), np.empty(len(parent))
+@compiled_in_place
+def _separate(t: Array, xy: Array, start: int, first: Array, parent: Array, out: Array) -> None:
+    """Write the lag and the squared distance of the pairs of the events from ``start`` on."""
     for row in range(len(first) - 1):
-        i = start + row
-        for p in range(first[row], first[row + 1]):
-            j = parent[p]
-            lag[p] = t[i] - t[j]
-            distance2[p] = (xy[i, 0] - xy[j, 0]) ** 2 + (xy[i, 1] - xy[j, 1]) ** 2
-    return lag, distance2
+        t_i, x, y = t[start + row], xy[start + row, 0], xy[start + row, 1]
+        for p in range(np.uint64(first[row]), np.uint64(first[row + 1])):
+            j = np.uint32(parent[p])
+            out[0, p], out[1, p] = t_i - t[j], (x - xy[j, 0]) ** 2 + (y - xy[j, 1]) ** 2

@@ -19,6 +19,7 @@ from geocausal.core.data.shapes import Shapes
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.edge_correction import EdgeTable
 from geocausal.core.models import Model, Support
+from geocausal.core.models.earlier import birth_periods, multiplier
 from geocausal.core.numerics.decay import Decay
 from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array
@@ -179,7 +180,8 @@ class Conditional:
         setting, schedule = self.catalogue.setting, self.catalogue.setting.schedule
         result = _Offspring([], np.zeros((2, len(self.cells))))
         for child, label in self.model.channels:
-            edges = [setting.treatment_time if child else self.start, setting.end]
+            periods = birth_periods(setting, self.theta, child, self.start)
+            edges = [*(low for low, *_ in periods), setting.end]
             if child != label and self.model.cross == "local":
                 edges = [setting.treatment_time, *schedule.dates.clip(max=setting.end), setting.end]
             for period in pairwise(np.unique(edges)):
@@ -199,6 +201,7 @@ class Conditional:
         inside = inside / model.in_space(theta, label, marks).integral(support.distance**2).value
         for child, _, (low, high), by_parent in (c for c in result.channels if c[1] == label):
             children = model.productivity(theta, child, label, marks).value * inside
+            children = children * multiplier(theta, high <= began).value
             if child != label and model.cross == "local":
                 children = children * (setting.schedule.status(cell, np.array(high)) == child)
             by_parent[parents] = np.bincount(event, children, len(parents))

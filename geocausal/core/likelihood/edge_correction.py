@@ -14,7 +14,7 @@ from geocausal.core.data.shapes import Shapes
 from geocausal.core.numerics.decay import Decay
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.grouping import adder
-from geocausal.core.runtime import Array, compiled, compiled_in_place, compiled_inline, in_threads
+from geocausal.core.runtime import Array, compiled, compiled_inline, in_threads
 
 _SPACING = 0.25  # Between nodes, in the logarithm of the squared radius.
 _NODES = 150  # Column 0 is the truncation radius; the others run inward from just beyond it.
@@ -175,7 +175,7 @@ def _tabulate(
     return first, node[:count].copy(), weight[:count].copy()
 
 
-@compiled_in_place
+@compiled_inline
 def _add_edge(angles: Array, ax: float, ay: float, bx: float, by: float, reach: float) -> None:
     """Share among the nodes the angle that one edge subtends at the origin."""
     length = np.sqrt((bx - ax) ** 2 + (by - ay) ** 2)
@@ -199,11 +199,16 @@ def _add_edge(angles: Array, ax: float, ay: float, bx: float, by: float, reach: 
     # With the position along the edge at height·sinh(u): r = height·cosh(u), dφ = du / cosh(u).
     low, high = np.arcsinh(low), np.arcsinh(high)
     pieces = int(np.ceil((high - low) / 0.4))
-    for piece in range(pieces):
-        for g in range(3):
-            stretch = np.cosh(low + (piece + _GAUSS_POINTS[g]) * (high - low) / pieces)
-            angle = sign * _GAUSS_WEIGHTS[g] * (high - low) / pieces / stretch
-            _add_angle(angles, angle, (reach / (height * stretch)) ** 2)
+    width = (high - low) / max(pieces, 1)
+    growth = np.exp(width)
+    for g in range(3 if pieces else 0):
+        rising = np.exp(low + _GAUSS_POINTS[g] * width)
+        for _ in range(pieces):
+            shrink = 2 * rising / (rising * rising + 1)  # 1 / cosh(u)
+            _add_angle(
+                angles, sign * _GAUSS_WEIGHTS[g] * width * shrink, (reach / height * shrink) ** 2
+            )
+            rising *= growth
 
 
 @compiled_inline
@@ -212,8 +217,8 @@ def _add_angle(angles: Array, angle: float, nearness: float) -> None:
     position = max(np.log(nearness) / _SPACING, 0.0)
     base, offset = int(position) + 2, position - int(position) + 2
     if base + _STENCIL <= _NODES:  # Nearer than the last node, F is nil.
+        a, b, c, d, e, f = offset, offset - 1, offset - 2, offset - 3, offset - 4, offset - 5
+        ab, cd, ef = a * b, c * d, e * f
+        products = (b * cd * ef, a * cd * ef, ab * d * ef, ab * c * ef, ab * cd * f, ab * cd * e)
         for k in range(_STENCIL):
-            share = _LAGRANGE[k]
-            for other in range(_STENCIL):
-                share *= 1.0 if other == k else offset - other
-            angles[base + k] += angle * share
+            angles[np.uint64(base + k)] += angle * _LAGRANGE[k] * products[k]

@@ -18,9 +18,9 @@ import scipy
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array
-from geocausal.core.samplers.labels import Chains, Weights
+from geocausal.core.samplers.labels import CHAINS, Chains, Weights
 
-_CHAINS, _NODES, _WARM_UP = 32, 24, 20
+_NODES, _WARM_UP = 24, 20
 #: With ε = s ** _POWER the nodes crowd towards the model, where the integrand changes fastest.
 _POWER = 4
 _DECISIVE = 5.0  # Log odds, beyond which the reference need not match the posterior.
@@ -49,7 +49,7 @@ def marginal_likelihood(
         terms = weights.background * np.exp(-weights.children)
         return Marginal(float(known + np.log(terms[first_post:].sum(axis=1)).sum()), 0.0)
 
-    chains = Chains(_CHAINS, len(catalogue), first_post, rng)
+    chains = Chains(len(catalogue), first_post, rng)
     for _ in range(2):
         chains.forget()
         for _ in range(_WARM_UP):
@@ -58,7 +58,7 @@ def marginal_likelihood(
     nodes, widths = np.polynomial.legendre.leggauss(_NODES)
     s = (nodes + 1) / 2
     stops = list(zip(s**_POWER, widths / 2 * _POWER * s ** (_POWER - 1), strict=True))
-    integrals = np.zeros((2, _CHAINS))
+    integrals = np.zeros((2, CHAINS))
     for integral, way in zip(integrals, (stops, stops[::-1]), strict=True):
         for epsilon, width in way:
             between = path.weights(epsilon)
@@ -67,7 +67,7 @@ def marginal_likelihood(
                 chains.sweep(between)
                 integral += width / sweeps * path.slope(epsilon, chains.labels)
     out, back = integrals.mean(axis=1)
-    noise = integrals.mean(axis=0).var(ddof=1) / _CHAINS
+    noise = integrals.mean(axis=0).var(ddof=1) / CHAINS
     value = known + path.reference_value - (out + back) / 2
     return Marginal(float(value), float(np.sqrt(max(noise, (out - back) ** 2 / 4))))
 

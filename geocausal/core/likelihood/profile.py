@@ -12,7 +12,8 @@ import scipy
 
 from geocausal.core.background.immigration import Arrivals
 from geocausal.core.background.timeline import Timeline
-from geocausal.core.likelihood.scoring import Evaluation, Moments
+from geocausal.core.likelihood.event_loops import Moments
+from geocausal.core.likelihood.scoring import Evaluation
 from geocausal.core.numerics.arrowhead import Arrowhead, Inverse
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.parameters import Theta

@@ -129,9 +129,9 @@ class _SmoothAlternative:
     def varies(self) -> bool:
         return self.curve.varies
 
-    def height(self, x: Any) -> Factor:
-        angle = np.pi * self._share(x)
-        return self.curve.height(x) * Factor(1.0, {n: np.cos(k * angle) for k, n in self._terms})
+    def log_height(self, x: Any) -> tuple[Any, Factor]:
+        angle, (exponent, slopes) = np.pi * self._share(x), self.curve.log_height(x)
+        return exponent, slopes * Factor(1.0, {n: np.cos(k * angle) for k, n in self._terms})
 
     def integral(self, x: Any) -> Factor:
         share = self._share(x)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 
 from geocausal.core.data.catalogue import Marks
-from geocausal.core.numerics.decay import Decay
+from geocausal.core.numerics.decay import Decay, height
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.parameters import Parameter, Theta
 from geocausal.core.runtime import Array
@@ -111,7 +111,7 @@ class Model(ABC):
     def height(self, theta: Theta, parent: int, marks: Any, lag: Any, distance2: Any) -> Factor:
         """Return the kernel before it is normalised. Over `volume`, it is a density."""
         in_time, in_space = self.in_time(theta, parent), self.in_space(theta, parent, marks)
-        return in_time.height(lag) * in_space.height(distance2)
+        return height((in_time, lag), (in_space, distance2))
 
     def volume(self, theta: Theta, support: Support, parent: int, marks: Any) -> Factor:
         """Return the integral of `height` over its truncated support."""
@@ -123,9 +123,12 @@ class Model(ABC):
     ) -> Factor:
         """Return the share of an event's children that are born between two lags."""
         decay = self.in_time(theta, parent)
-        lags = np.clip([low, high], 0.0, support.lag)
+        # Most events have all their children between the two, or none.
+        whole = (low <= 0) & (high >= support.lag)
+        rows = np.flatnonzero(~whole & (low < support.lag) & (high > 0))
+        lags = np.clip([low[rows], high[rows]], 0.0, support.lag)
         between = decay.integral(lags).through(lambda ends: ends[1] - ends[0])
-        return between / decay.integral(support.lag)
+        return (between / decay.integral(support.lag)).placed(rows, whole.astype(float))
 
     def branching_matrix(self, theta: Theta, marks: Marks) -> Array:
         """Return the mean number of children, by the child's label and the parent's."""

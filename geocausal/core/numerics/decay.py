@@ -4,7 +4,7 @@ A curve in the squared distance is an isotropic spatial kernel: the exponential 
 Gaussian, and the power law gives that of ETAS. Curves are 1 at zero, and not normalised.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import factorial
 from typing import Any, Protocol
 
@@ -21,8 +21,8 @@ class Decay(Protocol):
     def varies(self) -> bool:
         """Whether the curve differs from row to row."""
 
-    def height(self, x: Any) -> Factor:
-        """Evaluate the curve."""
+    def log_height(self, x: Any) -> tuple[Any, Factor]:
+        """Return the logarithm of the curve, and a factor of 1 that holds its derivatives."""
 
     def integral(self, x: Any) -> Factor:
         """Integrate the curve from zero to ``x``."""
@@ -42,10 +42,10 @@ class Exponential:
         """Whether the curve differs from row to row."""
         return np.ndim(self.rate.value) > 0
 
-    def height(self, x: Any) -> Factor:
-        """Evaluate the curve."""
+    def log_height(self, x: Any) -> tuple[Any, Factor]:
+        """Return the logarithm of the curve, and a factor of 1 that holds its derivatives."""
         exponent = -self.rate.value * x
-        return Factor(np.exp(exponent), *chain([self.rate], [exponent], [[exponent]]))
+        return exponent, Factor(1.0, *chain([self.rate], [exponent], [[exponent]]))
 
     def integral(self, x: Any) -> Factor:
         """Integrate the curve from zero to ``x``."""
@@ -74,18 +74,18 @@ class PowerLaw:
         """Whether the curve differs from row to row."""
         return np.ndim(self.scale.value) > 0 or np.ndim(self.power.value) > 0
 
-    def height(self, x: Any) -> Factor:
-        """Evaluate the curve."""
+    def log_height(self, x: Any) -> tuple[Any, Factor]:
+        """Return the logarithm of the curve, and a factor of 1 that holds its derivatives."""
         scale, power = self.scale.value, self.power.value
         base = 1 + x / scale
         exponent = -power * np.log(base)
         if not (self.scale.log_gradient or self.power.log_gradient):
-            return Factor(np.exp(exponent))
+            return exponent, Factor(1.0)
         pull = power - power / base
         derivatives = chain(
             [self.scale, self.power], [pull, exponent], [[-pull / base, pull], [pull, exponent]]
         )
-        return Factor(np.exp(exponent), *derivatives)
+        return exponent, Factor(1.0, *derivatives)
 
     def integral(self, x: Any) -> Factor:
         """Integrate the curve from zero to ``x``."""
@@ -113,6 +113,14 @@ class PowerLaw:
         scaled = integral / self.scale.value
         z = np.maximum((1 - self.power.value) * scaled, -1 + 1e-16)
         return self.scale.value * np.expm1(scaled * _ratio(np.log1p(z), z))
+
+
+def height(*curves: tuple[Decay, Any]) -> Factor:
+    """Return the product of some curves, each at its own argument."""
+    (exponent, slopes), *others = (decay.log_height(x) for decay, x in curves)
+    for more, factor in others:
+        exponent, slopes = exponent + more, slopes * factor
+    return replace(slopes, value=np.exp(exponent))
 
 
 def draw_between(decay: Decay, low: Any, high: Any, uniform: Any) -> Array:

@@ -90,16 +90,30 @@ class Factor:
         second = {pair: second.get(pair, 0.0) for pair in _pairs(first)}
         return Factor.from_plain(self.value + other.value, first, second)
 
-    def take(self, rows: Array | slice) -> "Factor":
-        """Select rows."""
+    def take(self, rows: Array | slice, dtype: Any = np.float64) -> "Factor":
+        """Select rows, in some precision."""
 
         def select(entry: Any) -> Any:
-            return entry[rows] if np.ndim(entry) else entry
+            return entry.astype(dtype, copy=False)[rows] if np.ndim(entry) else float(entry)
 
         return Factor(
             select(self.value),
             {name: select(d) for name, d in self.log_gradient.items()},
             {names: select(d) for names, d in self.log_hessian.items()},
+        )
+
+    def placed(self, rows: Array, elsewhere: Array) -> "Factor":
+        """Write this into some rows of an array of constants."""
+
+        def place(entry: Any, others: Array) -> Array:
+            others[rows] = entry
+            return others
+
+        n = len(elsewhere)
+        return Factor(
+            place(self.value, elsewhere),
+            {name: place(d, np.zeros(n)) for name, d in self.log_gradient.items()},
+            {names: place(d, np.zeros(n)) for names, d in self.log_hessian.items()},
         )
 
     def through(self, linear: Callable[[Array], Any]) -> "Factor":
@@ -118,13 +132,11 @@ class Factor:
             stacked[position] = self.log_gradient.get(name, 0.0)
         return stacked
 
-    def hessian(self, names: list[str], weights: Array) -> Array:
-        """Return the Hessian of ``Σ weights · value``."""
+    def hessian(self, names: list[str], weights: Array, slopes: Array, at: Any) -> Array:
+        """Return the Hessian of ``Σ weights · value``, from the stacked slopes of ``names[at]``."""
         weighted = weights * self.value
-        own = list(self.log_gradient)
-        at = [names.index(name) for name in own]
         hessian = np.zeros((len(names), len(names)))
-        hessian[np.ix_(at, at)] = _gram(self.log_gradients(own, len(weighted)), weighted)
+        hessian[np.ix_(at, at)] = _gram(slopes, weighted.astype(slopes.dtype, copy=False))
         for (a, b), d in self.log_hessian.items():
             term = np.einsum("i,i", weighted, d) if np.ndim(d) else weighted.sum() * d
             i, j = names.index(a), names.index(b)

@@ -53,7 +53,7 @@ class Theta:
     levels: "Levels | None" = None
 
     def __getitem__(self, name: str) -> float:
-        return self.values[name]
+        return float(self.values[name])  # NumPy's own scalars would force double precision.
 
     @property
     def names(self) -> list[str]:

@@ -7,21 +7,34 @@ One sweep costs O(pairs), and can relabel a whole cascade:
 2. Forward in time, each event draws its parent and label together. The background with label k
    has weight ``B_i(k) · m_i(k)``, and parent j with label k has ``g_{k, r_j}(i, j) · m_i(k)``.
 
-Only the odds ``m_i(1) / m_i(0)`` matter. Independent chains run side by side, in the innermost
-loops (index ``c``), so that each pair is read once for all of them and the arithmetic vectorises.
+Only ``log(m_i(1) / m_i(0))`` matters. Independent chains run side by side, one in each
+lane of a vector, so that each pair is read once for all of them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from geocausal.core.numerics.lanes import (
+    LANES,
+    LIMIT,
+    TINY,
+    exp,
+    full,
+    load,
+    log,
+    store,
+    total,
+    where,
+)
 from geocausal.core.runtime import Array, compiled, compiled_in_place, compiled_inline
 
+CHAINS = LANES
 _NO_PARENT = -1
-_LOG_LIMIT = 100.0
-_LIMIT = float(np.exp(_LOG_LIMIT))
-_TINY = 1e-120
-_ONE = np.float32(1.0)
+#: Log odds that decide a label, whatever else is added to them.
+_CERTAIN = 1e6
+_AT_ONCE, _BITS = 8192, 23
+_ALMOST_ONE = 1 - 2.0**-_BITS
 
 
 class Weights(NamedTuple):
@@ -40,7 +53,7 @@ class Weights(NamedTuple):
 
     def intensities(self, labels: Array) -> Array:
         """Return ``λ_k(i)`` by event and label k, given the labels of the earlier events."""
-        return _intensities(self, labels.astype(np.uint8).reshape(-1, 1))
+        return _intensities(self, labels.astype(np.uint8))
 
 
 class _State(NamedTuple):
@@ -49,23 +62,20 @@ class _State(NamedTuple):
     labels: Array
     #: The position of the event's parent among its candidates.
     choice: Array
-    #: A large family can pass the range of floats, so the odds are ``odds · exp(excess)``.
-    odds: Array
-    excess: Array
+    log_odds: Array
 
 
 class Chains:
-    """Markov chains over the labels and parents of the events after treatment."""
+    """`CHAINS` Markov chains over the labels and parents of the events after treatment."""
 
-    def __init__(self, chains: int, events: int, first_post: int, rng: np.random.Generator) -> None:
-        shape = (events, chains)
+    def __init__(self, events: int, first_post: int, rng: np.random.Generator) -> None:
+        shape = (events, CHAINS)
         self._state = _State(
             np.zeros(shape, np.uint8),
             np.full(shape, _NO_PARENT, np.int32),
-            np.ones(shape),
             np.zeros(shape, np.float32),
         )
-        self._first_post, self._rng = first_post, rng
+        self._first_post, self._bits = first_post, np.random.SFC64(rng.integers(2**63, size=4))
         self._totals, self._sweeps = np.zeros((events, 2)), 0
 
     @property
@@ -82,125 +92,125 @@ class Chains:
         """Start `probabilities` afresh."""
         self._totals[:], self._sweeps = 0.0, 0
 
+    def resume(self, weights: Weights, labels: Array) -> None:
+        """Start from labellings: keep each label that is possible, and draw the parents."""
+        self._state.log_odds[:] = np.where(labels, LIMIT, -LIMIT)
+        self._draw(weights)
+        self.forget()
+
     def sweep(self, weights: Weights) -> None:
         """Advance every chain by one sweep."""
-        _backward(weights, self._first_post, self._state)
-        _forward(weights, self._first_post, self._state, self._totals, self._rng)
+        scratch = np.empty((5, CHAINS), np.float32), np.empty(CHAINS, np.uint32)
+        _backward(weights, self._first_post, self._state, *scratch)
+        self._draw(weights)
         self._sweeps += 1
+
+    def _draw(self, weights: Weights) -> None:
+        events = len(self._totals)
+        sums = np.empty((2 * np.diff(weights.first).max(), CHAINS), np.float32)
+        for start in range(self._first_post, events, _AT_ONCE):
+            bits = self._bits.random_raw(min(_AT_ONCE, events - start) * CHAINS // 2)
+            lots = bits.view(np.int32).reshape(-1, CHAINS)
+            lots &= 2**_BITS - 1
+            _forward(weights, start, self._state, self._totals, lots, sums)
 
 
 @compiled_in_place
-def _backward(weights: Weights, first_post: int, state: _State) -> None:
-    """Compute the odds ``m_i(1) / m_i(0)``. They start at 1, as the forward pass leaves them."""
-    stay, switch, odds, excess = weights.stay, weights.switch, state.odds, state.excess
-    chains = odds.shape[1]
-    for i in range(len(odds) - 1, first_post - 1, -1):
-        log_childless = weights.children[i, 0] - weights.children[i, 1]
-        beyond = log_childless if abs(log_childless) > _LOG_LIMIT else 0.0
-        childless, extreme = np.exp(log_childless - beyond), beyond != 0
-        for c in range(chains):
-            odds[i, c] *= childless
-            extreme |= excess[i, c] != 0
-        for c in range(chains if extreme else 0):
-            log_odds = np.log(odds[i, c]) + excess[i, c] + beyond
-            kept = min(max(log_odds, -_LOG_LIMIT), _LOG_LIMIT)  # This decides a draw as surely.
-            odds[i, c], excess[i, c] = np.exp(kept), log_odds - kept
+def _backward(weights: Weights, first_post: int, state: _State, g: Array, parent: Array) -> None:
+    """Compute the log odds. They start at zero, as the forward pass leaves them.
 
+    The last two arguments are room for each chain's parent of one event, and their kernels.
+    """
+    log_odds = state.log_odds
+    for i in range(len(log_odds) - 1, first_post - 1, -1):
+        own = load(log_odds, i) + (weights.children[i, 0] - weights.children[i, 1])
+        store(log_odds, i, own)
         first = weights.first[i]
         if first == weights.first[i + 1] or weights.parent[first] < first_post:
             continue  # No candidate parent has a label that is in doubt.
-        for c in range(chains):
-            # An orphan sends the message 1 to its first candidate: a branch would be slower.
-            born = state.choice[i, c] != _NO_PARENT
+
+        for c in range(CHAINS):  # An orphan sends 0 to its first candidate: a branch is slower.
             p = np.uint64(first + max(state.choice[i, c], 0))
-            j = np.uint32(weights.parent[p])
-            if_treated, if_control = stay[p, 1] * odds[i, c] + _TINY, stay[p, 0] + _TINY
-            crosses = len(switch) > 0 and switch[p, 0] + switch[p, 1] > 0
-            if crosses:
-                if_treated += switch[p, 1]
-                if_control += switch[p, 0] * odds[i, c]
-            odds[j, c] *= (if_treated * born + (not born)) / (if_control * born + (not born))
-            if extreme and born and not crosses:
-                excess[j, c] += excess[i, c]
-            if not 1 / _LIMIT < odds[j, c] < _LIMIT:
-                odds[j, c], excess[j, c] = 1.0, excess[j, c] + np.log(odds[j, c])
+            parent[c] = weights.parent[p]
+            g[0, c], g[1, c], g[2, c], g[3, c] = _kernels(weights, p)
+        g_00, g_01, g_10, g_11 = load(g, 0), load(g, 1), load(g, 2), load(g, 3)
+        message = own + _log_ratio(g_11, g_00)
+        if len(weights.switch):
+            m_0, m_1 = where(own > 0, exp(0 - own), 1), where(own > 0, 1, exp(own))
+            crossing = _log_ratio(g_01 * m_0 + g_11 * m_1, g_00 * m_0 + g_10 * m_1)
+            message = where(g_01 + g_10 > 0, crossing, message)
+        store(g, 4, where(load(state.choice, i) == _NO_PARENT, 0, message))
+        for c in range(CHAINS):
+            log_odds[parent[c], c] += g[4, c]
 
 
-@compiled
+@compiled_in_place
 def _forward(
-    weights: Weights, first_post: int, state: _State, totals: Array, rng: np.random.Generator
+    weights: Weights, start: int, state: _State, totals: Array, lots: Array, sums: Array
 ) -> None:
-    """Draw each event's label, and then, with what is left of the same number, its parent."""
-    labels, choice, odds = state.labels, state.choice, state.odds
-    chains = labels.shape[1]
-    control, treated = np.empty(chains, np.float32), np.empty(chains, np.float32)
-    own, left, uniform = (
-        np.empty(chains, np.float32),
-        np.empty(chains, np.float32),
-        np.empty(chains),
-    )
-    for i in range(first_post, len(labels)):
-        _intensities_at(weights, labels, i, control, treated)
-        b_0, b_1 = weights.background[i, 0], weights.background[i, 1]
-        for c in range(chains):
-            uniform[c] = rng.random()
-        p_treated = p_background = 0.0
-        for c in range(chains):
-            weight = treated[c] * odds[i, c]
-            total = control[c] + weight + 1e-300
-            p_treated += weight / total
-            p_background += (b_0 + b_1 * odds[i, c]) / total
-            u = uniform[c] * total
-            own[c] = u < weight
-            left[c] = u / odds[i, c] - b_1 if u < weight else u - weight - b_0
-        totals[i, 0] += p_treated
-        totals[i, 1] += p_background
-        for c in range(chains):
-            labels[i, c], choice[i, c] = own[c] > 0, _NO_PARENT
-        for c in range(chains):
-            odds[i, c], state.excess[i, c] = 1.0, 0.0
+    """Draw the label and then the parent of some events, with a row of lots for each.
 
-        for p in range(weights.first[i], weights.first[i + 1]):
-            j, position = weights.parent[p], np.int32(p - weights.first[i])
-            g_00, g_01, g_10, g_11 = _kernels(weights, p)
-            for c in range(chains):
-                label = np.float32(labels[j, c])
-                g = own[c] * (label * g_11 + (_ONE - label) * g_10)
-                g += (_ONE - own[c]) * (label * g_01 + (_ONE - label) * g_00)
-                choice[i, c] = position if (left[c] >= 0) & (g > 0) else choice[i, c]
-                left[c] -= g
+    ``sums`` is room for an event's running intensities, in two rows for each candidate parent.
+    """
+    for row in range(len(lots)):
+        i = start + row
+        first, candidates = weights.first[i], weights.first[i + 1] - weights.first[i]
+        b_0, b_1 = weights.background[i, 0], weights.background[i, 1]
+        control, treated = full(b_0), full(b_1)
+        for n in range(candidates):  # λ_k(i) = B_i(k) + Σ_j g_{k, r_j}(i, j)
+            store(sums, 2 * n, control)
+            store(sums, 2 * n + 1, treated)
+            p = np.uint64(first + n)
+            r = load(state.labels, weights.parent[p])
+            control += (1 - r) * weights.stay[p, 0]
+            treated += r * weights.stay[p, 1]
+            if len(weights.switch):
+                control += r * weights.switch[p, 1]
+                treated += (1 - r) * weights.switch[p, 0]
+
+        chance = 1 / (1 + control / treated * exp(0 - load(state.log_odds, i)))
+        chance = where(treated == 0, 0, chance)
+        totals[i, 0] += total(chance)
+        totals[i, 1] += total(
+            chance * (b_1 / (treated + TINY)) + (1 - chance) * (b_0 / (control + TINY))
+        )
+        u = (load(lots, row) + 0.5) * 2.0**-_BITS
+        own = where(u < chance, 1, 0)
+
+        # What is left of the lot picks the candidate at which the own label's sum passes it.
+        u = where(own > 0, u / chance, (u - chance) / (1 - chance))
+        u, choice = where(u < _ALMOST_ONE, u, _ALMOST_ONE), full(_NO_PARENT)
+        u_0, u_1 = where(own > 0, np.inf, u * control), where(own > 0, u * treated, np.inf)
+        for n in range(candidates):
+            choice += where((load(sums, 2 * n) <= u_0) & (load(sums, 2 * n + 1) <= u_1), 1, 0)
+        store(state.labels, i, own)
+        store(state.choice, i, choice)
+        store(state.log_odds, i, full(0))
 
 
 @compiled_inline
-def _kernels(weights: Weights, p: int) -> tuple[float, float, float, float]:
+def _log_ratio(top: Any, bottom: Any) -> Any:
+    ratio = log(top + TINY) - log(bottom + TINY)
+    return where(top == 0, -_CERTAIN, where(bottom == 0, _CERTAIN, ratio))
+
+
+@compiled_inline
+def _kernels(weights: Weights, p: Any) -> tuple[Any, Any, Any, Any]:
     """Return ``g_00, g_01, g_10, g_11`` of one pair."""
-    g_01 = g_10 = _ONE - _ONE
+    g_01 = g_10 = np.float32(0)
     if len(weights.switch):
         g_01, g_10 = weights.switch[p, 1], weights.switch[p, 0]
-    return weights.stay[p, 0], g_01, g_10, weights.stay[p, 1]  # type: ignore[return-value]
-
-
-@compiled_inline
-def _intensities_at(
-    weights: Weights, labels: Array, i: int, control: Array, treated: Array
-) -> None:
-    """Compute ``λ_k(i) = B_i(k) + Σ_j g_{k, r_j}(i, j)`` in each chain, for k = 0 and 1."""
-    b_0, b_1 = weights.background[i, 0], weights.background[i, 1]
-    for c in range(len(control)):
-        control[c], treated[c] = b_0, b_1
-    for p in range(weights.first[i], weights.first[i + 1]):
-        j = weights.parent[p]
-        g_00, g_01, g_10, g_11 = _kernels(weights, p)
-        for c in range(len(control)):
-            label = np.float32(labels[j, c])
-            control[c] += label * g_01 + (_ONE - label) * g_00
-            treated[c] += label * g_11 + (_ONE - label) * g_10
+    return weights.stay[p, 0], g_01, g_10, weights.stay[p, 1]
 
 
 @compiled
 def _intensities(weights: Weights, labels: Array) -> Array:
-    out, control, treated = np.empty((len(labels), 2)), np.empty(1), np.empty(1)
+    out = np.empty((len(labels), 2))
     for i in range(len(labels)):
-        _intensities_at(weights, labels, i, control, treated)
-        out[i, 0], out[i, 1] = control[0], treated[0]
+        control, treated = weights.background[i, 0], weights.background[i, 1]
+        for p in range(weights.first[i], weights.first[i + 1]):
+            g_00, g_01, g_10, g_11 = _kernels(weights, p)
+            control += g_01 if labels[weights.parent[p]] else g_00
+            treated += g_11 if labels[weights.parent[p]] else g_10
+        out[i, 0], out[i, 1] = control, treated
     return out

@@ -12,6 +12,7 @@ import scipy
 from geocausal.core.data.pairs import Pairs
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.models import Model, Support
+from geocausal.core.numerics.decay import height
 from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array, compiled, compiled_inline
 
@@ -79,8 +80,8 @@ def widened(support: Support, step: float) -> Support:
 
 def _tabulate(model: Model, theta: Theta, support: Support, step: float) -> _Decays:
     logs = np.linspace(np.log(_SHORTEST * min(step, support.lag)), np.log(support.lag), _NODES)
-    height = np.array([model.in_time(theta, k).height(np.exp(logs)).value for k in (0, 1)])
-    return _Decays(height, logs[0], 1 / (logs[1] - logs[0]), support.lag)
+    heights = np.array([height((model.in_time(theta, k), np.exp(logs))).value for k in (0, 1)])
+    return _Decays(heights, logs[0], 1 / (logs[1] - logs[0]), support.lag)
 
 
 def _peaks(
@@ -102,8 +103,8 @@ def _peaks(
         for chunk in np.array_split(entries, len(entries) // _CHUNK + 1):
             marks = catalogue.mark[parent[chunk]]
             distance2 = ((catalogue.xy[child[chunk]] - catalogue.xy[parent[chunk]]) ** 2).sum(1)
-            height = model.height(theta, label, marks, 0.0, distance2)
-            density = height / model.volume(theta, support, label, marks)
+            density = model.height(theta, label, marks, 0.0, distance2)
+            density /= model.volume(theta, support, label, marks)
             peak[chunk] = (model.productivity(theta, k, label, marks) * density).value
     kept = peak > 0
     return scipy.sparse.csr_array((peak[kept], (child[kept], parent[kept])), shape=(n, n))

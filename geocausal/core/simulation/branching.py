@@ -1,6 +1,6 @@
 """Simulation of whole catalogues, generation by generation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from geocausal.core.background.timeline import Timeline
 from geocausal.core.data.catalogue import Catalogue, Setting
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.models import Model, Support
+from geocausal.core.models.earlier import birth_periods
 from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array
 from geocausal.core.simulation.offspring import draw_displacements, draw_offsets
@@ -91,11 +92,13 @@ def simulate(
         t = field.draw_times(theta, label, spells.low[spell].clip(0), spells.high[spell], left)
         return seen(t, xy, label, np.full(len(patch), -1), None)
 
-    def children(parents: _Generation, offset: int, child: int, label: int) -> _Generation:
+    def children(
+        parents: _Generation, offset: int, child: int, label: int, period: tuple[Any, ...]
+    ) -> _Generation:
         rows = np.flatnonzero(parents.label == label)
         t, marks = parents.t[rows], parents.mark[rows]
-        low, high = (z.onset if child else start) - t, setting.end - t
-        expected = model.productivity(theta, child, label, marks).value
+        low, high = (z.onset if child else period[0]) - t, period[1] - t
+        expected = (model.productivity(theta, child, label, marks) * period[2]).value
         expected = expected * model.share_of_lags(theta, support, label, low, high).value
         own = np.repeat(np.arange(len(rows)), counts(expected))
         uniform = rng.random((len(own), 3))
@@ -114,7 +117,12 @@ def simulate(
             0, _Generation(history.t, history.xy, history.mark, history.patch, control, orphan)
         )
     generations = [_joined(parts)]
-    channels = [c for c in model.channels if z.treated.any() or not any(c)]
+    channels = [
+        (child, label, period)
+        for child, label in model.channels
+        if z.treated.any() or not (child or label)
+        for period in birth_periods(setting, theta, child, start)
+    ]
     while channels and len(generations[-1].t):
         offset, total = total, total + len(generations[-1].t)
         generations.append(_joined([children(generations[-1], offset, *c) for c in channels]))

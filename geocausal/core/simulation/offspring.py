@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geocausal.core.models import Model, Support
-from geocausal.core.numerics.decay import draw_between
+from geocausal.core.numerics.decay import draw_between, height
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array
@@ -54,7 +54,7 @@ def draw_displacements(model: Model, theta: Theta, support: Support, uniform: Ar
     if decay is None:
         return Offsets(still, np.zeros((len(uniform), 2)), Factor(1.0))
     distance2 = draw_between(decay, 0.0, support.distance**2, uniform[:, 0])
-    density = decay.height(distance2) / decay.integral(support.distance**2)
+    density = height((decay, distance2)) / decay.integral(support.distance**2)
     return Offsets(still, _around(distance2, uniform[:, 1]), density)
 
 

@@ -128,10 +128,10 @@ class Bootstrap(Estimands):
         With robust intervals the spread is widened, as for the estimands. `draws` is not.
         """
         fit, theta = self.state.fit, self.state.fit.solution.theta
-        free = self.draws[theta.names]
+        free = self.draws[fit.free_names]
         excess = parameter_table(fit).se / parameter_table(fit.with_model_intervals()).se
         for p, centre in zip(theta.free, theta.working, strict=True):
-            if excess[p.name] > 1:
+            if p.name in free and excess[p.name] > 1:
                 widened = centre + (free[p.name].map(p.to_working) - centre) * excess[p.name]
                 free = free.assign(**{p.name: widened.map(p.from_working)})
         spread = {"se": free.std(), "lower": free.quantile(0.025), "upper": free.quantile(0.975)}

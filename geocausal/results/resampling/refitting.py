@@ -34,7 +34,7 @@ class Refitter:
         model: Any = spec.model
         if model.lag_decay is not None:
             model = replace(model, max_lag=solution.support.lag, lag_decay=None)
-        initial = {n: solution.theta[n] for n in solution.theta.names if n not in solution.flags}
+        initial = {n: solution.theta[n] for n in fit.free_names if n not in solution.flags}
         if not METHODS[spec.method].maximises:  # Its start is part of the estimator.
             initial = dict(spec.initial)
         options = {"mc_error": _MC_ERROR, **spec.options} if spec.method == "sem" else spec.options

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -33,8 +34,13 @@ class Column:
     position: int
     name: Name
     kind: Kind
-    text: pd.Series
+    sample: pd.Series
     numbers: np.ndarray
+
+    @cached_property
+    def text(self) -> pd.Series:
+        """The sample as text."""
+        return as_text(self.sample).dropna().reset_index(drop=True)
 
     def fits(self, unit: str) -> bool:
         """Tell whether nearly all the values could be this part of a time."""
@@ -118,6 +124,8 @@ def unused_clocks(columns: list[Column], source: Source, unit: str) -> list[Colu
 def _column(label: Hashable, position: int, values: pd.Series) -> Column:
     values, name = values.dropna(), read_name(label)
     sample = values.iloc[:: max(1, len(values) // _SAMPLE)]
+    if sample.dtype.kind in "iuf" and _are_short(numbers := sample.to_numpy(float)):
+        return Column(label, position, name, "numbers", sample, numbers)
     if sample.dtype.kind not in "iufmM":
         sample = sample.astype(object).map(lambda value: str(value)[:80])
     text = as_text(sample).dropna().reset_index(drop=True)
@@ -139,8 +147,13 @@ def _column(label: Hashable, position: int, values: pd.Series) -> Column:
         kind = "clocks"
     elif text.str.contains(r"\d").mean() > 0.5 and are_dates(text).mean() > (0 if claims else 0.8):
         kind = "dates"
-    column = Column(label, position, name, kind, text, numbers)
+    column = Column(label, position, name, kind, sample, numbers)
     return replace(column, kind="dates") if _layout(column) else column
+
+
+def _are_short(numbers: np.ndarray) -> bool:
+    """Tell whether numbers have too few digits to be dates, which spares reading them as text."""
+    return bool(len(numbers) and (np.abs(numbers) < 10_000).all())
 
 
 def _dotted_dates(text: pd.Series, name: Name) -> bool:
@@ -150,6 +163,8 @@ def _dotted_dates(text: pd.Series, name: Name) -> bool:
 
 def _layout(column: Column) -> str | None:
     """Give the layout of dates that are bare digits, if the name spells it or says "month"."""
+    if column.sample.dtype.kind in "iuf" and _are_short(column.numbers):
+        return None
     text = column.text
     if text.empty or not text.str.fullmatch(r"\d{5,8}").all():
         return None

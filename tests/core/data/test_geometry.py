@@ -13,7 +13,7 @@ from geocausal import BudgetError, Hawkes
 from geocausal.core.data.pairs import Pairs
 from geocausal.core.likelihood.edge_correction import EdgeTable
 from geocausal.core.models import Support
-from geocausal.core.numerics.decay import Exponential, PowerLaw, draw_between
+from geocausal.core.numerics.decay import Exponential, PowerLaw, draw_between, height
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.study.background.patches import as_shapes
 
@@ -92,7 +92,7 @@ def test_mass_inside_a_jagged_boundary_of_many_vertices():
 @given(st.floats(0.05, 5), st.floats(-3, 1), st.floats(-2, 2))
 def test_power_law_integral_and_its_inverse(power, log_scale, log_x):
     decay, x = PowerLaw(Factor(10**log_scale), Factor(power)), 10 ** (log_scale + log_x)
-    exact = integrate.quad(lambda u: decay.height(u).value, 0, x)[0]
+    exact = integrate.quad(lambda u: height((decay, u)).value, 0, x)[0]
     assert decay.integral(x).value == pytest.approx(exact, rel=1e-6)
     assert decay.invert(decay.integral(x).value) == pytest.approx(x, rel=1e-6)
 

@@ -10,6 +10,7 @@ from geocausal import ETAS, KDE, Hawkes, LogLinear, Poisson
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.models.parameter_list import all_parameters
 from geocausal.core.numerics.parameters import Theta
+from geocausal.core.samplers.labels import Chains
 from geocausal.study.design import Design
 from geocausal.study.study import Study
 
@@ -159,15 +160,40 @@ def test_derivatives_match_finite_differences(model, background, p):
         np.testing.assert_allclose(at.hessian[a], change, rtol=1e-5, atol=1e-5)
 
 
-def test_many_labellings_at_once_equal_one_at_a_time(small_fit):
-    from geocausal.core.samplers.labels import Chains
+@pytest.mark.parametrize(
+    ("model", "background"),
+    [(Hawkes(), None), (Hawkes(cross=True), RICH), (ETAS(m0=0, cross="local"), None)],
+    ids=["Hawkes", "cross", "ETAS"],
+)
+@pytest.mark.parametrize("groups", [2, 3])
+def test_labellings_in_lanes_equal_one_at_a_time(model, background, groups):
+    cells = grid(3).assign(w=np.arange(9.0), people=np.arange(9.0) % 4 + 1)
+    events = geocausal.simulate(cells, model=ETAS(), params=SMALL_ETAS, **PERIOD)
+    design = Design(**PERIOD, background=background)
+    catalogue = Study.build(events, cells, design, model, 0).catalogue
+    free = all_parameters(model, catalogue.setting)
+    theta = Theta({p.name: 0.1 for p in free} | SMALL | SMALL_ETAS | EXTRA, tuple(free))
+    likelihood = Likelihood(catalogue, model, model.support(theta, 1e-6))
+    chains, labels = Chains(len(catalogue), catalogue.first_post, np.random.default_rng(0)), []
+    for _ in range(groups):
+        chains.sweep(likelihood.weights(theta))
+        labels.append(chains.labels.copy())
 
-    catalogue, solution = small_fit.state.study.catalogue, small_fit.state.solution
-    likelihood = Likelihood(catalogue, small_fit.model, solution.support)
-    chains = Chains(96, len(catalogue), catalogue.first_post, np.random.default_rng(0))
-    chains.sweep(likelihood.weights(solution.theta))
-    together = likelihood.evaluate(solution.theta, chains.labels)
-    for m in (0, 50, 95):
-        alone = likelihood.evaluate(solution.theta, chains.labels[:, m])
-        assert together.value[m] == pytest.approx(alone.value[0], abs=1e-3)
-        np.testing.assert_allclose(together.score[m], alone.score[0], atol=1e-3)
+    fast, exact = (
+        likelihood.evaluate(theta, np.hstack(labels), by_event=True, sampled=sampled)
+        for sampled in (True, False)
+    )
+    np.testing.assert_allclose(fast.value, exact.value, rtol=1e-5)
+    spread = np.sqrt(np.diag(exact.outer))
+    np.testing.assert_allclose(fast.score / spread, exact.score / spread, atol=1e-3)
+    np.testing.assert_allclose(fast.moments.inverse, exact.moments.inverse, rtol=1e-4)
+    if groups == 2:  # Past that, the rest is of the first labellings only.
+        scale = np.outer(spread, spread)
+        for name in ("hessian", "outer"):
+            ours, theirs = getattr(fast, name), getattr(exact, name)
+            np.testing.assert_allclose(ours / scale, theirs / scale, atol=1e-4)
+        own = np.arange(len(catalogue)), catalogue.status
+        np.testing.assert_allclose(fast.moments.gradient, exact.moments.gradient, atol=1e-3)
+        for name in ("inverse_again", "inverse_square", "weighted_gradient"):
+            ours, theirs = (getattr(x.moments, name)[own] for x in (fast, exact))
+            np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-5 * np.abs(theirs).max())

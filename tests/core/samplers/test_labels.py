@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from geocausal import ETAS, Hawkes
+from geocausal.core.estimation.estimator import Options
 from geocausal.core.estimation.sem import _Sampler
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.models.parameter_list import all_parameters
 from geocausal.core.numerics.parameters import Theta
-from geocausal.core.runtime import silent
 from geocausal.core.samplers.autocorrelation import autocorrelation_time
-from geocausal.core.samplers.labels import Chains, Weights
+from geocausal.core.samplers.labels import CHAINS, Chains, Weights
 from geocausal.study.design import Design
 from geocausal.study.study import Study
 
@@ -63,14 +63,18 @@ def test_draws_follow_the_enumerated_posterior(model, roll_out):
     posterior = joint(likelihood, theta, labellings)
     posterior /= posterior.sum()
     weights = likelihood.weights(theta)
-    chains = Chains(40_000, 11, 2, np.random.default_rng(1))
-    for sweep in range(30):
-        if sweep == 20:
-            chains.forget()
-        chains.sweep(weights)
+    rng, last, probabilities = np.random.default_rng(1), [], []
+    for _ in range(40_000 // CHAINS):
+        chains = Chains(11, 2, rng)
+        for sweep in range(24):
+            if sweep == 20:
+                chains.forget()
+            chains.sweep(weights)
+        last.append(chains.labels)
+        probabilities.append(chains.probabilities)
 
     # The chains are independent, so their last states are a multinomial sample.
-    counts = np.bincount(2 ** np.arange(8, -1, -1) @ chains.labels[2:], minlength=512)
+    counts = np.bincount(2 ** np.arange(8, -1, -1) @ np.hstack(last)[2:], minlength=512)
     expected = 40_000 * posterior
     common = expected > 5
     assert common.sum() > 20
@@ -78,7 +82,7 @@ def test_draws_follow_the_enumerated_posterior(model, roll_out):
     chi_square = np.sum((counts - expected)[common] ** 2 / expected[common])
     assert chi_square < common.sum() + 4 * np.sqrt(2 * common.sum())
 
-    p_treated, p_background = chains.probabilities
+    p_treated, p_background = np.mean(probabilities, axis=0)
     np.testing.assert_allclose(p_treated, posterior @ labellings, atol=0.005)
     rows, possible = np.arange(11), posterior > 0
     orphan = [
@@ -92,7 +96,7 @@ def test_draws_follow_the_enumerated_posterior(model, roll_out):
 def test_fisher_and_louis_identities_match_the_enumerated_likelihood(model):
     likelihood, theta, labellings = tiny(model)
     theta = theta.freeing(p for p in theta.free if p.name in ("K_00", "K_11", "alpha_1"))
-    sample = _Sampler(likelihood, 0, 0, silent).sample(theta, 1200, 2, 10, afresh=True)
+    sample = _Sampler(likelihood, Options()).sample(theta, 1200, 2, 10, afresh=True)
 
     def marginal(step):
         at = theta.moved(step).frozen()
@@ -112,6 +116,18 @@ def test_fisher_and_louis_identities_match_the_enumerated_likelihood(model):
     np.testing.assert_allclose(sample.information, -np.array(hessian), atol=0.05)
 
 
+@pytest.mark.parametrize("model", MODELS[:3], ids=repr)
+def test_resumed_chains_keep_their_labels_where_those_are_possible(model):
+    likelihood, theta, labellings = tiny(model)
+    weights, rng = likelihood.weights(theta), np.random.default_rng(0)
+    possible = joint(likelihood, theta, labellings) > 0
+    chains, wanted = Chains(11, 2, rng), rng.choice(labellings[possible], CHAINS).T
+    chains.resume(weights, wanted)
+    np.testing.assert_array_equal(chains.labels, wanted)
+    chains.resume(weights, rng.choice(labellings, CHAINS).T)
+    assert possible[2 ** np.arange(8, -1, -1) @ chains.labels[2:]].all()
+
+
 def test_a_family_whose_odds_pass_the_range_of_floats():
     # A root with 2,000 children, half of which favour each label by e², and expected counts
     # that differ by 1,000. Exactly, its odds are exp(-1000) · exp(2·1250) · exp(-2·750) = 1.
@@ -122,7 +138,7 @@ def test_a_family_whose_odds_pass_the_range_of_floats():
     background[0], children[0, 1] = 1.0, 500 * np.log(float(ratio))
     first, parent = np.concatenate([[0], np.arange(n)]), np.zeros(n - 1, np.int32)
     weights = Weights(first, parent, background, children, stay, stay[:0])
-    chains = Chains(32, n, 0, np.random.default_rng(0))
+    chains = Chains(n, 0, np.random.default_rng(0))
     chains.sweep(weights)
     chains.forget()
     chains.sweep(weights)

@@ -1,0 +1,69 @@
+"""What each cell's background adds to the cell itself, by quadrature.
+
+With many cells each gets few lines, and whether those happen to stay in it is most of the noise in
+its ITE. Were no line lost at the window's edge, a family's spread would be the same everywhere, and
+round. So all the lines together give one radial distribution, whose mass inside a polygon is that
+of any kernel. The walk tallies the same quantity, and the ratio of the two corrects its flows: it
+is a control variate, and leaves to chance only the lines that leave the window and come back.
+"""
+
+import numpy as np
+
+from geocausal.core.background.timeline import Timeline
+from geocausal.core.estimands.lines import Lines, background_starts
+from geocausal.core.likelihood.edge_correction import EdgeTable
+from geocausal.core.models import Model, Support
+from geocausal.core.numerics.grouping import adder
+from geocausal.core.numerics.parameters import Theta
+from geocausal.core.runtime import Array
+
+_LAGS, _LEAST_POINTS = 33, 8
+
+
+class OwnCell:
+    """The expected visits of one label's lines to the cell where they start."""
+
+    def __init__(self, timeline: Timeline, theta: Theta, label: int, period: Array) -> None:
+        """Prepare to count the visits in a period."""
+        spells, cells = timeline.spells, len(timeline.schedule)
+        due = timeline.schedule.is_due(spells.cell, spells.middle)
+        expected = timeline.expected(theta, label) * timeline.scored * (due | (not label))
+        self._lags = np.linspace(0, period[1] - timeline.setting.scored_from, _LAGS)
+
+        def seen(lag: float) -> Array:
+            low, high = (np.clip(end - lag, spells.low, spells.high) for end in period)
+            share = (high - low) / (spells.high - spells.low)
+            return np.bincount(2 * spells.cell + due, expected * share, 2 * cells)
+
+        #: By cell, whether it was due, and lag: the background events that are then in the period.
+        self._background = np.column_stack([seen(lag) for lag in self._lags]).reshape(cells, 2, -1)
+
+    def visits(self, lines: Lines, table: EdgeTable) -> Array:
+        """Return them by cell, and by whether it was due at the start."""
+        place = np.minimum(lines.lag / self._lags[1], _LAGS - 1 - 1e-6)
+        early = place.astype(np.int64)
+        radii = table.nodes[:0:-1]
+        ring = np.searchsorted(radii, (lines.xy.astype(float) ** 2).sum(axis=1))
+        size, later = (len(radii) + 1) * _LAGS, lines.weight * (place - early)
+        mass = np.bincount(ring * _LAGS + early, lines.weight - later, size)
+        mass += np.bincount(ring * _LAGS + early + 1, later, size)
+        within = mass.reshape(-1, _LAGS).cumsum(axis=0)[::-1] / (len(lines.first) - 1)
+        return np.einsum("cdl,cl->cd", self._background, table.weights @ within)
+
+
+def mean_table(
+    timeline: Timeline,
+    process: tuple[Model, Theta, Support],
+    label: int,
+    events: int,
+    rng: np.random.Generator,
+) -> EdgeTable:
+    """Tabulate a kernel's mass in each cell, as a mean over some points of its background."""
+    shapes = timeline.setting.field.cells
+    # Standard errors fall with the root of the events, and this error with the points.
+    points = _LEAST_POINTS + int(np.sqrt(events) / 50)
+    weights = 0
+    for starts in background_starts(timeline, *process, label, np.full(len(shapes), points), rng):
+        table = EdgeTable.build(shapes, starts.xy, shapes.diameter, starts.source)
+        weights += adder(starts.source, len(shapes)) @ table.weights / points
+    return EdgeTable(weights, table.nodes)

@@ -1,0 +1,59 @@
+"""The ITEs of many cells, against a closed form and against the lines alone."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.stats import norm
+
+import geocausal
+from geocausal.core.background.levels import Layout, Levels
+from geocausal.core.estimands import descent
+from geocausal.core.estimands.measure import MeanMeasure
+from geocausal.core.numerics.parameters import Theta
+from geocausal.study.design import Design
+from geocausal.study.study import Study
+
+from studies import PAPER, PAPER_PERIOD, grid
+
+CELLS, MODEL = grid(15), geocausal.Hawkes()
+
+
+def measure(cells, paths, roughness=0.0, **period):
+    events = geocausal.simulate(CELLS, params=PAPER, **PAPER_PERIOD)
+    design = Design(**PAPER_PERIOD | period, background=geocausal.Flexible())
+    catalogue = Study.build(events, cells, design, MODEL, 0).catalogue
+    layout = Layout.of(catalogue.setting)
+    levels = Levels(layout, np.random.default_rng(0).normal(0, roughness, len(layout)), {})
+    theta = Theta(PAPER, (), levels)
+    return MeanMeasure(
+        descent.Descent(catalogue, MODEL, theta, MODEL.support(theta, 1e-9), 0, paths)
+    )
+
+
+def test_an_inner_cell_has_the_sum_over_generations():
+    # Generation n is Gaussian with variance 50 n, and lags n / 10 behind in a period of 100.
+    n = np.arange(1, 200)
+    u = 10 / np.sqrt(50 * n)
+    stays = (2 * norm.cdf(u) - 1 - 2 * (norm.pdf(0) - norm.pdf(u)) / u) ** 2 * (1 - n / 1000)
+    exact = 1600 / 225 * (0.2**n - 0.8**n) @ stays
+
+    found = measure(CELLS, 2**17)
+    ite = found.ite(found.observed)
+    centre = found.descent.catalogue.setting.field.anchor
+    inner = (np.abs(centre - centre.mean(axis=0)) < 30).all(axis=1)
+    np.testing.assert_allclose(ite.value[inner], exact, rtol=0.02)
+    np.testing.assert_allclose(ite.value[inner].mean(), exact, rtol=0.005)
+
+
+def test_a_roll_out_on_rough_levels_agrees_with_many_lines_alone(monkeypatch):
+    cells = CELLS.assign(
+        began=np.resize([10, np.nan, 105, 60], 225), ended=np.resize([108, np.nan, 108, 80], 225)
+    )
+    found = measure(cells, 2**17, 0.3, treatment_time="began", treatment_end="ended")
+    z = found.observed
+    ite = found.ite(z)
+    monkeypatch.setattr(descent, "_MANY_CELLS", np.inf)
+    few, many = (MeanMeasure(replace(found.descent, paths=n)).ite(z) for n in (2**17, 2**21))
+    gaps = (ite.value - many.value) / np.sqrt(ite.mc_variance + many.mc_variance)
+    assert abs(gaps.mean()) < 0.4 and gaps.std() < 1.4
+    assert np.median(ite.mc_variance / few.mc_variance) < 0.2
