@@ -19,7 +19,7 @@ from geocausal.results.intervals import Gradient, model_variance
 def anchored(solution: Solution, measure: MeanMeasure) -> Solution:
     """Return the solution whose robust deviations are those to use for counts."""
     robust, levels, z = solution.robust, solution.theta.levels, measure.observed
-    if robust is None or levels is None:
+    if robust is None or levels is None or solution.optimum.profile is None:
         return solution
     seen, unseen = (measure.counts(x, phase=1).total(z.treated) for x in (z, z.treating(False)))
     if not (seen.value[0] > 0 and unseen.value[0] > 0):

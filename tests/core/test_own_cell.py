@@ -9,6 +9,7 @@ import geocausal
 from geocausal.core.background.levels import Layout, Levels
 from geocausal.core.estimands import descent
 from geocausal.core.estimands.measure import MeanMeasure
+from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.numerics.parameters import Theta
 from geocausal.study.design import Design
 from geocausal.study.study import Study
@@ -57,3 +58,20 @@ def test_a_roll_out_on_rough_levels_agrees_with_many_lines_alone(monkeypatch):
     gaps = (ite.value - many.value) / np.sqrt(ite.mc_variance + many.mc_variance)
     assert abs(gaps.mean()) < 0.4 and gaps.std() < 1.4
     assert np.median(ite.mc_variance / few.mc_variance) < 0.2
+
+
+def test_a_short_period_and_a_late_cohort_lose_nothing(monkeypatch):
+    cells = CELLS.assign(began=np.resize([10, np.nan, 100, 109.5], 225))
+    found = measure(cells, 20_000, treatment_time="began")
+    z, late = found.observed, descent.Scope(period=(103.0, 110.0))
+
+    def totals(m):
+        cohorts = [m.ite(z).total(z.treated & (z.start == day)) for day in (100, 109.5)]
+        return Quantity.stack([m.counts(z.treating(False), late).total(), *cohorts])
+
+    ours = totals(found)
+    monkeypatch.setattr(descent, "_MANY_CELLS", np.inf)
+    plain = totals(MeanMeasure(replace(found.descent, paths=2**19)))
+    assert (
+        np.abs(ours.value - plain.value) < 4 * np.sqrt(ours.mc_variance + plain.mc_variance)
+    ).all()

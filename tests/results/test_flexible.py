@@ -205,3 +205,16 @@ def test_the_best_allocation_goes_where_the_events_are(fit):
     assert chosen.sum() == 2 and (CELLS.people[chosen] >= 4).all()
     singles = [fit.daite([name]).value for name in CELLS.index]
     assert fit.daite(chosen).value == pytest.approx(np.sort(singles)[:2].sum())
+
+
+@pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
+@pytest.mark.parametrize("factor", [1e9, 1e-13])
+def test_extreme_units_of_length_give_the_same_effect(
+    factor, default_fit, small_events, small_cells
+):
+    events, cells = (
+        x.set_geometry(x.scale(factor, factor, origin=(0, 0))) for x in (small_events, small_cells)
+    )
+    effect, usual = events.ppcausal.fit(cells, **PERIOD).daite(), default_fit.daite()
+    assert effect.value == pytest.approx(usual.value, abs=usual.se / 3)
+    assert effect.se == pytest.approx(usual.se, rel=0.15)

@@ -119,15 +119,11 @@ class Descent:
 
         table, cut = Table(1 + len(self.theta.free)), False
         scratch = np.empty((2, MOST_NEEDS), np.int64)
-        tallied, exact = np.zeros((2, 2, len(mass) if own else 0, 2))
+        tallied, factor = np.zeros((2, 2, len(mass) if own else 0, 2))
         for label in (0, 1) if np.isfinite(rules.onset) else (0,):
             rngs = [generator(self.seed, Stream.DESCENT, k, label, use) for use in range(4)]
             lines = draw_lines(setting, *process, label, distinct, rules.end - self.origin, rngs[0])
             cut |= lines.cut
-            if own:
-                if not label or not field.is_shared:
-                    shapes = mean_table(timeline, process, label, len(self.catalogue), rngs[3])
-                exact[label] = own[label].visits(lines, shapes)
             room = (MOST_NEEDS if self.model.cross == "local" else 2) * np.diff(lines.first).max()
             for batches in (
                 background_starts(timeline, *process, label, counts, rngs[1]),
@@ -148,12 +144,16 @@ class Descent:
                             *table.arrays,
                             tallied[label],
                         )
+            if own:
+                if not label or not field.is_shared:
+                    shapes = mean_table(timeline, process, label, len(self.catalogue), rngs[3])
+                factor[label] = own[label].correction(lines, shapes, counts, tallied[label])
         keys, sums = table.entries()
         if own:
             due, labels, source, target, _ = unpack(keys, rules)
             home = source == target
             entry = labels[home], source[home], due[home].astype(int)
-            sums[home] *= (exact[entry].clip(0) / tallied[entry].clip(1e-300))[:, None]
+            sums[home] *= factor[entry][:, None]
         return keys, sums, cut
 
     def _with_origins(self, flows: Flows, timeline: Timeline, rules: Rules) -> Flows:

@@ -17,7 +17,10 @@ from geocausal.core.numerics.grouping import adder
 from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array
 
-_LAGS, _LEAST_POINTS = 33, 8
+_LAGS, _LEAST_POINTS = 65, 8
+#: A tally is corrected only if its starts span this share of the time, and are so many. Otherwise
+#: the walk may miss it altogether, and no ratio could mend that.
+_LEAST_SPAN, _LEAST_STARTS = 1 / 8, 4
 
 
 class OwnCell:
@@ -28,7 +31,10 @@ class OwnCell:
         spells, cells = timeline.spells, len(timeline.schedule)
         due = timeline.schedule.is_due(spells.cell, spells.middle)
         expected = timeline.expected(theta, label) * timeline.scored * (due | (not label))
-        self._lags = np.linspace(0, period[1] - timeline.setting.scored_from, _LAGS)
+        horizon = period[1] - timeline.setting.scored_from
+        self._lags = horizon * np.linspace(0, 1, _LAGS) ** 2
+        lengths = np.diff(np.clip([spells.low, spells.high], *period), axis=0)[0] * (expected > 0)
+        self._span = np.bincount(2 * spells.cell + due, lengths, 2 * cells).reshape(-1, 2) / horizon
 
         def seen(lag: float) -> Array:
             low, high = (np.clip(end - lag, spells.low, spells.high) for end in period)
@@ -38,9 +44,14 @@ class OwnCell:
         #: By cell, whether it was due, and lag: the background events that are then in the period.
         self._background = np.column_stack([seen(lag) for lag in self._lags]).reshape(cells, 2, -1)
 
-    def visits(self, lines: Lines, table: EdgeTable) -> Array:
-        """Return them by cell, and by whether it was due at the start."""
-        place = np.minimum(lines.lag / self._lags[1], _LAGS - 1 - 1e-6)
+    def correction(self, lines: Lines, table: EdgeTable, starts: Array, tallied: Array) -> Array:
+        """Return them over the walk's tally: by cell, and by whether it was due at the start."""
+        enough = (self._span >= _LEAST_SPAN) & (self._span * starts[:, None] >= _LEAST_STARTS)
+        visits = self._visits(lines, table).clip(0)
+        return np.divide(visits, tallied, out=np.ones_like(visits), where=enough & (tallied > 0))
+
+    def _visits(self, lines: Lines, table: EdgeTable) -> Array:
+        place = np.minimum(np.interp(lines.lag, self._lags, np.arange(_LAGS)), _LAGS - 1 - 1e-6)
         early = place.astype(np.int64)
         radii = table.nodes[:0:-1]
         ring = np.searchsorted(radii, (lines.xy.astype(float) ** 2).sum(axis=1))

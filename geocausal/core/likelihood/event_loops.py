@@ -283,8 +283,8 @@ def _score_in_lanes(
                 background.weight[k, row] += total(weight)
                 if len(moments.inverse):
                     scale = background.value[k, row]  # Alone, 1 / λ² could overflow.
-                    squares = total(weight * scale * inverse) / scale if scale > 0 else 0.0
-                    moments.inverse_square[i, k] += squares
+                    squares = np.float64(total(weight * (scale * inverse)))
+                    moments.inverse_square[i, k] += squares / scale if scale > 0 else 0.0
                     moments.inverse_again[i, k] = background.weight[k, row]
                     for a in range(parameters):
                         moments.weighted_gradient[i, k, a] += total(weight * load(gradient, a))
