@@ -129,7 +129,7 @@ def notes(fit: "Fit") -> list[str]:
         *([f"The fit did not converge: {failure}."] if failure else []),
         *cautions(fit.state),
         *assumptions(fit.state),
-        *_change_in_triggering(fit),
+        *_of_the_triggering(fit),
         *([_METHOD_NOTES[fit.method]] if fit.method in _METHOD_NOTES else []),
         *fit.state.study.notes,
     ]
@@ -195,13 +195,19 @@ def as_html(fit: "Fit") -> str:
     )
 
 
-def _change_in_triggering(fit: "Fit") -> list[str]:
-    if (log_ratio := fit.state.solution.theta.values.get(EARLIER.name)) is None:
-        return []
-    return [
-        f"Before treatment, events triggered {np.exp(log_ratio):.2g} times as many others as "
-        "untreated events did after it. The effects and the parameters are those of the later time."
-    ]
+def _of_the_triggering(fit: "Fit") -> list[str]:
+    theta, found = fit.state.solution.theta, []
+    if (log_ratio := theta.values.get(EARLIER.name)) is not None:
+        found.append(
+            f"Before treatment, events triggered {np.exp(log_ratio):.2g} times as many others as "
+            "untreated events did after it. The effects and the parameters are of the later time."
+        )
+    if address := fit.model.address(theta):
+        found.append(
+            f"Many events repeat an address. Those within a distance of {address:.2g} of each "
+            "other count as one hot spot, and not as triggering."
+        )
+    return found
 
 
 def _in_percent(change: Estimate) -> str:

@@ -1,5 +1,6 @@
 """What is wrong with a fit, as far as can be seen at no cost."""
 
+from geocausal.core.estimation.shared_shocks import near_distance
 from geocausal.results.state import FitState
 
 _FAR = 4.0  # Standard deviations. This is a coarse guard; `diagnose` has the proper test.
@@ -30,12 +31,26 @@ def cautions(state: FitState) -> list[str]:
             "events that the model gives them, and that will pass for an effect. Use "
             "background=Flexible(), which gives each cell its own level."
         )
+    if _was_narrowed(state):
+        found.append(
+            "The fitted triggering spread over the whole window. That more likely stands for "
+            "shocks that the cells share, such as weather, and could pass for an effect. It is cut "
+            f"at a distance of {state.solution.support.distance:.3g}, and spillover past that is "
+            "not counted. To choose otherwise, give the model a max_distance."
+        )
     if state.solution.cut_short:
         found.append(
             "The fitted kernel reaches past its automatic truncation, which could not be widened "
             "further. Choose max_lag and max_distance, or raise max_pairs."
         )
     return found
+
+
+def _was_narrowed(state: FitState) -> bool:
+    near = near_distance(state.study.catalogue.setting)
+    return (
+        not getattr(state.model, "max_distance", True) and state.solution.support.distance == near
+    )
 
 
 def _baseline_gap(state: FitState) -> float | None:

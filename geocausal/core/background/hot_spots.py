@@ -22,6 +22,7 @@ _WIDTHS = 5
 _MOST_PER_CELL = 1000
 #: Each kernel density starts from this many events that are spread evenly.
 _EVEN_EVENTS = 1.0
+_ADDRESS_SHARE = 0.05
 _CHUNK, _MOST_TRIES = 2048, 200
 
 
@@ -64,6 +65,15 @@ class HotSpots:
             np.zeros(_WIDTHS), 0.0,
         )  # fmt: skip
         return spots, rows
+
+    @property
+    def address(self) -> float:
+        """The distance within which events share an address, or zero if addresses are not seen.
+
+        Geocoders and jitter spread the repeats at one address a little. They show as a share for
+        the narrowest bumps, which come only from events that are far apart in time.
+        """
+        return 2 * float(self.widths[-1]) if self.shares[-1] > _ADDRESS_SHARE else 0.0
 
     def components(self, t: Array, xy: Array, cell: Array) -> tuple[Array, Array]:
         """Return the share of each kernel density that is even, and the bumps' density by width."""

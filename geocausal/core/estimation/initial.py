@@ -12,6 +12,7 @@ from geocausal.core.estimation.covariance import covariance
 from geocausal.core.estimation.flexible import Learner
 from geocausal.core.estimation.newton import Maximum, maximise
 from geocausal.core.estimation.scales import clustering_scales
+from geocausal.core.estimation.shared_shocks import is_too_wide, near_distance
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.likelihood.truncation import TAIL, Truncation
 from geocausal.core.models import Model, Scales
@@ -66,6 +67,10 @@ def start(catalogue: Catalogue, spec: Spec, online: bool, progress: Progress) ->
         pooled = before.theta
     if learner is not None:
         pooled = _fit_pooled(known, spec, theta, learner, progress).theta
+        if is_too_wide(whole, spec, pooled):
+            model: Any = spec.model
+            near = replace(spec, model=replace(model, max_distance=near_distance(whole)))
+            return start(catalogue, near, online, progress)
         theta = replace(theta, levels=pooled.levels)
     elif before is None and (
         online or (spec.model.channels and set(theta.names) - set(spec.initial))
@@ -102,7 +107,9 @@ def _rough_values(
         plain = learner.begin(
             immigration, Theta(plain.values, rates, Levels.flat(layout, whole.end * _LONG_MEMORY))
         )
-        background = immigration.arrivals(plain.frozen()).intensity.value, whole.end * _SHORT_MEMORY
+        reach = (model.one_scale and getattr(model, "max_distance", None)) or np.inf
+        fitted = immigration.arrivals(plain.frozen()).intensity.value
+        background = fitted, whole.end * _SHORT_MEMORY, model.address(plain), reach
     if model.channels:
         scales = clustering_scales(catalogue, spec.max_pairs, *background)
     values = {name: value * (1 - scales.branching) for name, value in plain.values.items()}
@@ -163,6 +170,8 @@ def _fit_pooled(
             short = min(theta.levels.memory, learner.span * _SHORT_MEMORY)
             theta = replace(theta, levels=replace(theta.levels, memory=short))
             twinned, maximum = replace(twinned, levels=theta.levels), maximum._replace(theta=theta)
+        if is_too_wide(setting, spec, theta):
+            break
         truncation.trim(twinned)
         settled = maximum.converged and (len(maximum.path) < 3 or abs(maximum.value - last) < 2)
         if (settled and turn and not truncation.is_cut_short(twinned)) or progress(0, "maximising"):

@@ -25,7 +25,7 @@ from geocausal.core.simulation.offspring import draw_offsets
 _MOST_CLUSTERS, _GROUPS = 100, 32
 #: With fewer clusters than this on one side, the jackknife cannot see how that side drifts.
 FEW = 5
-_LEAST_EVENTS = 3.0
+_LEAST_EVENTS, _LEAST_DF = 3.0, 3
 _MOST_LEVERAGE = 0.8
 _DRAWS_PER_CHILD, _LEAST_DRAWS, _MOST_DRAWS, _CHUNK = 16, 2**13, 2**21, 2**18
 
@@ -123,24 +123,27 @@ def robust(
         level = np.bincount(cell, background[own] ** 2, len(cells)) + own_prior[cells]
         informations.append(x.T @ x - link.T @ (link / level[:, None]))
 
-    active = int(np.count_nonzero(np.bincount(of_event[catalogue.first_scored :])))
-    jackknife = None
-    if active > 2 and scores.size:
-        scores = _without_leverage(scores, np.array(informations), prior)
-        scores, level_scores = np.split(scores * np.sqrt(1 - 1 / active), [len(names)], axis=1)
-        jackknife = Spread(scores @ covariance, level_scores, active - 1)
-        if (profile := evaluation.profile) is not None:
-            level_scores = np.pad(level_scores, [(0, 0), (0, len(profile.step) - shared)])
-            steps = (scores + level_scores @ profile.follows) @ covariance
-            levels = steps @ profile.follows.T + (profile.covariance @ level_scores.T).T
-            jackknife = Spread(steps, levels, active - 1)
-
     side = np.arange(2 * count) % 2 == 1  # A cluster may have a part on each side.
     entry = 2 * (2 * of_spell + catalogue.setting.treated[spells.cell]) + timeline.after
     table = np.array([np.bincount(entry, x, 4 * count) for x in (seen, expected.value)])
     table = table.reshape(2, 2 * count, 2)
     usable = table[0].sum(axis=1) >= _LEAST_EVENTS
     sizes = [int(np.count_nonzero(usable & (side == k))) for k in (True, False)]
+
+    active = int(np.count_nonzero(np.bincount(of_event[catalogue.first_scored :])))
+    # A side with few clusters sets the degrees of freedom, about as Satterthwaite's rule would.
+    df = min([active - 1, *(max(size, _LEAST_DF) for size in sizes if 0 < size < FEW)])
+    jackknife = None
+    if active > 2 and scores.size:
+        scores = _without_leverage(scores, np.array(informations), prior)
+        scores, level_scores = np.split(scores * np.sqrt(1 - 1 / active), [len(names)], axis=1)
+        jackknife = Spread(scores @ covariance, level_scores, df)
+        if (profile := evaluation.profile) is not None:
+            level_scores = np.pad(level_scores, [(0, 0), (0, len(profile.step) - shared)])
+            steps = (scores + level_scores @ profile.follows) @ covariance
+            levels = steps @ profile.follows.T + (profile.covariance @ level_scores.T).T
+            jackknife = Spread(steps, levels, df)
+
     drift = None
     if min(sizes) < FEW and sum(sizes) > 3 and "mu_1" in names:
         size = _drift(table[0, usable], table[1, usable], side[usable])

@@ -15,19 +15,27 @@ _CLEAR_GAIN = 5.0
 
 
 def clustering_scales(
-    catalogue: Catalogue, max_pairs: float, fitted: Array | None = None, memory: float = np.inf
+    catalogue: Catalogue,
+    max_pairs: float,
+    fitted: Array | None = None,
+    memory: float = np.inf,
+    address: float = 0.0,
+    reach: float = np.inf,
 ) -> Scales:
     """Find the cylinder that, as a flat triggering kernel, best explains a sample of events.
 
     ``fitted`` is the background intensity that would explain each event without triggering.
+    Events within ``address`` of each other do not count, and the cylinder stays within
+    ``memory`` and ``reach``.
     """
     setting, n = catalogue.setting, len(catalogue)
     field, scored = setting.field, n - catalogue.first_scored
     children = np.arange(catalogue.first_scored, n, scored // _CHILDREN + 1)
     diameter, patch = setting.window.diameter, catalogue.patch[children]
     counts = _count_earlier(catalogue.t, catalogue.xy, children, setting.end, diameter)
-    counts = counts[:, ::-1, ::-1].cumsum(axis=1).cumsum(axis=2)[:, ::-1, ::-1]
     lags, radii = setting.end / 2.0 ** np.arange(_LAGS), diameter / 2.0 ** np.arange(_RADII)
+    counts[:, :, radii < 2 * address] = 0
+    counts = counts[:, ::-1, ::-1].cumsum(axis=1).cumsum(axis=2)[:, ::-1, ::-1]
 
     density = field.density_within(catalogue.xy[children], patch) * field.mass[patch]
     background = density / field.mass.sum() * scored / (setting.end - setting.scored_from)
@@ -37,13 +45,14 @@ def clustering_scales(
     gain = np.array([np.log(1 - k + k * ratio).sum(axis=0, dtype=float) for k in _BRANCHING])
     gain[:, counts.mean(axis=0) * n > max_pairs / 20] = -np.inf
     gain[:, lags > memory] = -np.inf
+    gain[:, :, radii > reach] = -np.inf
     k, lag, radius = np.unravel_index(np.argmax(gain), gain.shape)
     if gain[k, lag, radius] > _CLEAR_GAIN:
         return Scales(float(lags[lag]), float(radii[radius]), _BRANCHING[k])
     spacing = n ** (-1 / 3) / 2
     return Scales(
         min(setting.end * spacing, memory / 16),
-        float(np.sqrt(field.area.sum())) * spacing,
+        min(float(np.sqrt(field.area.sum())) * spacing, reach / 2),
         _BRANCHING[0],
     )
 

@@ -201,14 +201,15 @@ class Likelihood:
         if catalogue.mark[earliest : rows.stop].any():
             candidates, spread = catalogue.mark[earliest : rows.stop], parent - np.int64(earliest)
             marks = candidates.astype(real)[spread]
+        address = model.address(theta)
         heights: dict[int, tuple[Factor, Factor]] = {}
         excitation, before = {}, min(catalogue.first_post, rows.stop) - rows.start
         for child, label in channels:
             decay = 0 if model.shared_decay else label
             if decay not in heights:
                 height = model.height(theta, decay, marks, lag, distance2)
-                if catalogue.setting.field.flexible and not distance2.all():
-                    height *= distance2 > 0  # Or it would shrink onto repeated addresses.
+                if catalogue.setting.field.flexible and distance2.min() <= address**2:
+                    height *= distance2 > address**2
                 heights[decay] = height, model.volume(theta, self.support, decay, candidates)
             height, volume = heights[decay]
             peak = model.productivity(theta, child, label, candidates) / volume

@@ -154,7 +154,7 @@ class _WidenedModel(Model):
     def __init__(self, model: Model, support: Support) -> None:
         self._model, self._support = model, support
         self.cross = model.cross
-        self.shared_decay = model.shared_decay  # type: ignore[misc]
+        self.shared_decay, self.one_scale = model.shared_decay, model.one_scale  # type: ignore[misc]
 
     @property
     def channels(self) -> list[tuple[int, int]]:

@@ -49,6 +49,9 @@ class Model(ABC):
     lag_decay: float | None = None
     #: Whether both components have the same decay curves.
     shared_decay: ClassVar[bool] = False
+    #: Whether the kernel has one scale in space, which could shrink onto repeated addresses, or
+    #: grow to mimic shocks that the cells share.
+    one_scale: ClassVar[bool] = False
     #: With "shared", both components trigger alike, and only control parameters exist.
     triggering: Literal["separate", "shared"] = "separate"
 
@@ -107,6 +110,11 @@ class Model(ABC):
     def mark_law(self, observed: Array | None, m0: float | None = None) -> Marks:
         """Return the law of future marks, given any observed ones and their threshold."""
         return Marks(np.zeros(1), np.ones(1))
+
+    def address(self, theta: Theta) -> float:
+        """Return the distance up to which a flexible background claims repeats as a hot spot."""
+        spots = theta.levels and theta.levels.hot_spots
+        return spots.address if spots and self.one_scale else 0.0
 
     def height(self, theta: Theta, parent: int, marks: Any, lag: Any, distance2: Any) -> Factor:
         """Return the kernel before it is normalised. Over `volume`, it is a density."""

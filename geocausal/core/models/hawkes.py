@@ -1,7 +1,7 @@
 """The Hawkes model: exponential in time and Gaussian in space."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -36,6 +36,8 @@ class Hawkes(TriggeringModel):
         With "shared", treatment changes the background alone, and the control parameters describe
         all triggering. That is more precise, and wrong if treatment changes how events spread.
     """
+
+    one_scale: ClassVar[bool] = True
 
     def parameters(self) -> list[Parameter]:
         """List the parameters, other than those of the background."""

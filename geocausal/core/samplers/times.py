@@ -105,6 +105,8 @@ def _peaks(
             distance2 = ((catalogue.xy[child[chunk]] - catalogue.xy[parent[chunk]]) ** 2).sum(1)
             density = model.height(theta, label, marks, 0.0, distance2)
             density /= model.volume(theta, support, label, marks)
+            if address := model.address(theta):
+                density *= distance2 > address**2
             peak[chunk] = (model.productivity(theta, k, label, marks) * density).value
     kept = peak > 0
     return scipy.sparse.csr_array((peak[kept], (child[kept], parent[kept])), shape=(n, n))

@@ -82,3 +82,9 @@ def test_drift_is_doubt_about_the_count_that_was_not_seen():
     effect, change, seen = fit.daite(), fit.percent_change(), counts[z, 1].sum()
     implied = [seen * (1 - 100 / (100 + x)) for x in (change.lower, change.upper)]
     np.testing.assert_allclose([effect.lower, effect.upper], implied, rtol=0.03)
+
+
+@pytest.mark.parametrize(("treated", "df"), [(1, 3), (4, 4), (5, 35), (32, 4)])
+def test_a_side_with_few_cells_sets_the_degrees_of_freedom(drifting, treated, df):
+    fit = drifting[0].ppcausal.fit(CELLS.assign(treated=np.arange(36) < treated), **STUDY)
+    assert fit.state.solution.robust.jackknife.df == df

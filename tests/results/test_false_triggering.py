@@ -1,0 +1,48 @@
+"""Clusters that are no triggering, in simulated events: repeated addresses, and shared shocks."""
+
+import numpy as np
+import pytest
+
+import geocausal
+
+from studies import grid, points
+
+CELLS, STUDY = grid(6), {"start": 0, "treatment_time": 200, "end": 300, "paths": 20_000}
+
+
+def test_addresses_that_come_and_go_are_no_triggering():
+    # Half the events are geocoded, with a little jitter, to one of their cell's two addresses,
+    # which are replaced every 60 days.
+    rng = np.random.default_rng(0)
+    t, xy = rng.uniform(0, 300, 3000), rng.uniform(0, 60, (3000, 2))
+    corner, addresses = xy // 10, rng.uniform(1, 9, (6, 6, 5, 2, 2))
+    own = addresses[*corner.T.astype(int), (t // 60).astype(int), rng.integers(2, size=3000)]
+    xy[::2] = (10 * corner + own + rng.normal(0, 0.01, xy.shape))[::2]
+    fit = points(t, *xy.T).ppcausal.fit(CELLS, **STUDY)
+    assert "repeat an address" in str(fit)
+    assert fit.params.estimate[["K_00", "K_11"]].max() < 0.05
+    assert fit.daite().lower < 0 < fit.daite().upper
+
+
+@pytest.fixture(scope="module")
+def gusty():
+    """Events whose rate changes from day to day, in all cells alike."""
+    rng = np.random.default_rng(0)
+    day = np.repeat(np.arange(300), rng.poisson(rng.gamma(0.7, 6 / 0.7, 300)))
+    return points(day + rng.random(len(day)), *rng.uniform(0, 60, (2, len(day))))
+
+
+def test_shocks_that_all_cells_share_are_no_triggering(gusty):
+    with pytest.warns(geocausal.GeocausalWarning, match="spread over the whole window"):
+        fit = gusty.ppcausal.fit(CELLS, **STUDY)
+    assert fit.spectral_radius < 0.1
+    effect, did = fit.daite(), fit.checks.did()
+    assert effect.value == pytest.approx(did.value, abs=did.se / 2)
+    assert effect.lower < 0 < effect.upper
+
+
+@pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
+def test_a_chosen_max_distance_keeps_the_wide_kernel(gusty):
+    model = geocausal.Hawkes(max_distance=80, triggering="shared")
+    fit = gusty.ppcausal.fit(CELLS, **STUDY, model=model, method="naive")
+    assert fit.spectral_radius > 0.5 and "spread over the whole window" not in str(fit)
