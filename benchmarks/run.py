@@ -29,6 +29,7 @@ import pandas as pd
 import shapely
 
 import geocausal
+from geocausal.core.estimands.contrasts import contrast
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.runtime import compiled
 from geocausal.core.samplers.labels import Chains
@@ -52,7 +53,8 @@ def fit_and_effects(events: gpd.GeoDataFrame, cells: gpd.GeoDataFrame, **study: 
     """Time one fit with its standard errors, and its table of effects."""
     fitting, fit = timed(lambda: events.ppcausal.fit(cells, **study))
     tabulating, _ = timed(lambda: cells.ppcausal.effects(fit))
-    effect, ite = fit.daite(), fit.ite()
+    effect, ite, z = fit.daite(), fit.ite(), fit.state.measure.observed
+    by_cell = fit.state.estimates(lambda measure: contrast(measure, z, z.treating(False)))
     return {
         "events": len(events),
         "fit s": fitting,
@@ -60,6 +62,7 @@ def fit_and_effects(events: gpd.GeoDataFrame, cells: gpd.GeoDataFrame, **study: 
         "converged": fit.converged,
         "DAITE mc/se": effect.mc_error / effect.se,
         "ITE mc/se": float((ite.mc_error / ite.se).median()),
+        "cell's effect mc/se": float(np.median(by_cell.mc_error / by_cell.se.clip(1e-300))),
         **fit.params.estimate.filter(regex="^(K_|A_|alpha_0|beta_0)"),
     }
 

@@ -10,7 +10,7 @@ import geocausal
 from geocausal import ETAS, ConvergenceWarning, Flexible, Hawkes, LogLinear, Poisson
 from geocausal.core.estimands.measure import MeanMeasure
 
-from studies import PERIOD, SMALL, SMALL_ETAS, grid
+from studies import OKLAHOMA, PERIOD, SMALL, SMALL_ETAS, UNIFORM, grid
 
 #: The treated cells are the busier ones, and all cells share a wave.
 CELLS = grid(4).assign(people=lambda c: (1 + np.arange(16) % 3) * (1 + c.treated))
@@ -218,3 +218,9 @@ def test_extreme_units_of_length_give_the_same_effect(
     effect, usual = events.ppcausal.fit(cells, **PERIOD).daite(), default_fit.daite()
     assert effect.value == pytest.approx(usual.value, abs=usual.se / 3)
     assert effect.se == pytest.approx(usual.se, rel=0.15)
+
+
+def test_oklahoma_from_scattered_starts(oklahoma):
+    events, cells = oklahoma
+    study = {k: v for k, v in OKLAHOMA.items() if k not in UNIFORM}
+    assert events.ppcausal.fit(cells, **study).checks.starts(1).gap.max() < 1

@@ -82,7 +82,9 @@ def start(catalogue: Catalogue, spec: Spec, online: bool, progress: Progress) ->
 
     values = {}
     for p in theta.free:
-        if p.low < p.high and p.name not in spec.initial:
+        # The user's value started the pooled fit, and a flexible background was learnt at its end.
+        refined = learner is not None and p.name in fitted
+        if p.low < p.high and (refined or p.name not in spec.initial):
             source = p.name if p.name in fitted else p.twin or p.name
             value = fitted.get(source, theta[source])
             values[p.name] = max(value, _LEAST_PRODUCTIVITY) if p.may_vanish else value

@@ -72,7 +72,8 @@ def solve(
         options = replace(options, labellings=optimum.labellings)
         if rough and learner is not None:
             theta = learner.adapt(truncation.likelihood, theta, optimum.labels)
-            if spec.control == "joint":
+            # Naive labels give carry-over to the treated process, which would look like a change.
+            if spec.control == "joint" and spec.method != "naive":
                 theta = with_earlier_productivity(truncation.likelihood, theta, optimum.labels)
         if rough and labels is None:
             truncation.trim(theta)
