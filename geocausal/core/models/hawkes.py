@@ -1,7 +1,7 @@
 """The Hawkes model: exponential in time and Gaussian in space."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Hawkes(TriggeringModel):
         all triggering. That is more precise, and wrong if treatment changes how events spread.
     """
 
-    one_scale: ClassVar[bool] = True
+    one_scale = True  # Annotated, it would enter the keys of format 1's checkpoints.
 
     def parameters(self) -> list[Parameter]:
         """List the parameters, other than those of the background."""
