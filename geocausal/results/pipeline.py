@@ -64,7 +64,7 @@ def fit_study(
         if spec.method == "sem" and spec.model.channels and study.steps is not None:
             retiming = redraw_times(study.catalogue, study.steps, spec, advance)
             study = study.retimed(retiming)
-        solution = solve(study.catalogue, spec, true_labels, advance, retiming.covariance)
+        solution = solve(study.catalogue, spec, true_labels, advance, retiming)
     spec = replace(spec, fixed=_plain(spec.fixed), initial=_plain(spec.initial))
     fit = FitState(study, spec, solution, labels=labels, paths=paths)
     if solution.optimum.failure:

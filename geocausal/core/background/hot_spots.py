@@ -15,7 +15,7 @@ from geocausal.core.data.shapes import Shapes
 from geocausal.core.likelihood.edge_correction import EdgeTable
 from geocausal.core.numerics.decay import Exponential
 from geocausal.core.numerics.derivatives import Factor
-from geocausal.core.runtime import Array, compiled, compiled_inline, in_threads
+from geocausal.core.runtime import Array, compiled_in_place, compiled_inline, in_threads
 
 #: Each width is a third of the one before, and the first a third of a typical cell's side.
 _WIDTHS = 5
@@ -81,14 +81,13 @@ class HotSpots:
         height = self.weight[:, None] / (2 * np.pi * self.widths**2 * self.inside)
         centres, height = (np.ascontiguousarray(columns.T) for columns in (self.xy, height))
         bumps = (self.t, centres, self.weight, height, self.widths[0], self.memory)
+        xy, sums = np.ascontiguousarray(xy), np.empty((len(t), _WIDTHS + 1))
 
-        def part(start: int) -> Array:
+        def fill(start: int) -> None:
             rows = slice(start, start + _CHUNK)
-            return _sum_bumps(
-                *bumps, t[rows], np.ascontiguousarray(xy[rows]), low[rows], high[rows]
-            )
+            _sum_bumps(*bumps, t[rows], xy[rows], low[rows], high[rows], sums[rows])
 
-        sums = np.concatenate(in_threads(part, range(0, max(len(t), 1), _CHUNK)))
+        in_threads(fill, range(0, len(t), _CHUNK))
         total = sums[:, -1] + _EVEN_EVENTS
         return _EVEN_EVENTS / total, sums[:, :-1] / total[:, None]
 
@@ -118,7 +117,7 @@ class HotSpots:
         return np.concatenate([[0.0], np.cumsum(self.weight)])
 
 
-@compiled
+@compiled_in_place
 def _sum_bumps(
     times: Array,
     centres: Array,
@@ -130,31 +129,27 @@ def _sum_bumps(
     xy: Array,
     low: Array,
     high: Array,
-) -> Array:
-    """Return, by point, the sum of the bumps of each width and, last, of their weights."""
-    sums = np.empty((len(t), _WIDTHS + 1))
+    sums: Array,
+) -> None:
+    """Write, by point, the sum of the bumps of each width and, last, of their weights."""
     for i in range(len(t)):
-        own = slice(low[i], high[i])
-        when, x, y, counts = times[own], centres[0, own], centres[1, own], weight[own]
-        h_0, h_1, h_2 = height[0, own], height[1, own], height[2, own]
-        h_3, h_4 = height[3, own], height[4, own]
         s_0 = s_1 = s_2 = s_3 = s_4 = total = 0.0
         t_i, x_i, y_i, scale = t[i], xy[i, 0], xy[i, 1], 0.5 / widest**2
-        for j in range(len(when)):  # With no branch and no call, this loop vectorises.
-            counted = 1.0 if abs(when[j] - t_i) > memory else 0.0
-            b_0 = counted * _bump(((x[j] - x_i) ** 2 + (y[j] - y_i) ** 2) * scale)
+        # With no branch and no call, this loop vectorises.
+        for j in range(np.uint64(low[i]), np.uint64(high[i])):
+            counted = 1.0 if abs(times[j] - t_i) > memory else 0.0
+            b_0 = counted * _bump(((centres[0, j] - x_i) ** 2 + (centres[1, j] - y_i) ** 2) * scale)
             b_1 = _narrower(b_0)
             b_2 = _narrower(b_1)
             b_3 = _narrower(b_2)
-            s_0 += h_0[j] * b_0
-            s_1 += h_1[j] * b_1
-            s_2 += h_2[j] * b_2
-            s_3 += h_3[j] * b_3
-            s_4 += h_4[j] * _narrower(b_3)
-            total += counted * counts[j]
-        for k, value in enumerate((s_0, s_1, s_2, s_3, s_4, total)):
-            sums[i, k] = value
-    return sums
+            s_0 += height[0, j] * b_0
+            s_1 += height[1, j] * b_1
+            s_2 += height[2, j] * b_2
+            s_3 += height[3, j] * b_3
+            s_4 += height[4, j] * _narrower(b_3)
+            total += counted * weight[j]
+        sums[i, 0], sums[i, 1], sums[i, 2] = s_0, s_1, s_2
+        sums[i, 3], sums[i, 4], sums[i, 5] = s_3, s_4, total
 
 
 @compiled_inline

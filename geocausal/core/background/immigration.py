@@ -45,6 +45,16 @@ class Immigration:
         self._timeline: Timeline | None = None
         self._hot_spots: tuple[HotSpots, Array, Array] | None = None
 
+    def reordered(self, catalogue: Catalogue, order: Array) -> "Immigration":
+        """Return that of these events at other times. Each keeps its density of hot spots."""
+        moved = Immigration(catalogue)
+        if self._timeline is not None:
+            moved._timeline, moved._spell = self._timeline, moved._find(self._timeline, catalogue.t)
+        if self._hot_spots is not None:
+            spots, even, bumps = self._hot_spots
+            moved._hot_spots = spots, even[order], bumps[order]
+        return moved
+
     def timeline(self, theta: Theta) -> Timeline:
         """Return the spells, cut as θ's levels need."""
         layout = theta.levels and theta.levels.layout

@@ -1,13 +1,12 @@
 """Each event's candidate parents: the earlier events within reach."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.models import Support
-from geocausal.core.runtime import Array, compiled
+from geocausal.core.runtime import Array, compiled_in_place
 from geocausal.errors import BudgetError
 
 MAX_PAIRS = 100_000_000
@@ -34,25 +33,21 @@ class Pairs:
             return cls(first, nowhere)
         if n * n / 2 > budget and (estimate := estimate_pairs(catalogue, support)) > 1.5 * budget:
             raise _refusal(catalogue, support, estimate, budget)
-        search = _searcher(catalogue, support)
-        chunks = np.array_split(np.arange(n)[::-1].copy(), n // _CHUNK + 1)
-        for parents in chunks:
-            _visit(*search, parents, first[1:], nowhere)
+        search, parents = _Search(catalogue, support), np.arange(n)
+        search.visit(parents, first[1:], nowhere)
         first = np.cumsum(first)
         if first[-1] > budget:
             raise _refusal(catalogue, support, first[-1], budget)
-        cursor, parent = first[:-1].copy(), np.empty(first[-1], np.int32)
-        for parents in chunks:
-            _visit(*search, parents, cursor, parent)
+        parent = np.empty(first[-1], np.int32)
+        search.visit(parents, first[:-1].copy(), parent)
         return cls(first, parent)
 
 
 def estimate_pairs(catalogue: Catalogue, support: Support) -> float:
     """Estimate the number of pairs from an even sample of parents."""
     n = len(catalogue)
-    parents = np.arange(0, n, n // _SAMPLE + 1)
-    counts = np.zeros(n, np.int64)
-    _visit(*_searcher(catalogue, support), parents, counts, np.empty(0, np.int32))
+    parents, counts = np.arange(0, n, n // _SAMPLE + 1), np.zeros(n, np.int64)
+    _Search(catalogue, support).visit(parents, counts, np.empty(0, np.int32))
     return float(counts.sum() * n / len(parents))
 
 
@@ -82,26 +77,41 @@ def _refusal(catalogue: Catalogue, support: Support, count: float, budget: float
     )
 
 
-def _searcher(catalogue: Catalogue, support: Support) -> tuple[Any, ...]:
-    """Sort the events into square buckets no smaller than the reach, in order of time."""
-    xy = catalogue.xy
-    size = max(support.distance, catalogue.setting.window.diameter / 1000)
-    column, row = ((xy - xy.min(axis=0)) / size).astype(np.int64).T + 1
-    columns = int(column.max()) + 2
-    bucket = row * columns + column
-    order = np.argsort(bucket, kind="stable")
-    first = np.searchsorted(bucket[order], np.arange((row.max() + 2) * columns + 1))
-    events = np.column_stack([catalogue.t, xy])
-    limits = (support.lag, support.distance**2, catalogue.setting.scored_from)
-    return events, bucket, columns, first, order, events[order], limits
+class _Search:
+    """The events in square buckets no smaller than the reach, each in order of time."""
+
+    def __init__(self, catalogue: Catalogue, support: Support) -> None:
+        xy = catalogue.xy
+        size = max(support.distance, catalogue.setting.window.diameter / 1000)
+        column, row = ((xy - xy.min(axis=0)) / size).astype(np.int64).T + 1
+        self._columns = int(column.max()) + 2
+        self._bucket = row * self._columns + column
+        self._order = np.argsort(self._bucket, kind="stable")
+        counts = np.bincount(self._bucket, minlength=(row.max() + 2) * self._columns)
+        self._ends = np.cumsum(counts)
+        self._starts = self._ends - counts
+        self._events = np.column_stack([catalogue.t, xy])
+        self._bucketed = self._events[self._order]
+        self._limits = (support.lag, support.distance**2, catalogue.setting.scored_from)
+
+    def visit(self, parents: Array, cursor: Array, out: Array) -> None:
+        """Advance the cursor of each child of ``parents``. With room in ``out``, write the pair."""
+        buckets = self._starts, self._ends, self._ends.copy()
+        for chunk in np.array_split(parents[::-1].copy(), len(parents) // _CHUNK + 1):
+            _visit(
+                self._events, self._bucket, self._columns, *buckets, self._order, self._bucketed,
+                self._limits, chunk, cursor, out,
+            )  # fmt: skip
 
 
-@compiled
+@compiled_in_place
 def _visit(
     events: Array,
     bucket: Array,
     columns: int,
-    first: Array,
+    starts: Array,
+    ends: Array,
+    later: Array,
     order: Array,
     bucketed: Array,
     limits: tuple[float, float, float],
@@ -109,24 +119,20 @@ def _visit(
     cursor: Array,
     out: Array,
 ) -> None:
-    """Advance the cursor of each child of ``parents``, and write the parent if there is room."""
+    """Take parents from the latest back. ``later`` is each bucket's first event after the last."""
     max_lag, max_distance2, scored_from = limits
     for j in parents:
         t, x, y = events[j, 0], events[j, 1], events[j, 2]
-        after = max(t, scored_from)
+        after = t if t > scored_from else scored_from
         for neighbour in range(9):
             b = bucket[j] + (neighbour // 3 - 1) * columns + neighbour % 3 - 1
-            low, high = first[b], first[b + 1]
-            while low < high:
-                middle = (low + high) // 2
-                if bucketed[middle, 0] > after:
-                    high = middle
-                else:
-                    low = middle + 1
-            for k in range(low, first[b + 1]):
+            while later[b] > starts[b] and bucketed[later[b] - 1, 0] > after:
+                later[b] -= 1
+            for k in range(np.uint64(later[b]), np.uint64(ends[b])):
                 if bucketed[k, 0] - t > max_lag:
                     break
-                if (bucketed[k, 1] - x) ** 2 + (bucketed[k, 2] - y) ** 2 <= max_distance2:
-                    if len(out):
-                        out[cursor[order[k]]] = j
-                    cursor[order[k]] += 1
+                near = (bucketed[k, 1] - x) ** 2 + (bucketed[k, 2] - y) ** 2 <= max_distance2
+                child = np.uint64(order[k])
+                if len(out) and near:
+                    out[cursor[child]] = j
+                cursor[child] += near

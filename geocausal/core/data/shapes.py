@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocausal.core.runtime import Array, compiled, compiled_inline
+from geocausal.core.numerics.grouping import ranges
+from geocausal.core.runtime import Array, compiled_in_place, compiled_inline
 
 
 class Grid(NamedTuple):
@@ -61,12 +62,15 @@ class Shapes:
         # Irrational offsets keep the pixels' centres off the edges.
         x0, y0 = self.xy.min(axis=0) - size * np.array([2**0.5 - 1, 3**0.5 - 1])
         columns, rows = (extent / size).astype(int) + 2
-        centre, first, crossing = _index_edges(edges, x0, y0, size, rows, columns)
+        ends = (edges[:, :4] - [x0, y0, x0, y0]) / size
+        centre, first, crossing = _index_edges(ends, edges[:, 4], rows, columns)
         return Grid(x0, y0, size, centre, first, crossing, edges)
 
     def locate(self, xy: Array) -> Array:
         """Return the polygon that holds each point, or -1. On a border, it may be either."""
-        return _locate(self.grid, len(self), np.ascontiguousarray(xy))
+        found = np.empty(len(xy), np.int64)
+        _locate(self.grid, len(self), np.ascontiguousarray(xy), found)
+        return found
 
     def near(self, xy: Array, radius: float) -> tuple[Array, Array]:
         """List pairs (point, polygon), by point, that include all those within a distance."""
@@ -108,47 +112,31 @@ def owner(grid: Grid, polygons: int, x: float, y: float) -> int:
     return total - 1 if 0 < total <= polygons else -1
 
 
-@compiled
-def _locate(grid: Grid, polygons: int, xy: Array) -> Array:
-    found = np.empty(len(xy), np.int64)
+@compiled_in_place
+def _locate(grid: Grid, polygons: int, xy: Array, found: Array) -> None:
     for i in range(len(xy)):
         found[i] = owner(grid, polygons, xy[i, 0], xy[i, 1])
-    return found
 
 
-@compiled
-def _index_edges(
-    edges: Array, x0: float, y0: float, size: float, rows: int, columns: int
-) -> tuple[Array, Array, Array]:
+def _index_edges(ends: Array, number: Array, rows: int, columns: int) -> tuple[Array, Array, Array]:
+    """Return a `Grid`'s centre, first and crossing, from the edges' ends in units of pixels."""
+    low, high = np.sort(ends[:, 1::2], axis=1).T
+    edge, row = ranges(low.astype(np.int64), high.astype(np.int64) + 1)
+    (ax, ay, bx, by), bottom, top = ends[edge].T, low[edge], high[edge]
+    level = ay == by
+    slope = (bx - ax) / np.where(level, 1.0, by - ay)
+
+    left = ax + (np.maximum(bottom, row) - ay) * slope
+    right = np.where(level, bx, ax + (np.minimum(top, row + 1) - ay) * slope)
+    spans = np.sort([left, right], axis=0).astype(np.int64)
+    piece, column = ranges(spans[0], spans[1] + 1)
+    pixel = row[piece] * columns + column
+    first = np.cumsum(np.bincount(pixel + 1, minlength=rows * columns + 1), dtype=np.int32)
+    crossing = edge[piece[np.argsort(pixel, kind="stable")]].astype(np.int32)
+
+    column = (ax + (row + 0.5 - ay) * slope + 0.5).astype(np.int64)
+    passed = (bottom <= row + 0.5) & (row + 0.5 < top) & (column < columns)
     centre = np.zeros((rows, columns), np.int32)
-    first = np.zeros(rows * columns + 2, np.int32)
-    crossing = np.empty(0, np.int32)
-    for filling in range(2):  # Count each pixel's edges, then list them.
-        for edge in range(len(edges)):
-            ax, ay = (edges[edge, 0] - x0) / size, (edges[edge, 1] - y0) / size
-            bx, by = (edges[edge, 2] - x0) / size, (edges[edge, 3] - y0) / size
-            bottom, top = min(ay, by), max(ay, by)
-            for row in range(int(bottom), int(top) + 1):
-                left, right = ax, bx
-                if ay != by:
-                    left = ax + (max(bottom, row) - ay) * (bx - ax) / (by - ay)
-                    right = ax + (min(top, row + 1) - ay) * (bx - ax) / (by - ay)
-                for column in range(int(min(left, right)), int(max(left, right)) + 1):
-                    pixel = row * columns + column
-                    if filling:
-                        crossing[first[pixel + 1]] = edge
-                        first[pixel + 1] += 1
-                    else:
-                        first[pixel + 2] += 1
-                if filling and bottom <= row + 0.5 < top:
-                    column = int(ax + (row + 0.5 - ay) * (bx - ax) / (by - ay) + 0.5)
-                    if column < columns:
-                        centre[row, column] += int(edges[edge, 4]) * (1 if by < ay else -1)
-        if not filling:
-            for pixel in range(1, len(first)):
-                first[pixel] += first[pixel - 1]
-            crossing = np.empty(first[-1], np.int32)
-    for row in range(rows):
-        for column in range(1, columns):
-            centre[row, column] += centre[row, column - 1]
-    return centre, first, crossing
+    change = np.where(by < ay, number[edge], -number[edge]).astype(np.int32)
+    np.add.at(centre, (row[passed], column[passed]), change[passed])
+    return np.cumsum(centre, axis=1, dtype=np.int32), first, crossing

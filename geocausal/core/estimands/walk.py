@@ -11,7 +11,7 @@ import numpy as np
 
 from geocausal.core.data.shapes import Grid, owner
 from geocausal.core.estimands.lines import NO_NEED, Lines, Starts
-from geocausal.core.runtime import Array, compiled, compiled_in_place, compiled_inline
+from geocausal.core.runtime import Array, compiled_in_place, compiled_inline
 
 MOST_NEEDS = 64
 
@@ -95,7 +95,7 @@ def _enter(slots: Array, keys: Array, size: Array, key: int) -> int:
     return slots[slot]
 
 
-@compiled
+@compiled_in_place
 def _enter_all(slots: Array, keys: Array, size: Array, new: Array) -> None:
     for key in new:
         _enter(slots, keys, size, key)

@@ -11,7 +11,6 @@ and keep it. An event has a minority label if its score ``s = log(λ_1 / λ_0)``
 import numpy as np
 
 from geocausal.core.estimation.estimator import Optimum, Options, Round
-from geocausal.core.estimation.labelled import background_probability
 from geocausal.core.estimation.newton import maximise
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.numerics.parameters import Theta
@@ -59,7 +58,7 @@ def hard(likelihood: Likelihood, theta: Theta, options: Options) -> Optimum:
         theta,
         maximum.information,
         labels.astype(float),
-        background_probability(likelihood, theta, labels),
+        likelihood.weights(theta).p_background(labels),
         labels,
         failure if unfinished else "",
         rounds,

@@ -17,7 +17,8 @@ import numpy as np
 from geocausal.core.data.catalogue import Catalogue, Marks
 from geocausal.core.data.pairs import estimate_pairs
 from geocausal.core.estimation.covariance import VAGUE, covariance
-from geocausal.core.estimation.initial import start
+from geocausal.core.estimation.flexible import Learner
+from geocausal.core.estimation.initial import Start, start
 from geocausal.core.estimation.methods import Options
 from geocausal.core.estimation.sem import sem
 from geocausal.core.estimation.spec import Spec
@@ -34,6 +35,15 @@ _SWEEPS = 4
 #: With fewer children per event than this born within one step, the uniform draws will do.
 _HARMLESS = 0.03
 _UNRESOLVED = 0.9  # Past this share s, the rounds run out.
+_BARELY_SEEN = (
+    "Nearly all children follow their parent within one step of the coarse times. The data "
+    "barely show the decay in time, so its parameters are rougher than their intervals say."
+)
+_TOO_MANY = (
+    "To draw the coarse times from the model takes about {:,.0f} pairs, which is past the budget. "
+    "They keep their uniform draws, which bias the kernel and the effect. Raise max_pairs, or "
+    "lower max_lag or max_distance."
+)
 
 
 class Retiming(NamedTuple):
@@ -45,6 +55,8 @@ class Retiming(NamedTuple):
     covariance: Array | None = None
     #: What the user must know.
     caution: str = ""
+    #: Where the full fit can start, unless it has stages of its own.
+    start: Start | None = None
 
 
 @one_blas_thread
@@ -54,48 +66,48 @@ def redraw_times(
     """Draw each event's time between the two columns of ``steps``."""
     steps, marks = _on_their_own_side(catalogue, steps), catalogue.setting.marks
     step = float(np.ptp(steps, axis=1).max())
-    model, theta, *_ = start(catalogue, _all_at_once(spec), False, progress)
+    at_once = _all_at_once(spec)
+    model, theta, *_ = begun = start(catalogue, at_once, False, progress)
     if (levels := theta.levels) and (spots := levels.hot_spots):  # No event may meet its own bump.
         spots = replace(spots, memory=spots.memory + step)
         theta = replace(theta, levels=replace(levels, hot_spots=spots))
-    support, t = None, catalogue.t
+    truncation = Truncation(catalogue, model, spec.max_pairs, theta)
+    t, times = catalogue.t, None
+    labellings: Array | None = None
     draws, estimates = [], []
     for number in range(_MOST_ROUNDS):
-        order, current = np.argsort(t, kind="stable"), catalogue.at_times(t)
-        truncation = Truncation(current, model, spec.max_pairs, theta, affordable=support)
-        support, rng = truncation.support, generator(spec.seed, Stream.JITTER, 2, number)
-        options = Options(int(rng.integers(2**31)), None, spec.options, True, progress)
-        optimum = sem(truncation.likelihood, theta, options)
-        theta = optimum.theta
+        likelihood, order = truncation.likelihood, np.argsort(t, kind="stable")
+        rng, row = generator(spec.seed, Stream.JITTER, 2, number), np.argsort(order)
+        resumed = None if labellings is None else labellings[order]
+        options = Options(int(rng.integers(2**31)), None, spec.options, True, progress, resumed)
+        optimum = sem(likelihood.at_times(t), theta, options)
+        theta, labellings = optimum.theta, optimum.columns[row]
         draws.append(t)
-        estimates.append(theta.working)
+        estimates.append(theta)
 
-        children, share = _within(step, model, theta, support, marks)
+        children, share = _within(step, model, theta, likelihood.support, marks)
         if not number and children < _HARMLESS:
-            return Retiming()
+            return Retiming(start=begun if at_once == spec else None)
         if len(draws) >= _FEWEST_ROUNDS and len(draws) * (1 - share) >= _PATIENCE:
             break
         if number > 1 and progress(0, "placing times"):
             break
-        if (pairs := estimate_pairs(current, widened(support, step))) > spec.max_pairs:
-            return Retiming(
-                caution=f"To draw the coarse times from the model takes about {pairs:,.0f} pairs, "
-                "which is past the budget. They keep their uniform draws, which bias the kernel "
-                "and the effect. Raise max_pairs, or lower max_lag or max_distance."
-            )
-        times = Times(truncation.likelihood, theta, optimum.labels, steps[order])
-        for _ in range(_SWEEPS):
-            times.sweep(rng)
-            progress(1, "placing times")
-        t = times.t[np.argsort(order)]
+        if times is None or times.likelihood is not likelihood:
+            pairs = estimate_pairs(catalogue, widened(likelihood.support, step))
+            if pairs > spec.max_pairs:
+                return Retiming(caution=_TOO_MANY.format(pairs))
+            times = Times(likelihood, steps)
+        t = times.moved(t, theta, optimum.labels[row], _SWEEPS, rng)
+        progress(_SWEEPS, "placing times")
+        truncation.follow(theta)
 
     settled = len(draws) // 3
-    typical, spread = _centre(np.array(estimates[settled:]), theta, optimum.information)
-    caution = (
-        "Nearly all children follow their parent within one step of the coarse times. The data "
-        "barely show the decay in time, so its parameters are rougher than their intervals say."
-    )
-    return Retiming(draws[settled + typical], 2 * spread, caution if share > _UNRESOLVED else "")
+    typical, spread = _centre(estimates[settled:], optimum.information)
+    t, theta = draws[settled + typical], estimates[settled + typical]
+    learner = begun.learner and Learner(catalogue.at_times(t), catalogue.setting)
+    begun = begun._replace(theta=theta, learner=learner)
+    caution = _BARELY_SEEN if share > _UNRESOLVED else ""
+    return Retiming(t, 2 * spread, caution, begun if at_once == spec else None)
 
 
 def _all_at_once(spec: Spec) -> Spec:
@@ -116,9 +128,10 @@ def _within(
     return (children * shares).max(), children @ shares / max(children.sum(), 1e-300)
 
 
-def _centre(estimates: Array, theta: Theta, information: Array) -> tuple[int, Array]:
+def _centre(estimates: list[Theta], information: Array) -> tuple[int, Array]:
     """Return the round whose estimate is nearest to the mean, and the estimates' covariance."""
-    gaps = estimates - estimates.mean(axis=0)
+    theta, working = estimates[-1], np.array([estimate.working for estimate in estimates])
+    gaps = working - working.mean(axis=0)
     spread = gaps.T @ gaps / (len(gaps) - 1)
     variance = np.diag(spread) + np.diag(covariance(theta, information)) + 1e-12 * theta.units**2
     # A parameter of which the data say nothing may wander without limit.

@@ -14,7 +14,7 @@ from geocausal.core.estimation.newton import Maximum, maximise
 from geocausal.core.estimation.scales import clustering_scales
 from geocausal.core.estimation.shared_shocks import is_too_wide, near_distance
 from geocausal.core.estimation.spec import Spec
-from geocausal.core.likelihood.truncation import TAIL, Truncation
+from geocausal.core.likelihood.truncation import MOST_LOSS, TAIL, Truncation
 from geocausal.core.models import Model, Scales
 from geocausal.core.models.parameter_list import all_parameters, checked
 from geocausal.core.numerics.decay import height
@@ -34,6 +34,7 @@ _TWIN_SD, _SCALE_SD = 0.7, 3.0
 #: it stands for a change of level, and only its first part is kept.
 _LONG_MEMORY, _SHORT_MEMORY = 1 / 3, 1 / 50
 _MOST_TURNS, _STEPS_PER_TURN = 5, 8
+_ROUGH_LOSS = 0.05  # The children per event that a mere starting value may lose to the truncation.
 
 
 class Start(NamedTuple):
@@ -75,7 +76,7 @@ def start(catalogue: Catalogue, spec: Spec, online: bool, progress: Progress) ->
     elif before is None and (
         online or (spec.model.channels and set(theta.names) - set(spec.initial))
     ):
-        pooled = _fit_as_control(known, spec, theta, 1e-5 if online else 0.5, progress).theta
+        pooled = _fit_as_control(known, spec, theta, not online, progress).theta
     fitted = {} if pooled is None else {name: pooled[name] for name in pooled.names}
     if "mu_pre" in fitted and "mu_0" in theta.names:
         fitted.setdefault("mu_0", fitted["mu_pre"])
@@ -206,7 +207,7 @@ def _fit_as_control(
     catalogue: Catalogue,
     spec: Spec,
     theta: Theta,
-    tolerance: float = 1e-5,
+    rough: bool = False,
     progress: Progress = silent,
 ) -> Maximum:
     """Fit one control process to all the events, as if no cell were treated."""
@@ -218,13 +219,14 @@ def _fit_as_control(
     theta = theta.updated(absent).freeing(
         p for p in theta.free if not p.treated and p.name != unseen
     )
+    tolerance, loss = (0.5, _ROUGH_LOSS) if rough else (1e-5, MOST_LOSS)
     while True:
         maximum = maximise(
             truncation.likelihood, theta, untreated.status, tolerance=tolerance, progress=progress
         )
         theta = maximum.theta
         twins = {p.name: theta[p.twin] for p in model.parameters() if p.twin}
-        if not truncation.widen(theta.updated(twins)):
+        if not truncation.widen(theta.updated(twins), loss):
             return maximum
 
 

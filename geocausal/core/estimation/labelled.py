@@ -1,7 +1,5 @@
 """Estimators that take the labels as known."""
 
-import numpy as np
-
 from geocausal.core.estimation.estimator import Optimum, Options, Round
 from geocausal.core.estimation.newton import maximise
 from geocausal.core.likelihood.complete import Likelihood
@@ -30,14 +28,8 @@ def fit_labels(likelihood: Likelihood, theta: Theta, labels: Array, options: Opt
         maximum.theta,
         maximum.information,
         labels.astype(float),
-        background_probability(likelihood, maximum.theta, labels),
+        likelihood.weights(maximum.theta).p_background(labels),
         labels,
         "" if maximum.converged else "the likelihood was still rising at the last Newton step",
         [Round(at.values, value) for at, value in maximum.path],
     )
-
-
-def background_probability(likelihood: Likelihood, theta: Theta, labels: Array) -> Array:
-    """Return the probability that each event has no parent, given all the labels."""
-    weights, own = likelihood.weights(theta), (np.arange(len(labels)), labels)
-    return weights.background[own] / np.maximum(weights.intensities(labels)[own], 1e-300)

@@ -20,11 +20,13 @@ class Method(NamedTuple):
     online: bool = False
     #: Its use of the true labels.
     labels: Literal["unused", "optional", "required"] = "unused"
+    #: If not, the treated process is given the control's children, which looks like a change.
+    sees_carry_over: bool = True
 
 
 METHODS = {
     "sem": Method(sem),
-    "naive": Method(naive),
+    "naive": Method(naive, sees_carry_over=False),
     "oracle": Method(oracle, labels="required"),
     "discrepancy": Method(discrepancy, maximises=False),
     "hard": Method(hard, maximises=False, online=True, labels="optional"),

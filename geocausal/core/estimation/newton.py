@@ -99,9 +99,10 @@ def maximise(
     value, score, curvature, profile = evaluate(theta)
     path, radius, converged = [(theta, value)], MAX_RADIUS, False
     for _ in range(max_steps if np.isfinite(value) else 0):
-        gain = score @ newton_step(theta, score, curvature, MAX_RADIUS, 1e-4) / 2
-        converged = gain + (profile.gain / 100 if profile else 0.0) < tolerance
-        step = newton_step(theta, score, curvature, radius, 1e-4)
+        step = newton_step(theta, score, curvature, MAX_RADIUS, 1e-4)
+        converged = score @ step / 2 + (profile.gain / 100 if profile else 0.0) < tolerance
+        if radius < MAX_RADIUS:
+            step = newton_step(theta, score, curvature, radius, 1e-4)
         if converged or radius < 1e-9 or progress(1, "maximising"):
             break
         moved = advanced(theta, step, profile, radius / MAX_RADIUS)

@@ -1,12 +1,10 @@
 """A rough measure of clustering, so that nobody has to give starting values."""
 
-import math
-
 import numpy as np
 
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.models import Scales
-from geocausal.core.runtime import Array, compiled
+from geocausal.core.runtime import Array, compiled_in_place
 
 _CHILDREN = 400
 _LAGS, _RADII = 26, 20  # Each is half the one before, from the whole period and the whole window.
@@ -32,15 +30,18 @@ def clustering_scales(
     field, scored = setting.field, n - catalogue.first_scored
     children = np.arange(catalogue.first_scored, n, scored // _CHILDREN + 1)
     diameter, patch = setting.window.diameter, catalogue.patch[children]
-    counts = _count_earlier(catalogue.t, catalogue.xy, children, setting.end, diameter)
     lags, radii = setting.end / 2.0 ** np.arange(_LAGS), diameter / 2.0 ** np.arange(_RADII)
+    counts = np.zeros((len(children), _LAGS, _RADII), np.int32)
+    _count_earlier(catalogue.t, catalogue.xy, children, lags, diameter, counts)
     counts[:, :, radii < 2 * address] = 0
-    counts = counts[:, ::-1, ::-1].cumsum(axis=1).cumsum(axis=2)[:, ::-1, ::-1]
+    for axis in (1, 2):
+        counts = np.flip(np.flip(counts, axis).cumsum(axis, np.int32), axis)
 
     density = field.density_within(catalogue.xy[children], patch) * field.mass[patch]
     background = density / field.mass.sum() * scored / (setting.end - setting.scored_from)
     background = background if fitted is None else fitted[children]
-    ratio = counts / (np.pi * np.outer(lags, radii**2)) / (background[:, None, None] + 1e-300)
+    ratio = counts / (np.pi * np.outer(lags, radii**2))
+    ratio /= background[:, None, None] + 1e-300
     ratio = np.minimum(ratio, 1e37).astype(np.float32)  # Its logarithm is several times faster.
     gain = np.array([np.log(1 - k + k * ratio).sum(axis=0, dtype=float) for k in _BRANCHING])
     gain[:, counts.mean(axis=0) * n > max_pairs / 20] = -np.inf
@@ -57,16 +58,18 @@ def clustering_scales(
     )
 
 
-@compiled
-def _count_earlier(t: Array, xy: Array, children: Array, period: float, diameter: float) -> Array:
-    counts = np.zeros((len(children), _LAGS, _RADII), np.int32)
-    for row, i in enumerate(children):
-        lag = 0
+@compiled_in_place
+def _count_earlier(
+    t: Array, xy: Array, children: Array, lags: Array, diameter: float, counts: Array
+) -> None:
+    """Count each child's earlier events, by the least lag and the least radius that hold them."""
+    for row in range(len(children)):
+        i, lag = children[row], 0
         for j in range(i):
             if t[j] == t[i]:
                 break
-            while lag + 1 < _LAGS and t[i] - t[j] <= period / 2 ** (lag + 1):
+            while lag + 1 < _LAGS and t[i] - t[j] <= lags[lag + 1]:
                 lag += 1
-            share = ((xy[i, 0] - xy[j, 0]) ** 2 + (xy[i, 1] - xy[j, 1]) ** 2) / diameter**2
-            counts[row, lag, min(max(-math.frexp(share + 1e-300)[1] // 2, 0), _RADII - 1)] += 1
-    return counts
+            share = ((xy[i, 0] - xy[j, 0]) ** 2 + (xy[i, 1] - xy[j, 1]) ** 2) * diameter**-2.0
+            exponent = int(np.float64(share).view(np.int64)) >> 52
+            counts[row, lag, min(max((1022 - exponent) >> 1, 0), _RADII - 1)] += 1

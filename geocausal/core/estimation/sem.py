@@ -16,7 +16,6 @@ import numpy as np
 
 from geocausal.core.estimation.covariance import VAGUE, covariance
 from geocausal.core.estimation.estimator import Optimum, Options, Round
-from geocausal.core.estimation.labelled import background_probability
 from geocausal.core.estimation.newton import MAX_RADIUS, Curvature, newton_step
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.profile import Profile, advanced
@@ -106,11 +105,15 @@ class _Sample:
     def moved(self, step: Array) -> Theta:
         return advanced(self.theta, step, self.profile)
 
-    @property
+    @cached_property
     def remaining(self) -> float:
         """The step that is left, in standard errors. The many levels count by their mean."""
         own = self.profile and np.sqrt(2 * max(self.profile.gain, 0) / len(self.profile.step))
-        return max(self.in_standard_errors(self.step(MAX_RADIUS)), 3 * (own or 0.0))
+        return max(self.in_standard_errors(self.full_step), 3 * (own or 0.0))
+
+    @cached_property
+    def full_step(self) -> Array:
+        return self.step(MAX_RADIUS)
 
     def step(self, radius: float) -> Array:
         noise = self.missing * np.sqrt(2 * self.autocorr_time.mean() / self.draws)
@@ -155,6 +158,8 @@ class _Sampler:
     def sample(self, theta: Theta, draws: int, thin: int, burn_in: int, afresh: bool) -> _Sample:
         """Let the chains settle at θ, and score ``draws`` labellings from each."""
         weights = self._likelihood.weights(theta)
+        early = np.zeros(self._likelihood.catalogue.first_post, np.uint8)
+        self.early_p_background = weights.p_background(early)
         if self._resumed is not None:
             for group, labels in zip(self.groups, np.hsplit(self._resumed, _GROUPS), strict=True):
                 group.resume(weights, labels)
@@ -214,14 +219,13 @@ def sem(likelihood: Likelihood, theta: Theta, options: Options) -> Optimum:
         sample = sampler.sample(theta, _FIRST_DRAWS if options.rough else 32, 1, 20, afresh=True)
         rounds, failure = [sample.summary], ""
     p_treated, p_background = np.mean([group.probabilities for group in sampler.groups], axis=0)
-    labels, before = sampler.groups[0].labels[:, 0].copy(), slice(likelihood.catalogue.first_post)
-    p_background[before] = background_probability(likelihood, theta, labels)[before]
+    p_background[: likelihood.catalogue.first_post] = sampler.early_p_background
     return Optimum(
         theta,
         sample.information,
         p_treated,
         p_background,
-        labels,
+        sampler.groups[0].labels[:, 0].copy(),
         failure,
         rounds,
         mc_covariance=sample.mc_covariance,
@@ -253,7 +257,7 @@ def _climb(
     rounds, pooled_at = [sample.summary], theta
     while True:
         remaining, noise = sample.remaining, sample.noise
-        theta = sample.moved(sample.step(radius))
+        theta = sample.moved(sample.step(radius) if radius < MAX_RADIUS else sample.full_step)
         near = remaining < max(3 * noise, 2.0)
         precise = noise < mc_error and sample.draws >= _FINAL_DRAWS * _ALL_CHAINS
         if near if rough else precise and remaining < _SMALL_STEP:

@@ -7,6 +7,7 @@ import numpy as np
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.estimation.covariance import NOT_IDENTIFIED, Uncertainty, assess
 from geocausal.core.estimation.flexible import normalised
+from geocausal.core.estimation.impute_times import Retiming
 from geocausal.core.estimation.initial import start
 from geocausal.core.estimation.labelled import fit_labels
 from geocausal.core.estimation.methods import METHODS, Method, Optimum, Options, Round
@@ -51,14 +52,14 @@ def solve(
     spec: Spec,
     labels: Array | None = None,
     progress: Progress = silent,
-    imputed: Array | None = None,
+    retiming: Retiming | None = None,
 ) -> Solution:
     """Fit a model. ``labels`` are the true ones, for the methods that use them.
 
-    ``imputed`` is the covariance to add for times that were drawn.
+    ``retiming`` is what came of drawing the catalogue's times, if they are coarse.
     """
-    method = METHODS[spec.method]
-    model, theta, before, learner = start(catalogue, spec, method.online, progress)
+    method, (_, imputed, _, begun) = METHODS[spec.method], retiming or Retiming()
+    model, theta, before, learner = begun or start(catalogue, spec, method.online, progress)
     truncation = Truncation(catalogue, model, spec.max_pairs, theta)
     options = Options(spec.seed, labels, spec.options, False, progress)
 
@@ -72,8 +73,7 @@ def solve(
         options = replace(options, labellings=optimum.labellings)
         if rough and learner is not None:
             theta = learner.adapt(truncation.likelihood, theta, optimum.labels)
-            # Naive labels give carry-over to the treated process, which would look like a change.
-            if spec.control == "joint" and spec.method != "naive":
+            if spec.control == "joint" and method.sees_carry_over:
                 theta = with_earlier_productivity(truncation.likelihood, theta, optimum.labels)
         if rough and labels is None:
             truncation.trim(theta)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from operator import call
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -30,8 +30,12 @@ from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array, compiled_in_place, in_threads
 from geocausal.core.samplers.labels import Weights
 
-_BLOCK = 60_000  # Pairs, with each event counted as a few.
-_PARENTS = 16_384  # The events whose expected children are found at once.
+_BLOCK = 180_000  # Pairs, with each event counted as a few.
+_PARENTS = 32_768  # About so many events have their expected children found at once.
+
+#: The labels (k, l) of a child and its parent.
+_Channel: TypeAlias = tuple[int, int]
+_Terms: TypeAlias = dict[_Channel, Factor]
 
 
 @dataclass(frozen=True)
@@ -55,25 +59,41 @@ class Likelihood:
         edge_correction: bool = True,
     ) -> None:
         self.catalogue, self.model, self.support = catalogue, model, support
-        self.pairs = Pairs.find(catalogue, support, max_pairs)
+        self.pairs, self._max_pairs = Pairs.find(catalogue, support, max_pairs), max_pairs
         self.immigration, self._is_pooled = Immigration(catalogue), False
         if model.disperses:
             self.immigration = DispersedImmigration(catalogue, model, support, edge_correction)
 
-        window = None
-        parts: list[EdgeTable] = []
+        self._window: EdgeTable | None = None
+        self._cohorts: list[EdgeTable] = []
         if model.channels and edge_correction:
-            window = EdgeTable.build(catalogue.setting.window, catalogue.xy, support.distance)
+            self._window = EdgeTable.build(catalogue.setting.window, catalogue.xy, support.distance)
         if model.cross == "local":
-            self._periods, parts = self._tables_by_cohort()
-        work = self.pairs.first + 5 * np.arange(len(catalogue) + 1)
+            self._periods, self._cohorts = self._tables_by_cohort()
+        self._cut_in_blocks()
+
+    def _cut_in_blocks(self) -> None:
+        n, window = len(self.catalogue), self._window
+        work = self.pairs.first + 5 * np.arange(n + 1)
         blocks = 2 * int(work[-1] // (2 * _BLOCK) + 1)
         cuts = np.unique(np.searchsorted(work, np.linspace(0, work[-1], blocks + 1)))
         self._blocks = [slice(int(a), int(b)) for a, b in pairwise(cuts)]
+        size = n // max(round(n / _PARENTS), 1) + 1
         self._parents = [
-            _Parents(rows, window and window.take(rows), tuple(part.take(rows) for part in parts))
-            for rows in (slice(a, a + _PARENTS) for a in range(0, len(catalogue), _PARENTS))
+            _Parents(rows, window and window.take(rows), tuple(x.take(rows) for x in self._cohorts))
+            for rows in (slice(a, a + size) for a in range(0, n, size))
         ]
+
+    def at_times(self, t: Array) -> "Likelihood":
+        """Return that of the same events at other times, and in their order."""
+        moved, order = copy(self), np.argsort(t, kind="stable")
+        moved.catalogue = self.catalogue.at_times(t)
+        moved.pairs = Pairs.find(moved.catalogue, self.support, self._max_pairs)
+        moved.immigration = self.immigration.reordered(moved.catalogue, order)
+        moved._window = self._window and self._window.take(order)
+        moved._cohorts = [table.take(order) for table in self._cohorts]
+        moved._cut_in_blocks()
+        return moved
 
     def pooled(self) -> "Likelihood":
         """Return the likelihood in which every event has label 0, whatever its background.
@@ -103,6 +123,7 @@ class Likelihood:
         background = [arrivals.by_event(label, n) for label in (0, 1)]
         moments = Moments.zeros(n if by_event or theta.levels else 0, len(names))
         real = np.float32 if draws.in_lanes or self._is_pooled else np.float64
+        peaks = self._common_peaks(theta)
 
         def labels_in(rows: slice) -> list[int]:
             return [k for k in (0, 1) if (draws.share[rows] != 1 - k).any()]
@@ -116,7 +137,7 @@ class Likelihood:
                 draws,
                 Rows(rows.start, max(self.catalogue.first_scored - rows.start, 0), first, parent),
                 [intensity.take(rows) for intensity in background],
-                self._excitation(theta, rows, channels, real),
+                self._excitation(theta, peaks, rows, channels, real),
                 moments,
             )
             return [result]
@@ -131,8 +152,8 @@ class Likelihood:
         total = score_compensator(names, expected.through(np.sum), 0, nobody)
         log_prior, pull, precision = theta.prior()
         total += Evaluation(np.array(log_prior), pull, -precision, precision)
-        jobs = [partial(score_children, block) for block in self._parents]
-        jobs += [partial(score_block, rows) for rows in self._blocks]
+        jobs = [partial(score_block, rows) for rows in self._blocks]
+        jobs += [partial(score_children, block) for block in self._parents]
         total = sum((part for parts in in_threads(call, jobs) for part in parts), total)
         if theta.levels is not None and np.isfinite(total.hessian).all():
             timeline = self.immigration.timeline(theta)
@@ -140,12 +161,13 @@ class Likelihood:
         return replace(total, moments=moments) if by_event else total
 
     @property
-    def _channels(self) -> list[tuple[int, int]]:
+    def _channels(self) -> list[_Channel]:
         return [c for c in self.model.channels if not (self._is_pooled and any(c))]
 
     def weights(self, theta: Theta) -> Weights:
         """Evaluate every term once, for the sampler."""
         theta, pairs = theta.frozen(), len(self.pairs)
+        peaks = self._common_peaks(theta)
         weights = Weights(
             self.pairs.first,
             self.pairs.parent,
@@ -156,9 +178,8 @@ class Likelihood:
 
         def fill(rows: slice) -> None:
             entries = slice(self.pairs.first[rows.start], self.pairs.first[rows.stop])
-            for (child, parent), g in self._excitation(
-                theta, rows, self._channels, np.float32
-            ).items():
+            excitation = self._excitation(theta, peaks, rows, self._channels, np.float32)
+            for (child, parent), g in excitation.items():
                 (weights.stay if child == parent else weights.switch)[entries, parent] = g.value
 
         in_threads(fill, self._blocks)
@@ -168,7 +189,8 @@ class Likelihood:
         """Return ``B_i(k)`` and ``c_i(l)`` by event and label, were the events' times ``t``."""
         theta, n = theta.frozen(), len(self.catalogue)
         arrivals, times = self.arrivals(theta, t), self.catalogue.t if t is None else t
-        background = np.column_stack([arrivals.by_event(k, n).value for k in (0, 1)])
+        place = 2 * arrivals.event + arrivals.label
+        background = np.bincount(place, arrivals.intensity.value, 2 * n).reshape(n, 2)
         children = np.zeros((n, 2))
 
         def fill(block: _Parents) -> None:
@@ -183,10 +205,21 @@ class Likelihood:
         first = self.pairs.first[rows.start : rows.stop + 1]
         return first - first[0], self.pairs.parent[first[0] : first[-1]]
 
+    def _peaks(self, theta: Theta, channels: list[_Channel], marks: Any) -> _Terms:
+        """Return ``g_kl`` at the parent's own time and place."""
+        model = self.model
+        decays = {label: 0 if model.shared_decay else label for _, label in channels}
+        volumes = {k: model.volume(theta, self.support, k, marks) for k in set(decays.values())}
+        return {c: model.productivity(theta, *c, marks) / volumes[decays[c[1]]] for c in channels}
+
+    def _common_peaks(self, theta: Theta) -> _Terms | None:
+        """Return `_peaks`, if they are the same for all parents."""
+        return None if self.catalogue.mark.any() else self._peaks(theta, self._channels, 0.0)
+
     def _excitation(
-        self, theta: Theta, rows: slice, channels: list[tuple[int, int]], real: Any
-    ) -> dict[tuple[int, int], Factor]:
-        """Return ``g_kl`` on the pairs of some children, by (k, l) and in some precision."""
+        self, theta: Theta, peaks: _Terms | None, rows: slice, channels: list[_Channel], real: Any
+    ) -> _Terms:
+        """Return ``g_kl`` on the pairs of some children, in some precision."""
         catalogue, model = self.catalogue, self.model
         first, parent = self._pairs_of(rows)
         if not len(parent):
@@ -194,26 +227,19 @@ class Likelihood:
         lag, distance2 = separations = np.empty((2, len(parent)), real)
         _separate(catalogue.t, catalogue.xy, rows.start, first, parent, separations)
         # What depends on the parent alone is computed by event, and then spread over the pairs.
-        earliest = int(parent.min())
-        candidates: Any = 0.0
         marks: Any = 0.0
         spread = parent[:0]
-        if catalogue.mark[earliest : rows.stop].any():
+        if peaks is None:
+            earliest = int(parent.min())
             candidates, spread = catalogue.mark[earliest : rows.stop], parent - np.int64(earliest)
-            marks = candidates.astype(real)[spread]
-        address = model.address(theta)
-        heights: dict[int, tuple[Factor, Factor]] = {}
+            marks, peaks = candidates.astype(real)[spread], self._peaks(theta, channels, candidates)
+        heights: dict[int, Factor] = {}
         excitation, before = {}, min(catalogue.first_post, rows.stop) - rows.start
         for child, label in channels:
             decay = 0 if model.shared_decay else label
             if decay not in heights:
-                height = model.height(theta, decay, marks, lag, distance2)
-                if catalogue.setting.field.flexible and distance2.min() <= address**2:
-                    height *= distance2 > address**2
-                heights[decay] = height, model.volume(theta, self.support, decay, candidates)
-            height, volume = heights[decay]
-            peak = model.productivity(theta, child, label, candidates) / volume
-            g = height * peak.take(spread, real)
+                heights[decay] = model.between_events(theta, decay, marks, lag, distance2)
+            g = heights[decay] * peaks[child, label].take(spread, real)
             if child != label and model.cross == "local":
                 g *= np.repeat(catalogue.status[rows] == child, np.diff(first))
             if not child and rows.start < catalogue.first_post and EARLIER.name in theta.values:

@@ -14,7 +14,7 @@ from geocausal.core.data.shapes import Shapes
 from geocausal.core.numerics.decay import Decay
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.grouping import adder
-from geocausal.core.runtime import Array, compiled, compiled_inline, in_threads
+from geocausal.core.runtime import Array, compiled_in_place, compiled_inline, in_threads
 
 _SPACING = 0.25  # Between nodes, in the logarithm of the squared radius.
 _NODES = 150  # Column 0 is the truncation radius; the others run inward from just beyond it.
@@ -48,15 +48,19 @@ class EdgeTable:
         def tabulate(start: int) -> "scipy.sparse.csr_array":
             rows = slice(start, start + _CHUNK)
             points = np.ascontiguousarray(xy[rows])
-            first, node, weight = _tabulate(
-                shapes.xy, shapes.first_ring, *runs, points, polygon[rows], reach
-            )
-            return scipy.sparse.csr_array((weight, node, first), shape=(len(points), _NODES))
+            first, most = np.zeros(len(points) + 1, np.int32), len(points) * _NODES
+            node, weight = np.empty(most, np.int32), np.empty(most)
+            _tabulate(
+                shapes.xy, shapes.first_ring, *runs, points, polygon[rows], reach,
+                first, node, weight, np.zeros(_NODES), np.empty(128, np.int64),
+            )  # fmt: skip
+            entries = weight[: first[-1]].copy(), node[: first[-1]].copy(), first
+            return scipy.sparse.csr_array(entries, shape=(len(points), _NODES))
 
         parts = in_threads(tabulate, range(0, max(len(xy), 1), _CHUNK))
         return cls(scipy.sparse.vstack(parts, format="csr"), nodes)
 
-    def take(self, rows: slice) -> "EdgeTable":
+    def take(self, rows: slice | Array) -> "EdgeTable":
         """Select rows."""
         return EdgeTable(self.weights[rows], self.nodes)
 
@@ -87,47 +91,38 @@ class EdgeTable:
         return self.integrate(decay) / decay.integral(self.nodes[0])
 
 
-@compiled
 def _runs_of_edges(xy: Array, first_vertex: Array) -> tuple[Array, Array]:
     """Halve each ring again and again. The first runs are the rings themselves.
 
     Returns, by run, its (first vertex, last vertex, first half) and its (box, apex). The apex
     makes, with the run's ends, a triangle of the area that the run cuts off its chord.
     """
-    rings = len(first_vertex) - 1
-    runs = np.zeros((2 * len(xy), 3), np.int64)
-    for ring in range(rings):
-        runs[ring, 0], runs[ring, 1] = first_vertex[ring], first_vertex[ring + 1] - 1
-    count, run = rings, 0
-    while run < count:
-        a, b = runs[run, 0], runs[run, 1]
-        if b - a > 1:
-            runs[run, 2] = count
-            runs[count, 0], runs[count, 1] = a, (a + b) // 2
-            runs[count + 1, 0], runs[count + 1, 1] = (a + b) // 2, b
-            count += 2
-        run += 1
-    outline, twice_area = np.empty((count, 6)), np.zeros(count)
-    for run in range(count - 1, -1, -1):
-        a, b, half = runs[run, 0], runs[run, 1], runs[run, 2]
-        dx, dy = xy[b, 0] - xy[a, 0], xy[b, 1] - xy[a, 1]
-        for axis in range(2):
-            low, high = min(xy[a, axis], xy[b, axis]), max(xy[a, axis], xy[b, axis])
-            if half:
-                low = min(outline[half, axis], outline[half + 1, axis])
-                high = max(outline[half, axis + 2], outline[half + 1, axis + 2])
-            outline[run, axis], outline[run, axis + 2] = low, high
-        if half:
-            m = runs[half, 1]
-            corner = dx * (xy[m, 1] - xy[a, 1]) - dy * (xy[m, 0] - xy[a, 0])
-            twice_area[run] = twice_area[half] + twice_area[half + 1] + corner
-        offset = twice_area[run] / (dx * dx + dy * dy)  # Not finite for a closed run.
-        outline[run, 4] = xy[a, 0] + dx / 2 - offset * dy
-        outline[run, 5] = xy[a, 1] + dy / 2 + offset * dx
-    return runs, outline
+    levels, count = [], 0
+    a, b = first_vertex[:-1].astype(np.int64), first_vertex[1:] - 1
+    while len(a):
+        long, count = b - a > 1, count + len(a)
+        levels.append(np.column_stack([a, b, long * (count + 2 * np.cumsum(long) - 2)]))
+        middle = (a + b) // 2
+        a, b = (np.column_stack(ends)[long].ravel() for ends in ((a, middle), (middle, b)))
+    runs = np.concatenate(levels)
+    start, end = xy[runs[:, 0]], xy[runs[:, 1]]
+    low, high, twice_area = np.minimum(start, end), np.maximum(start, end), np.zeros(count)
+    dx, dy = (end - start).T
+    for level in reversed(levels):
+        count -= len(level)
+        run = count + np.flatnonzero(level[:, 2])
+        half = runs[run, 2]
+        low[run] = np.minimum(low[half], low[half + 1])
+        high[run] = np.maximum(high[half], high[half + 1])
+        mx, my = (end[half] - start[run]).T
+        twice_area[run] = twice_area[half] + twice_area[half + 1] + dx[run] * my - dy[run] * mx
+    with np.errstate(all="ignore"):  # A closed run has no apex.
+        offset = twice_area / (dx * dx + dy * dy)
+        apex = (start + end) / 2 + np.column_stack([-offset * dy, offset * dx])
+    return runs, np.hstack([low, high, apex])
 
 
-@compiled
+@compiled_in_place
 def _tabulate(
     xy: Array,
     first_ring: Array,
@@ -136,11 +131,13 @@ def _tabulate(
     points: Array,
     polygon: Array,
     reach: float,
-) -> tuple[Array, Array, Array]:
-    first = np.zeros(len(points) + 1, np.int32)
-    node = np.empty(len(points) * _NODES, np.int32)
-    weight = np.empty(len(points) * _NODES)
-    angles, stack = np.zeros(_NODES), np.empty(128, np.int64)
+    first: Array,
+    node: Array,
+    weight: Array,
+    angles: Array,
+    stack: Array,
+) -> None:
+    """Write the rows of a sparse table. The last two arguments are scratch space."""
     count = 0
     for i in range(len(points)):
         x, y = points[i, 0], points[i, 1]
@@ -172,7 +169,6 @@ def _tabulate(
                 count += 1
             angles[k] = 0.0
         first[i + 1] = count
-    return first, node[:count].copy(), weight[:count].copy()
 
 
 @compiled_inline

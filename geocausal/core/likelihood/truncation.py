@@ -12,6 +12,7 @@ from geocausal.errors import InputError
 
 #: Automatic truncation loses this many children per event, and is widened past five times that.
 TAIL = 1e-4
+MOST_LOSS = 5 * TAIL
 _MOST_WIDENINGS = 4
 #: So many events, each with so many candidate parents, would take many minutes.
 _MANY_EVENTS, _MANY_PARENTS = 25_000, 250
@@ -20,21 +21,11 @@ _MANY_EVENTS, _MANY_PARENTS = 25_000, 250
 class Truncation:
     """A likelihood whose truncation, where it is automatic, follows the estimates."""
 
-    def __init__(
-        self,
-        catalogue: Catalogue,
-        model: Model,
-        max_pairs: float,
-        theta: Theta,
-        affordable: Support | None = None,
-    ) -> None:
-        """Truncate for θ, or fall back on a reach that is known to be ``affordable``."""
+    def __init__(self, catalogue: Catalogue, model: Model, max_pairs: float, theta: Theta) -> None:
         self._catalogue, self._model, self._max_pairs = catalogue, model, max_pairs
         self._likelihood: Likelihood | None = None
         self._widenings = 0
-        wanted = self._wanted(theta, TAIL)
-        self.support = affordable or wanted
-        self.support = self._affordable(wanted)
+        self.support = self._wanted(theta, TAIL)
 
     @property
     def likelihood(self) -> Likelihood:
@@ -63,20 +54,26 @@ class Truncation:
         if spares or (theta.levels and wanted.lag == theta.levels.memory < self.support.lag):
             self.support = self._affordable(wanted)
 
-    def is_cut_short(self, theta: Theta) -> bool:
-        """Whether the kernels lose too much, within the extent of the study."""
+    def is_cut_short(self, theta: Theta, loss: float = MOST_LOSS) -> bool:
+        """Whether an event loses more children than that, within the extent of the study."""
         setting = self._catalogue.setting
-        needed = np.minimum(self._wanted(theta, 5 * TAIL), (setting.end, setting.window.diameter))
+        needed = np.minimum(self._wanted(theta, loss), (setting.end, setting.window.diameter))
         return bool((needed > self.support).any())
 
-    def widen(self, theta: Theta) -> bool:
+    def widen(self, theta: Theta, loss: float = MOST_LOSS) -> bool:
         """Widen if that is needed and possible, and say whether it was done."""
-        if not self.is_cut_short(theta) or self._widenings >= _MOST_WIDENINGS:
+        if not self.is_cut_short(theta, loss) or self._widenings >= _MOST_WIDENINGS:
             return False
         wanted = np.clip(self._wanted(theta, TAIL / 2), self.support, np.multiply(self.support, 4))
         before, self.support = self.support, self._affordable(Support(*wanted.tolist()))
         self._widenings += 1
         return self.support != before
+
+    def follow(self, theta: Theta) -> None:
+        """Trim or widen for an estimate that wanders, and so may need that any number of times."""
+        self._widenings = 0
+        self.trim(theta)
+        self.widen(theta)
 
     def cover_parents(self, theta: Theta, labels: Array) -> None:
         """Widen until every labelled event has a possible origin."""

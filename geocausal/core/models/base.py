@@ -121,6 +121,15 @@ class Model(ABC):
         in_time, in_space = self.in_time(theta, parent), self.in_space(theta, parent, marks)
         return height((in_time, lag), (in_space, distance2))
 
+    def between_events(
+        self, theta: Theta, parent: int, marks: Any, lag: Any, distance2: Array
+    ) -> Factor:
+        """Return `height`, but zero for the repeats that a flexible background claims."""
+        found, claimed = self.height(theta, parent, marks, lag, distance2), self.address(theta) ** 2
+        if theta.levels is None or distance2.min(initial=np.inf) > claimed:
+            return found
+        return found * (distance2 > claimed)
+
     def volume(self, theta: Theta, support: Support, parent: int, marks: Any) -> Factor:
         """Return the integral of `height` over its truncated support."""
         in_time, in_space = self.in_time(theta, parent), self.in_space(theta, parent, marks)
@@ -134,7 +143,7 @@ class Model(ABC):
         # Most events have all their children between the two, or none.
         whole = (low <= 0) & (high >= support.lag)
         rows = np.flatnonzero(~whole & (low < support.lag) & (high > 0))
-        lags = np.clip([low[rows], high[rows]], 0.0, support.lag)
+        lags = np.array([low[rows], high[rows]]).clip(0.0, support.lag)
         between = decay.integral(lags).through(lambda ends: ends[1] - ends[0])
         return (between / decay.integral(support.lag)).placed(rows, whole.astype(float))
 

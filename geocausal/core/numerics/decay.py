@@ -4,14 +4,17 @@ A curve in the squared distance is an isotropic spatial kernel: the exponential 
 Gaussian, and the power law gives that of ETAS. Curves are 1 at zero, and not normalised.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import reduce
 from math import factorial
+from operator import mul
 from typing import Any, Protocol
 
 import numpy as np
 
 from geocausal.core.numerics.derivatives import Factor, chain
-from geocausal.core.runtime import Array
+from geocausal.core.numerics.lanes import LANES, LIMIT, exp, load, store, where
+from geocausal.core.runtime import Array, compiled_in_place
 
 
 class Decay(Protocol):
@@ -116,11 +119,27 @@ class PowerLaw:
 
 
 def height(*curves: tuple[Decay, Any]) -> Factor:
-    """Return the product of some curves, each at its own argument."""
-    (exponent, slopes), *others = (decay.log_height(x) for decay, x in curves)
-    for more, factor in others:
-        exponent, slopes = exponent + more, slopes * factor
-    return replace(slopes, value=np.exp(exponent))
+    """Return one curve, or the product of two, each at its own argument."""
+    exponents, factors = zip(*(decay.log_height(x) for decay, x in curves), strict=True)
+    slopes = reduce(mul, factors)
+    return Factor(_exp_of_sum(*exponents), slopes.log_gradient, slopes.log_hessian)
+
+
+def _exp_of_sum(a: Any, b: Any = 0.0) -> Any:
+    """Return ``exp(a + b)``. In single precision, NumPy would take four times as long."""
+    if not all(np.ndim(x) == 1 and x.dtype == np.float32 for x in (a, b)) or a.shape != b.shape:
+        return np.exp(a + b)
+    out, whole = np.empty_like(a), len(a) - len(a) % LANES
+    _exp_in_lanes(a, b, out)
+    out[whole:] = np.exp(a[whole:] + b[whole:])
+    return out
+
+
+@compiled_in_place
+def _exp_in_lanes(a: Array, b: Array, out: Array) -> None:
+    for row in range(len(out) // LANES):
+        power = load(a, row) + load(b, row)
+        store(out, row, where(power > -LIMIT, exp(power), 0))
 
 
 def draw_between(decay: Decay, low: Any, high: Any, uniform: Any) -> Array:

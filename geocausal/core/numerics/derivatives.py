@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from geocausal.core.numerics.parameters import Theta
-from geocausal.core.runtime import Array, compiled
+from geocausal.core.runtime import Array
 
 _K = TypeVar("_K")
 
@@ -47,6 +47,8 @@ class Factor:
     ) -> "Factor":
         """Build from derivatives of the value itself. Where it vanishes, so do they."""
         value = np.maximum(value, 0.0)
+        if not first:
+            return cls(value)
         inverse = (value > 1e-150) / np.maximum(value, 1e-150)
         log_gradient = {name: d * inverse for name, d in first.items()}
         log_hessian = {
@@ -86,9 +88,9 @@ class Factor:
 
     def __add__(self, other: "Factor") -> "Factor":
         (first, second), (other_first, other_second) = self._plain(), other._plain()
-        first, second = _add(first, other_first), _add(second, other_second)
-        second = {pair: second.get(pair, 0.0) for pair in _pairs(first)}
-        return Factor.from_plain(self.value + other.value, first, second)
+        slopes, bends = _add(first, other_first), _add(second, other_second)
+        bends = {pair: bends.get(pair, 0.0) for pair in _pairs(slopes)}
+        return Factor.from_plain(self.value + other.value, slopes, bends)
 
     def take(self, rows: Array | slice, dtype: Any = np.float64) -> "Factor":
         """Select rows, in some precision."""
@@ -161,6 +163,8 @@ def chain(
 
     A parameter may enter only one of the arguments.
     """
+    if not any(argument.log_gradient for argument in arguments):
+        return {}, {}
     source = {
         name: (position, d)
         for position, argument in enumerate(arguments)
@@ -183,21 +187,18 @@ def _pairs(names: Mapping[str, Any]) -> list[tuple[str, str]]:
     return list(combinations_with_replacement(sorted(names), 2))
 
 
-def _add(left: Mapping[_K, Any], right: Mapping[_K, Any]) -> dict[_K, Any]:
+def _add(left: Mapping[_K, Any], right: Mapping[_K, Any]) -> Mapping[_K, Any]:
+    if not (left and right):
+        return left or right
     total = dict(left)
     for key, entry in right.items():
         total[key] = total[key] + entry if key in total else entry
     return total
 
 
-@compiled
 def _gram(rows: Array, weights: Array) -> Array:
     """Return ``rows · diag(weights) · rowsᵀ``. Unlike BLAS, this sums in a fixed order."""
-    gram = np.zeros((len(rows), len(rows)))
-    for a in range(len(rows)):
-        for b in range(a + 1):
-            total = 0.0
-            for i in range(len(weights)):
-                total += rows[a, i] * rows[b, i] * weights[i]
-            gram[a, b] = gram[b, a] = total
+    gram = np.empty((len(rows), len(rows)))
+    for a, row in enumerate(rows):
+        gram[a, : a + 1] = gram[: a + 1, a] = np.einsum("bi,i->b", rows[: a + 1], row * weights)
     return gram

@@ -12,3 +12,10 @@ def adder(group: Array, groups: int, weight: Array | None = None) -> "scipy.spar
     entries = np.flatnonzero(weight)
     values = weight[entries].astype(float)
     return scipy.sparse.csr_array((values, (group[entries], entries)), shape=(groups, len(group)))
+
+
+def ranges(start: Array, stop: Array) -> tuple[Array, Array]:
+    """List the integers of some ranges in turn. Return each one's range, and the integer itself."""
+    counts = stop - start
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) + (stop - np.cumsum(counts))[group]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -55,22 +56,22 @@ class Theta:
     def __getitem__(self, name: str) -> float:
         return float(self.values[name])  # NumPy's own scalars would force double precision.
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """Names of the free parameters."""
         return [parameter.name for parameter in self.free]
 
-    @property
+    @cached_property
     def working(self) -> Array:
         """The free parameters on their working scale."""
         return np.array([p.to_working(self[p.name]) for p in self.free])
 
-    @property
+    @cached_property
     def units(self) -> Array:
         """A large change of each free parameter, on the working scale."""
         return np.array([p.unit for p in self.free])
 
-    @property
+    @cached_property
     def bounds(self) -> tuple[Array, Array]:
         """Lower and upper bounds on the working scale."""
         return (

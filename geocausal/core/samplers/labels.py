@@ -27,14 +27,14 @@ from geocausal.core.numerics.lanes import (
     total,
     where,
 )
-from geocausal.core.runtime import Array, compiled, compiled_in_place, compiled_inline
+from geocausal.core.runtime import Array, compiled_in_place, compiled_inline
 
 CHAINS = LANES
 _NO_PARENT = -1
 #: Log odds that decide a label, whatever else is added to them.
 _CERTAIN = 1e6
-_AT_ONCE, _BITS = 8192, 23
-_ALMOST_ONE = 1 - 2.0**-_BITS
+_AT_ONCE = 8192
+_ALMOST_ONE = 1 - 2.0**-23
 
 
 class Weights(NamedTuple):
@@ -53,7 +53,14 @@ class Weights(NamedTuple):
 
     def intensities(self, labels: Array) -> Array:
         """Return ``λ_k(i)`` by event and label k, given the labels of the earlier events."""
-        return _intensities(self, labels.astype(np.uint8))
+        out = self.background[: len(labels)].astype(float)
+        _intensities(self, labels.astype(np.uint8), out)
+        return out
+
+    def p_background(self, labels: Array) -> Array:
+        """Return the chance that each of the first events has no parent, given their labels."""
+        own = np.arange(len(labels)), labels
+        return self.background[own] / np.maximum(self.intensities(labels)[own], 1e-300)
 
 
 class _State(NamedTuple):
@@ -77,6 +84,7 @@ class Chains:
         )
         self._first_post, self._bits = first_post, np.random.SFC64(rng.integers(2**63, size=4))
         self._totals, self._sweeps = np.zeros((events, 2)), 0
+        self._sized_for: Array | None = None
 
     @property
     def labels(self) -> Array:
@@ -107,12 +115,13 @@ class Chains:
 
     def _draw(self, weights: Weights) -> None:
         events = len(self._totals)
-        sums = np.empty((2 * np.diff(weights.first).max(), CHAINS), np.float32)
+        if self._sized_for is not weights.first:
+            self._sums = np.empty((2 * np.diff(weights.first).max(), CHAINS), np.float32)
+            self._sized_for = weights.first
         for start in range(self._first_post, events, _AT_ONCE):
             bits = self._bits.random_raw(min(_AT_ONCE, events - start) * CHAINS // 2)
             lots = bits.view(np.int32).reshape(-1, CHAINS)
-            lots &= 2**_BITS - 1
-            _forward(weights, start, self._state, self._totals, lots, sums)
+            _forward(weights, start, self._state, self._totals, lots, self._sums)
 
 
 @compiled_in_place
@@ -131,11 +140,14 @@ def _backward(weights: Weights, first_post: int, state: _State, g: Array, parent
 
         for c in range(CHAINS):  # An orphan sends 0 to its first candidate: a branch is slower.
             p = np.uint64(first + max(state.choice[i, c], 0))
-            parent[c] = weights.parent[p]
-            g[0, c], g[1, c], g[2, c], g[3, c] = _kernels(weights, p)
-        g_00, g_01, g_10, g_11 = load(g, 0), load(g, 1), load(g, 2), load(g, 3)
+            parent[c], g[0, c], g[1, c] = weights.parent[p], weights.stay[p, 0], weights.stay[p, 1]
+        g_00, g_11 = load(g, 0), load(g, 1)
         message = own + _log_ratio(g_11, g_00)
         if len(weights.switch):
+            for c in range(CHAINS):
+                p = np.uint64(first + max(state.choice[i, c], 0))
+                g[2, c], g[3, c] = weights.switch[p, 0], weights.switch[p, 1]
+            g_10, g_01 = load(g, 2), load(g, 3)
             m_0, m_1 = where(own > 0, exp(0 - own), 1), where(own > 0, 1, exp(own))
             crossing = _log_ratio(g_01 * m_0 + g_11 * m_1, g_00 * m_0 + g_10 * m_1)
             message = where(g_01 + g_10 > 0, crossing, message)
@@ -174,7 +186,7 @@ def _forward(
         totals[i, 1] += total(
             chance * (b_1 / (treated + TINY)) + (1 - chance) * (b_0 / (control + TINY))
         )
-        u = (load(lots, row) + 0.5) * 2.0**-_BITS
+        u = load(lots, row) * (_ALMOST_ONE * 2.0**-32) + 0.5  # Strictly between 0 and 1.
         own = where(u < chance, 1, 0)
 
         # What is left of the lot picks the candidate at which the own label's sum passes it.
@@ -194,23 +206,11 @@ def _log_ratio(top: Any, bottom: Any) -> Any:
     return where(top == 0, -_CERTAIN, where(bottom == 0, _CERTAIN, ratio))
 
 
-@compiled_inline
-def _kernels(weights: Weights, p: Any) -> tuple[Any, Any, Any, Any]:
-    """Return ``g_00, g_01, g_10, g_11`` of one pair."""
-    g_01 = g_10 = np.float32(0)
-    if len(weights.switch):
-        g_01, g_10 = weights.switch[p, 1], weights.switch[p, 0]
-    return weights.stay[p, 0], g_01, g_10, weights.stay[p, 1]
-
-
-@compiled
-def _intensities(weights: Weights, labels: Array) -> Array:
-    out = np.empty((len(labels), 2))
+@compiled_in_place
+def _intensities(weights: Weights, labels: Array, out: Array) -> None:
     for i in range(len(labels)):
-        control, treated = weights.background[i, 0], weights.background[i, 1]
         for p in range(weights.first[i], weights.first[i + 1]):
-            g_00, g_01, g_10, g_11 = _kernels(weights, p)
-            control += g_01 if labels[weights.parent[p]] else g_00
-            treated += g_11 if labels[weights.parent[p]] else g_10
-        out[i, 0], out[i, 1] = control, treated
-    return out
+            label = labels[weights.parent[p]]
+            out[i, label] += weights.stay[p, label]
+            if len(weights.switch):
+                out[i, 1 - label] += weights.switch[p, label]

@@ -4,7 +4,7 @@ Each event in turn is offered a uniform draw from its step. With the labels give
 changes its own intensity, that of its candidate children, and its expected number of children.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -14,10 +14,12 @@ from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.models import Model, Support
 from geocausal.core.numerics.decay import height
 from geocausal.core.numerics.parameters import Theta
-from geocausal.core.runtime import Array, compiled, compiled_inline
+from geocausal.core.runtime import Array, compiled_in_place, compiled_inline, in_threads
 
-_NODES, _SHORTEST = 4096, 1e-7  # Of the tabulated decay, whose first lag is that share of a step.
-_CHUNK = 1_000_000
+#: The decay is tabulated from this share of a step on, at the single-precision lags whose last so
+#: many bits are zero: 128 for each doubling. A lag's own bits then give its place in the table.
+_SHORTEST, _FINE_BITS = 1e-7, 16
+_CHUNK = 60_000
 
 
 class _Links(NamedTuple):
@@ -30,47 +32,82 @@ class _Links(NamedTuple):
 
 
 class _Decays(NamedTuple):
-    """The decay in time by the parent's label, at lags that are even on the log scale."""
+    """The decay in time, by the parent's label and node."""
 
     height: Array
-    log_first: float
-    per_log: float
+    #: The bits of the first node.
+    origin: int
     max_lag: float
 
 
 class Times:
-    """A Markov chain over the times, given the labels and the parameters."""
+    """The moves of a Markov chain over the times. Events keep their rows, wherever they go."""
 
-    def __init__(self, likelihood: Likelihood, theta: Theta, labels: Array, steps: Array) -> None:
-        self._likelihood, self._theta, self._labels = likelihood, theta.frozen(), labels
-        self._steps, step = steps, float(np.ptp(steps, axis=1).max())
-        self._decays = _tabulate(likelihood.model, self._theta, likelihood.support, step)
-        peaks = _peaks(likelihood, self._theta, labels, steps, step)
-        self._parents, self._children = (
-            _Links(matrix.indptr, matrix.indices, matrix.data)
-            for matrix in (peaks, peaks.T.tocsr())
+    def __init__(self, likelihood: Likelihood, steps: Array) -> None:
+        """List the pairs that the steps allow."""
+        self.likelihood, self._steps = likelihood, steps
+        self._step = float(np.ptp(steps, axis=1).max())
+        catalogue, support, n = likelihood.catalogue, likelihood.support, len(steps)
+        pairs = Pairs.find(catalogue, widened(support, self._step), np.inf)
+        later, earlier = np.repeat(np.arange(n, dtype=np.int32), np.diff(pairs.first)), pairs.parent
+        near = steps[later, 0] - steps[earlier, 1] <= support.lag
+        either_way = steps[later, 0] < steps[earlier, 1]
+        child = np.concatenate([later[near], earlier[either_way]])
+        order = np.argsort(child, kind="stable")
+        self._child = child[order]
+        self._parent = np.concatenate([earlier[near], later[either_way]])[order]
+        self._first = np.searchsorted(self._child, np.arange(n + 1)).astype(np.int32)
+        self._distance2: Any = sum(
+            (x[self._child] - x[self._parent]).astype(np.float32) ** 2 for x in catalogue.xy.T
         )
-        self._state = self._at(likelihood.catalogue.t)
 
-    @property
-    def t(self) -> Array:
-        """The current times, in the order of the catalogue."""
-        return self._state[:, 0]
+    def moved(
+        self, t: Array, theta: Theta, labels: Array, sweeps: int, rng: np.random.Generator
+    ) -> Array:
+        """Return the times after some sweeps, each of which offers every event a new one."""
+        likelihood, theta, n = self.likelihood, theta.frozen(), len(labels)
+        decays = _tabulate(likelihood.model, theta, likelihood.support, self._step)
+        peaks = self._peaks(theta, labels)
+        parents, children = (_Links(m.indptr, m.indices, m.data) for m in (peaks, peaks.T.tocsr()))
 
-    def sweep(self, rng: np.random.Generator) -> None:
-        """Offer every event a new time."""
-        low, high = self._steps.T
-        offer = self._at(high - (high - low) * rng.random(len(low)))
-        _metropolis(
-            self._state, offer, rng.exponential(size=len(low)), self._labels,
-            self._likelihood.catalogue.first_scored, self._parents, self._children, self._decays,
-        )  # fmt: skip
+        def at(t: Array) -> Array:
+            """Return the time, the background and the expected children, as three rows."""
+            terms = likelihood.event_terms(theta, t)
+            return np.array([t, *(np.where(labels, x[:, 1], x[:, 0]) for x in terms)])
 
-    def _at(self, t: Array) -> Array:
-        """Return the time, the background and the expected children, as three columns."""
-        own = np.arange(len(t)), self._labels
-        background, children = self._likelihood.event_terms(self._theta, t)
-        return np.column_stack([t, background[own], children[own]])
+        state, (low, high) = at(t), self._steps.T
+        for _ in range(sweeps):
+            _metropolis(
+                state, at(high - (high - low) * rng.random(n)), rng.exponential(size=n), labels,
+                likelihood.catalogue.first_scored, parents, children, decays, np.empty((2, n)),
+            )  # fmt: skip
+        return state[0]
+
+    def _peaks(self, theta: Theta, labels: Array) -> "scipy.sparse.csr_array":
+        """Return ``g`` at lag zero, by child and parent."""
+        likelihood, peak = self.likelihood, np.zeros(len(self._child), np.float32)
+        catalogue, model, support = likelihood.catalogue, likelihood.model, likelihood.support
+        has_marks = catalogue.mark.any()
+
+        def fill(start: int) -> None:
+            rows = slice(start, start + _CHUNK)
+            child, parent, distance2 = self._child[rows], self._parent[rows], self._distance2[rows]
+            channel = 2 * labels.take(child) + labels.take(parent)
+            for k, label in model.channels:
+                at = np.flatnonzero(channel == 2 * k + label)
+                if k != label and model.cross == "local":
+                    at = at[catalogue.status[child[at]] == k]
+                marks = catalogue.mark[parent[at]] if has_marks else 0.0
+                density = model.between_events(theta, label, marks, 0.0, distance2[at])
+                density /= model.volume(theta, support, label, marks)
+                peak[rows][at] = (model.productivity(theta, k, label, marks) * density).value
+
+        in_threads(fill, range(0, len(peak), _CHUNK))
+        peaks = scipy.sparse.csr_array(
+            (peak, self._parent.copy(), self._first.copy()), shape=(len(labels),) * 2
+        )
+        peaks.eliminate_zeros()
+        return peaks
 
 
 def widened(support: Support, step: float) -> Support:
@@ -79,40 +116,15 @@ def widened(support: Support, step: float) -> Support:
 
 
 def _tabulate(model: Model, theta: Theta, support: Support, step: float) -> _Decays:
-    logs = np.linspace(np.log(_SHORTEST * min(step, support.lag)), np.log(support.lag), _NODES)
-    heights = np.array([height((model.in_time(theta, k), np.exp(logs))).value for k in (0, 1)])
-    return _Decays(heights, logs[0], 1 / (logs[1] - logs[0]), support.lag)
+    ends = np.array([_SHORTEST * min(step, support.lag), support.lag], np.float32)
+    first, last = ends.view(np.int32) >> _FINE_BITS
+    bits = np.arange(first, last + 2, dtype=np.int32) << _FINE_BITS
+    lags = bits.view(np.float32).astype(float)
+    heights = np.array([height((model.in_time(theta, k), lags)).value for k in (0, 1)])
+    return _Decays(heights, int(bits[0]), support.lag)
 
 
-def _peaks(
-    likelihood: Likelihood, theta: Theta, labels: Array, steps: Array, step: float
-) -> "scipy.sparse.csr_array":
-    """Return ``g`` at lag zero, by child and parent, for the pairs that the steps allow."""
-    catalogue, model, support = likelihood.catalogue, likelihood.model, likelihood.support
-    pairs, n = Pairs.find(catalogue, widened(support, step), np.inf), len(catalogue)
-    later = np.repeat(np.arange(n, dtype=np.int32), np.diff(pairs.first))
-    either_way = steps[later, 0] < steps[pairs.parent, 1]
-    child = np.concatenate([later, pairs.parent[either_way]])
-    parent = np.concatenate([pairs.parent, later[either_way]])
-    peak = np.zeros(len(child), np.float32)
-    for k, label in model.channels:
-        can_be = labels == k
-        if k != label and model.cross == "local":
-            can_be &= catalogue.status == k
-        entries = np.flatnonzero(can_be[child] & (labels == label)[parent])
-        for chunk in np.array_split(entries, len(entries) // _CHUNK + 1):
-            marks = catalogue.mark[parent[chunk]]
-            distance2 = ((catalogue.xy[child[chunk]] - catalogue.xy[parent[chunk]]) ** 2).sum(1)
-            density = model.height(theta, label, marks, 0.0, distance2)
-            density /= model.volume(theta, support, label, marks)
-            if address := model.address(theta):
-                density *= distance2 > address**2
-            peak[chunk] = (model.productivity(theta, k, label, marks) * density).value
-    kept = peak > 0
-    return scipy.sparse.csr_array((peak[kept], (child[kept], parent[kept])), shape=(n, n))
-
-
-@compiled
+@compiled_in_place
 def _metropolis(
     state: Array,
     offer: Array,
@@ -122,31 +134,32 @@ def _metropolis(
     parents: _Links,
     children: _Links,
     decays: _Decays,
+    room: Array,
 ) -> None:
     """Move each event to its offer, unless the log-likelihood falls by more than its slack."""
-    t, n = state[:, 0], len(state)
-    intensity, changed = np.empty(n), np.empty(n)
-    for i in range(n):
-        intensity[i] = state[i, 1] + _excitation(i, t[i], t, labels, parents, decays)
-    for i in range(n):
-        moved = offer[i, 0]
-        if moved == t[i]:
+    t, intensity, changed = state[0], room[0], room[1]
+    for i in range(len(t)):
+        intensity[i] = state[1, i] + _excitation(i, t[i], t, labels, parents, decays)
+    for i in range(len(t)):
+        now, moved, label = t[i], offer[0, i], labels[i]
+        if moved == now:
             continue
-        own = offer[i, 1] + _excitation(i, moved, t, labels, parents, decays)
-        gain = state[i, 2] - offer[i, 2]
-        if i >= first_scored:
-            gain += np.log(own / intensity[i])
-        for p in range(children.first[i], children.first[i + 1]):
-            d = children.other[p]
-            rise = _decay(decays, labels[i], t[d] - moved) - _decay(decays, labels[i], t[d] - t[i])
+        own = offer[1, i] + _excitation(i, moved, t, labels, parents, decays)
+        gain, ratio = state[2, i] - offer[2, i], own / intensity[i] if i >= first_scored else 1.0
+        for p in range(np.uint64(children.first[i]), np.uint64(children.first[i + 1])):
+            d = np.uint32(children.other[p])
+            rise = _decay(decays, label, t[d] - moved) - _decay(decays, label, t[d] - now)
             changed[d] = max(intensity[d] + children.peak[p] * rise, 0.0)
-            gain += np.log(changed[d] / intensity[d])
-        if gain > -slack[i]:
+            ratio *= changed[d] / intensity[d]
+            if not 1e-100 < ratio < 1e100:
+                gain, ratio = gain + np.log(ratio), 1.0
+        if gain + np.log(ratio) > -slack[i]:
             intensity[i] = own
-            for column in range(3):
-                state[i, column] = offer[i, column]
-            for p in range(children.first[i], children.first[i + 1]):
-                intensity[children.other[p]] = changed[children.other[p]]
+            for row in range(3):
+                state[row, i] = offer[row, i]
+            for p in range(np.uint64(children.first[i]), np.uint64(children.first[i + 1])):
+                d = np.uint32(children.other[p])
+                intensity[d] = changed[d]
 
 
 @compiled_inline
@@ -154,17 +167,16 @@ def _excitation(
     i: int, time: float, t: Array, labels: Array, parents: _Links, decays: _Decays
 ) -> float:
     total = 0.0
-    for p in range(parents.first[i], parents.first[i + 1]):
-        j = parents.other[p]
+    for p in range(np.uint64(parents.first[i]), np.uint64(parents.first[i + 1])):
+        j = np.uint32(parents.other[p])
         total += parents.peak[p] * _decay(decays, labels[j], time - t[j])
     return total
 
 
 @compiled_inline
 def _decay(decays: _Decays, label: int, lag: float) -> float:
-    if not 0 < lag <= decays.max_lag:
-        return 0.0
-    place = max((np.log(lag) - decays.log_first) * decays.per_log, 0.0)
-    node = min(int(place), _NODES - 2)
-    low, high = decays.height[label, node], decays.height[label, node + 1]
-    return low + (place - node) * (high - low)
+    within = min(abs(lag), decays.max_lag)
+    place = np.uint64(max(int(np.float32(within).view(np.int32)) - decays.origin, 0))
+    node, rest = place >> np.uint64(_FINE_BITS), place & np.uint64(2**_FINE_BITS - 1)
+    low, high = decays.height[label, node], decays.height[label, node + np.uint64(1)]
+    return (low + np.int32(rest) * 2.0**-_FINE_BITS * (high - low)) * ((lag > 0) & (lag == within))

@@ -1,5 +1,6 @@
 """List the ways in which a table's columns could give a time, by their names and their values."""
 
+import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from geocausal.errors import InputError, listing
-from geocausal.study.time.datetimes import COMPACT_DATE
+from geocausal.study.time.datetimes import BLANKS, COMPACT_DATE
 from geocausal.study.time.names import Name, Standing, read_name, words_of
 from geocausal.study.time.pieces import DUMMY_DAY, HALF_DAY, Source, as_text, clock_digits
 from geocausal.study.time.text import are_dates
@@ -128,6 +129,8 @@ def _column(label: Hashable, position: int, values: pd.Series) -> Column:
         return Column(label, position, name, "numbers", sample, numbers)
     if sample.dtype.kind not in "iufmM":
         sample = sample.astype(object).map(lambda value: str(value)[:80])
+        if _are_words(sample):
+            return Column(label, position, name, "other", sample, np.full(len(sample), np.nan))
     text = as_text(sample).dropna().reset_index(drop=True)
     numbers = pd.to_numeric(text.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
     kind: Kind = "other"
@@ -154,6 +157,14 @@ def _column(label: Hashable, position: int, values: pd.Series) -> Column:
 def _are_short(numbers: np.ndarray) -> bool:
     """Tell whether numbers have too few digits to be dates, which spares reading them as text."""
     return bool(len(numbers) and (np.abs(numbers) < 10_000).all())
+
+
+def _are_words(sample: pd.Series) -> bool:
+    """Tell whether text is plain words, which spares trying it as every kind of time."""
+    words = {word.strip().lower() for word in sample.unique()}
+    return bool(words) and all(
+        word.isalpha() and word not in BLANKS and not re.fullmatch(HALF_DAY, word) for word in words
+    )
 
 
 def _dotted_dates(text: pd.Series, name: Name) -> bool:

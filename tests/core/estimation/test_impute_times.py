@@ -44,11 +44,10 @@ def test_draws_follow_the_likelihood(model):
     error = np.sqrt(weights**2 @ (uniform - expected) ** 2)
     assert np.abs(expected - steps.mean(axis=1)).max() > 0.1
 
-    times, draws = Times(Likelihood(catalogue, model, support), theta, labels, steps), []
-    for _ in range(2000):
-        times.sweep(rng)
-        draws.append(times.t.copy())
-    batches = np.reshape(draws, (40, -1, 5)).mean(axis=1)
+    times, draws = Times(Likelihood(catalogue, model, support), steps), [catalogue.t]
+    for _ in range(1000):
+        draws.append(times.moved(draws[-1], theta, labels, 2, rng))
+    batches = np.reshape(draws[1:], (40, -1, 5)).mean(axis=1)
     error = np.hypot(error, batches.std(axis=0) / np.sqrt(40))
     assert (np.abs(batches.mean(axis=0) - expected) < 4 * error).all()
 

@@ -14,7 +14,6 @@ import numpy as np
 from geocausal.core.estimation.covariance import covariance
 from geocausal.core.estimation.discrepancy.proposals import Rules, Search
 from geocausal.core.estimation.estimator import Optimum, Options, Round
-from geocausal.core.estimation.labelled import background_probability
 from geocausal.core.estimation.newton import Maximum, maximise
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.numerics.parameters import Theta
@@ -92,7 +91,7 @@ def discrepancy(likelihood: Likelihood, theta: Theta, options: Options) -> Optim
             f"after {len(rounds)} rounds, an estimate had moved by {drift:.2f} standard errors "
             f"over the last {_WATCHED}"
         )
-    p_background = [background_probability(likelihood, theta, labels) for labels in labellings.T]
+    p_background = list(map(likelihood.weights(theta).p_background, labellings.T))
     return Optimum(
         theta,
         louis_information(likelihood, theta, labellings, weights),
