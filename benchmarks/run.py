@@ -111,19 +111,23 @@ def twinstim(data: Path | None) -> Result:
     )
 
 
+def oklahoma_study(data: Path) -> tuple[gpd.GeoDataFrame, gpd.GeoDataFrame, dict[str, Any]]:
+    """Return the events, the cells and the options of the real study."""
+    zone = gpd.read_file(data / "oklahoma/area_of_interest.geojson")
+    period = {"start": "2014-01-01", "treatment_time": "2015-03-18", "end": "2015-06-24"}
+    return (
+        geocausal.read_events(data / "oklahoma/earthquakes.csv"),
+        geocausal.datasets.oklahoma_counties().ppcausal.assign_treatment(zone),
+        period | {"model": geocausal.ETAS(m0=2.5)},
+    )
+
+
 def oklahoma(data: Path | None) -> Result:
     """Fit the real study."""
     if not data:
         return {"skipped": "needs --data"}
-    zone = gpd.read_file(data / "oklahoma/area_of_interest.geojson")
-    return fit_and_effects(
-        geocausal.read_events(data / "oklahoma/earthquakes.csv"),
-        geocausal.datasets.oklahoma_counties().ppcausal.assign_treatment(zone),
-        start="2014-01-01",
-        treatment_time="2015-03-18",
-        end="2015-06-24",
-        model=geocausal.ETAS(m0=2.5),
-    )
+    events, cells, study = oklahoma_study(data)
+    return fit_and_effects(events, cells, **study)
 
 
 def scaled(side: float, across: int, data: Path | None) -> Result:
@@ -141,12 +145,25 @@ def long_period(data: Path | None) -> Result:
 
 
 def dates(data: Path | None) -> Result:
-    """Fit the same events with exact times, and with times cut to the mean lag."""
+    """Fit the same events with exact times, and with times cut to the mean lag or to the day."""
     events, cells = paper_design(100, 10)
-    coarse = events.assign(time=np.floor(events.time * 10) / 10)
-    fit_and_effects(coarse[::4], cells, **PERIOD)  # Load the compiled code.
-    exact, cut = (fit_and_effects(e, cells, **PERIOD)["fit s"] for e in (events, coarse))
-    return {"exact s": exact, "coarse s": cut}
+    studies = {"simulated": (events, np.floor(events.time * 10) / 10, cells, PERIOD)}
+    if data:
+        events, cells, study = oklahoma_study(data)
+        times = events.select_dtypes(["datetime", "datetimetz"]).iloc[:, -1]
+        studies["Oklahoma"] = events.assign(time=times), times.dt.floor("D"), cells, study
+    result = {}
+    for name, (events, coarse, cells, study) in studies.items():
+        both = {"exact": events, "coarse": events.assign(time=coarse)}
+        seconds = pd.DataFrame(
+            {
+                kind: timed(partial(x.ppcausal.fit, cells, time="time", seed=seed, **study))[0]
+                for kind, x in both.items()
+            }
+            for seed in range(5)
+        )
+        result |= seconds.median().add_prefix(f"{name} ").add_suffix(" s").to_dict()
+    return result
 
 
 def crowded(data: Path | None) -> Result:

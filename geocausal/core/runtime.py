@@ -63,6 +63,12 @@ def _cache_folder() -> Path | None:
     return None
 
 
+def has_empty_cache() -> bool:
+    """Tell whether compiled code can be kept on disk, and none has been yet."""
+    folder = _cache_folder()
+    return folder is not None and not any(folder.rglob("*.nbi"))
+
+
 def _remove_older_caches(current: Path) -> None:
     for folder in set(current.parent.glob("nb-*")) - {current}:
         shutil.rmtree(folder, ignore_errors=True)
@@ -112,15 +118,19 @@ def compiled_inline(function: Callable[..., Any]) -> Any:
     return njit(**_options(function, hints))(function)
 
 
+def threads() -> int:
+    """Return the number of threads that ``NUMBA_NUM_THREADS`` allows."""
+    return int(getattr(config, "NUMBA_NUM_THREADS", 1))
+
+
 def in_threads(function: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
-    """Map over items on as many threads as ``NUMBA_NUM_THREADS`` allows.
+    """Map over items on as many `threads` as are allowed.
 
     Callers cut their work in pieces that do not depend on the number of threads, so neither
     does the result. Pieces should be short: Ctrl-C waits for those that have started.
     """
     _keep_freed_memory()
     todo, found = deque(enumerate(items)), {}
-    threads = min(len(todo), getattr(config, "NUMBA_NUM_THREADS", 1))
 
     def work() -> None:
         try:
@@ -134,7 +144,7 @@ def in_threads(function: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
             todo.clear()  # After an error, the other threads stop too.
 
     # This thread works too, so nothing waits for a helper that other callers keep busy.
-    helpers = [_helpers(os.getpid()).submit(work) for _ in range(threads - 1)]
+    helpers = [_helpers(os.getpid()).submit(work) for _ in range(min(len(todo), threads()) - 1)]
     try:
         work()
     finally:

@@ -4,6 +4,7 @@ import argparse
 from dataclasses import asdict
 
 from geocausal.cli.console import Console, written
+from geocausal.cli.head_start import head_start
 from geocausal.cli.outputs import FIT_LAYERS, check_layers, check_output, write_map
 from geocausal.cli.records import aligned, status_of
 from geocausal.cli.status import Status
@@ -45,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+@head_start()
 def run(arguments: argparse.Namespace, console: Console) -> Status:
     """Simulate, fit, and compare with the truth."""
     folder = arguments.output
@@ -62,15 +64,13 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     console.step("Simulating events (the first run also compiles code, and takes longer)")
     events, cells, period, params = demo_study(seed=arguments.seed)
     common = {**period, "progress": console.progress, "paths": _PATHS}
-    console.step("Computing the true effect and the naive one")
+    console.step("Fitting naively, and by stochastic EM (SEM)")
     # With every parameter fixed the labels play no part, so the cheapest method serves.
-    true = events.ppcausal.fit(
-        cells, method="naive", fixed=params, background=None, **common
-    ).daite()
-    naive = events.ppcausal.fit(cells, method="naive", **common).daite()
-    console.step("Fitting by stochastic EM (SEM)")
+    known = events.ppcausal.fit(cells, method="naive", fixed=params, background=None, **common)
+    by_county = events.ppcausal.fit(cells, method="naive", **common)
     fit = events.ppcausal.fit(cells, **common)
-    sem = fit.daite()
+    console.step("Computing the true effect, and the two estimates")
+    true, naive, sem = (x.daite() for x in (known, by_county, fit))
     console.step("Writing the GeoPackage and the map")
     fit.to_file(files["file"])
     write_map(fit, files["map"], title="Effect of an invented policy on simulated events")

@@ -6,6 +6,7 @@ from pathlib import Path
 from geocausal.cli import inputs
 from geocausal.cli.background import background_maker, read_background
 from geocausal.cli.console import Console, written
+from geocausal.cli.head_start import head_start
 from geocausal.cli.options import FITTING, OPTIONS
 from geocausal.cli.outputs import FIT_LAYERS, HTML, check_layers, check_output, write_map
 from geocausal.cli.policy import policy_arguments
@@ -48,6 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_flags(parser)
 
 
+@head_start()
 def run(arguments: argparse.Namespace, console: Console) -> Status:
     """Read, fit, write and summarise."""
     _check_study(arguments)

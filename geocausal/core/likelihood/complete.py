@@ -205,7 +205,7 @@ class Likelihood:
         first = self.pairs.first[rows.start : rows.stop + 1]
         return first - first[0], self.pairs.parent[first[0] : first[-1]]
 
-    def _peaks(self, theta: Theta, channels: list[_Channel], marks: Any) -> _Terms:
+    def peaks(self, theta: Theta, channels: list[_Channel], marks: Any) -> _Terms:
         """Return ``g_kl`` at the parent's own time and place."""
         model = self.model
         decays = {label: 0 if model.shared_decay else label for _, label in channels}
@@ -213,8 +213,8 @@ class Likelihood:
         return {c: model.productivity(theta, *c, marks) / volumes[decays[c[1]]] for c in channels}
 
     def _common_peaks(self, theta: Theta) -> _Terms | None:
-        """Return `_peaks`, if they are the same for all parents."""
-        return None if self.catalogue.mark.any() else self._peaks(theta, self._channels, 0.0)
+        """Return `peaks`, if they are the same for all parents."""
+        return None if self.catalogue.mark.any() else self.peaks(theta, self._channels, 0.0)
 
     def _excitation(
         self, theta: Theta, peaks: _Terms | None, rows: slice, channels: list[_Channel], real: Any
@@ -232,7 +232,7 @@ class Likelihood:
         if peaks is None:
             earliest = int(parent.min())
             candidates, spread = catalogue.mark[earliest : rows.stop], parent - np.int64(earliest)
-            marks, peaks = candidates.astype(real)[spread], self._peaks(theta, channels, candidates)
+            marks, peaks = candidates.astype(real)[spread], self.peaks(theta, channels, candidates)
         heights: dict[int, Factor] = {}
         excitation, before = {}, min(catalogue.first_post, rows.stop) - rows.start
         for child, label in channels:

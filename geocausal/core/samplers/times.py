@@ -4,6 +4,8 @@ Each event in turn is offered a uniform draw from its step. With the labels give
 changes its own intensity, that of its candidate children, and its expected number of children.
 """
 
+from functools import partial
+from operator import call
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,32 +77,37 @@ class Times:
             terms = likelihood.event_terms(theta, t)
             return np.array([t, *(np.where(labels, x[:, 1], x[:, 0]) for x in terms)])
 
-        state, (low, high) = at(t), self._steps.T
-        for _ in range(sweeps):
-            _metropolis(
-                state, at(high - (high - low) * rng.random(n)), rng.exponential(size=n), labels,
-                likelihood.catalogue.first_scored, parents, children, decays, np.empty((2, n)),
+        (low, high), room = self._steps.T, np.empty((2, n))
+        offered = high - (high - low) * rng.random((sweeps, n))
+        state, offer = at(t), at(offered[0])
+        for sweep in range(sweeps):
+            move = partial(
+                _metropolis, state, offer, rng.exponential(size=n), labels,
+                likelihood.catalogue.first_scored, parents, children, decays, room, not sweep,
             )  # fmt: skip
+            meanwhile = [partial(at, offered[sweep + 1])] if sweep + 1 < sweeps else []
+            offer = in_threads(call, [move, *meanwhile])[-1]
         return state[0]
 
     def _peaks(self, theta: Theta, labels: Array) -> "scipy.sparse.csr_array":
         """Return ``g`` at lag zero, by child and parent."""
-        likelihood, peak = self.likelihood, np.zeros(len(self._child), np.float32)
-        catalogue, model, support = likelihood.catalogue, likelihood.model, likelihood.support
-        has_marks = catalogue.mark.any()
+        catalogue, model = self.likelihood.catalogue, self.likelihood.model
+        marks = catalogue.mark.astype(np.float32) if catalogue.mark.any() else None
+        by_parent = self.likelihood.peaks(theta, model.channels, catalogue.mark)
+        peak = np.zeros(len(self._child), np.float32)
 
         def fill(start: int) -> None:
             rows = slice(start, start + _CHUNK)
             child, parent, distance2 = self._child[rows], self._parent[rows], self._distance2[rows]
             channel = 2 * labels.take(child) + labels.take(parent)
-            for k, label in model.channels:
+            for (k, label), highest in by_parent.items():
                 at = np.flatnonzero(channel == 2 * k + label)
                 if k != label and model.cross == "local":
                     at = at[catalogue.status[child[at]] == k]
-                marks = catalogue.mark[parent[at]] if has_marks else 0.0
-                density = model.between_events(theta, label, marks, 0.0, distance2[at])
-                density /= model.volume(theta, support, label, marks)
-                peak[rows][at] = (model.productivity(theta, k, label, marks) * density).value
+                own = parent.take(at)
+                mark = 0.0 if marks is None else marks.take(own)
+                in_space = model.between_events(theta, label, mark, 0.0, distance2.take(at))
+                peak[rows][at] = in_space.value * highest.take(own, np.float32).value
 
         in_threads(fill, range(0, len(peak), _CHUNK))
         peaks = scipy.sparse.csr_array(
@@ -135,10 +142,14 @@ def _metropolis(
     children: _Links,
     decays: _Decays,
     room: Array,
+    afresh: bool,
 ) -> None:
-    """Move each event to its offer, unless the log-likelihood falls by more than its slack."""
+    """Move each event to its offer, unless the log-likelihood falls by more than its slack.
+
+    ``room`` keeps the events' intensities for the next sweep.
+    """
     t, intensity, changed = state[0], room[0], room[1]
-    for i in range(len(t)):
+    for i in range(len(t) if afresh else 0):
         intensity[i] = state[1, i] + _excitation(i, t[i], t, labels, parents, decays)
     for i in range(len(t)):
         now, moved, label = t[i], offer[0, i], labels[i]
