@@ -8,6 +8,8 @@ from hypothesis.extra.numpy import arrays
 from numba import njit
 
 from geocausal.core.numerics import lanes
+from geocausal.core.numerics.decay import Exponential, PowerLaw, height
+from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.lanes import LANES, load, store, where
 
 
@@ -47,3 +49,13 @@ def test_operators_and_rows_of_integers():
     x, y = a[1] + 2, b[1].astype(int)
     expected = np.where((x > y) & (y <= 5), (1 - x) * y, np.where(x == y, 7, 2 * x))
     np.testing.assert_array_equal(out, expected)
+
+
+@given(st.integers(0, 3 * LANES), st.floats(0.01, 100))
+def test_kernels_in_single_precision_match_double_at_any_length(count, rate):
+    x = np.linspace(0, 2, count, dtype=np.float32)
+    curves = Exponential(Factor(rate)), PowerLaw(Factor(0.1), Factor(1.5))
+    found = height(*((curve, x) for curve in curves)).value
+    exact = np.exp(-rate * x.astype(float)) * (1 + 10 * x.astype(float)) ** -1.5
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(found, exact, rtol=3e-5, atol=1e-37)

@@ -1,7 +1,7 @@
 """The Hawkes model: exponential in time and Gaussian in space."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Hawkes(TriggeringModel):
         all triggering. That is more precise, and wrong if treatment changes how events spread.
     """
 
-    one_scale = True  # Annotated, it would enter the keys of format 1's checkpoints.
+    one_scale: ClassVar[bool] = True
 
     def parameters(self) -> list[Parameter]:
         """List the parameters, other than those of the background."""

@@ -107,7 +107,8 @@ def _format_1_fields(thing: Any) -> dict[str, Any]:
     known = next((c for c in type(thing).__mro__ if c.__name__ in _FORMAT_1_FIELDS), None)
     old = _FORMAT_1_FIELDS[known.__name__] if known else ()
     defaults = {f.name: f.default for f in fields(known)} if known else {}
-    names = [*old, *(n for n in getattr(thing, "__dataclass_fields__", ()) if n not in old)]
+    every = [f.name for f in fields(thing)] if known else getattr(thing, "__dataclass_fields__", ())
+    names = [*old, *(name for name in every if name not in old)]
     return {
         name: getattr(thing, name)
         for name in names

@@ -45,11 +45,40 @@ def test_draws_follow_the_likelihood(model):
     assert np.abs(expected - steps.mean(axis=1)).max() > 0.1
 
     times, draws = Times(Likelihood(catalogue, model, support), steps), [catalogue.t]
-    for _ in range(1000):
-        draws.append(times.moved(draws[-1], theta, labels, 2, rng))
+    for _ in range(600):
+        draws.append(times.moved(draws[-1], theta, labels, 3, rng))
     batches = np.reshape(draws[1:], (40, -1, 5)).mean(axis=1)
     error = np.hypot(error, batches.std(axis=0) / np.sqrt(40))
     assert (np.abs(batches.mean(axis=0) - expected) < 4 * error).all()
+
+
+@pytest.mark.parametrize("model", [Hawkes(cross="local"), ETAS(m0=0, max_lag=3)], ids=repr)
+def test_a_likelihood_moved_to_other_times_is_the_one_made_anew(model):
+    rng = np.random.default_rng(0)
+    events = points(*rng.uniform(0, [[9], [20], [20]], (3, 80)), mag=rng.exponential(0.5, 80))
+    design = Design(start=0, treatment_time=3, end=9, background=LogLinear(trend=True))
+    catalogue = Study.build(events, grid(2), design, model, 0).catalogue
+    parameters = all_parameters(model, catalogue.setting)
+    theta = Theta({p.name: VALUES.get(p.name, 0.5) for p in parameters}, tuple(parameters))
+    likelihood = Likelihood(catalogue, model, model.support(theta, 1e-4))
+    likelihood.evaluate(theta, catalogue.status)  # This fills its caches.
+    t = rng.permutation(catalogue.t)
+    anew = Likelihood(catalogue.at_times(t), model, likelihood.support)
+    a, b = (x.evaluate(theta, anew.catalogue.status) for x in (likelihood.at_times(t), anew))
+    np.testing.assert_allclose(a.value, b.value, rtol=1e-12)
+    np.testing.assert_allclose(a.hessian, b.hessian, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
+def test_times_do_not_depend_on_threads_or_rows(small_events, small_cells, monkeypatch):
+    events = small_events[small_events.time < 50].assign(time=lambda e: e.time * 4 // 1 / 4)
+    study, found = {**PERIOD, "end": 50, "intervals": "model"}, []
+    for threads, rows in ((2, events), (1, events[::-1])):
+        monkeypatch.setattr("numba.core.config.NUMBA_NUM_THREADS", threads)
+        found.append(rows.ppcausal.fit(small_cells, **study).state)
+    assert found[0].study.uniform_t is not None
+    np.testing.assert_array_equal(found[0].study.catalogue.t, found[1].study.catalogue.t)
+    assert found[0].solution.theta.values == found[1].solution.theta.values
 
 
 @pytest.fixture(scope="module")
