@@ -45,21 +45,11 @@ class Immigration:
         self._timeline: Timeline | None = None
         self._hot_spots: tuple[HotSpots, Array, Array] | None = None
 
-    def reordered(self, catalogue: Catalogue, order: Array) -> "Immigration":
-        """Return that of these events at other times. Each keeps its density of hot spots."""
-        moved = Immigration(catalogue)
-        if self._timeline is not None:
-            moved._timeline, moved._spell = self._timeline, moved._find(self._timeline, catalogue.t)
-        if self._hot_spots is not None:
-            spots, even, bumps = self._hot_spots
-            moved._hot_spots = spots, even[order], bumps[order]
-        return moved
-
     def timeline(self, theta: Theta) -> Timeline:
         """Return the spells, cut as θ's levels need."""
         layout = theta.levels and theta.levels.layout
         if self._timeline is None or self._timeline.layout is not layout:
-            self._timeline = Timeline(self.catalogue.setting, theta)
+            self._timeline = self._cut(theta)
             self._spell = self._find(self._timeline, self.catalogue.t)
         return self._timeline
 
@@ -86,6 +76,9 @@ class Immigration:
         """Return the expected number of background events in the scored period."""
         return self.expected(theta).through(np.sum)
 
+    def _cut(self, theta: Theta) -> Timeline:
+        return Timeline(self.catalogue.setting, theta)
+
     def _find(self, timeline: Timeline, t: Array) -> Array:
         return timeline.spells.find(self.field.cell[self._patch], t[self._event])
 
@@ -94,14 +87,35 @@ class Immigration:
         plain = self.field.share(theta, label).take(catalogue.patch) * self._density
         if spots is None:
             return plain
-        if self._hot_spots is None or self._hot_spots[0] is not spots:
-            self._hot_spots = spots, *spots.density(catalogue.t, catalogue.xy, catalogue.cell)
-        _, even, bumps = self._hot_spots
+        even, bumps = self._spot_density(spots)
         return plain * even + self.field.cell_share(theta, label).take(catalogue.cell) * bumps
+
+    def _spot_density(self, spots: HotSpots) -> tuple[Array, Array]:
+        if self._hot_spots is None or self._hot_spots[0] is not spots:
+            catalogue = self.catalogue
+            self._hot_spots = spots, *spots.density(catalogue.t, catalogue.xy, catalogue.cell)
+        return self._hot_spots[1:]
 
     def _retained(self, theta: Theta) -> Factor:
         """Return the share of each patch's events that is seen in the window."""
         return Factor(1.0)
+
+
+class RetimedImmigration(Immigration):
+    """The events of another, at other times. Each keeps its density of hot spots."""
+
+    def __init__(self, catalogue: Catalogue, origin: Immigration, order: Array) -> None:
+        """Take the catalogue whose events are the origin's rows, in some order."""
+        assert type(origin) is Immigration
+        super().__init__(catalogue)
+        self._origin, self._order = origin, order
+
+    def _cut(self, theta: Theta) -> Timeline:
+        return self._origin.timeline(theta)
+
+    def _spot_density(self, spots: HotSpots) -> tuple[Array, Array]:
+        even, bumps = self._origin._spot_density(spots)
+        return even[self._order], bumps[self._order]
 
 
 class DispersedImmigration(Immigration):

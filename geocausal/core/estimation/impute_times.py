@@ -16,7 +16,7 @@ import numpy as np
 
 from geocausal.core.data.catalogue import Catalogue, Marks
 from geocausal.core.data.pairs import estimate_pairs
-from geocausal.core.estimation.covariance import VAGUE, covariance
+from geocausal.core.estimation.covariance import VAGUE, assess, covariance
 from geocausal.core.estimation.flexible import Learner
 from geocausal.core.estimation.initial import Start, start
 from geocausal.core.estimation.methods import Options
@@ -55,7 +55,7 @@ class Retiming(NamedTuple):
     covariance: Array | None = None
     #: What the user must know.
     caution: str = ""
-    #: Where the full fit can start, unless it has stages of its own.
+    #: Where the full fit can start, if it need not find a start of its own.
     start: Start | None = None
 
 
@@ -104,10 +104,13 @@ def redraw_times(
     settled = len(draws) // 3
     typical, spread = _centre(estimates[settled:], optimum.information)
     t, theta = draws[settled + typical], estimates[settled + typical]
-    learner = begun.learner and Learner(catalogue.at_times(t), catalogue.setting)
-    begun = begun._replace(theta=theta, learner=learner)
     caution = _BARELY_SEEN if share > _UNRESOLVED else ""
-    return Retiming(t, 2 * spread, caution, begun if at_once == spec else None)
+    # A parameter that the data do not pin down may have wandered off, or onto a ridge.
+    doubtful = assess(theta, optimum.information, None, 2 * spread).flags
+    if at_once != spec or doubtful or not truncation.affords(theta):
+        return Retiming(t, 2 * spread, caution)
+    learner = begun.learner and Learner(catalogue.at_times(t), catalogue.setting)
+    return Retiming(t, 2 * spread, caution, begun._replace(theta=theta, learner=learner))
 
 
 def _all_at_once(spec: Spec) -> Spec:

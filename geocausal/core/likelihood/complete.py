@@ -16,7 +16,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from geocausal.core.background.immigration import Arrivals, DispersedImmigration, Immigration
+from geocausal.core.background.immigration import (
+    Arrivals,
+    DispersedImmigration,
+    Immigration,
+    RetimedImmigration,
+)
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.data.pairs import MAX_PAIRS, Pairs
 from geocausal.core.likelihood.edge_correction import EdgeTable
@@ -89,7 +94,7 @@ class Likelihood:
         moved, order = copy(self), np.argsort(t, kind="stable")
         moved.catalogue = self.catalogue.at_times(t)
         moved.pairs = Pairs.find(moved.catalogue, self.support, self._max_pairs)
-        moved.immigration = self.immigration.reordered(moved.catalogue, order)
+        moved.immigration = RetimedImmigration(moved.catalogue, self.immigration, order)
         moved._window = self._window and self._window.take(order)
         moved._cohorts = [table.take(order) for table in self._cohorts]
         moved._cut_in_blocks()

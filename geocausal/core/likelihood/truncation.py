@@ -14,6 +14,7 @@ from geocausal.errors import InputError
 TAIL = 1e-4
 MOST_LOSS = 5 * TAIL
 _MOST_WIDENINGS = 4
+_SAFE = 0.8  # The share of the budget that an estimated number of pairs may take.
 #: So many events, each with so many candidate parents, would take many minutes.
 _MANY_EVENTS, _MANY_PARENTS = 25_000, 250
 
@@ -75,6 +76,10 @@ class Truncation:
         self.trim(theta)
         self.widen(theta)
 
+    def affords(self, theta: Theta) -> bool:
+        """Tell whether a fit could start at θ within the budget."""
+        return estimate_pairs(self._catalogue, self._wanted(theta, TAIL)) < _SAFE * self._budget
+
     def cover_parents(self, theta: Theta, labels: Array) -> None:
         """Widen until every labelled event has a possible origin."""
         first = self._catalogue.first_scored
@@ -101,5 +106,5 @@ class Truncation:
         n = len(self._catalogue)
         if wanted.lag == 0 or n * n / 2 <= self._max_pairs or wanted == self.support:
             return wanted
-        fits = estimate_pairs(self._catalogue, wanted) < 0.8 * self._max_pairs
+        fits = estimate_pairs(self._catalogue, wanted) < _SAFE * self._max_pairs
         return wanted if fits else self.support

@@ -136,6 +136,22 @@ def test_long_steps_and_a_small_budget_are_reported(small_events, small_cells):
     assert NOTE not in " ".join(repr(fit).split())
 
 
+@pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
+def test_a_kernel_that_wanders_past_the_budget_does_not_end_the_fit(small_cells):
+    period = {"start": 0, "treatment_time": 20, "end": 60}
+    wide = {
+        "K_00": 0.6,
+        "K_11": 0.35,
+        "alpha_0": 0.5,
+        "alpha_1": 0.08,
+        "beta_0": 1.5,
+        "beta_1": 0.5,
+    }
+    events = geocausal.simulate(small_cells, params=SMALL | wide, seed=7, **period)
+    fit = fit_uniform(events.assign(time=events.time // 1), small_cells, **period, max_pairs=8000)
+    assert fit.state.study.uniform_t is not None and fit.state.solution.cut_short
+
+
 def test_short_steps_keep_their_uniform_draws(small_events, small_cells):
     fit = fit_uniform(small_events, small_cells, **PERIOD, time_resolution=0.001, paths=2000)
     assert fit.state.study.uniform_t is None
