@@ -74,7 +74,7 @@ def solve(
         if rough and learner is not None:
             theta = learner.adapt(truncation.likelihood, theta, optimum.labels)
             if spec.control == "joint" and method.sees_carry_over:
-                theta = with_earlier_productivity(truncation.likelihood, theta, optimum.labels)
+                theta = with_earlier_productivity(truncation.likelihood, theta, optimum.columns)
         if rough and labels is None:
             truncation.trim(theta)
     optimum = replace(optimum, rounds=rounds)

@@ -16,18 +16,19 @@ from geocausal.core.numerics.parameters import Theta
 from geocausal.core.runtime import Array
 
 
-def with_earlier_productivity(likelihood: Likelihood, theta: Theta, labels: Array) -> Theta:
-    """Free the productivity before treatment, if a Newton step at one labelling gains clearly."""
+def with_earlier_productivity(likelihood: Likelihood, theta: Theta, labellings: Array) -> Theta:
+    """Free the productivity before treatment, if a Newton step on the mean score gains clearly."""
     catalogue = likelihood.catalogue
     compared = catalogue.first_scored < catalogue.first_post and not catalogue.setting.treated.all()
     if not (compared and any(p.may_vanish and not p.treated for p in theta.free)):
         return theta
     wide = theta.updated({EARLIER.name: 0.0}).freeing([*theta.free, EARLIER])
-    evaluation = likelihood.evaluate(wide, labels)
+    evaluation = likelihood.evaluate(wide, labellings, sampled=True)
     if not np.isfinite(evaluation.hessian).all():
         return theta
     row = covariance(wide, -evaluation.hessian)[-1]
-    return wide if (row @ evaluation.score[0]) ** 2 > 2 * CLEAR_GAIN * row[-1] else theta
+    step = row @ evaluation.score.mean(axis=0)
+    return wide if step**2 > 2 * CLEAR_GAIN * row[-1] else theta
 
 
 def with_effects_by_cell(
