@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from geocausal import summary
 from geocausal.core.models import Model
 from geocausal.core.runtime import Stream, generator
 from geocausal.core.simulation import branching
+from geocausal.errors import ConvergenceWarning, warn
 from geocausal.results import spillover
 from geocausal.results.arguments import Allocation
 from geocausal.results.background_tables import curve_table, level_table
@@ -353,7 +355,18 @@ def load(path: str | PathLike[str]) -> Fit:
     Returns
     -------
     Fit
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the saved fit had not converged.
     """
     from geocausal.files.saved import read_fit
 
-    return Fit(read_fit(path))
+    fit = Fit(read_fit(path))
+    if not fit.converged:
+        warn(
+            f"The fit in {Path(path).name} did not converge, so results from it are not reliable.",
+            ConvergenceWarning,
+        )
+    return fit

@@ -200,12 +200,13 @@ def _of_the_triggering(fit: "Fit") -> list[str]:
     if (log_ratio := theta.values.get(EARLIER.name)) is not None:
         found.append(
             f"Before treatment, events triggered {np.exp(log_ratio):.2g} times as many others as "
-            "untreated events did after it. The effects and the parameters are of the later time."
+            "untreated events did after it. The fit allows for that: its effects and parameters "
+            "are of the later time."
         )
     if address := fit.model.address(theta):
         found.append(
-            f"Many events repeat an address. Those within a distance of {address:.2g} of each "
-            "other count as one hot spot, and not as triggering."
+            f"Many events repeat a place, such as an address. Those within a distance of "
+            f"{address:.2g} of each other count as one hot spot, and not as triggering."
         )
     return found
 

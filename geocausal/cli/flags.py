@@ -15,6 +15,7 @@ _CALLS = {
     r"(?:background=|(?<![=.]))KDE\(\)": "--background kde",
     r"(?:background=|(?<![=.]))Flexible\(\)": "--background flexible",
     r"background=(?:Uniform\(\)|None)": "--background uniform",
+    r"model=Hawkes\(max_distance=\.\.\.\)": "--max-distance",
     r"\bcross=True": "--cross yes",
     r"\bcross=False": "--cross no",
     r"LogLinear\(\)": "the background",

@@ -211,4 +211,6 @@ class Diagnosis(Sequence[Finding]):
     def _headline(self) -> str:
         problems, skipped = len(self.problems), sum(f.status == "not run" for f in self)
         found = f"{problems or 'No'} problem{'s' * (problems != 1)} in {len(self) - skipped} checks"
+        if problems and not self.verdict.warns:
+            found += ", none known to be serious"
         return found + (f"; {skipped} more could not run." if skipped else ".")

@@ -145,9 +145,10 @@ class _Judge:
         rounds, draws = len(optimum.rounds), optimum.effective_draws
         value = rounds if draws is None else draws
         if optimum.failure:
-            more = "a higher max_seconds or " if spec.max_seconds else ""
-            remedy = f"Look at fit.checks.trace(). Allow {more}more rounds in options=."
-            if self._state.model.channels:
+            remedy = "Look at fit.checks.trace(). Allow more rounds in options=."
+            if self._state.solution.ran_out_of_time:
+                remedy = "Raise max_seconds."
+            elif self._state.model.channels:
                 remedy += f" {advice.triggering(self._state)}"
             message = f"The fit did not converge: {optimum.failure}."
             return Outcome(False, value, message, remedy, np.inf)

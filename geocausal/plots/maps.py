@@ -61,7 +61,11 @@ def effects(source: Estimands, column: str, ax: Axes | None) -> Axes:
     base.diverging(table[column].to_numpy(), unit(column))
     base.hatch(uncertain(table, column), "95% interval includes zero")
     timed = column == "pct" and len(study.catalogue.setting.schedule.dates) > 1
-    return base.finish("A treated cell's change is for the time that it was treated." * timed)
+    notes = {
+        "The fit DID NOT CONVERGE: do not rely on this map.": source.state.solution.optimum.failure,
+        "A treated cell's change is for the time that it was treated.": timed,
+    }
+    return base.finish("\n".join(note for note, applies in notes.items() if applies))
 
 
 def events(fit: Fit, column: str, ax: Axes | None) -> Axes:

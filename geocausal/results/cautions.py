@@ -1,6 +1,6 @@
 """What is wrong with a fit, as far as can be seen at no cost."""
 
-from geocausal.core.estimation.shared_shocks import near_distance
+from geocausal.core.estimation.shared_shocks import NEAR, near_distance
 from geocausal.results.state import FitState
 
 _FAR = 4.0  # Standard deviations. This is a coarse guard; `diagnose` has the proper test.
@@ -9,6 +9,16 @@ _FAR = 4.0  # Standard deviations. This is a coarse guard; `diagnose` has the pr
 def cautions(state: FitState) -> list[str]:
     """List what is wrong with a fit, apart from its convergence."""
     found = []
+    if _was_narrowed(state):
+        found.append(
+            "The fitted triggering spread over the whole window, which more likely stands for "
+            "shocks that the cells share, such as weather. So that those do not pass for an "
+            f"effect, triggering was cut at a distance of {state.solution.support.distance:.3g}, "
+            f"{NEAR:.0%} of the window's side. Spillover past that is not counted. If events do "
+            "trigger others from further away, say how far with model=Hawkes(max_distance=...)."
+        )
+    if state.solution.ran_out_of_time:  # The rest would blame the data for the unfinished work.
+        return found
     if state.solution.flags:
         named = ", ".join(f"{name} ({flag})" for name, flag in state.solution.flags.items())
         found.append(
@@ -30,13 +40,6 @@ def cautions(state: FitState) -> list[str]:
             f"Before treatment, the treated cells already had {ratio:.2g} times the background "
             "events that the model gives them, and that will pass for an effect. Use "
             "background=Flexible(), which gives each cell its own level."
-        )
-    if _was_narrowed(state):
-        found.append(
-            "The fitted triggering spread over the whole window. That more likely stands for "
-            "shocks that the cells share, such as weather, and could pass for an effect. It is cut "
-            f"at a distance of {state.solution.support.distance:.3g}, and spillover past that is "
-            "not counted. To choose otherwise, give the model a max_distance."
         )
     if state.solution.cut_short:
         found.append(

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import geocausal
 from geocausal import ETAS, ConvergenceWarning, Flexible, Hawkes, LogLinear, Poisson
@@ -88,10 +89,16 @@ def test_robust_intervals_are_never_narrower_than_the_models(fit):
         assert (robust.upper - robust.lower >= (model.upper - model.lower) * (1 - 1e-9)).all()
 
 
-def test_a_fit_that_runs_out_of_time_is_returned_and_says_so(events):
-    with pytest.warns(ConvergenceWarning, match="max_seconds"):
+def test_a_fit_that_runs_out_of_time_is_returned_and_says_so(events, tmp_path):
+    with pytest.warns(ConvergenceWarning, match="max_seconds") as caught:
         fit = events.ppcausal.fit(CELLS, **PERIOD, max_seconds=1e-3, paths=2000)
     assert not fit.converged and np.isfinite(fit.daite().value)
+    assert len(caught) == 1 and "Raise max_seconds." in " ".join(str(fit).split())
+    ax = fit.plot(ax=Figure().add_subplot())
+    assert "DID NOT CONVERGE" in ax.get_legend().get_title().get_text()
+    fit.to_file(tmp_path / "fit.gpkg")
+    with pytest.warns(ConvergenceWarning, match="fit.gpkg did not converge"):
+        geocausal.load(tmp_path / "fit.gpkg")
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,13 @@
 import argparse
 
 from geocausal.cli.console import Console
-from geocausal.cli.loading import add_saved_fit, load_fit
+from geocausal.cli.loading import add_saved_fit
 from geocausal.cli.options import OPTIONS, in_section
 from geocausal.cli.records import status_of
 from geocausal.cli.resampling import bootstrap, check_bootstrap
 from geocausal.cli.settings import add_flag, from_flags
 from geocausal.cli.status import Status
+from geocausal.fit import load
 
 DESCRIPTION = """\
 Give a saved fit intervals from refits to events simulated from it.
@@ -33,7 +34,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     check_bootstrap(options, [arguments.fit])
     console.plan(2)
     console.step("Loading the fit")
-    fit = load_fit(arguments.fit)
+    fit = load(arguments.fit)
     console.step("Refitting simulated events")
     text, record = bootstrap(fit, options, console)
     console.result(text, {"converged": fit.converged, **record})

@@ -3,11 +3,12 @@
 import argparse
 
 from geocausal.cli.console import Console
-from geocausal.cli.loading import add_saved_fit, load_fit
+from geocausal.cli.loading import add_saved_fit
 from geocausal.cli.options import FITTING, OPTIONS
 from geocausal.cli.records import finding_records, status_of, verdict_record
 from geocausal.cli.settings import add_flag, from_flags
 from geocausal.cli.status import Status
+from geocausal.fit import load
 
 DESCRIPTION = """\
 Check a saved fit, and say what was found and what to do about it.
@@ -26,7 +27,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     """Load the fit, and print its findings."""
     console.plan(2)
     console.step("Loading the fit")
-    fit = load_fit(arguments.fit)
+    fit = load(arguments.fit)
     console.step("Checking the fit")
     diagnosis = fit.diagnose(placebos=from_flags(arguments).get("output.placebos", True))
     with console.about(*FITTING):

@@ -9,7 +9,7 @@ import pandas as pd
 from geocausal.cli import kinds
 from geocausal.cli.allocation import PARTS, Plan, as_allocation, read_allocation, read_names
 from geocausal.cli.console import Console, written
-from geocausal.cli.loading import add_saved_fit, load_fit
+from geocausal.cli.loading import add_saved_fit
 from geocausal.cli.outputs import SCENARIO_LAYERS, check_layers
 from geocausal.cli.records import aligned, in_per_cent, status_of
 from geocausal.cli.side_tables import find_cells
@@ -18,6 +18,7 @@ from geocausal.cli.study_file import as_path
 from geocausal.errors import InputError, listing, warn
 from geocausal.files.writing import write_scenario
 from geocausal.files.writing.schedules import schedule_table
+from geocausal.fit import load
 from geocausal.results.arguments import allocation
 from geocausal.study.study import Study
 
@@ -94,7 +95,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     files = {"file": arguments.output} if arguments.output else {}
     console.plan(2 + len(files))
     console.step("Loading the fit")
-    fit = load_fit(arguments.fit)
+    fit = load(arguments.fit)
     study = fit.state.study
     observed = study.by_cell({"treated": study.catalogue.setting.treated})["treated"]
     flags = {keyword: flag for keyword, (flag, _, _) in _TABLE_FLAGS.items()}

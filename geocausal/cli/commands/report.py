@@ -3,13 +3,14 @@
 import argparse
 
 from geocausal.cli.console import Console, written
-from geocausal.cli.loading import add_saved_fit, load_fit
+from geocausal.cli.loading import add_saved_fit
 from geocausal.cli.options import OPTIONS
 from geocausal.cli.outputs import HTML, check_output
 from geocausal.cli.records import status_of
 from geocausal.cli.settings import add_flag, from_flags
 from geocausal.cli.status import Status
 from geocausal.cli.study_file import as_path
+from geocausal.fit import load
 
 DESCRIPTION = """\
 Write the report of a saved fit, as one HTML page.
@@ -38,7 +39,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     check_output(path, "--output", HTML, [arguments.fit])
     console.plan(2)
     console.step("Loading the fit")
-    fit = load_fit(arguments.fit)
+    fit = load(arguments.fit)
     console.step(f"Checking the fit, and writing {path.name}")
     fit.report(path, **options)
     files = {"report": path}

@@ -105,9 +105,11 @@ def redraw_times(
     typical, spread = _centre(estimates[settled:], optimum.information)
     t, theta = draws[settled + typical], estimates[settled + typical]
     caution = _BARELY_SEEN if share > _UNRESOLVED else ""
-    # A parameter that the data do not pin down may have wandered off, or onto a ridge.
+    # A parameter that the data do not pin down may have wandered off, or onto a ridge. A new start
+    # is then safer, if there is time for one.
     doubtful = assess(theta, optimum.information, None, 2 * spread).flags
-    if at_once != spec or doubtful or not truncation.affords(theta):
+    afresh = doubtful and not progress(0, "placing times")
+    if at_once != spec or afresh or not truncation.affords(theta):
         return Retiming(t, 2 * spread, caution)
     learner = begun.learner and Learner(catalogue.at_times(t), catalogue.setting)
     return Retiming(t, 2 * spread, caution, begun._replace(theta=theta, learner=learner))

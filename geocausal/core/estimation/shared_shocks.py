@@ -13,14 +13,14 @@ from geocausal.core.numerics.parameters import Theta
 
 #: As shares of the root of the window's area: the most that the median child may travel, and where
 #: the kernel is cut if it travels further.
-_WIDEST, _NEAR = 0.18, 0.02
+_WIDEST, NEAR = 0.18, 0.02
 #: With fewer children per event than this, the kernel's width matters to nothing.
 _HARMLESS = 0.05
 
 
 def near_distance(setting: Setting) -> float:
     """Return the distance at which a kernel that is too wide is cut."""
-    return _NEAR * float(np.sqrt(setting.field.area.sum()))
+    return NEAR * float(np.sqrt(setting.field.area.sum()))
 
 
 def is_too_wide(setting: Setting, spec: Spec, theta: Theta) -> bool:
@@ -34,4 +34,4 @@ def is_too_wide(setting: Setting, spec: Spec, theta: Theta) -> bool:
     theta, limit = theta.frozen(), setting.window.diameter * 1e3
     median = np.sqrt(draw_between(model.in_space(theta, 0, 0.0), 0.0, limit**2, 0.5))
     children = model.productivity(theta, 0, 0, 0.0).value
-    return bool(children > _HARMLESS and median > _WIDEST / _NEAR * near_distance(setting))
+    return bool(children > _HARMLESS and median > _WIDEST / NEAR * near_distance(setting))

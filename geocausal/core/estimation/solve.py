@@ -23,6 +23,7 @@ from geocausal.core.runtime import Array, Progress, Stream, generator, one_blas_
 
 _FAR = 3.0  # Standard errors, between two answers that are not the same one.
 _TRIES_TO_RETURN = 3
+_LATE = "it ran past max_seconds"
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,11 @@ class Solution:
     def theta(self) -> Theta:
         """The estimate."""
         return self.optimum.theta
+
+    @property
+    def ran_out_of_time(self) -> bool:
+        """Whether ``max_seconds`` stopped it."""
+        return self.optimum.failure.startswith(_LATE)
 
 
 @one_blas_thread
@@ -106,7 +112,8 @@ def solve(
         flags = _on_ridges(method, likelihood, theta, uncertainty, options) | flags
     flags = {name: flags[name] for name in theta.names if name in flags.keys() - {EARLIER.name}}
     if progress(0, "finishing"):
-        optimum = replace(optimum, failure=f"it ran past max_seconds={spec.max_seconds:g}")
+        failure = f"{_LATE}={spec.max_seconds:g}, so its numbers are only the best so far"
+        optimum = replace(optimum, failure=failure)
     covariance = _with_unseen_rates(likelihood, theta, uncertainty, spread is not None)
     cut_short = truncation.is_cut_short(theta)
     return Solution(optimum, truncation.support, covariance, flags, cut_short, spread)

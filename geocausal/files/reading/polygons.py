@@ -59,7 +59,7 @@ def read_polygons(
         warn(f"{file.name} has no geometry in {places.rows(shapes, blank)}.")
     if shapes.crs is None and given is None:
         warn(
-            f"{file.name} has no CRS, so its numbers are taken as given. Name one, as in "
-            "crs='EPSG:4326', or confirm with crs='none'."
+            f"{file.name} has no CRS, so its numbers are taken as given. Name one, such as "
+            "crs='EPSG:4326' for longitude and latitude, or confirm with crs='none'."
         )
     return frame.set_crs(shapes.crs, allow_override=True).reset_index(drop=True)

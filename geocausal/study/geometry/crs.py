@@ -186,7 +186,8 @@ class Plane:
         if crs is None and self.wkt is not None:
             raise InputError(
                 f"The cells have a CRS, but there is no CRS on the {what}. Declare it with "
-                "set_crs(), for example set_crs(4326) for longitude and latitude."
+                "set_crs(): set_crs(cells.crs) if they are in the cells' units, or set_crs(4326) "
+                "for longitude and latitude."
             )
         if crs is not None and self.wkt is None:
             raise InputError(
