@@ -52,7 +52,7 @@ def uncertain(table: pd.DataFrame, column: str) -> Array:
     return ~((lower > 0) | (upper < 0) | negligible)
 
 
-def effects(source: Estimands, column: str, ax: Axes | None) -> Axes:
+def effects(source: Estimands, column: str, ax: Axes | None, *, converged: bool) -> Axes:
     """Map a column of the cells' effects."""
     require_choice("column", column, EFFECTS)
     study = source.state.study
@@ -62,7 +62,7 @@ def effects(source: Estimands, column: str, ax: Axes | None) -> Axes:
     base.hatch(uncertain(table, column), "95% interval includes zero")
     timed = column == "pct" and len(study.catalogue.setting.schedule.dates) > 1
     notes = {
-        "The fit DID NOT CONVERGE: do not rely on this map.": source.state.solution.optimum.failure,
+        "The fit DID NOT CONVERGE: do not rely on this map.": not converged,
         "A treated cell's change is for the time that it was treated.": timed,
     }
     return base.finish("\n".join(note for note, applies in notes.items() if applies))

@@ -75,7 +75,8 @@ class Plots:
         >>> ax = fit.plot.effects("spill_in")
         >>> ax.figure.savefig("spillover.png", dpi=200)
         """
-        return maps.effects(self._fit if bootstrap is None else self._own(bootstrap), column, ax)
+        source = self._fit if bootstrap is None else self._own(bootstrap)
+        return maps.effects(source, column, ax, converged=self._fit.converged)
 
     __call__ = effects
 
