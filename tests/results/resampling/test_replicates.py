@@ -26,7 +26,10 @@ def serial(fit):
 def test_the_bootstrap_agrees_with_the_delta_method(fit, small_cells):
     bootstrap = fit.bootstrap(40)
     assert not bootstrap.failures
-    np.testing.assert_allclose(bootstrap.params.se, fit.params.se, rtol=0.4)
+    # The delta method works on logarithms. Plain estimates of alpha_1 have a long upper tail.
+    relative = fit.params.se / fit.params.estimate
+    np.testing.assert_allclose(np.log(bootstrap.draws).std(), relative, rtol=0.4)
+    np.testing.assert_allclose(bootstrap.params.se, bootstrap.draws.std())
     assert bootstrap.daite().value == fit.daite().value
     assert bootstrap.daite().se == pytest.approx(fit.daite().se, rel=0.35)
     assert bootstrap.daite().se == pytest.approx(bootstrap.daite_draws().std())
