@@ -159,7 +159,8 @@ def test_a_diagnosis_reads_well_and_escapes_its_text():
         ]
     )
     assert list(diagnosis.to_frame()["status"]) == ["problem", "not run", "ok"]
-    assert repr(diagnosis).startswith("1 problem in 2 checks, none known to be serious; 1 more")
+    headline = "1 problem in 2 checks, none known to be serious; 1 more could not run."
+    assert repr(diagnosis).startswith(headline)
     html = diagnosis._repr_html_()
     assert "<script>" not in html
     assert "<b>" not in html

@@ -64,8 +64,9 @@ def solve(
 
     ``retiming`` is what came of drawing the catalogue's times, if they are coarse.
     """
-    method, (_, imputed, _, begun) = METHODS[spec.method], retiming or Retiming()
-    model, theta, before, learner = begun or start(catalogue, spec, method.online, progress)
+    method, retiming = METHODS[spec.method], retiming or Retiming()
+    begun = retiming.start or start(catalogue, spec, method.online, progress)
+    model, theta, before, learner = begun
     truncation = Truncation(catalogue, model, spec.max_pairs, theta)
     options = Options(spec.seed, labels, spec.options, False, progress)
 
@@ -103,7 +104,7 @@ def solve(
         optimum = with_effects_by_cell(likelihood, optimum, evaluation)
 
     theta = optimum.theta
-    if imputed is not None:
+    if (imputed := retiming.covariance) is not None:
         imputed = np.pad(imputed, (0, len(theta.free) - len(imputed)))
     uncertainty = assess(theta, optimum.information, first_stage, imputed)
     flags = assess(theta, optimum.information - theta.prior()[2], first_stage, imputed).flags

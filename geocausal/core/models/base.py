@@ -143,7 +143,7 @@ class Model(ABC):
         # Most events have all their children between the two, or none.
         whole = (low <= 0) & (high >= support.lag)
         rows = np.flatnonzero(~whole & (low < support.lag) & (high > 0))
-        lags = np.array([low[rows], high[rows]]).clip(0.0, support.lag)
+        lags = np.clip([low[rows], high[rows]], 0.0, support.lag)
         between = decay.integral(lags).through(lambda ends: ends[1] - ends[0])
         return (between / decay.integral(support.lag)).placed(rows, whole.astype(float))
 

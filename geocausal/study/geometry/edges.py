@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import shapely
 
+from geocausal.core.numerics.grouping import ranges
+
 Mapping = Callable[[np.ndarray], np.ndarray]
 """A function from (n, 2) coordinates to (n, 2) coordinates."""
 
@@ -110,8 +112,7 @@ def _bend_rings(
     pieces = np.clip(np.ceil(np.sqrt(sag / tolerance)), 1, _MOST_PIECES).astype(np.intp)
 
     offsets = np.concatenate([[0], np.cumsum(pieces)])
-    edge = np.repeat(np.arange(len(xy)), pieces)
-    count = np.arange(len(edge)) - offsets[edge]
+    edge, count = ranges(np.zeros_like(pieces), pieces)
     result, added = image[edge], count > 0
     edge, count = edge[added], count[added]
     count = np.where(backwards[edge], pieces[edge] - count, count)

@@ -45,7 +45,7 @@ def test_draws_follow_the_likelihood(model):
     assert np.abs(expected - steps.mean(axis=1)).max() > 0.1
 
     times, draws = Times(Likelihood(catalogue, model, support), steps), [catalogue.t]
-    for _ in range(600):
+    for _ in range(680):
         draws.append(times.moved(draws[-1], theta, labels, 3, rng))
     batches = np.reshape(draws[1:], (40, -1, 5)).mean(axis=1)
     error = np.hypot(error, batches.std(axis=0) / np.sqrt(40))

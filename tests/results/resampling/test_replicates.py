@@ -26,7 +26,9 @@ def serial(fit):
 def test_the_bootstrap_agrees_with_the_delta_method(fit, small_cells):
     bootstrap = fit.bootstrap(40)
     assert not bootstrap.failures
-    # The delta method works on logarithms. Plain estimates of alpha_1 have a long upper tail.
+    # Plain estimates of alpha_1 have a long upper tail, so it is compared on the log scale alone.
+    ours, delta = (source.params.se.drop("alpha_1") for source in (bootstrap, fit))
+    np.testing.assert_allclose(ours, delta, rtol=0.4)
     relative = fit.params.se / fit.params.estimate
     np.testing.assert_allclose(np.log(bootstrap.draws).std(), relative, rtol=0.4)
     np.testing.assert_allclose(bootstrap.params.se, bootstrap.draws.std())
