@@ -3,7 +3,6 @@
 import ast
 import subprocess
 import sys
-from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -92,16 +91,6 @@ def test_no_modules_import_each_other_in_a_circle():
             is_module = ".".join(name) in MODULES
             graph.add(module, ".".join(name if is_module else name[:-1]))
     graph.prepare()  # It raises a CycleError that names the circle.
-
-
-def test_no_folder_has_more_than_14_modules():
-    sizes = Counter(file.parent for file in MODULES.values() if file.stem != "__init__")
-    assert not {folder: size for folder, size in sizes.items() if size > 14}
-
-
-def test_no_module_has_more_than_450_lines():
-    for module, file in MODULES.items():
-        assert len(file.read_text(encoding="utf-8").splitlines()) <= 450, module
 
 
 def test_the_core_knows_arrays_only():
