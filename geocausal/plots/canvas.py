@@ -15,6 +15,8 @@ from matplotlib.transforms import offset_copy
 
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
+from geocausal.results.fit_results import FitResults
+from geocausal.results.resampling.bootstrap import Bootstrap
 from geocausal.study.study import Study
 from geocausal.study.time.clock import Clock
 
@@ -32,6 +34,26 @@ LAYOUT: Final = "compressed"
 #: More dates than this are marked on the axis alone.
 _MOST_RULES = 6
 _MOST_COLUMNS = 3
+
+
+class Pictures:
+    """The base of each group of pictures in ``fit.plot``."""
+
+    def __init__(self, fit: FitResults) -> None:
+        self._fit = fit
+        self._state = fit.state
+
+    def _own(self, bootstrap: object) -> Bootstrap:
+        if not isinstance(bootstrap, Bootstrap):
+            raise InputError(
+                f"bootstrap must be the result of fit.bootstrap(), not {type(bootstrap).__name__}."
+            )
+        mine = self._state
+        other = bootstrap.state.fit
+        same_events = np.array_equal(mine.study.catalogue.t, other.study.catalogue.t)
+        if not (same_events and mine.solution.theta.values == other.solution.theta.values):
+            raise InputError("This bootstrap is of another fit. Draw it with that fit's plot.")
+        return bootstrap
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = CHART_SIZE) -> Axes:

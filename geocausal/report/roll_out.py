@@ -1,18 +1,17 @@
 """The report's section on a policy that is more than one treatment from one date."""
 
 from collections import Counter
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from geocausal.plots import distance
-from geocausal.plots import roll_out as pictures
-from geocausal.plots.spatial.basemap import map_size
+from geocausal.plots import Plots
+from geocausal.plots.basemap import map_size
 from geocausal.report.figures import figure
 from geocausal.report.markup import Html, section, table, tag
 from geocausal.results.estimands import Estimands
 from geocausal.results.estimate import Estimate
+from geocausal.results.fit_results import FitResults
 from geocausal.results.state import FitState
 from geocausal.study.sites.rings import has_rings
 from geocausal.summary import numbers
@@ -35,14 +34,14 @@ def roll_out(state: FitState) -> Html:
         content.append(_schedule(state))
     if np.ptp(z.start):
         caption = "The date on which the policy began in each cell. Grey cells never had it."
-        content.append(figure(partial(pictures.schedule, state), caption, map_size(study)))
+        content.append(figure(Plots(FitResults(state)).schedule, caption, map_size(study)))
     has_numbers = not any(state.obstacles(z, z.treating(False)))
     if has_rings(study.cells) and has_numbers:
         caption = (
             "What the policy did at each distance from the sites. A fall in a ring means that the "
             "effect reaches that far, and a rise that events were displaced to it."
         )
-        content += [_rings(state), figure(partial(distance.rings, state), caption)]
+        content += [_rings(state), figure(Plots(FitResults(state)).rings, caption)]
     elif len(z.arms) > 1 and has_numbers:
         content.append(_arms(state))
     if z.doses is not None and has_numbers:
@@ -50,7 +49,7 @@ def roll_out(state: FitState) -> Html:
             "What the policy would have done had every treated cell got the same dose. This holds "
             "if doses were not chosen for how well the cells would respond."
         )
-        content.append(figure(partial(pictures.dose_response, state, None), caption))
+        content.append(figure(Plots(FitResults(state)).dose_response, caption))
     if z.neighbours is not None and has_numbers:
         content += _displacement(state)
     return section("The doses" if z.throughout else "The roll-out", *content) if content else Html()

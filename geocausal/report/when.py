@@ -1,14 +1,13 @@
 """The report's pictures of the effect over time."""
 
-from functools import partial
-
 import numpy as np
 
-from geocausal.plots import counterfactual, roll_out
+from geocausal.plots import Plots, charts
 from geocausal.report.figures import figure
 from geocausal.report.markup import Html, cards, section, tag
 from geocausal.results.estimands import Estimands
 from geocausal.results.estimate import Estimate
+from geocausal.results.fit_results import FitResults
 from geocausal.results.state import FitState
 from geocausal.results.tables import headline_obstacle
 from geocausal.summary import numbers
@@ -30,9 +29,9 @@ def what_happened(state: FitState) -> Html:
         )
     if np.ptp(z.start[z.treated]):
         caption += " Fewer cells are in view toward the ends, which moves all the lines alike."
-    draw = partial(counterfactual.draw, state, None)
+    draw = Plots(FitResults(state)).counterfactual
     narrow = None if headline_obstacle(state) else _NARROW
-    return tag("section", figure(draw, caption, counterfactual.SIZE, narrow))
+    return tag("section", figure(draw, caption, charts.COUNTERFACTUAL_SIZE, narrow))
 
 
 def over_time(state: FitState) -> Html:
@@ -62,7 +61,7 @@ def over_time(state: FitState) -> Html:
             "parting from the others. Each step is estimated freely, so the points scatter more "
             "than the headline does."
         )
-        content.append(figure(partial(roll_out.event_study, state, "since"), caption))
+        content.append(figure(Plots(FitResults(state)).event_study, caption))
     return section("The effect over time", *content)
 
 

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geocausal.plots import baseline, levels
-from geocausal.plots.spatial import maps
-from geocausal.plots.spatial.basemap import map_size
+from geocausal.plots import Plots
+from geocausal.plots.basemap import map_size
 from geocausal.report import wording
 from geocausal.report.figures import figure
 from geocausal.report.markup import Html, section, table
 from geocausal.results.estimands import Estimands
 from geocausal.results.estimate import Estimate
+from geocausal.results.fit_results import FitResults
 from geocausal.results.state import FitState
 from geocausal.results.tables import cell_table, headline_obstacle
 from geocausal.summary import numbers
@@ -42,7 +42,7 @@ def where(state: FitState) -> Html:
     if areas.std() > _ALIKE * areas.mean():
         columns.append("per_area")
     content = [
-        figure(partial(maps.effects, state, effects, column), _CAPTIONS[column], size)
+        figure(partial(Plots(FitResults(state)).effects, column), _CAPTIONS[column], size)
         for column in columns
     ]
     return section("Where", *content, _largest_effects(state, effects))
@@ -60,17 +60,17 @@ def spread(state: FitState) -> Html:
             "Each arrow runs from a treated cell to another cell whose count it changes. Wider "
             "arrows are larger changes."
         )
-        draw = partial(maps.spillover, state, 100)
+        draw = Plots(FitResults(state)).spillover
         content.append(figure(draw, caption, (size[0], size[1] + 0.2)))
     if state.model.thins:
         caption = "Each dot is an event. Yellow ones were most likely triggered by an earlier one."
-        content.append(figure(partial(maps.events, state, "p_backgr"), caption, size))
+        content.append(figure(partial(Plots(FitResults(state)).events, "p_backgr"), caption, size))
     elif state.model.channels or state.model.disperses:
         caption = (
             "Each dot is an event. Orange ones most likely follow the policy's pattern of events "
             "and blue ones the pattern without it, on whichever side of a border."
         )
-        content.append(figure(partial(maps.events, state, "p_treated"), caption, size))
+        content.append(figure(partial(Plots(FitResults(state)).events, "p_treated"), caption, size))
     return section("How the events spread", *content) if content else Html()
 
 
@@ -86,14 +86,14 @@ def background(state: FitState) -> Html:
             "Rises and falls that all cells share. These are not counted as the policy's effect."
         )
         content = [
-            figure(partial(levels.by_cell, state), by_cell, size),
-            figure(partial(levels.in_time, state), curve),
+            figure(partial(Plots(FitResults(state)).background, "levels"), by_cell, size),
+            figure(partial(Plots(FitResults(state)).background, "curve"), curve),
         ]
     elif wording.is_even(state):
         return Html()
     else:
         caption = "The fitted rate of these events, with the policy in force."
-        content = [figure(partial(baseline.in_space, state), caption, size)]
+        content = [figure(partial(Plots(FitResults(state)).background, "space"), caption, size)]
     return section("The events that arise on their own", *content)
 
 

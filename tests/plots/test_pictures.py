@@ -18,8 +18,7 @@ from matplotlib import dates
 
 import geocausal
 from geocausal import ETAS, KDE, Hawkes, InputError, LogLinear, Poisson
-from geocausal.plots import canvas
-from geocausal.plots.spatial import basemap, interactive
+from geocausal.plots import basemap, canvas, maps
 
 from studies import PERIOD, SMALL, SMALL_ETAS, grid, points
 
@@ -512,6 +511,6 @@ def test_the_interactive_map_has_no_tiles_without_a_crs(strip):
 
 
 def test_the_interactive_map_names_its_extra(strip, monkeypatch):
-    monkeypatch.setattr(interactive, "find_spec", lambda name: None)
+    monkeypatch.setattr(maps, "find_spec", lambda name: None)
     with pytest.raises(ImportError, match=r"pip install folium"):
         strip.plot.explore()

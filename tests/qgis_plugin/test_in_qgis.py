@@ -14,7 +14,7 @@ import pytest
 
 import geocausal
 from geocausal.cli import main
-from geocausal.plots.spatial.maps import uncertain
+from geocausal.plots.maps import uncertain
 
 from studies import SMALL, UNIFORM, grid
 
