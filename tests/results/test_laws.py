@@ -95,3 +95,9 @@ def test_a_heavy_tail_is_recovered_and_a_known_law_is_saved(tmp_path):
 def test_impossible_laws_are_refused(law, message):
     with pytest.raises(InputError, match=message):
         Hawkes(lag=law)
+
+
+@pytest.mark.parametrize("option", ["lag", "distance"])
+def test_a_truncation_below_a_known_law_is_refused(option):
+    with pytest.raises(InputError, match=f"max_{option}=3 cuts off all of the law"):
+        Hawkes(**{option: stats.uniform(5, 2), f"max_{option}": 3})

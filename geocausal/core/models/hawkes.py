@@ -7,7 +7,14 @@ import numpy as np
 
 from geocausal.core.data.catalogue import Marks
 from geocausal.core.models.base import COMPONENTS, UNLIMITED, Scales, Support, TriggeringModel
-from geocausal.core.models.laws import DISTANCE, LAG, Axis, KnownLaw, checked_law
+from geocausal.core.models.laws import (
+    DISTANCE,
+    LAG,
+    Axis,
+    KnownLaw,
+    checked_law,
+    require_within_reach,
+)
 from geocausal.core.numerics.decay import Decay, Exponential, LogNormal, PowerLaw, draw_between
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.parameters import Parameter
@@ -67,7 +74,9 @@ class Hawkes(TriggeringModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         for axis in (LAG, DISTANCE):
-            object.__setattr__(self, axis.option, checked_law(self._law(axis), axis))
+            law = checked_law(self._law(axis), axis)
+            require_within_reach(law, axis, getattr(self, f"max_{axis.option}"))
+            object.__setattr__(self, axis.option, law)
 
     def parameters(self) -> list[Parameter]:
         """List the parameters, other than those of the background."""

@@ -69,6 +69,16 @@ def checked_law(law: Any, axis: Axis) -> str | KnownLaw:
     return _tabulated(law, axis)
 
 
+def require_within_reach(law: str | KnownLaw, axis: Axis, reach: float | None) -> None:
+    """Refuse a truncation that leaves nothing of a known law."""
+    if isinstance(law, KnownLaw) and reach is not None and reach <= law.quantiles[1]:
+        raise InputError(
+            argument(f"max_{axis.option}", reach)
+            + f" cuts off all of the law {law.name}, which begins at {law.quantiles[0]:.3g} "
+            f"{axis.unit}. Raise it, or leave it out."
+        )
+
+
 def _tabulated(law: Any, axis: Axis) -> KnownLaw:
     example = Message("such as {}, in {}", _EXAMPLE, axis.unit)
     quantile = getattr(law, "ppf", None) or getattr(law, "icdf", None)

@@ -18,6 +18,7 @@ import pandas as pd
 
 from geocausal.errors import FileError, InputError, listing, warn
 from geocausal.files.reading.sources import choose_layer, read_text
+from geocausal.files.reading.workbook import hidden_values
 from geocausal.messages import Message
 from geocausal.study.time.datetimes import BLANKS
 
@@ -91,6 +92,11 @@ def read_sheet(path: Path, layer: str | None, is_header: HeaderTest) -> pd.DataF
     name = choose_layer(usable if usable and layer is None else list(sheets), layer, path, "sheet")
     start = _header_row(tops[name], is_header, path)[0]
     title = _report_title([" ".join(row) for row in tops[name][:start]], path)
+    rows = sheets[name]
+    for (row, column), value in hidden_values(path, name, start).items():
+        rows += [[] for _ in range(row + 1 - len(rows))]
+        rows[row] += [""] * (max(column + 1, len(rows[start])) - len(rows[row]))
+        rows[row][column] = _cell(value)
     table = _table(dict(enumerate(sheets[name][start:], start + 1)), "row", path)
     table.attrs["title"] = title
     return table
@@ -141,7 +147,8 @@ def _cell(value: Any) -> Any:
         return (dt.datetime.min + value).time().isoformat() if value.days == 0 else str(value)
     if isinstance(value, float):
         # A fourth decimal keeps the number 1.234 from being mistaken for grouped thousands.
-        return "" if pd.isna(value) else re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value))
+        # pandas gives NaN for an error, and empty text for an empty cell.
+        return "#VALUE!" if pd.isna(value) else re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value))
     return str(value)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from geocausal.errors import InputError, listing, warn
 from geocausal.files.reading import coordinates, delimited, numbers, places, sources, written_shapes
+from geocausal.files.reading.segments import end_columns, read_segments
 from geocausal.files.reading.vector import read_layer
 from geocausal.messages import Message, phrase
 from geocausal.study.columns import name_rows
@@ -93,7 +94,7 @@ def _read(
 
 
 def _is_header(row: Sequence[str]) -> bool:
-    return coordinates.names_coordinates(row, None, None)
+    return coordinates.names_coordinates(row, None, None) or bool(end_columns(row))
 
 
 def _from_columns(table: pd.DataFrame, is_text: bool, crs: Any, name: str) -> gpd.GeoDataFrame:
@@ -108,6 +109,8 @@ def _from_columns(table: pd.DataFrame, is_text: bool, crs: Any, name: str) -> gp
         table = table.drop(columns=columns)
         if is_text:
             table = numbers.typed(table, coordinates=(), degrees=False, decimal=None)
+    elif end_columns(table.columns):
+        shapes, table = read_segments(table, is_text, crs, name)
     elif _is_header(list(map(str, table.columns))) and "geometry" not in table:
         located = coordinates.locate(
             table, is_text=is_text, x=None, y=None, crs=crs, decimal=None, name=name

@@ -20,6 +20,7 @@ from geocausal.study.tables.headings import DATE_HEADINGS, DOSE_HEADINGS
 from geocausal.study.tables.joining import columns_by_cell, with_columns
 from geocausal.study.tables.matching import OWN_HEADING, heading_key
 from geocausal.study.tables.table import Table
+from geocausal.study.tables.values import BROKEN, as_words
 
 _DATES = (
     re.compile(r"\s*(\d{4}-\d\d|\d+[./-]\d+[./-]\d).*"),
@@ -36,7 +37,11 @@ class _TextTable(Table):
 
     def typed(self, *columns: Hashable) -> pd.DataFrame:
         given = self.rows[list(columns)]
-        return numbers.typed(given, coordinates=(), degrees=False, decimal=self.decimal)
+        typed = numbers.typed(given, coordinates=(), degrees=False, decimal=self.decimal)
+        for heading, values in given.items():
+            if (broken := as_words(values).isin(BROKEN)).any():  # These are no blanks.
+                typed[heading] = typed[heading].astype(object).mask(broken, values)
+        return typed
 
 
 def read_table(

@@ -1,5 +1,7 @@
 """Blanks, arms and amounts, as people write them."""
 
+import unicodedata
+
 import numpy as np
 import pandas as pd
 
@@ -8,8 +10,11 @@ from geocausal.errors import InputError, listing
 from geocausal.messages import Message
 from geocausal.study.time.datetimes import BLANKS
 
+#: What a spreadsheet shows for a broken formula. It hides a value, whereas #N/A says there is none.
+BROKEN = {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#spill!", "#calc!"}
 #: Text, in lower case, that says that a cell has no value.
 NOTHING = {*BLANKS, "--", "---", "–", "—", ".", "n.a.", "n.a", "n/a.", "nil", "not applicable"}
+NOTHING -= BROKEN
 #: Text, in lower case, that says that a cell was not treated.
 UNTREATED = {
     *("never", "control", "untreated", "no treatment"),
@@ -35,8 +40,14 @@ def is_nothing(values: pd.Series) -> Array:
 
 def read_arms(values: pd.Series) -> pd.Series:
     """Return each cell's arm as text, missing where it has none."""
+    if (broken := as_words(values).isin(BROKEN).to_numpy()).any():
+        raise InputError(
+            f"The arms have {listing(values[broken].unique(), 3)} for "
+            f"{listing(values.index[broken])}. Mend the spreadsheet's formulas."
+        )
     is_whole = values.dtype.kind == "f" and (values.dropna() % 1 == 0).all()
-    text = (values.astype("Int64") if is_whole else values).astype(object).map(str).str.strip()
+    text = (values.astype("Int64") if is_whole else values).astype(object).map(str)
+    text = text.map(lambda arm: " ".join(unicodedata.normalize("NFC", arm).split()))
     return text.mask(as_words(values).isin(NOTHING | UNTREATED).to_numpy())
 
 
