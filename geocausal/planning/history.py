@@ -19,9 +19,10 @@ from geocausal.study.design import Design
 from geocausal.study.geometry.crs import point_coordinates
 from geocausal.study.geometry.partition import Partition
 from geocausal.study.schedule import one_date
-from geocausal.study.selection import Selection, event_times, select_events
+from geocausal.study.selection import Selection, event_times, first_days, select_events
 from geocausal.study.study import checked_model
 from geocausal.study.time.clock import Clock
+from geocausal.study.time.periods import latest_name
 from geocausal.study.treatment import read_treatment
 
 #: Which random stream chooses the cells. The diagnostics have the lower numbers.
@@ -67,8 +68,12 @@ class History:
         treated = _treated(design, partition, earlier, seed)
         _require_events(earlier, later, treated)
 
-        times, _ = event_times(events, design.options.get("time"))
-        kept = events.assign(**{_TIME: times.array}).iloc[selected.rows]
+        times, _, latest = event_times(events, design.options.get("time"))
+        times, _ = first_days(times, latest, design.options.get("time_resolution"))
+        kept = events.assign(**{_TIME: times.array})
+        if latest is not None:
+            kept[latest_name(_TIME)] = latest.array
+        kept = kept.iloc[selected.rows]
         xy = point_coordinates(kept.geometry, "events")
         table = pd.DataFrame(kept.drop(columns=kept.geometry.name))
         digest = fingerprint(

@@ -8,6 +8,29 @@ import pandas as pd
 
 from geocausal.errors import InputError, listing, suggestion
 from geocausal.messages import Message, argument, keyword
+from geocausal.study.time.names import words_of
+
+_COUNT = re.compile(
+    r"\b(?:counts?|cnt|freq|frequency|tally|anzahl|cantidad|aantal|conteo|nombre de|numero de|"
+    r"(?:n|num|total|new)?(?:cases|events|incidents|crimes|offen[cs]es|crashes|accidents)|"
+    r"collisions|thefts|burglaries|shootings|calls|casos|cas|casi|f(?:a|ae)lle|delitos|"
+    r"(?:case|event|crime|incident)count)\b"
+    r"|^(?:n|num|nb|number of|no of|nr of) (?!\d)|^(?:n|total|deaths|quantity|qty)$"
+)
+#: These count something within one event, or are no count.
+_NO_COUNT = re.compile(
+    r"veh|person|people|injur|kill|wound|casualt|victim|fatal|pedestr|ped\b|cyclist|motorist|"
+    r"passenger|occupant|offender|suspect|arrest|unit|lane|station|phase|sta\b|source|mention|"
+    r"article|premis|traffic|popul|\b(?:id|per|rate|code|acc|cum\w*)\b"
+)
+_IDENTIFIER = re.compile(
+    r"(?:id|key|index|ref|reference|number|num|no|nr)$|"
+    r"^(?:crash|accident|collision|incident|case|event|report)$"
+)
+_AREA = re.compile(
+    r"area|cell|zone|district|ward|county|tract|block|zip|post ?code|fips|geoid|[lm]soa|precinct|"
+    r"beat|region|province|municip|commun|village|borough|neighbo|barrio|bezirk|kreis|gemeinde"
+)
 
 
 def require_column(frame: pd.DataFrame, name: Hashable, what: str, option: str) -> pd.Series:
@@ -56,6 +79,28 @@ def column_named(name: str, columns: Iterable[str], option: str) -> str:
             + Message("To join several, name each one: {time=}.", time=pieces)
         )
     raise InputError(argument(option, name) + f" is not a column. {suggestion(name, columns)}")
+
+
+def count_columns(table: pd.DataFrame) -> list[Hashable]:
+    """List the columns whose names and values say how many events each row stands for."""
+    found = []
+    for label, values in table.items():
+        words = " ".join(words_of(label))
+        if values.dtype.kind in "iuf" and _COUNT.search(words) and not _NO_COUNT.search(words):
+            counts = values.dropna()
+            if (counts >= 0).all() and not (counts % 1).any() and (counts != 1).any():
+                found.append(label)
+    return found
+
+
+def identifier_columns(table: pd.DataFrame) -> list[Hashable]:
+    """List the columns that are named as the number of a record or of an incident."""
+    return [label for label in table if _IDENTIFIER.search(" ".join(words_of(label)))]
+
+
+def area_columns(table: pd.DataFrame) -> list[Hashable]:
+    """List the columns that are named as the area in which an event lies."""
+    return [label for label in table if _AREA.search(" ".join(words_of(label)))]
 
 
 def name_rows(values: pd.Series, chosen: np.ndarray) -> str:

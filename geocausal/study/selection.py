@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,15 @@ from geopandas import GeoDataFrame
 
 from geocausal.core.models import Model
 from geocausal.core.runtime import Array, Stream, generator
-from geocausal.errors import InputError, listing, warn
+from geocausal.errors import InputError, listing, recorded, warn
 from geocausal.messages import Message, argument, joined, keyword
 from geocausal.study import coarse, strays
-from geocausal.study.columns import require_column
+from geocausal.study.columns import count_columns, identifier_columns, require_column
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition, active_geometry
+from geocausal.study.time import periods
 from geocausal.study.time.clock import Clock
+from geocausal.study.time.datetimes import parse_times
 from geocausal.study.time.parsing import ACCOUNT_ATTRIBUTE, parsed_column, read_times
 from geocausal.study.time.pieces import Reading
 
@@ -41,6 +43,17 @@ class Selection:
     reported_cell: Array
     left_out: dict[str, int]
     notes: list[str]
+
+
+class EventTimes(NamedTuple):
+    """When the events happened, as far as their table says."""
+
+    #: The time, or the earliest that it may be.
+    values: pd.Series
+    #: Which columns were read, and how.
+    account: str
+    #: The latest that each may be, where the table gives one.
+    latest: pd.Series | None
 
 
 class _Log:
@@ -77,10 +90,17 @@ def select_events(
     treatment_time: Any,
 ) -> Selection:
     """Read, filter and order the events. ``treatment_time`` is None if cells have their own."""
-    reported, reported_cell = partition.locate_events(active_geometry(events, "events"))
-    times, account = event_times(events, design.time)
+    swaps: list[str] = []
+    with recorded(swaps):
+        reported, reported_cell = partition.locate_events(active_geometry(events, "events"))
+    times, account, latest = event_times(events, design.time)
     magnitude = _magnitudes(events, model)
     log = _Log(len(events), account)
+    log.notes += swaps
+    times, caution = first_days(times, latest, design.time_resolution)
+    if caution:
+        log.caution(caution)
+    _note_counts(log, events)
     log.leave_out("without a place", np.isnan(reported).any(axis=1))
     log.leave_out("without a time", times.isna().to_numpy())
     log.leave_out("without a magnitude", np.isnan(magnitude))
@@ -94,18 +114,27 @@ def select_events(
     clock, treatment_time, end = _period(design, treatment_time, times[log.kept])
     t = clock.elapsed(times)
     width = np.zeros(len(events))
-    width[log.kept], step = coarse.time_steps(t[log.kept], clock, design.time_resolution)
+    width[log.kept], step = periods.time_steps(t[log.kept], clock, design.time_resolution)
+    stretch = np.zeros(len(events))
+    if latest is not None and design.time_resolution != 0:
+        stretch = np.nan_to_num(clock.elapsed(latest) - t)
     if design.end is None:
-        end = float((t + width)[log.kept].max())
+        # One late end, which may be a slip, does not add a quiet time to the study.
+        usual = np.minimum(stretch, np.median(stretch[log.kept]))
+        end = float((t + np.maximum(width, usual))[log.kept].max())
+        stretch = np.minimum(stretch, end - t)
     elif last := np.count_nonzero((width > 0) & (t == end)):
         log.caution(
             f"The study ends as {clock.text(end)} begins, so the {last:,} events dated then are "
             "left out. Move the end on to include them."
         )
 
+    own = stretch > width
+    width = np.where(own, stretch, width)
+
     # A step may straddle the start or the end, so its events are placed before they are cut.
     rows = np.flatnonzero(log.kept & (t <= end) & (t + width >= 0))
-    rows = rows[np.lexsort((magnitude[rows], reported[rows, 1], reported[rows, 0], t[rows]))]
+    rows = rows[np.lexsort((width[rows], magnitude[rows], *reported[rows].T[::-1], t[rows]))]
     steps = np.column_stack([t, t + width])
     t = t.copy()
     t[rows] += width[rows] * (1 - generator(seed, Stream.JITTER, 0).random(len(rows)))
@@ -118,12 +147,14 @@ def select_events(
 
     _note_gaps(log, steps[rows, 0], clock)
     _note_stray_places(log, xy, events.index[rows])
-    if spread_times := np.count_nonzero(width[rows]):
+    if spread_times := np.count_nonzero(width[rows][~own[rows]]):
         log.notes.append(
             f"Times come in steps of {step}. {spread_times:,} events were placed at random within "
             "the step that starts at their time, so shorter lags are not resolved."
         )
-    _note_ties(log, t, xy, design)
+    _note_intervals(log, steps[rows[own[rows]]], treatment_time, clock)
+    _note_ties(log, t, design)
+    _note_copies(log, events.iloc[rows], steps[rows, 0], xy)
     if partition.seeded_by(reported):
         log.caution(
             "The cells look like the Voronoi diagram of these very events. Cells must not depend "
@@ -177,21 +208,78 @@ def _note_stray_places(log: _Log, xy: Array, labels: pd.Index) -> None:
         )
 
 
-def _note_ties(log: _Log, t: Array, xy: Array, design: Design) -> None:
-    """Tell of events that share their time, or both their time and their place."""
+def _note_counts(log: _Log, events: GeoDataFrame) -> None:
+    """Warn of a column that seems to say how many events each row stands for."""
+    if found := count_columns(events):
+        column = found[0]
+        log.caution(
+            f"{column!r} looks like a count of events, {events[column].sum():,.0f} in all, but was "
+            f"not used: each of the {len(events):,} rows is one event. If it is a count, repeat "
+            "each row that many times, and drop the rows with 0."
+        )
+
+
+def _note_intervals(log: _Log, bounds: Array, treatment_time: float, clock: Clock) -> None:
+    """Tell of the events that have an earliest and a latest time of their own."""
+    if not len(bounds):
+        return
+    longest = strays.duration(np.ptp(bounds, axis=1).max(), clock.dated)
+    text = (
+        f"{len(bounds):,} events are known only to lie between two times, up to {longest} apart, "
+        "and were placed at random between them."
+    )
+    if across := np.count_nonzero(
+        (bounds[:, 0] < treatment_time) & (treatment_time < bounds[:, 1])
+    ):
+        log.caution(f"{text} For {across:,}, that interval spans the start of treatment.")
+    else:
+        log.notes.append(text)
+
+
+def _note_copies(log: _Log, events: pd.DataFrame, t: Array, xy: Array) -> None:
+    """Tell of rows that repeat the time and the place of another, as they were reported.
+
+    Coarse values also coincide by chance. If times and places are independent, the pairs of rows
+    that share both number about P_time · P_place / P, where P counts all pairs.
+    """
+    when = pd.factorize(t)[0]
+    where = pd.factorize(xy[:, 0] + 1j * xy[:, 1])[0]
+    both = pd.factorize(when + len(t) * where)[0]
+    copies = len(t) - both.max() - 1
+    if not copies:
+        return
+    text = f"{copies:,} events repeat both the time and the place of another."
+    remedy = "They are kept: if they are copies of one record, or rows of one incident, drop them."
+    for label in identifier_columns(events):
+        ids = pd.DataFrame({"id": events[[label]].iloc[:, 0].astype(str).array, "both": both})
+        repeats = ids["id"].duplicated().sum()
+        if repeats and repeats == ids.duplicated().sum():
+            log.caution(
+                f"{repeats:,} events repeat the {label!r}, time and place of another. {remedy}"
+            )
+            return
+
+    def pairs(groups: Array) -> float:
+        sizes = np.bincount(groups)
+        return float(sizes @ (sizes - 1)) / 2
+
+    by_chance = pairs(when) * pairs(where) / pairs(np.zeros_like(both))
+    if pairs(both) > 2 * by_chance or pairs(both) == pairs(when):
+        log.caution(f"{text} {remedy}")
+    else:
+        log.notes.append(f"{text} With such coarse values, chance may account for that.")
+
+
+def _note_ties(log: _Log, t: Array, design: Design) -> None:
+    """Tell of events that share their time."""
     if ties := len(t) - len(np.unique(t)):
         text = f"Events that share their time cannot trigger each other, and {ties:,} repeat one."
-        if coarse.many(ties, len(t)) and design.time_resolution is None:
+        if periods.many(ties, len(t)) and design.time_resolution is None:
             log.caution(
                 Message("{} If times were rounded, give their step as {time_resolution}.", text)
             )
         else:
             log.notes.append(text)
-    if copies := np.count_nonzero((np.diff(np.column_stack([t, xy]), axis=0) == 0).all(axis=1)):
-        log.caution(
-            f"{copies:,} events repeat both the time and the place of another. They are kept: "
-            "if they are copies of one record, drop them."
-        )
 
 
 def _spread_places(
@@ -210,18 +298,25 @@ def _spread_places(
     return spread, cell
 
 
-def event_times(events: GeoDataFrame, column: Hashable | None) -> tuple[pd.Series, str]:
-    """Return the events' times, and a note on which columns were read and how."""
+def event_times(events: GeoDataFrame, column: Hashable | None) -> EventTimes:
+    """Read the events' times. A column named after theirs may hold the latest that they can be."""
     parsed = parsed_column(events)
     column = parsed if column is None else column
     if column is not None:
         require_column(events, column, "events", "time")
-    found = read_times(pd.DataFrame(events), None if column is None else [column], Reading())
+    record = events.attrs.get(ACCOUNT_ATTRIBUTE, {})
+    table = pd.DataFrame(events)
+    names = None if column is None else [column]
+    if record and column == parsed:  # All that there is to say of the other columns has been said.
+        table = table[[column]]
+    found = read_times(table, names, Reading())
     times = found.values
+    latest = found.latest
     account = joined([found.account, *found.doubts])
     if times.dtype.kind == "f":
         times = times.where(np.isfinite(times))
-    record = events.attrs.get(ACCOUNT_ATTRIBUTE, {})
+    if latest is None and periods.latest_name(column) in events:
+        latest = parse_times(events[periods.latest_name(column)])
     if record and column == parsed:
         account = f"The events are from {record['file']}. {record['place']} " + record["time"]
     if times.notna().any():
@@ -230,7 +325,17 @@ def event_times(events: GeoDataFrame, column: Hashable | None) -> tuple[pd.Serie
             for time in (times.min(), times.max())
         )
         account += f" The first time is {first}, and the last {last}."
-    return times.set_axis(events.index), account
+    latest = None if latest is None else latest.set_axis(events.index)
+    return EventTimes(times.set_axis(events.index), account, latest)
+
+
+def first_days(
+    times: pd.Series, latest: pd.Series | None, step: float | None
+) -> tuple[pd.Series, str]:
+    """Date periods by their first days, unless the table itself says where they end."""
+    if latest is not None and latest.count() > times.count() / 2:
+        return times, ""
+    return periods.from_first_days(times, step)
 
 
 def describe_left_out(left_out: dict[str, int]) -> str:

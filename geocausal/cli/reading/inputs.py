@@ -130,8 +130,9 @@ def _matches(events: GeoDataFrame, name: str, values: list[Any], option: str) ->
     found = pd.Series(False, events.index)
     for value in values:
         same = text == unicodedata.normalize("NFC", str(value)).strip().casefold()
-        if column.dtype.kind in "iuf":
-            same = column == pd.to_numeric(value, errors="coerce")
+        if column.dtype.kind in "iuf" or not same.any():  # The ward 1 may be written 01.
+            numbers = pd.to_numeric(text.astype(object), errors="coerce")
+            same = numbers == pd.to_numeric(value, errors="coerce")
         if not same.any():
             present = column.dropna().astype(str).unique()
             warn(f"No event has {value!r} in {column.name!r}. {suggestion(value, present)}")

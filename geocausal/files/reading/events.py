@@ -22,6 +22,7 @@ from geocausal.study.strays import duration, stray_times
 from geocausal.study.time.clock import Clock
 from geocausal.study.time.names import plain_name
 from geocausal.study.time.parsing import ACCOUNT_ATTRIBUTE, TIME_ATTRIBUTE, Times, read_times
+from geocausal.study.time.periods import latest_name
 from geocausal.study.time.pieces import Reading
 
 _FDSN_COLUMNS = {"eventid", "time", "latitude", "longitude", "depthkm", "magnitude"}
@@ -115,6 +116,9 @@ def read_events(
         taken = delimited.free_name("time", table) != "time"
         column = delimited.free_name("datetime" if taken else "time", table)
     table[column] = times
+    if found.latest is not None:
+        table = table.drop(columns=latest_name(column), errors="ignore")
+        table.insert(list(table).index(column), latest_name(column), found.latest)
     if "geometry" in table:
         new = delimited.free_name("geometry", table)
         warn(f"The column 'geometry' of {name} is now {new!r}, to make way for the points.")
@@ -238,7 +242,10 @@ def _check_times(times: pd.Series, timezone: str | None, name: str) -> None:
         message = (
             f"{times.name!r} in {name} holds plain numbers such as {times.max():.15g}, which are "
             "taken as given. "
-            + Message("If they are dates, give {date_format='unix'}, 'unix_ms' or 'excel'.")
+            + Message(
+                "If they are dates, give {date_format='unix'}, 'unix_ms' or 'excel', or a layout "
+                "such as '%y%m%d'."
+            )
         )
         if timezone is not None:
             raise InputError(Message("{} If not, leave {timezone=} out.", message))

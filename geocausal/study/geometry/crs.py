@@ -23,7 +23,7 @@ _RELATIVE_TOLERANCE = 5e-7
 _LARGEST_TOLERANCE_KM = 0.001
 _WEB_MERCATOR_RADIUS = 6_378_137
 
-SWAP_REMEDY = "x must be the longitude and y the latitude. " + phrase(
+SWAP_REMEDY = "x must be the longitude or easting, and y the latitude or northing. " + phrase(
     "Exchange them with frame.set_geometry(frame.geometry.transform(lambda xy: xy[:, ::-1])).",
     "For a table of events, exchange the columns of --x and --y. Mend other layers in a GIS.",
 )

@@ -159,17 +159,23 @@ class Partition:
         cell = self.locate(xy)
         inside = (cell >= 0).sum()
         present = (~np.isnan(xy[:, 0])).sum()
-        if inside < 0.02 * present:
+        if inside < 0.9 * present:
             try:
                 mirrored = self.plane.project_xy(given[:, ::-1], geometry.crs, "events")
             except InputError:
                 return xy, cell
             swapped = (self.locate(mirrored) >= 0).sum()
-            if swapped > max(10 * inside, 0.1 * present):
+            if inside < 0.02 * present and swapped > max(10 * inside, 0.1 * present):
                 raise InputError(
                     "Longitude and latitude look swapped, in the events or in the cells: "
                     f"{inside:,} of {present:,} events lie in a cell, but {swapped:,} would with "
                     "x and y exchanged. " + SWAP_REMEDY
+                )
+            if swapped >= inside + 10 and present - swapped < (present - inside) / 2:
+                warn(
+                    f"Only {inside:,} of {present:,} events lie in a cell, but {swapped:,} would "
+                    "with x and y exchanged. Some national grids call the northing x. "
+                    + SWAP_REMEDY
                 )
         return xy, cell
 

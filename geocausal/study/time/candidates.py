@@ -11,7 +11,7 @@ import pandas as pd
 
 from geocausal.errors import InputError, listing
 from geocausal.messages import Message
-from geocausal.study.time.datetimes import BLANKS, COMPACT_DATE
+from geocausal.study.time.datetimes import BLANKS, COMPACT_DATE, spelt_periods
 from geocausal.study.time.names import Name, Standing, read_name, words_of
 from geocausal.study.time.pieces import DUMMY_DAY, HALF_DAY, Source, as_text, clock_digits
 from geocausal.study.time.text import are_dates
@@ -22,7 +22,18 @@ _CLOCK = (
     r"\d{4,6}(?=\s*(?:z|utc|h|hrs)$))\s*[a-z. ]{0,9}(?:[+-][\d:]+)?"
 )
 _WHOLE = ("stamp", "datetime", "date", "time")
-_RANGES = {"month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 60), "second": (0, 70)}
+_RANGES = {
+    "quarter": (1, 4),
+    "month": (1, 12),
+    "week": (0, 53),
+    "day": (1, 31),
+    "hour": (0, 24),
+    "minute": (0, 60),
+    "second": (0, 70),
+}
+_PERIODS = ("week", "quarter")
+#: The layouts of dates that are bare digits, by the number of digits.
+_DIGITS = {6: ("%y%m%d", "%d%m%y", "%m%d%y"), 8: ("%d%m%Y", "%m%d%Y")}
 _CODES = {"id", "no", "nr", "num", "number", "code", "key", "ref", "case"}
 
 Kind = Literal["dates", "clocks", "numbers", "halves", "other", "blank"]
@@ -74,7 +85,11 @@ def find_sources(columns: list[Column]) -> list[Source]:
     days = [*_whole_dates(columns), *_split_dates(columns)]
     sources = [_with_clock(source, name, columns) for source, name in days]
     used = {label for source in sources for label in source.clock}
-    return [s for s in sources if not (len(s.day) == 1 and s.day[0] in used)]
+    sources = [s for s in sources if not (len(s.day) == 1 and s.day[0] in used)]
+    # Beside a date of the event, its week or its quarter is no rival.
+    periods = {c.label for c in columns if c.name.unit in _PERIODS}
+    finer = [source for source in sources if periods.isdisjoint(source.day)]
+    return finer if any(source.standing > Standing.UNKNOWN for source in finer) else sources
 
 
 def named_source(columns: list[Column]) -> Source:
@@ -88,8 +103,8 @@ def named_source(columns: list[Column]) -> Source:
     form: str = "whole"
     if whole and second == "day":
         form = "month and day"
-    elif not whole and second == "ordinal":
-        form = "year and ordinal"
+    elif not whole and second in ("ordinal", *_PERIODS):
+        form = f"year and {second}"
     elif not whole and (len(columns) > 2 or second in ("month", "m") or _year_and_month(columns)):
         form = "parts"
     if form == "parts" and len(columns) > 2 and _is_of_clock(columns[2]):
@@ -109,7 +124,14 @@ def _year_and_month(columns: list[Column]) -> bool:
     """Tell by their values whether two columns are a year and a month."""
     years = columns[0].numbers
     are_years = columns[0].kind == "numbers" and ((years >= 1000) & (years <= 2200)).all()
-    return len(columns) == 2 and bool(are_years) and columns[1].fits("month")
+    if len(columns) != 2 or not are_years or not columns[1].fits("month"):
+        return False
+    if columns[1].numbers.max() <= 4 and len(set(years)) > 1:
+        raise InputError(
+            f"{columns[1].label!r} runs from 1 to 4, so it could hold quarters or months. Rename "
+            "it 'quarter' or 'month'."
+        )
+    return True
 
 
 def _is_of_clock(column: Column) -> bool:
@@ -123,7 +145,8 @@ def unused_clocks(columns: list[Column], source: Source, unit: str) -> list[Colu
     last = max(c.position for c in columns if c.label in source.columns)
     after = [c for c in spare if c.position in (last + 1, last + 2)]
     if unit == "month":
-        days = [c for c in spare if c.fits("day") and not _is_of_clock(c)]
+        days = [c for c in spare if c.fits("day") and c.name.unit not in _PERIODS]
+        days = [c for c in days if not _is_of_clock(c)]
         return [c for c in days if c.name.unit == "day" or c in after[:1]]
     if unit in ("hour", "minute"):
         finer = "minute" if unit == "hour" else "second"
@@ -142,6 +165,7 @@ def unused_clocks(columns: list[Column], source: Source, unit: str) -> list[Colu
         or (c.name.unit in ("minute", "second") and c.name.subject == "" and not c.name.terse)
         or (c.name.unit == "hour" and (not c.name.terse or c.fits("hour")))
         or (c.name.unit == "time" and c.kind != "dates" and c.name.standing >= Standing.LIKELY)
+        or (c.name.unit == "time" and c.fits("hour") and c.numbers.max() > 12 and not c.name.terse)
         or (c in after and c.text.str.match(r"0\d{3}").any() and clock_digits(c.text))
     ]
     if not found and len(after) == 2 and after[0].fits("hour") and after[1].fits("minute"):
@@ -152,7 +176,7 @@ def unused_clocks(columns: list[Column], source: Source, unit: str) -> list[Colu
 def _column(label: Hashable, position: int, values: pd.Series) -> Column:
     values = values.dropna()
     name = read_name(label)
-    sample = values.iloc[:: max(1, len(values) // _SAMPLE)]
+    sample = spelt_periods(values.iloc[:: max(1, len(values) // _SAMPLE)])
     if sample.dtype.kind in "iuf" and _are_short(numbers := sample.to_numpy(float)):
         return Column(label, position, name, "numbers", sample, numbers)
     if sample.dtype.kind not in "iufmM":
@@ -201,16 +225,30 @@ def _dotted_dates(text: pd.Series, name: Name) -> bool:
 
 
 def _layout(column: Column) -> str | None:
-    """Give the layout of dates that are bare digits, if the name spells it or says "month"."""
+    """Give the layout of dates that are bare digits, if the name or the values show it."""
     if column.sample.dtype.kind in "iuf" and _are_short(column.numbers):
         return None
     text = column.text
     if text.empty or not text.str.fullmatch(r"\d{5,8}").all():
         return None
-    if column.name.unit == "month" and text.str.fullmatch(r"[12]\d{3}(?:0[1-9]|1[0-2])").all():
-        return "%Y%m"
     digits = int(text.str.len().max())
-    return column.name.layout(digits + digits % 2)
+    digits += digits % 2
+    if spelt := column.name.layout(digits):
+        return spelt
+    dated = column.name.unit == "date" and not column.name.terse
+    months = text.str.fullmatch(r"[12]\d{3}(?:0[1-9]|1[0-2])").all()
+    if months and (column.name.unit == "month" or (dated and text.str.match("19|20").all())):
+        return "%Y%m"
+    if not dated or (text.str.len() < digits).all() or text.str.fullmatch(COMPACT_DATE).all():
+        return None
+    # 211231 and 200101 are dates from either end, but days taken for years span decades.
+    spans = {}
+    for layout in _DIGITS[digits]:
+        dates = pd.to_datetime(text.str.zfill(digits), format=layout, errors="coerce")
+        if dates.notna().all():
+            spans[layout] = (dates.max() - dates.min()).days
+    likely = [layout for layout, span in spans.items() if span <= 3 * min(spans.values())]
+    return likely[0] if len(likely) == 1 else None
 
 
 def _whole_dates(columns: list[Column]) -> Iterator[tuple[Source, Name]]:
@@ -224,6 +262,8 @@ def _whole_dates(columns: list[Column]) -> Iterator[tuple[Source, Name]]:
                 source = replace(source, day=(column.label, days[0].label), form="month and day")
             cap = Standing.LIKELY if len(source.day) > 1 else Standing.UNKNOWN
             yield replace(source, standing=min(cap, name.standing)), name
+        elif column.kind == "dates" and name.unit in _PERIODS:
+            yield replace(source, standing=min(Standing.UNKNOWN, name.standing)), name
         elif column.kind == "dates":
             yield replace(source, stamp=name.unit == "stamp"), name
         elif column.kind == "numbers" and name.unit in (*_WHOLE, "t"):
@@ -287,9 +327,22 @@ def _split_dates(columns: list[Column]) -> Iterator[tuple[Source, Name]]:
         elif ordinal:
             labels = (year.label, ordinal.label)
             yield Source(labels, (), "year and ordinal", standing=standing), name
-        elif month and month.kind != "dates":
+        elif part := _finest_period(columns, year, month):
+            form = "parts" if part is month else f"year and {part.name.unit}"
             standing = min(standing, Standing.UNKNOWN)
-            yield Source((year.label, month.label), (), "parts", standing=standing), name
+            yield Source((year.label, part.label), (), form, standing=standing), name
+
+
+def _finest_period(columns: list[Column], year: Column, month: Column | None) -> Column | None:
+    """Take the month that goes with a year, or else the week, or else the quarter."""
+    if month and month.kind != "dates":
+        return month
+    for unit in _PERIODS:
+        parts = _parts(columns, unit, year.name)
+        marked = r"\D{1,8}\d\d?"
+        if found := [c for c in parts if c.fits(unit) or c.text.str.fullmatch(marked).all()]:
+            return _only(found, year)
+    return None
 
 
 def _kinship(date: Name, clock: Name) -> int:

@@ -12,6 +12,7 @@ from pandas.api import types
 
 from geocausal.errors import InputError, listing, suggestion, warn
 from geocausal.messages import Message, argument
+from geocausal.study.time.names import read_name, words_of
 from geocausal.study.time.text import read_text, where
 
 #: Text, in lower case, that stands for a missing value.
@@ -43,6 +44,11 @@ _ABBREVIATIONS = {
     for abbreviation, offset in offsets.items()
 }
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+#: A year and the number of a period in it, and the letter that marks such a period.
+_NUMBERED = {
+    "week": (r"((?:19|20)\d\d)[ /_.-]?[wW]?(\d\d?)", "W"),
+    "quarter": (r"((?:19|20)\d\d)[ /_.-]?0?([1-4])", "Q"),
+}
 COMPACT_DATE = r"(?:1[5-9]|2[01])\d\d[01]\d[0-3]\d(?:\d{4}(?:\d\d(?:\.\d+)?)?)?"
 
 
@@ -82,6 +88,8 @@ def parse_times(
     values = _plain(values)
     if types.is_datetime64_any_dtype(values):
         return _in_zone(values, zone, use_order)
+    if date_format is None:
+        values = spelt_periods(values)
     if types.is_numeric_dtype(values) and date_format is None:
         return values.astype("float64")
 
@@ -129,6 +137,24 @@ def parse_zone(timezone: str | dt.tzinfo | None) -> dt.tzinfo | None:
     ]
     hint = suggestion(cities[0] if cities else name, places if len(name) > 4 else [], examples)
     raise InputError(Message("{timezone=} is not known. ", timezone=timezone) + hint)
+
+
+def spelt_periods(values: pd.Series) -> pd.Series:
+    """Spell out the weeks and quarters that only their column's name tells from months."""
+    unit = read_name(values.name).unit
+    if unit not in _NUMBERED or values.dtype.kind == "M":
+        return values
+    text = values.astype("string[pyarrow]").str.strip()
+    if values.dtype.kind == "f":
+        if unit == "week" and (values.dropna() % 1).any():  # 2021.1 is week 1, or week 10.
+            return values
+        text = text.str.removesuffix(".0")
+    layout, mark = _NUMBERED[unit]
+    if not text.str.fullmatch(layout)[~text.str.lower().isin(BLANKS) & text.notna()].all():
+        return values
+    if unit == "week" and re.search(r"\b(?:epi|mmwr|cdc)", " ".join(words_of(values.name))):
+        mark = "EW"
+    return text.str.replace(f"^{layout}$", rf"\1-{mark}\2", regex=True)
 
 
 def _plain(values: pd.Series) -> pd.Series:
@@ -183,8 +209,13 @@ def _by_format(text: pd.Series, date_format: str) -> pd.Series:
         )
     else:
         zoned = "%z" in date_format.lower() or date_format.endswith("Z")
+        # strptime reads a week only together with one of its days.
+        weekly = re.search("%[UWV]", date_format) and not re.search("%[aAuwd]", date_format)
+        day, layout = (" 7" if "%U" in date_format else " 1", " %u") if weekly else ("", "")
         try:
-            times = pd.to_datetime(text, format=date_format, errors="coerce", utc=zoned)
+            times = pd.to_datetime(
+                text + day, format=date_format + layout, errors="coerce", utc=zoned
+            )
         except (ValueError, re.error) as error:
             raise InputError(
                 Message("{date_format=} cannot be used: {}", error, date_format=date_format)

@@ -28,13 +28,15 @@ _UNITS = {
     "ordinal": "doy jday yday",
     "year": "year yr yyyy yy iyear jahr ano anno annee jaar",
     "month": "month mo mon mth imonth monat mes mese mois maand",
+    "quarter": "quarter qtr qrtr quartal trimestre kwartaal",
+    "week": "week wk woche kw kalenderwoche semana semaine settimana",
     "day": "day dy dd da iday tag dia giorno jour",
     "hour": "hour hours hr hrs hh ho ihour stunde std uur",
     "minute": "minute minutes min mins mi minuto minuti minuten minuut",
     "second": "second seconds sec secs ss sc se sekunde sek segundo secondi seconde",
 }
 _UNIT_OF = {word: unit for unit, words in _UNITS.items() for word in words.split()}
-_LETTERS = {"y": "year", "d": "day", "h": "hour", "s": "second", "t": "t"}
+_LETTERS = {"y": "year", "d": "day", "h": "hour", "s": "second", "t": "t", "q": "quarter"}
 #: The month, the minute or a magnitude.
 _LETTERS |= dict.fromkeys(("m", "mm", "mn"), "m")
 #: Alone, these as often mean something else, such as a difference of times.
@@ -45,21 +47,28 @@ _PHRASES = {
     "hourofday": "hour",
     "timeofday": "time",
     "yearmonth|monthyear": "month",
+    "yearquarter|yearqtr|quarterofyear": "quarter",
+    "yearweek|weekofyear": "week",
+    "dayofweek|dayoftheweek|weekday": "dow",
 }
 _GLUED = (
     "timestamp|datetime|date|time|datum|uhrzeit|zeit|fecha|hora|year|month|day|hour|utc|gmt|"
-    "jahr|monat|stunde"
+    "jahr|monat|stunde|week|quarter"
 )
 _ZONES = {"utc": "utc", "gmt": "utc", "zulu": "utc", "ut": "utc", "local": "local"}
-_FILLER = re.compile("of|on|at|and|the|de|del|la|du|van|iso|8601|ms|full|text|str|string")
+_FILLER = re.compile(
+    "of|on|at|and|the|de|del|la|du|van|iso|8601|ms|full|text|str|string|"
+    "num|number|numero|nr|no|band|range|slot|epi|mmwr|cdc|epidemiologic(?:al?)?"
+)
 _EVENT = (
     r"ev|evt|event[oi]?|occ|occur\w*|origin|orig|incident|inc|onset|offen[cs]e|crime|crash|"
     r"accident|collision|acq|acquisition|hechos?|ocurrencia|ocorrencia|tat|ereignis|unfall"
 )
-_START = r"start\w*|begin\w*|from|fr|first|inicio"
+_START = r"start\w*|begin\w*|from|fr|first|earliest|inicio"
 _LATER = re.compile(
-    r"\b(?:report\w*|rpt\w*|rep|end|ended|to|until|stop|finish\w*|last|clos\w+|clear\w*|resol\w+|"
-    r"arriv\w+|receiv\w+|notif\w+|creat\w+|submi\w+|enter\w+|entry|regist\w+|approv\w+|due|fin)\b"
+    r"\b(?:report\w*|rpt\w*|rep|end|ended|to|until|stop|finish\w*|last|latest|clos\w+|clear\w*|"
+    r"resol\w+|arriv\w+|receiv\w+|notif\w+|creat\w+|submi\w+|enter\w+|entry|regist\w+|approv\w+|"
+    r"due|fin)\b"
 )
 _CLERICAL = re.compile(
     r"updat|modif|\bedit|lastedit|upload|\bload|publi[sc]|ingest|added|export|extract|refresh|"
@@ -128,6 +137,9 @@ def read_name(label: object) -> Name:
 
     units = [_UNIT_OF[word] for word in words if word in _UNIT_OF]
     rest = [word for word in words if word not in _UNIT_OF and not _FILLER.fullmatch(word)]
+    if len(units) > 1 and not set(units) <= {"week", "quarter"}:
+        rest += [unit for unit in units if unit in ("week", "quarter")]
+    units.sort(key=lambda unit: unit in ("week", "quarter"))  # A week's date is a date.
     if "stamp" in units or {"date", "time"} <= set(units):
         units = ["stamp" if "stamp" in units else "datetime"]
     standing = _standing(rest, " ".join([*whole, *words]))

@@ -14,11 +14,12 @@ import pandas as pd
 
 from geocausal.errors import InputError, listing, silenced, warn
 from geocausal.messages import Message
-from geocausal.study.time import candidates
+from geocausal.study.columns import name_rows
+from geocausal.study.time import candidates, periods
 from geocausal.study.time.candidates import Column
 from geocausal.study.time.datetimes import COUNTS, parse_times, parse_zone
 from geocausal.study.time.names import Standing, plain_name, read_name
-from geocausal.study.time.pieces import Reading, Source, as_text, join
+from geocausal.study.time.pieces import Reading, Source, as_text, join, period_ends
 
 __all__ = ["TIME_ATTRIBUTE", "Times", "parse_times", "read_times"]
 
@@ -41,6 +42,8 @@ class Times(NamedTuple):
     account: str
     #: Sentences on what else could have been the time. Each was also given as a warning.
     doubts: list[str]
+    #: Where an event is known only to lie between two times: the later one.
+    latest: pd.Series | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +76,17 @@ def read_times(
     provider's clock. It only keeps ``timezone`` from relabelling times that it should convert.
     """
     table = table.reset_index(drop=True) if table.index.has_duplicates else table
+    table, ranges = _without_ranges(table, names)
     columns = candidates.describe_columns(table)
     doubts: list[str] = []
     if names is None:
         source = _choose(table, columns, reading, doubts)
+        closing = _closing(source, columns)
     else:
-        by_label = {column.label: column for column in columns}
-        source = Source((names[0],), tuple(names[1:]))
-        if all(name in by_label for name in names):
-            source = candidates.named_source([by_label[name] for name in names])
+        source, closing = _named(names, columns)
+        # Naming the earliest times alone takes them as exact, unless their ends are their own.
+        if any(name in ranges or periods.latest_name(name) in table for name in names):
+            closing = closing or _closing(source, columns)
     if names is None and reading.date_format in COUNTS and not source.numeric:
         doubts.append(
             Message(
@@ -100,10 +105,28 @@ def read_times(
     stated = stated or (implied_zone if target is not None else None)
     within = replace(reading, timezone=stated or reading.timezone)
     values, source = join(table, source, within, named=names is not None)
+    latest, between = _latest(table, source, closing, values, within)
+    if closing is None and (possible := _closing(source, columns, surely=False)):
+        both = list(dict.fromkeys([*source.columns, *possible.columns]))
+        doubts.append(
+            f"{listing(both[len(source.columns) :])} was not used. "
+            + Message("If each event lies somewhere between two times, give {time=}.", time=both)
+        )
     if values.dtype.kind == "M" and stated and target is not None:
         values = values.dt.tz_convert(target)
+        latest = None if latest is None else latest.dt.tz_convert(target)
+    if closing is not None:
+        ends = set(closing.columns) - set(source.columns)
+        columns = [column for column in columns if column.label not in ends]
     if names is None and values.dtype.kind == "M" and values.notna().any():
         doubts += _leftovers(columns, source, values)
+    name = read_name(source.day[0])
+    guessed = "%" in (source.layout or "") and name.unit == "date" and not name.spelling
+    if guessed and reading.date_format is None:
+        doubts.append(
+            f"The digits in {source.day[0]!r} were read as dates. "
+            + Message("Confirm {date_format=}, or give another.", date_format=source.layout)
+        )
     for doubt in doubts:
         warn(doubt)
     spare = [
@@ -111,10 +134,112 @@ def read_times(
         for column in columns
         if column.label not in source.columns and (column.kind == "dates" or column.could_be_clock)
     ]
-    account = _account(table, source, values, stated)
+    account = _account(table, source, values, stated) + between
     if spare:
         account += f" Other columns with dates or times: {listing(spare)}."
-    return Times(values, source.columns, account, doubts)
+    return Times(values, source.columns, account, doubts, latest)
+
+
+def _without_ranges(
+    table: pd.DataFrame, names: Sequence[Hashable] | None
+) -> tuple[pd.DataFrame, list[Hashable]]:
+    """Part each column of ranges into two, of their earliest and their latest times."""
+    ends = {}
+    for label, values in table.items():
+        bare = read_name(label).unit in ("time", "hour")
+        if (names is None or label in names) and (found := periods.split_range(values, bare=bare)):
+            ends[label] = found
+    if ends:
+        table = table.copy()
+    for label, (earliest, latest) in ends.items():
+        table[label] = earliest
+        table[periods.latest_name(label)] = latest
+    return table, list(ends)
+
+
+def _named(names: Sequence[Hashable], columns: list[Column]) -> tuple[Source, Source | None]:
+    """Give the source that the user listed, and that of the latest times if one follows it."""
+    by_label = {column.label: column for column in columns}
+    if not all(name in by_label for name in names):
+        return Source((names[0],), tuple(names[1:])), None
+    listed = [by_label[name] for name in names]
+    for position, column in enumerate(listed[1:], 1):
+        if column.kind == listed[0].kind == "dates":
+            source = candidates.named_source(listed[:position])
+            return source, candidates.named_source(listed[position:])
+        if periods.other_end(names[position - 1], [column.label]) and position == len(names) - 1:
+            source = candidates.named_source(listed[:position])
+            return source, _closing(source, listed, surely=False)
+    return candidates.named_source(listed), None
+
+
+def _closing(source: Source, columns: list[Column], *, surely: bool = True) -> Source | None:
+    """Give the source of the latest times, whose columns are named after those of the earliest."""
+    kinds = {column.label: column.kind for column in columns}
+    ends = {}
+    for label in source.columns:
+        other, bounded = periods.other_end(label, kinds) or (None, False)
+        if other is not None and (bounded or not surely) and kinds[other] == kinds.get(label):
+            ends[label] = other
+    if not ends:
+        return None
+    clock = tuple(ends.get(label, label) for label in source.clock)
+    return replace(
+        source,
+        day=tuple(ends.get(label, label) for label in source.day),
+        clock=() if clock == source.clock else clock,
+        half=ends.get(source.half),
+        rival_clocks=(),
+    )
+
+
+def _latest(
+    table: pd.DataFrame, source: Source, closing: Source | None, times: pd.Series, reading: Reading
+) -> tuple[pd.Series | None, str]:
+    """Give the latest that each event may be, where that is known, and a sentence on it."""
+    dated = times.dtype.kind == "M"
+    latest = period_ends(table, source, times) if dated else None
+    if latest is not None and (latest - times).nunique() < 5 and latest.count() == times.count():
+        latest = None  # They are all weeks, or all months, which their dates show.
+    if latest is not None:
+        warn(
+            f"{latest.count():,} event(s) have no day, but only a month or the like, as in "
+            f"{name_rows(times, latest.notna())}. A fit places each somewhere in that period."
+        )
+    if closing is None:
+        return latest, ""
+    with silenced():
+        ends, closing = join(table, closing, reading, named=False)
+    if ends.dtype.kind != times.dtype.kind or (
+        dated and (ends.dt.tz is None) != (times.dt.tz is None)
+    ):
+        raise InputError(
+            f"{listing(closing.columns)} and {listing(source.columns)} are not written alike. "
+            + Message("Correct one, or take the earliest times alone with {}.", source.option)
+        )
+    if dated:
+        ends = _inclusive(ends, period_ends(table, closing, ends))
+        if closing.day == source.day:  # With one date for both, an earlier hour is the next day's.
+            ends = ends.mask(ends < times, ends + pd.Timedelta(days=1))
+    if (backwards := ends < times).any():
+        warn(
+            f"{backwards.sum():,} event(s) have {listing(closing.columns)} before "
+            f"{listing(source.columns)}, and keep the latter alone: {name_rows(times, backwards)}."
+        )
+    ends = ends.where(ends > times)
+    latest = ends if latest is None else ends.fillna(latest)
+    names = " + ".join(map(repr, closing.columns))
+    return latest, f" {ends.count():,} events lie between that time and {names}."
+
+
+def _inclusive(ends: pd.Series, of_periods: pd.Series | None) -> pd.Series:
+    """Let an end include the month or the day that it names, or a minute such as 12:59."""
+    known = ends.dropna().dt
+    if (known.normalize() == ends.dropna()).all():
+        ends = ends + pd.DateOffset(days=1)
+    elif (known.minute % 15 == 14).all() and not known.second.any():
+        ends = ends + pd.Timedelta(minutes=1)
+    return ends if of_periods is None else of_periods.fillna(ends)
 
 
 def parsed_column(frame: pd.DataFrame) -> str | None:
@@ -128,6 +253,9 @@ def _choose(
 ) -> Source:
     sources = candidates.find_sources(columns)
     sources = [s for s in sources if s.standing > Standing.CLERICAL] or sources
+    closings = [_closing(source, columns) for source in sources]
+    ends = {closing.day + closing.clock[:1] for closing in closings if closing}
+    sources = [s for s in sources if s.day + s.clock[:1] not in ends]
     if not sources:
         return _last_resort(table, columns)
     if table.columns.has_duplicates:

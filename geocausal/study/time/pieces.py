@@ -11,9 +11,15 @@ import pandas as pd
 
 from geocausal.errors import InputError, warn
 from geocausal.messages import Message, argument
-from geocausal.study.time.datetimes import BLANKS, COMPACT_DATE, parse_times, parse_zone
+from geocausal.study.time.datetimes import (
+    BLANKS,
+    COMPACT_DATE,
+    parse_times,
+    parse_zone,
+    spelt_periods,
+)
 from geocausal.study.time.names import Standing, read_name
-from geocausal.study.time.text import where
+from geocausal.study.time.text import period_length, where
 
 #: The days on which spreadsheets and libraries put a time of day that has no date.
 DUMMY_DAY = r"(?:1899[-/]12[-/]3[01]|(?:1900|1970)[-/]01[-/]01|12/3[01]/1899)[ T]"
@@ -26,7 +32,8 @@ class Source:
 
     day: tuple[Hashable, ...]
     clock: tuple[Hashable, ...] = ()
-    #: How ``day`` gives a date: "whole", "parts", "month and day" or "year and ordinal".
+    #: How ``day`` gives a date: "whole", "parts", "month and day", or "year and" one of "ordinal",
+    #: "week" and "quarter".
     form: str = "whole"
     #: The column of AM and PM.
     half: Hashable | None = None
@@ -46,8 +53,8 @@ class Source:
 
     @property
     def monthly(self) -> bool:
-        """Whether it is a year and a month alone."""
-        return self.form == "parts" and len(self.day) == 2
+        """Whether it is a year with only a month, a week or a quarter."""
+        return len(self.day) == 2 and self.form not in ("month and day", "year and ordinal")
 
     @property
     def option(self) -> str:
@@ -128,6 +135,26 @@ def join(
     return reading.parse(text.rename(name)), source
 
 
+def period_ends(table: pd.DataFrame, source: Source, times: pd.Series) -> pd.Series | None:
+    """Give the end of the period, for the rows that name only one where others name a day."""
+    if source.form == "parts" and len(source.day) == 3:
+        lengths = {pd.DateOffset(months=1): _numbers(table[source.day[2]]) == 0}
+    elif source.form == "whole" and (written := table[source.day[0]]).dtype.kind == "O":
+        text = as_text(written).fillna("")
+        short = text[(text.str.len() < 20) & ~text.str.contains(":", regex=False)].unique()
+        found = {value: period_length(value) for value in short}
+        lengths = {
+            length: text.isin([value for value in found if found[value] == length])
+            for length in set(found.values()) - {None}
+        }
+    else:
+        return None
+    ends = times.where(np.full(len(times), False))
+    for length, rows in lengths.items():
+        ends[rows] = times[rows] + length
+    return ends if ends.notna().any() else None
+
+
 def as_text(values: pd.Series) -> pd.Series:
     """Write values as trimmed text, with blanks missing and whole numbers whole."""
     text = values.astype("string[pyarrow]").str.strip()
@@ -167,6 +194,12 @@ def _whole(values: pd.Series) -> pd.Series:
 def _days(parts: list[pd.Series], form: str, reading: Reading, name: str) -> pd.Series:
     """Parse the date, in no zone unless the values have one."""
     reading = replace(reading, timezone=None)
+    if form in ("year and week", "year and quarter"):
+        # The marks of weeks and quarters are spelt anew, from the column's name.
+        number = _whole(parts[1]).str.replace(r"^\D+", "", regex=True)
+        mark = "-W" if form == "year and week" else "-Q"
+        text = spelt_periods((_whole(parts[0]) + mark + number).rename(parts[1].name))
+        return reading.parse(text.rename(name))
     if form in ("whole", "month and day"):
         days = reading.parse(parts[0])
         if days.dtype.kind != "M":
@@ -183,7 +216,7 @@ def _days(parts: list[pd.Series], form: str, reading: Reading, name: str) -> pd.
     if form == "year and ordinal":
         text = _whole(parts[0]) + " " + _whole(parts[1])
         return parse_times(text.rename(name), date_format="%Y %j")
-    day = _whole(parts[2]) if len(parts) > 2 else "1"
+    day = _whole(parts[2]).mask(_numbers(parts[2]) == 0, "1") if len(parts) > 2 else "1"
     text = _whole(_calendar_year(parts)) + "-" + _whole(parts[1]) + "-" + day
     short = text.str.match(r"\d\d?-\d\d?-").fillna(False).astype(bool)
     if short.any():
@@ -289,6 +322,9 @@ def _time_of_day(parts: list[pd.Series], half: pd.Series | None, source: Source)
         seconds = numbers // 10_000 * 3600 + numbers // 100 % 100 * 60 + numbers % 100
     elif numbers.dropna().between(0, 1, "left").all():
         return _day_fractions(numbers)
+    elif numbers.dropna().isin(range(25)).all() and numbers.nunique() > 9:
+        warn(f"{first.name!r} was read as the hour of the day. " + Message("If not, give {time=}."))
+        seconds = numbers * 3600
     else:
         raise InputError(
             f"Cannot tell whether {first.name!r} is a time of day. "

@@ -7,7 +7,7 @@ is settled for the whole column, never value by value.
 
 import re
 import unicodedata
-from datetime import date, tzinfo
+from datetime import date, timedelta, tzinfo
 from typing import NoReturn
 
 import numpy as np
@@ -50,10 +50,38 @@ _FILLER = re.compile(
     r"\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|at|of|de)\b"
     r"|(?<=\d)(?:st|nd|rd|th)\b|[年月日]"
 )
-_QUARTER = re.compile(
-    r"(?P<first>\d{4})[ /-]?q(?P<after>[1-4])"
-    r"|(?:q(?P<before>[1-4])|(?P<leading>[1-4])q)[ /-]?(?P<last>\d{4})"
-)
+#: Dates that name a whole period, each with its length.
+_PERIODS = [
+    (re.compile(layout), pd.DateOffset(**length))
+    for length, layouts in [
+        (
+            {"weeks": 1},
+            [
+                r"(?P<year>\d{4})[ /_-]*(?P<mark>w|wk|week|kw|ew)[ .-]?(?P<week>\d\d?)",
+                r"(?P<mark>w|wk|week|kw|ew)[ .-]?(?P<week>\d\d?)[ ,/-]+(?P<year>\d{4})",
+            ],
+        ),
+        (
+            {"months": 3},
+            [
+                r"(?P<year>\d{4})[ /_-]*[qt](?P<quarter>[1-4])",
+                r"[qt](?P<quarter>[1-4])[ /-]*(?P<year>\d{4})",
+                r"(?P<quarter>[1-4])[qt][ /-]*(?P<year>\d{4})",
+            ],
+        ),
+        (
+            {"months": 1},
+            [
+                r"(?P<year>\d{4})(?:[-/m]|\s+)(?P<month>\d\d?)(?:[-/](?:00|xx|uu|\?\?))?",
+                r"(?P<year>\d{4})[- ](?P<month>[^\W\d]+)",
+                r"(?:00[-/.])?(?P<month>\d\d?)[-/](?P<year>\d{4})",
+                r"(?P<month>[^\W\d_]+)[\s,./-]*(?P<year>\d{4})",
+                r"(?P<month>[^\W\d_]+)(?:-| ?')(?P<year>\d\d)",  # A spreadsheet's Mar-15.
+            ],
+        ),
+    ]
+    for layout in layouts
+]
 _CLOCK_ALONE = re.compile(r"\d\d?:\d\d(:[\d.,]+)?\s*[a-z.]*")
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -73,6 +101,12 @@ def are_dates(text: pd.Series) -> np.ndarray:
     return np.array([bool(_readings(date)[0]) for date in parts["date"] + parts["year"]])
 
 
+def period_length(written: str) -> pd.DateOffset | None:
+    """Give the length of the week, month or quarter that a value names, if it names one."""
+    written = _FILLER.sub(" ", written.lower()).strip()
+    return next((length for layout, length in _PERIODS if layout.fullmatch(written)), None)
+
+
 def where(text: pd.Series, position: int) -> str:
     """Quote a value for a message, with its column and row if it is one of several."""
     places = [] if text.name is None else [repr(text.name)]
@@ -88,6 +122,15 @@ def _refuse(text: pd.Series, position: int) -> NoReturn:
             + Message(
                 "Write it like '2015-03-18 14:30', or join two columns with {}.",
                 phrase("read_events(time=['date', 'time'])", "--time date --time time"),
+            )
+        )
+    if period_length(text.iloc[position]) == pd.DateOffset(weeks=1):
+        raise InputError(
+            f"{where(text, position)} is no week of that year. ISO weeks run from 1 to 52 or 53, "
+            "and belong to the year of their Thursday. "
+            + Message(
+                "If these are epidemiological weeks, name the column 'epi_week'. If they count "
+                "from week 0, give their layout, as in {date_format='%Y-W%U'}."
             )
         )
     raise InputError(
@@ -159,23 +202,31 @@ def _date(year: str, month: str, day: str) -> date | None:
         return None
 
 
+def _first_day(period: dict[str, str]) -> date | None:
+    """Give the first day of a week, a month or a quarter."""
+    if "week" not in period:
+        month = period.get("month") or str(3 * int(period["quarter"]) - 2)
+        return _date(period["year"], month, "1")
+    # Week 1 has 4 January. It begins on a Monday in ISO 8601, and on a Sunday in epidemiology.
+    year = int(period["year"])
+    if not 1 < year < 9999:
+        return None
+    fourth = date(year, 1, 4)
+    weekday = fourth.isoweekday() % 7 if period["mark"] == "ew" else fourth.weekday()
+    first = fourth + timedelta(days=7 * (int(period["week"]) - 1) - weekday)
+    return first if (first + timedelta(days=3)).year == year else None
+
+
 def _readings(written: str) -> tuple[dict[str, date], bool]:
     """Give the date under each order that can read it, and say if the century is left out."""
-    written = _FILLER.sub(" ", written)
+    written = _FILLER.sub(" ", written).strip()
+    for layout, _ in _PERIODS:
+        if period := layout.fullmatch(written):
+            first = _first_day(period.groupdict())
+            return dict.fromkeys(_ORDER_NAMES, first) if first else {}, len(period["year"]) == 2
     words = re.findall(r"\d+|[^\W\d_]+|[^\w\s,./-]", written)
-    if quarter := _QUARTER.fullmatch(written.strip()):
-        number = int(quarter["after"] or quarter["before"] or quarter["leading"])
-        words = [quarter["first"] or quarter["last"], str(3 * number - 2), "1"]
-    elif re.fullmatch(r"[^\W\d_]+(?:-| ?')\d\d", written):  # A spreadsheet's Mar-15.
-        words = [words[0], "1", words[-1]]
-    elif len(words) == 1 and len(words[0]) == 8:
+    if len(words) == 1 and len(words[0]) == 8:
         words = [words[0][:4], words[0][4:6], words[0][6:]]
-    elif re.fullmatch(r"\d{4}(?:[-/]\d\d?|m\d\d|[- ][^\W\d]+|\s+\d\d?\s)", written):
-        words = [words[0], words[-1], "1"]
-    elif re.fullmatch(r"\d\d?[-/]\d{4}", written):
-        words = [words[1], words[0], "1"]
-    elif len(words) == 2 and words[0].isalpha() and len(words[1]) == 4:
-        words.insert(1, "1")
     if len(words) != 3:
         return {}, False
     a, b, c = words
