@@ -204,41 +204,9 @@ class Accessor:
         -------
         Fit
         """
-        design = Design(
-            treatment_time=treatment_time,
-            time=time,
-            treatment=treatment,
-            start=start,
-            end=end,
-            **pipeline.background_choice(background),
-            pre_period=pre_period,
-            time_resolution=time_resolution,
-            space_resolution=space_resolution,
-            treatment_end=treatment_end,
-            arm=arm,
-            dose=dose,
-            spells=spells,
-            displacement=displacement,
-            cluster=cluster,
-        )
-        spec = Spec(
-            checked_model(model),
-            method,
-            fixed={} if fixed is None else fixed,
-            initial={} if initial is None else initial,
-            control=control,
-            options=dict(options or {}),
-            seed=checked_seed(seed),
-            intervals=intervals,
-            max_seconds=max_seconds,
-            priors=priors,
-            chosen_by=chosen_by,
-            **pipeline.pair_budget(max_pairs),
-        )
-        state = pipeline.fit_study(
-            self._frame, cells, design, spec, labels=labels, paths=paths, progress=progress
-        )
-        return Fit(state)
+        arguments = dict(locals())
+        del arguments["self"]
+        return Fit(pipeline.fit_study(self._frame, **pipeline.grouped(arguments)))
 
     def power(
         self,

@@ -14,6 +14,8 @@ LAYERS = [
         "version",
         "messages",
         "errors",
+        "options",
+        "compat",
         "core",
         "study",
         "results",

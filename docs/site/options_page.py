@@ -2,7 +2,8 @@
 
 import re
 
-from geocausal.cli.configuration.options import OPTIONS, SECTIONS, Option, in_section
+from geocausal.cli.configuration.options import OPTIONS, SECTIONS, in_section
+from geocausal.options import Option
 
 _INTRODUCTION = """\
 # Options of a study

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from qgis.core import (
 )
 
 from . import layers, process
+from .form import Entry
 
 PYTHON_SETTING = "GEOCAUSAL_PYTHON"
 PYTHON_LABEL = "Python that has geocausal"
@@ -38,9 +40,20 @@ def interval(estimate: dict[str, Any]) -> str:
 class Algorithm(QgsProcessingAlgorithm):
     """Copies layers to files, runs a command on them, and loads what it wrote."""
 
-    def arguments(self, parameters: Any, context: Any, feedback: Any, folder: Path) -> list[str]:
-        """Write the inputs into a scratch folder, and return the command, less its output."""
+    #: The parameters that say what to do, in the order of the form.
+    entries: Sequence[Entry] = ()
+    _without_crs: list[str]
+
+    def command(self, values: dict[str, Any], parameters: Any, context: Any) -> list[str]:
+        """Check the entries' values against each other, and return the command, less its output."""
         raise NotImplementedError
+
+    def flags(self, values: dict[str, Any]) -> list[str]:
+        """Return the flags for the entries' values."""
+        words = [f"{flag}-crs=none" for flag in self._without_crs]
+        for entry in self.entries:
+            words += entry.words(values.get(entry.name))
+        return words
 
     def estimates(self) -> dict[str, str]:
         """Name the estimates to show, by their field in the command's JSON."""
@@ -58,15 +71,17 @@ class Algorithm(QgsProcessingAlgorithm):
         """Return a fresh copy."""
         return type(self)()
 
-    def add_advanced(self, parameter: Any) -> None:
-        """Add a parameter that most users can pass over."""
-        parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagAdvanced)
-        self.addParameter(parameter)
+    def add_inputs(self) -> None:
+        """Add the entries, and the choice of Python."""
+        for entry in self.entries:
+            self.addParameter(entry.parameter())
+        label = f"{PYTHON_LABEL} (by default, as in Processing's options)"
+        python = QgsProcessingParameterFile("PYTHON", label, optional=True)
+        python.setFlags(python.flags() | QgsProcessingParameterDefinition.Flag.FlagAdvanced)
+        self.addParameter(python)
 
     def add_results(self, title: str) -> None:
-        """Add the choice of Python, the GeoPackage to write, and the outputs."""
-        label = f"{PYTHON_LABEL} (by default, as in Processing's options)"
-        self.add_advanced(QgsProcessingParameterFile("PYTHON", label, optional=True))
+        """Add the GeoPackage to write, and the outputs."""
         self.addParameter(
             QgsProcessingParameterFileDestination("OUTPUT", title, "GeoPackage (*.gpkg)")
         )
@@ -97,9 +112,40 @@ class Algorithm(QgsProcessingAlgorithm):
             )
         return source
 
-    def field(self, parameters: Any, name: str, context: Any, source: Any) -> str:
-        """Return a chosen field's name in the exported layer, or "" if none was chosen."""
-        return layers.exported_name(source, self.parameterAsString(parameters, name, context))
+    def _values(self, parameters: Any, context: Any, feedback: Any, folder: Path) -> dict[str, Any]:
+        """Read each entry. A layer is copied into a folder, and its value is the copy's path."""
+        values: dict[str, Any] = {}
+        sources = {}
+        self._without_crs = []
+        for entry in self.entries:
+            name = entry.name
+            if entry.layer is not None and entry.layer not in sources:
+                values[name] = None
+            elif entry.widget == "layer":
+                values[name] = None
+                if entry.required or parameters.get(name):
+                    sources[name] = self.source(parameters, name, context)
+                    values[name] = self._copy(entry, sources[name], context, feedback, folder)
+            elif entry.widget == "field":
+                field = self.parameterAsString(parameters, name, context)
+                values[name] = layers.exported_name(sources[entry.layer or ""], field)
+            elif entry.widget == "choice":
+                values[name] = list(entry.choices)[self.parameterAsEnum(parameters, name, context)]
+            elif entry.widget == "switch":
+                values[name] = self.parameterAsBoolean(parameters, name, context)
+            else:
+                values[name] = self.parameterAsString(parameters, name, context).strip()
+        return values
+
+    def _copy(self, entry: Entry, source: Any, context: Any, feedback: Any, folder: Path) -> Path:
+        path = folder / f"{entry.flag[2:]}.gpkg"
+        what = path.stem.replace("-", " ")
+        feedback.setProgressText(f"Copying the {what}")
+        layers.export(source, path, context, feedback, shapes=bool(entry.geometry))
+        if entry.geometry and not source.sourceCrs().isValid():
+            feedback.pushWarning(f"The {what} have no CRS: numbers are taken as given.")
+            self._without_crs.append(entry.flag)
+        return path
 
     def processAlgorithm(self, parameters: Any, context: Any, feedback: Any) -> dict[str, Any]:
         """Run the command, and report its results."""
@@ -110,7 +156,8 @@ class Algorithm(QgsProcessingAlgorithm):
             raise QgsProcessingException(f"The folder {output.parent} does not exist.")
         try:
             with tempfile.TemporaryDirectory(prefix="geocausal-") as folder:
-                command = self.arguments(parameters, context, feedback, Path(folder))
+                values = self._values(parameters, context, feedback, Path(folder))
+                command = self.command(values, parameters, context)
                 if feedback.isCanceled():
                     return {}
                 feedback.setProgressText(f"Starting geocausal in {python}")

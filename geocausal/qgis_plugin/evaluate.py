@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from qgis.core import (
-    QgsProcessing,
-    QgsProcessingParameterFeatureSource,
-    QgsProcessingParameterField,
-    QgsProcessingParameterFile,
-    QgsProcessingParameterNumber,
-)
+from qgis.core import QgsProcessingParameterFile
 
-from . import layers
 from .algorithm import Algorithm
+from .form import OF_A_FIT, Entry
 
 _HELP = """\
 Estimates what would have happened had other cells been treated, without refitting.
@@ -29,21 +24,24 @@ less.
 The result maps the allocation's effect against treating no cell. A negative effect means fewer \
 events."""
 
-#: The fields that can stand in for those of the fit's own layer, with their flags.
-_SCHEDULE = {
-    "START_FIELD": ("treatment-time", "When treatment begins in each cell"),
-    "END_FIELD": ("treatment-end", "When it ends"),
-    "ARM": ("arm", "Kind of treatment"),
-    "DOSE": ("dose", "Amount of treatment"),
-}
-_TABLES = {
-    "SPELLS": "Or a table of spells (cell, start, end)",
-    "DOSE_TABLE": "New doses by cell and date",
-}
+_ENTRIES = (
+    Entry("CELLS", "Cells, with the new allocation", "--allocation", "layer"),
+    replace(OF_A_FIT["TREATMENT"], label="Whether each cell is treated", default="treated"),
+    replace(OF_A_FIT["ID"], flag="--allocation-id"),
+    replace(OF_A_FIT["START_FIELD"], label="When treatment begins in each cell"),
+    replace(OF_A_FIT["END_FIELD"], label="When it ends"),
+    OF_A_FIT["ARM"],
+    OF_A_FIT["DOSE"],
+    OF_A_FIT["SPELLS"],
+    replace(OF_A_FIT["DOSE_TABLE"], label="New doses by cell and date", advanced=False),
+    Entry("SCALE_DOSES", "Multiply every dose by", "--scale-doses", "number"),
+)
 
 
 class Evaluate(Algorithm):
     """Runs ``geocausal evaluate``."""
+
+    entries = _ENTRIES
 
     def name(self) -> str:
         """Return the id."""
@@ -72,49 +70,13 @@ class Evaluate(Algorithm):
 
     def initAlgorithm(self, config: Any = None) -> None:
         """Declare the form."""
-        add = self.addParameter
-        field = QgsProcessingParameterField
-        tables = [QgsProcessing.SourceType.TypeVector]
-        add(QgsProcessingParameterFile("FIT", "Saved fit", fileFilter="GeoPackage (*.gpkg)"))
-        source = QgsProcessingParameterFeatureSource
-        number = QgsProcessingParameterNumber
-        add(source("CELLS", "Cells, with the new allocation", tables, optional=True))
-        add(field("TREATMENT", "Whether each cell is treated", "treated", "CELLS", optional=True))
-        add(field("ID", "Name of each cell", None, "CELLS", optional=True))
-        for name, (_, label) in _SCHEDULE.items():
-            add(field(name, label, None, "CELLS", optional=True))
-        for name, label in _TABLES.items():
-            add(source(name, label, tables, optional=True))
-        label = "Multiply every dose by"
-        add(number("SCALE_DOSES", label, number.Type.Double, optional=True, minValue=0))
+        self.addParameter(
+            QgsProcessingParameterFile("FIT", "Saved fit", fileFilter="GeoPackage (*.gpkg)")
+        )
+        self.add_inputs()
         self.add_results("Result")
 
-    def arguments(self, parameters: Any, context: Any, feedback: Any, folder: Path) -> list[str]:
-        """Export the tables, and turn the form into flags."""
-        flags = {"scale-doses": self.parameterAsString(parameters, "SCALE_DOSES", context)}
-        if parameters.get("CELLS"):
-            flags |= self._of_the_cells(parameters, context, feedback, folder)
-        for name in filter(parameters.get, _TABLES):
-            table = self.source(parameters, name, context)
-            path = folder / f"{name.lower()}.gpkg"
-            layers.export(table, path, context, feedback, shapes=False)
-            flags[name.lower().replace("_", "-")] = str(path)
+    def command(self, values: dict[str, Any], parameters: Any, context: Any) -> list[str]:
+        """Name the saved fit."""
         fit = Path(self.parameterAsFile(parameters, "FIT", context)).absolute()
-        return ["evaluate", str(fit), *(f"--{k}={value}" for k, value in flags.items() if value)]
-
-    def _of_the_cells(
-        self, parameters: Any, context: Any, feedback: Any, folder: Path
-    ) -> dict[str, str]:
-        cells = self.source(parameters, "CELLS", context)
-        path = folder / "allocation.gpkg"
-        layers.export(cells, path, context, feedback, shapes=False)
-        flags = {
-            "allocation": str(path),
-            "treatment": self.field(parameters, "TREATMENT", context, cells),
-            "allocation-id": self.field(parameters, "ID", context, cells),
-        }
-        for name, (flag, _) in _SCHEDULE.items():
-            flags[flag] = self.field(parameters, name, context, cells)
-        if flags["treatment"] == "treated":  # The default, which a table of starts need not have.
-            del flags["treatment"]
-        return flags
+        return ["evaluate", str(fit), *self.flags(values)]

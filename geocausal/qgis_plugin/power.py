@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 from qgis.core import (
-    QgsProcessing,
     QgsProcessingException,
     QgsProcessingOutputBoolean,
     QgsProcessingOutputNumber,
-    QgsProcessingParameterEnum,
-    QgsProcessingParameterFeatureSource,
-    QgsProcessingParameterField,
-    QgsProcessingParameterFile,
     QgsProcessingParameterFileDestination,
-    QgsProcessingParameterNumber,
-    QgsProcessingParameterString,
 )
 
-from . import layers
-from .algorithm import PYTHON_LABEL, Algorithm
-from .estimate import _MODELS, _words
+from .algorithm import Algorithm
+from .form import EXTRA, OF_A_FIT, Entry
 
 _HELP = """\
 Finds how small an effect a study of events like these could show, before any policy begins. It \
@@ -37,11 +29,28 @@ Further options are flags of "geocausal power", such as --max-lag 30 --jobs 2.""
 
 # Saved models refer to a choice by its position, so new ones go at the end.
 _WAYS = {"lot": "By lot", "block": "As a block", "hot_spots": "As hot spots"}
-_TIMES = {"START": "When the history begins", "END": "When the history ends"}
+_ENTRIES = (
+    replace(OF_A_FIT["EVENTS"], label="Past events"),
+    OF_A_FIT["TIME"],
+    OF_A_FIT["CELLS"],
+    replace(OF_A_FIT["TREATMENT"], label="Whether each cell would be treated"),
+    Entry("COUNT", "Or a number of cells to treat", "--count", "list"),
+    Entry("CHOOSE", "Those cells are chosen", "--choose", "choice", choices=_WAYS, default="lot"),
+    Entry("BEFORE", "Days of events before the policy", "--before", "list", required=True),
+    Entry("AFTER", "Days of events after its start", "--after", "list", required=True),
+    replace(OF_A_FIT["START"], label="When the history begins"),
+    replace(OF_A_FIT["END"], label="When the history ends"),
+    *(OF_A_FIT[name] for name in ("MODEL", "MAGNITUDE", "M0")),
+    Entry("POLICIES", "Invented policies", "--policies", "integer", advanced=True, default=40),
+    OF_A_FIT["SEED"],
+    EXTRA,
+)
 
 
 class Power(Algorithm):
     """Runs ``geocausal power``."""
+
+    entries = _ENTRIES
 
     def name(self) -> str:
         """Return the id."""
@@ -57,69 +66,21 @@ class Power(Algorithm):
 
     def initAlgorithm(self, config: Any = None) -> None:
         """Declare the form."""
-        add = self.addParameter
-        kinds = QgsProcessing.SourceType
-        source = QgsProcessingParameterFeatureSource
-        field = QgsProcessingParameterField
-        number = QgsProcessingParameterNumber
-        text = QgsProcessingParameterString
-        choice = QgsProcessingParameterEnum
-
-        add(source("EVENTS", "Past events", [kinds.TypeVectorPoint]))
-        add(field("TIME", "Time of each event", None, "EVENTS"))
-        add(source("CELLS", "Cells", [kinds.TypeVectorPolygon]))
-        add(field("TREATMENT", "Whether each cell would be treated", None, "CELLS", optional=True))
-        add(text("COUNT", "Or a number of cells to treat", optional=True))
-        add(choice("CHOOSE", "Those cells are chosen", list(_WAYS.values()), defaultValue=0))
-        add(text("BEFORE", "Days of events before the policy"))
-        add(text("AFTER", "Days of events after its start"))
-        for name, label in _TIMES.items():
-            add(text(name, label, optional=True))
-        add(choice("MODEL", "Model", list(_MODELS.values()), defaultValue=0))
-        add(field("MAGNITUDE", "Magnitude of each event, for ETAS", None, "EVENTS", optional=True))
-        add(number("M0", "Magnitude of completeness, for ETAS", number.Type.Double, optional=True))
-        self.add_advanced(number("POLICIES", "Invented policies", defaultValue=40, minValue=1))
-        self.add_advanced(number("SEED", "Seed", defaultValue=0, minValue=0))
-        self.add_advanced(text("EXTRA", "Further options", optional=True))
-        label = f"{PYTHON_LABEL} (by default, as in Processing's options)"
-        self.add_advanced(QgsProcessingParameterFile("PYTHON", label, optional=True))
-        add(QgsProcessingParameterFileDestination("OUTPUT", "Result", "HTML files (*.html)"))
+        self.add_inputs()
+        self.addParameter(
+            QgsProcessingParameterFileDestination("OUTPUT", "Result", "HTML files (*.html)")
+        )
         self.addOutput(QgsProcessingOutputNumber("DETECTABLE", "Detectable fall, in per cent"))
         self.addOutput(QgsProcessingOutputNumber("FALSE_ALARMS", "Share of false alarms"))
         self.addOutput(QgsProcessingOutputBoolean("WARNS", "Whether false alarms are too common"))
 
-    def arguments(self, parameters: Any, context: Any, feedback: Any, folder: Path) -> list[str]:
-        """Export the layers, and turn the form into flags."""
-        command = ["power"]
-        sources = {}
-        for name in ("events", "cells"):
-            sources[name] = self.source(parameters, name.upper(), context)
-            feedback.setProgressText(f"Copying the {name}")
-            layers.export(sources[name], folder / f"{name}.gpkg", context, feedback)
-            command.append(f"--{name}={folder / f'{name}.gpkg'}")
-            if not sources[name].sourceCrs().isValid():
-                feedback.pushWarning(f"The {name} have no CRS: numbers are taken as given.")
-                command.append(f"--{name}-crs=none")
-
-        def typed(name: str) -> str:
-            return str(self.parameterAsString(parameters, name, context)).strip()
-
-        flags = {
-            "time": self.field(parameters, "TIME", context, sources["events"]),
-            "treatment": self.field(parameters, "TREATMENT", context, sources["cells"]),
-            "model": list(_MODELS)[self.parameterAsEnum(parameters, "MODEL", context)],
-            "magnitude": self.field(parameters, "MAGNITUDE", context, sources["events"]),
-        }
-        for name in (*_TIMES, "M0", "POLICIES", "SEED"):
-            flags[name.lower()] = typed(name)
-        if typed("COUNT"):
-            if flags["treatment"]:
-                raise QgsProcessingException("Give a field of treatment or a number, not both.")
-            flags["choose"] = list(_WAYS)[self.parameterAsEnum(parameters, "CHOOSE", context)]
-        command += [f"--{flag}={value}" for flag, value in flags.items() if value]
-        for name in ("COUNT", "BEFORE", "AFTER"):
-            command += [f"--{name.lower()}={value.rstrip(',;')}" for value in typed(name).split()]
-        return command + _words(typed("EXTRA"))
+    def command(self, values: dict[str, Any], parameters: Any, context: Any) -> list[str]:
+        """Pass on one way of picking the cells."""
+        if not values["COUNT"]:
+            values["CHOOSE"] = None
+        elif values["TREATMENT"]:
+            raise QgsProcessingException("Give a field of treatment or a number, not both.")
+        return ["power", *self.flags(values)]
 
     def _results(self, record: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
         """Show the answer. There is no layer to load, and QGIS's viewer lists the page."""

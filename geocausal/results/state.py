@@ -78,7 +78,7 @@ class FitState:
         is_default = random_effects is not None and bool(random_effects.estimated)
         if not self.model.channels or (self.spec.priors is None and not is_default):
             return None
-        return centred(self.spec.priors or Priors(), self.study.catalogue.setting)
+        return centred(self.spec.priors_or_defaults, self.study.catalogue.setting)
 
     @property
     def free_names(self) -> list[str]:

@@ -4,37 +4,116 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from geocausal.errors import InputError, require_choice, require_positive, suggestion
+import pandas as pd
+
+from geocausal.errors import InputError, suggestion
 from geocausal.messages import Message, keyword
+from geocausal.options import Parameter, check_options, declared, kinds, option
 from geocausal.study.background.backgrounds import Background, as_log_linear
+from geocausal.study.columns import require_column
 
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
-    """The study arguments of ``fit``, which documents them."""
+    """The arguments of ``fit`` that say how to read the events and the cells."""
 
-    treatment_time: Any = None
+    # The command line makes these four from whole tables of its study file.
     time: Hashable | None = None
     treatment: Hashable = "treated"
-    start: Any = None
-    end: Any = None
     background: Background = None
-    pre_period: str = "shared"
-    time_resolution: float | None = None
-    space_resolution: float | None = None
-    treatment_end: Any = None
-    arm: Any = None
-    dose: Any = None
-    displacement: Any = False
-    cluster: Hashable | None = None
     spells: Any = None
+
+    start: Any = option(
+        kinds.MOMENT,
+        "When recording began. By default, at the first event.",
+        example="2014-01-01",
+        section="period",
+        qgis=[Parameter("When recording began")],
+    )
+    treatment_time: Any = option(
+        kinds.MOMENTS,
+        "When the policy began: a date, which stands for its first instant, or a column of the "
+        "zones, the sites, the cells or a table, where a blank means never. Leave it out for a "
+        "dose that every cell has throughout.",
+        example="2015-03-18",
+        section="period",
+        qgis=[
+            Parameter("When the policy began"),
+            Parameter("Or when it began in each cell", "START_FIELD", field_of="cells"),
+        ],
+    )
+    treatment_end: Any = option(
+        kinds.MOMENTS,
+        "When the policy ended, in the same forms. By default it goes on.",
+        example="2015-06-01",
+        section="period",
+        qgis=[
+            Parameter("When the policy ended"),
+            Parameter("Or when it ended in each cell", "END_FIELD", field_of="cells"),
+        ],
+    )
+    end: Any = option(
+        kinds.MOMENT,
+        "When recording ended. By default, at the last event.",
+        example="2015-06-24",
+        section="period",
+        qgis=[Parameter("When recording ended")],
+    )
+    arm: Any = option(
+        kinds.COLUMN,
+        "The column of the zones or the cells with the kind of treatment.",
+        example="programme",
+        section="policy",
+        qgis=[Parameter("Kind of treatment in each cell", field_of="cells")],
+    )
+    dose: Any = option(
+        kinds.COLUMN,
+        "The column of the zones or the cells with the amount of treatment.",
+        example="hours",
+        section="policy",
+        qgis=[Parameter("Amount of treatment in each cell", field_of="cells")],
+    )
+    displacement: Any = option(
+        kinds.SWITCH,
+        "Whether untreated cells may change with the treated share of those that they border. "
+        "Default: no.",
+        default=False,
+        example=True,
+        section="policy",
+        qgis=[Parameter("Estimate displacement to neighbouring cells")],
+    )
+    cluster: Hashable | None = option(
+        kinds.CELL_COLUMN,
+        "The cells' column of groups that share their shocks.",
+        example="borough",
+        needs=("fit.intervals", "robust"),
+    )
+    pre_period: str = option(
+        kinds.choice("shared", "own_rate", "history"),
+        "Earlier events count as control (default), do so at their own rate, or only excite.",
+        default="shared",
+        example="own_rate",
+    )
+    time_resolution: float | None = option(
+        kinds.DAYS,
+        "The step to which times were cut; 0 if they are exact. By default it is detected.",
+        example=1,
+        limit="zero or more",
+    )
+    space_resolution: float | None = option(
+        kinds.KILOMETRES,
+        "The step to which places were rounded; 0 if exact. By default it is detected.",
+        example=0.1,
+        limit="zero or more",
+    )
+
     #: Whether the background was left to the fit. It is no argument itself.
     background_is_auto: bool = field(default=False, compare=False)
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Design":
         """Build from keywords that Python has not checked."""
-        known = [option.name for option in fields(cls) if option.compare]
+        known = [one.name for one in fields(cls) if one.compare]
         for name in keywords:
             if name not in known:
                 raise InputError(
@@ -44,14 +123,28 @@ class Design:
         return cls(**keywords)
 
     def __post_init__(self) -> None:
-        require_choice("pre_period", self.pre_period, ("shared", "own_rate", "history"))
+        check_options(self)
         as_log_linear(self.background)
         if self.spells is not None:
             self._check_spells()
         elif self.treatment_time is None:
             self._check_doses_throughout()
-        require_positive("time_resolution", self.time_resolution or None, "days")
-        require_positive("space_resolution", self.space_resolution or None, "kilometres")
+
+    def columns(self, events: pd.DataFrame, cells: pd.DataFrame) -> dict[str, pd.Series]:
+        """Return the columns of the events and of the cells that options name, by option.
+
+        A Series may stand for a column of the cells. It is returned as it was given.
+        """
+        frames = {"events": events, "cells": cells}
+        found = {}
+        for one in declared(self):
+            value = getattr(self, one.key)
+            owner = one.kind.column_of
+            if owner == "cells" and isinstance(value, pd.Series):
+                found[one.key] = value
+            elif owner is not None and value is not None:
+                found[one.key] = require_column(frames[owner], value, owner, one.key)
+        return found
 
     @property
     def has_doses_throughout(self) -> bool:

@@ -6,7 +6,6 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
-from geocausal.cli.configuration import kinds
 from geocausal.cli.configuration.study_file import as_path
 from geocausal.cli.output.console import Console, written
 from geocausal.cli.output.outputs import SCENARIO_LAYERS, check_layers
@@ -29,6 +28,7 @@ from geocausal.files.reading.tables import read_doses
 from geocausal.files.writing import write_scenario
 from geocausal.files.writing.schedules import schedule_table
 from geocausal.fit import load
+from geocausal.options import kinds
 from geocausal.results.arguments import with_cells_parts
 from geocausal.study.plans import with_table_of_doses, with_table_of_spells
 from geocausal.study.study import Study

@@ -1,18 +1,22 @@
 """``geocausal qgis-plugin``."""
 
 import argparse
+import json
 import sys
 import zipfile
 from importlib.metadata import distribution
 from pathlib import Path
+from typing import Any
 
 import geocausal
+from geocausal.cli.configuration.options import SECTIONS, in_section
 from geocausal.cli.configuration.study_file import as_path
 from geocausal.cli.output.console import Console, written
 from geocausal.cli.output.outputs import check_output
 from geocausal.cli.status import Status
 from geocausal.errors import FileError
 from geocausal.files.atomic import replacing
+from geocausal.options import Option, Parameter, kinds
 
 DESCRIPTION = """\
 Write the QGIS plugin, as a zip to install.
@@ -34,13 +38,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, console: Console) -> Status:
-    """Pack the plugin's files, with the library's version and this Python's path."""
+    """Pack the plugin's files, with its form, the library's version and this Python's path."""
     check_output(arguments.output, "--output", (".zip",))
     source = Path(geocausal.__file__).parent / "qgis_plugin"
     texts = {path.name: path.read_text("utf-8") for path in sorted(source.glob("*.py"))}
     metadata = (source / "metadata.txt").read_text("utf-8")
     texts["metadata.txt"] = f"{metadata}version={geocausal.__version__}\n"
     texts["LICENSE"] = _licence(source.parents[1])
+    texts["form.json"] = json.dumps(form(), indent=1)
     texts["python.txt"] = sys.executable
     with replacing(arguments.output) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         for name, text in texts.items():
@@ -51,6 +56,44 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     advice = "In QGIS, choose Plugins > Manage and Install Plugins > Install from ZIP."
     console.result(f"{written(files)}\n{advice}", {"files": files})
     return Status.SUCCESS
+
+
+def form() -> list[dict[str, Any]]:
+    """Describe the options on the form as plain data, since the plugin cannot import them."""
+    options = [option for section in SECTIONS for option in in_section(section)]
+    return [_entry(option, parameter) for option in options for parameter in option.qgis]
+
+
+def _entry(option: Option, parameter: Parameter) -> dict[str, Any]:
+    """Describe one parameter. ``Entry``, in the plugin, says what each key means."""
+    kind = option.kind
+    layer = parameter.field_of or kind.column_of
+    entry: dict[str, Any] = {
+        "name": parameter.name or option.flag[2:].replace("-", "_").upper(),
+        "label": parameter.label,
+        "flag": option.flag,
+        "advanced": parameter.advanced,
+        "required": parameter.required,
+    }
+    if kind.is_path:
+        return entry | {"widget": "layer", "geometry": parameter.geometry}
+    if layer is not None:
+        return entry | {"widget": "field", "layer": layer.upper()}
+    if kind.is_choice:
+        choices = dict(zip(kind.words, kind.labels or kind.words, strict=True))
+        if option.default is None:
+            choices = {"": parameter.unset} | choices
+        if option.needs == (f"{option.section}.file",):
+            entry["layer"] = option.section.upper()
+        return entry | {"widget": "choice", "choices": choices, "default": option.default or ""}
+    if kind is kinds.SWITCH:
+        return entry | {"widget": "switch", "default": bool(option.default)}
+    if kind.shape == "list":
+        return entry | {"widget": "list"}
+    if kind.types in ((int,), (float,)) and not kind.words:
+        widget = "integer" if int in kind.types else "number"
+        return entry | {"widget": widget, "default": option.default, "signed": not option.limit}
+    return entry | {"widget": "text"}
 
 
 def _licence(root: Path) -> str:

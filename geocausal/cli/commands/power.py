@@ -5,8 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from geocausal.cli.configuration import kinds
-from geocausal.cli.configuration.options import FITTING, OPTIONS, SECTIONS, Option, in_section
+from geocausal.cli.configuration.options import FITTING, OPTIONS, SECTIONS, in_section
 from geocausal.cli.configuration.settings import (
     Settings,
     add_flag,
@@ -24,6 +23,7 @@ from geocausal.cli.resampling import check_bootstrap
 from geocausal.cli.status import Status
 from geocausal.errors import InputError
 from geocausal.files.atomic import replacing
+from geocausal.options import Option, kinds
 from geocausal.planning import Power
 from geocausal.planning.designs import WAYS
 from geocausal.planning.wording import Account, as_text
@@ -66,8 +66,11 @@ _OWN = [
     Option("page.title", "--title", kinds.TEXT, "Planning the patrols", "The page's heading."),
 ]  # fmt: skip
 _SUFFIXES = {"report": HTML, "picture": (".png", ".svg", ".pdf")}
-#: The sections and options that say what a fit writes, or that an option of `_OWN` replaces.
-_OF_A_FIT = ("bootstrap", "output", "cells.treatment")
+#: The sections that say what a fit writes, and the options whose flags mean something else here.
+_OF_A_FIT = (
+    *("bootstrap", "output"),
+    *(option.name for option in OPTIONS.values() if option.flag in {own.flag for own in _OWN}),
+)
 #: Those that describe a real policy, and have no meaning for an invented one.
 _OF_A_POLICY = (
     *("treatment_table", "dose_table", "period.treatment_end", "period.dayfirst"),
@@ -168,6 +171,12 @@ def _settings(arguments: argparse.Namespace, own: dict[str, Any]) -> Settings:
                 f"The key {OPTIONS[name].key} under [{OPTIONS[name].section}] describes a real "
                 "policy. An invented one starts in all its cells at once, and is the same in each. "
                 "Use a copy of the study file without that key."
+            )
+    for option in _OWN:
+        if option.section == "power" and option.key in settings["fit"]:
+            raise InputError(
+                f"The key {option.key} under [fit] cannot be used in planning a study, where "
+                f"{option.flag} means something else. Use a copy of the study file without it."
             )
     return settings
 

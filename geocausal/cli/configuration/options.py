@@ -1,43 +1,16 @@
-"""Every option of a study, defined once. Flags, keys, help and the commented file come from here.
+"""The options of a study file, each with its flag: those of ``fit``, and those that lead to it.
 
-A key has the name of the library's keyword, so that the library's messages hold for study files.
-Released keys and flags never change.
+``fit``'s own are declared in the library. Here are the files to read and write, and the arguments
+of models, priors and backgrounds. A key has the name of the library's keyword, so that the
+library's messages hold for study files.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
-from geocausal.cli.configuration import kinds
-from geocausal.cli.configuration.kinds import Kind, choice
-
-
-@dataclass(frozen=True)
-class Option:
-    """A key of the study file, and its flag."""
-
-    #: The section and the key, as in ``events.file``.
-    name: str
-    flag: str
-    kind: Kind
-    #: Shown in the commented study file.
-    example: Any
-    help: str
-    #: Another option that must be set, then any values of which it must have one.
-    needs: tuple[str, ...] = ()
-
-    @property
-    def section(self) -> str:
-        """The study file's table."""
-        return self.name.partition(".")[0]
-
-    @property
-    def key(self) -> str:
-        """The key within the table."""
-        return self.name.partition(".")[2]
-
-    def __str__(self) -> str:
-        return f"{self.flag} ({self.key} under [{self.section}])"
-
+from geocausal.core.estimation.priors import Priors
+from geocausal.options import Option, Parameter, kinds
+from geocausal.options.kinds import Kind, choice, labelled
+from geocausal.results.fitting.pipeline import FIT_OPTIONS
 
 SECTIONS = {
     "events": "The catalogue. Most files need only their path.",
@@ -68,6 +41,34 @@ _TRIGGERING = ("model.name", "hawkes", "etas")
 _HAWKES = ("model.name", "hawkes")
 _KDE = ("background.name", "kde")
 
+_MODELS = labelled(hawkes="Hawkes", etas="ETAS (earthquakes)", poisson="Poisson (no triggering)")
+_MECHANISMS = labelled(
+    separate="It changes the cascades that begin in a treated cell",
+    shared="It changes the background alone",
+    thinned="It stops a share of all events in a treated cell (thinning)",
+)
+_BACKGROUNDS = labelled(
+    uniform="Uniform",
+    kde="Smoothed from earlier events",
+    flexible="Flexible (a level for each cell, and a curve in time)",
+)
+_RULES = labelled(
+    centroid="It holds the cell's centroid",
+    overlap="It covers half of the cell",
+    intersects="It meets the cell (also for points and lines)",
+)
+#: The files that QGIS takes as layers, by section.
+_LAYERS = {
+    "events": Parameter("Events", geometry=("point",), required=True),
+    "cells": Parameter("Cells", geometry=("polygon",), required=True),
+    "zone": Parameter("Or the zone of the policy", geometry=("any",)),
+    "sites": Parameter("Or the sites of the policy (points or lines)", geometry=("point", "line")),
+    "amounts": Parameter("Amounts by site and date", advanced=True),
+    "spells": Parameter("Or a table of spells (cell, start, end)"),
+    "treatment_table": Parameter("Or a table of the cells' dates"),
+    "dose_table": Parameter("Or doses by cell and date", advanced=True),
+}
+
 
 def _file(section: str, example: str, help: str, *more: Option, crs: bool = True) -> list[Option]:
     """Return the options of a file to read, followed by others that need it."""
@@ -81,7 +82,8 @@ def _file(section: str, example: str, help: str, *more: Option, crs: bool = True
                "The encoding of text that is not Unicode."),
         *more,
     ]  # fmt: skip
-    file = Option(f"{section}.file", flag, kinds.PATH, example, help)
+    qgis = [_LAYERS[section]] if section in _LAYERS else []
+    file = Option(f"{section}.file", flag, kinds.PATH, example, help, qgis=qgis)
     return [file, *(replace(option, needs=option.needs or (file.name,)) for option in others)]
 
 
@@ -113,10 +115,13 @@ def _by_cell(section: str) -> list[Option]:
     ]  # fmt: skip
 
 
-def _prior(key: str, kind: Kind, example: float, help: str) -> Option:
-    """Return the option of one field of `Priors`."""
+def _prior(key: str, kind: Kind, example: float, help: str, label: str = "") -> Option:
+    """Return the option of one field of `Priors`. One that has a label is on the form in QGIS."""
     flag = f"--prior-{key.replace('_', '-')}"
-    return Option(f"priors.{key}", flag, kind, example, help, _TRIGGERING)
+    if (default := getattr(Priors(), key)) is not None:
+        help += f" Default: {default:g}."
+    qgis = [Parameter(f"{label}, as believed beforehand", advanced=True)] if label else []
+    return Option(f"priors.{key}", flag, kind, example, help, _TRIGGERING, qgis=qgis)
 
 
 _OPTIONS = [
@@ -126,7 +131,8 @@ _OPTIONS = [
         Option("events.x", "--x", kinds.COLUMN, "lon", "The column of longitude or easting."),
         Option("events.y", "--y", kinds.COLUMN, "lat", "The column of latitude or northing."),
         Option("events.time", "--time", kinds.COLUMNS, "time",
-               "The column of times, or several to join, such as a date and a time of day."),
+               "The column of times, or several to join, such as a date and a time of day.",
+               qgis=[Parameter("Time of each event", field_of="events", required=True)]),
         Option("events.timezone", "--timezone", kinds.TEXT, "America/Chicago",
                "The zone of times that carry none."),
         Option("events.date_format", "--date-format", kinds.TEXT, "%d/%m/%Y %H:%M",
@@ -144,9 +150,11 @@ _OPTIONS = [
         "cells", "counties.gpkg",
         "Required. Polygons: the cells, or the region that a grid, seeds or sites divide.",
         Option("cells.id", "--cells-id", kinds.COLUMN, "NAME",
-               "The column that names the cells. By default they are numbered from 0."),
+               "The column that names the cells. By default they are numbered from 0.",
+               qgis=[Parameter("Name of each cell", "ID", field_of="cells")]),
         Option("cells.treatment", "--treatment", kinds.COLUMN, "treated",
-               "The column of 1/0, yes/no or true/false. Default: treated."),
+               "The column of 1/0, yes/no or true/false. Default: treated.",
+               qgis=[Parameter("Whether each cell was treated", field_of="cells")]),
         Option("cells.grid_size", "--grid-size", kinds.KILOMETRES, 20,
                "Divide the region into a grid, with centres this many kilometres apart."),
         Option("cells.grid_shape", "--grid-shape", choice("square", "hex"), "hex",
@@ -164,9 +172,10 @@ _OPTIONS = [
     *_file(
         "zone", "zone.geojson",
         "The policy's area: polygons or, with the rule intersects, points or lines.",
-        Option("zone.rule", "--zone-rule", choice("centroid", "overlap", "intersects"), "overlap",
+        Option("zone.rule", "--zone-rule", _RULES, "overlap",
                "Treat a cell if the zone holds its centroid (default), covers a share of it, or "
-               "meets it."),
+               "meets it.",
+               default="centroid", qgis=[Parameter("The zone treats a cell if")]),
         Option("zone.min_share", "--zone-min-share", kinds.NUMBER, 0.5,
                "The share that the overlap rule asks for. Default: 0.5.", ("zone.rule", "overlap")),
     ),
@@ -177,17 +186,25 @@ _OPTIONS = [
         Option("sites.decimal", "--sites-decimal", choice(".", ","), ",",
                "The decimal mark, if no number settles it."),
         Option("sites.id", "--sites-id", kinds.COLUMN, "address",
-               "The column that names the sites. By default they are numbered from 0."),
+               "The column that names the sites. By default they are numbered from 0.",
+               qgis=[Parameter("Name of each site", field_of="sites")]),
         Option("sites.radius", "--radius", kinds.KILOMETRES, 0.25,
                "Divide the region into a treated zone of this many km around each site, and "
-               "comparison cells."),
+               "comparison cells.",
+               limit="positive", qgis=[Parameter("Radius of each site's treated zone, in km")]),
         Option("sites.rings", "--ring", kinds.DISTANCES, [0.5, 0.75],
-               "How many km from the site each further ring reaches.", ("sites.radius",)),
+               "How many km from the site each further ring reaches.", ("sites.radius",),
+               qgis=[Parameter("How far further rings reach, in km, such as 0.5 0.75", "RINGS")]),
         Option("sites.decay", "--decay", kinds.KILOMETRES, 10,
                "The km over which an amount's weight falls by a factor of e. By default it counts "
-               "in its own cell alone."),
+               "in its own cell alone.",
+               limit="positive",
+               qgis=[Parameter("Km over which the weight of a site's amount falls by a factor of e",
+                               advanced=True)]),
         Option("sites.lag", "--dose-lag", kinds.DAYS, 30,
-               "The days that an amount takes to act. Default: 0."),
+               "The days that an amount takes to act. Default: 0.",
+               limit="zero or more",
+               qgis=[Parameter("Days that a site's amount takes to act", advanced=True)]),
     ),
     *_table(
         "amounts", "injection.csv",
@@ -217,26 +234,9 @@ _OPTIONS = [
                "The decimal mark, if no number settles it."),
         crs=False,
     ),
-    Option("period.start", "--start", kinds.MOMENT, "2014-01-01",
-           "When recording began. By default, at the first event."),
-    Option("period.treatment_time", "--treatment-time", kinds.MOMENTS, "2015-03-18",
-           "When the policy began: a date, which stands for its first instant, or a column of the "
-           "zones, the sites, the cells or a table, where a blank means never. Leave it out for a "
-           "dose that every cell has throughout."),
-    Option("period.treatment_end", "--treatment-end", kinds.MOMENTS, "2015-06-01",
-           "When the policy ended, in the same forms. By default it goes on."),
+    *FIT_OPTIONS,
     Option("period.dayfirst", "--treatment-dayfirst", kinds.SWITCH, True,
            "Whether 01/02/2024 in those two columns is in February, if no other date settles it."),
-    Option("period.end", "--end", kinds.MOMENT, "2015-06-24",
-           "When recording ended. By default, at the last event."),
-
-    Option("policy.arm", "--arm", kinds.COLUMN, "programme",
-           "The column of the zones or the cells with the kind of treatment."),
-    Option("policy.dose", "--dose", kinds.COLUMN, "hours",
-           "The column of the zones or the cells with the amount of treatment."),
-    Option("policy.displacement", "--displacement", kinds.SWITCH, True,
-           "Whether untreated cells may change with the treated share of those that they border. "
-           "Default: no."),
     *_table(
         "dose_table", "doses.csv",
         "A table with a row for each cell and date, or with a column for each date. A dose holds "
@@ -249,29 +249,37 @@ _OPTIONS = [
                "them all up, or refuse them."),
     ),
 
-    Option("model.name", "--model", choice("hawkes", "etas", "poisson"), "etas",
-           "hawkes (default); etas, for events with magnitudes; or poisson, for no triggering."),
+    Option("model.name", "--model", _MODELS, "etas",
+           "hawkes (default); etas, for events with magnitudes; or poisson, for no triggering.",
+           default="hawkes", qgis=[Parameter("Model")]),
     Option("model.cross", "--cross", kinds.CROSS, True,
            "Whether a child's label can differ from its parent's. Default: no.", _TRIGGERING),
-    Option("model.triggering", "--triggering", choice("separate", "shared", "thinned"), "shared",
+    Option("model.triggering", "--triggering", _MECHANISMS, "shared",
            "Whether treatment gives cascades a kernel of their own (default), changes the "
            "background alone, or stops a share of all that would happen in a treated cell.",
-           _TRIGGERING),
+           _TRIGGERING,
+           default="separate", qgis=[Parameter("What treatment does")]),
     Option("model.lag", "--lag", kinds.LAW, "lognorm(0.95, scale=17.5)",
            "The law of the days from a parent to its child: exponential (default), lognormal or "
            "power-law, to estimate; or a known distribution of scipy.stats, with its numbers.",
-           _HAWKES),
+           _HAWKES,
+           qgis=[Parameter("Law of the days from a parent to its child, for Hawkes",
+                           advanced=True)]),
     Option("model.distance", "--distance", kinds.LAW, "power-law",
            "The law of the km from a parent to its child: gaussian (default), lognormal or "
-           "power-law, to estimate; or a known distribution, likewise.", _HAWKES),
+           "power-law, to estimate; or a known distribution, likewise.", _HAWKES,
+           qgis=[Parameter("Law of the kilometres from a parent to its child, for Hawkes",
+                           advanced=True)]),
     Option("model.max_lag", "--max-lag", kinds.DAYS, 100,
            "Where triggering ends, in days. Default: automatic, and 100 for etas.", _TRIGGERING),
     Option("model.max_distance", "--max-distance", kinds.KILOMETRES, 40,
            "Where triggering ends, in km. Default: automatic, and 40 for etas.", _TRIGGERING),
     Option("model.magnitude", "--magnitude", kinds.COLUMN, "mag",
-           "The column of magnitudes. Default: mag.", _ETAS),
+           "The column of magnitudes. Default: mag.", _ETAS,
+           qgis=[Parameter("Magnitude of each event, for ETAS", field_of="events")]),
     Option("model.m0", "--m0", kinds.NUMBER, 2.5,
-           "The magnitude of completeness. By default, the smallest.", _ETAS),
+           "The magnitude of completeness. By default, the smallest.", _ETAS,
+           qgis=[Parameter("Magnitude of completeness, for ETAS")]),
     Option("model.shared_alpha", "--shared-alpha", kinds.SWITCH, False,
            "Whether magnitude raises every productivity alike. Default: yes.", _ETAS),
     Option("model.lag_decay", "--lag-decay", kinds.NUMBER, 0.95,
@@ -287,29 +295,32 @@ _OPTIONS = [
            ("model.name", "poisson")),
 
     _prior("lag", kinds.DAYS, 25,
-           "The typical days from a parent to its child. Default: 1% of the period."),
+           "The typical days from a parent to its child. Default: 1% of the period.",
+           "Typical days from a parent to its child"),
     _prior("distance", kinds.KILOMETRES, 1,
-           "The typical km from a parent to its child. Default: 2% of the window's side."),
-    _prior("branching", kinds.NUMBER, 0.8, "The mean number of children. Default: 0.3."),
+           "The typical km from a parent to its child. Default: 2% of the window's side.",
+           "Typical kilometres from a parent to its child"),
+    _prior("branching", kinds.NUMBER, 0.8, "The mean number of children.",
+           "Mean number of children"),
     _prior("lag_spread", kinds.SPREAD, 0.5,
-           "The standard deviation of the log of the lag. Default: 1.5."),
-    _prior("distance_spread", kinds.SPREAD, 0.5, "The same for the distance. Default: 1.5."),
-    _prior("branching_spread", kinds.SPREAD, 0.5, "The same for the children. Default: 1.5."),
+           "The standard deviation of the log of the lag."),
+    _prior("distance_spread", kinds.SPREAD, 0.5, "The same for the distance."),
+    _prior("branching_spread", kinds.SPREAD, 0.5, "The same for the children."),
     _prior("shape_spread", kinds.SPREAD, 0.5,
-           "The same for the weight of a kernel's tail. Default: 1."),
+           "The same for the weight of a kernel's tail."),
     _prior("treated_branching_spread", kinds.SPREAD, 1.5,
-           "The spread of the treated productivity about the control's. Default: 0.7."),
+           "The spread of the treated productivity about the control's."),
     _prior("treated_kernel_spread", kinds.SPREAD, 0.5,
-           "The spread of the treated kernel's rates about the control's. Default: 0.7."),
+           "The spread of the treated kernel's rates about the control's."),
     _prior("productivity_spread", kinds.SPREAD, 0.1,
-           "How far productivity may differ for reasons other than the policy. Default: 0.3."),
+           "How far productivity may differ for reasons other than the policy."),
     _prior("reach_weight", kinds.NUMBER, 0,
-           "How much regional shocks and lasting hot spots cast doubt on triggering like them."
-           " Default: 1."),
+           "How much regional shocks and lasting hot spots cast doubt on triggering like them."),
 
-    Option("background.name", "--background", choice("flexible", "uniform", "kde"), "kde",
+    Option("background.name", "--background", _BACKGROUNDS, "kde",
            "flexible (default), with a level for each cell, a curve in time and hot spots; "
-           "uniform; or kde, smoothed from the first half of the earlier events."),
+           "uniform; or kde, smoothed from the first half of the earlier events.",
+           default="flexible", qgis=[Parameter("Background")]),
     Option("background.bandwidth", "--bandwidth", kinds.BANDWIDTH, 5,
            "The smoothing, in km, or a rule for it. Default: cv, cross-validation.", _KDE),
     Option("background.multiplier", "--bandwidth-multiplier", kinds.NUMBER, 2,
@@ -346,39 +357,6 @@ _OPTIONS = [
         Option("series.columns", "--series-column", kinds.COLUMNS, ["rain"],
                "The covariates. By default, all columns of numbers."),
     ),
-
-    Option("fit.method", "--method", choice("sem", "naive", "oracle", "discrepancy", "hard"),
-           "sem", "The estimator. Default: sem, stochastic EM with an exact sampler."),
-    Option("fit.labels", "--labels", kinds.COLUMN, "true_label",
-           "The events' column of true labels.", ("fit.method", "oracle", "hard")),
-    Option("fit.intervals", "--intervals", choice("robust", "model"), "model",
-           "robust (default) learns from the cells how far they drift apart; model trusts the "
-           "model."),
-    Option("fit.cluster", "--cluster", kinds.COLUMN, "borough",
-           "The cells' column of groups that share their shocks.", ("fit.intervals", "robust")),
-    Option("fit.chosen_by", "--chosen-by", choice("counts", "other"), "counts",
-           "Whether the cells were chosen for their counts of these events, or for another "
-           "reason. By default the data decide."),
-    Option("fit.pre_period", "--pre-period", choice("shared", "own_rate", "history"), "own_rate",
-           "Earlier events count as control (default), do so at their own rate, or only excite."),
-    Option("fit.control", "--control", choice("joint", "before"), "before",
-           "Estimate the control parameters from all events (default), or from earlier ones."),
-    Option("fit.fixed", "--fixed", kinds.NUMBERS, {"K_11": 0.2}, "Parameters to hold."),
-    Option("fit.initial", "--initial", kinds.NUMBERS, {"K_00": 0.5},
-           "Starting values. By default they are automatic."),
-    Option("fit.options", "--option", kinds.NUMBERS, {"max_rounds": 120},
-           "Tuning of the method. sem takes mc_error and max_rounds."),
-    Option("fit.time_resolution", "--time-resolution", kinds.DAYS, 1,
-           "The step to which times were cut; 0 if they are exact. By default it is detected."),
-    Option("fit.space_resolution", "--space-resolution", kinds.KILOMETRES, 0.1,
-           "The step to which places were rounded; 0 if exact. By default it is detected."),
-    Option("fit.max_pairs", "--max-pairs", kinds.INTEGER, 100_000_000,
-           "The budget for pairs of child and candidate parent. Default: 100000000."),
-    Option("fit.max_seconds", "--max-seconds", kinds.SECONDS, 600,
-           "Stop fitting soon after this long, with the best fit so far, marked as not converged."),
-    Option("fit.paths", "--paths", kinds.INTEGER, 200_000,
-           "The number of sample paths behind each estimand. By default, enough."),
-    Option("fit.seed", "--seed", kinds.INTEGER, 0, "The same seed gives the same fit. Default: 0."),
 
     Option("bootstrap.n", "--bootstrap", kinds.INTEGER, 200, "The number of refits."),
     Option("bootstrap.n_jobs", "--jobs", kinds.INTEGER, -1,
@@ -425,8 +403,6 @@ RIVALS = (
     ("background.exposure", "background.exposure_raster"),
     ("policy.dose", "dose_table.file"),
 )
-#: The values of the options that others need, where they are not set.
-IMPLIED = {"model.name": "hawkes", "background.name": "flexible", "fit.intervals": "robust"}
 
 
 def in_section(section: str) -> list[Option]:

@@ -7,15 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from geocausal.cli.configuration import kinds
 from geocausal.cli.configuration.options import (
-    IMPLIED,
     INSTEAD_OF_TIME,
     OPTIONS,
     REQUIRED,
     RIVALS,
     SECTIONS,
-    Option,
     in_section,
 )
 from geocausal.cli.configuration.study_file import (
@@ -25,13 +22,9 @@ from geocausal.cli.configuration.study_file import (
     read_study,
     study_format,
 )
+from geocausal.compat.study_files import as_format_1
 from geocausal.errors import InputError, warn
-
-_FORMAT_1 = {"background.name": "uniform", "fit.intervals": "model"}
-_FORMAT_1_WORDS = {
-    "background.name": "its uniform background",
-    "fit.intervals": "intervals that trust the model",
-}
+from geocausal.options import Option, kinds
 
 
 @dataclass(frozen=True)
@@ -141,7 +134,7 @@ def settle(
     if missing := [str(OPTIONS[name]) for name in required if name not in given]:
         raise InputError(f"The study needs {' and '.join(missing)}.")
     if file is not None and study_format(file) == 1:
-        values = _as_format_1(file, values)
+        values = as_format_1(file.name, values, FORMAT)
     aside: list[str] = []
     for group in RIVALS:
         if any(name in flags for name in group):
@@ -153,7 +146,7 @@ def settle(
         if name not in values or name in aside or not option.needs:
             continue
         needed, *choices = option.needs
-        value = None if needed in aside else values.get(needed, IMPLIED.get(needed))
+        value = None if needed in aside else values.get(needed, OPTIONS[needed].default)
         if value is not None and (not choices or value in choices):
             continue
         if name in flags or not (needed in flags or needed in aside):
@@ -174,23 +167,6 @@ def _with_table_of_dates(values: dict[str, Any], file: Path | None) -> dict[str,
     path = as_path(time) if file is None else file.parent / as_path(time)
     others = {name: value for name, value in values.items() if name != "period.treatment_time"}
     return others | {"treatment_table.file": path}
-
-
-def _as_format_1(file: Path, values: dict[str, Any]) -> dict[str, Any]:
-    """Fill in what a study of format 1 meant by leaving a key out, so that it keeps its numbers."""
-    if values.get("background.name") == "flexible":
-        return values
-    earlier = {name: value for name, value in _FORMAT_1.items() if name not in values}
-    if "fit.cluster" in values:
-        earlier.pop("fit.intervals", None)
-    if earlier:
-        kept = " and ".join(_FORMAT_1_WORDS[name] for name in earlier)
-        warn(
-            f"{file.name} has format 1, as does any study file that names none, so it keeps "
-            f"{kept}. On real events that can show effects that are not there. For today's "
-            f"defaults, write format = {FORMAT} at its top."
-        )
-    return earlier | values
 
 
 def _need(option: Option) -> str:

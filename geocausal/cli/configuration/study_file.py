@@ -9,10 +9,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from geocausal.cli.configuration.kinds import INTEGER
-from geocausal.cli.configuration.options import OPTIONS, SECTIONS, Option, in_section
+from geocausal.cli.configuration.options import OPTIONS, SECTIONS, in_section
 from geocausal.errors import FileError, InputError, suggestion
 from geocausal.files.reading.sources import read_text
+from geocausal.options import Option
+from geocausal.options.kinds import INTEGER
 
 FORMAT = 3
 

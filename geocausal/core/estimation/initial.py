@@ -14,7 +14,7 @@ from geocausal.core.background.layout import RATES
 from geocausal.core.data.catalogue import Catalogue, Marks, Setting
 from geocausal.core.estimation.background.flexible import Backfitter
 from geocausal.core.estimation.newton import Maximum, maximise
-from geocausal.core.estimation.priors import Priors, with_priors
+from geocausal.core.estimation.priors import with_priors
 from geocausal.core.estimation.scales import clustering_scales
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.estimation.uncertainty.covariance import covariance
@@ -135,7 +135,7 @@ def _rough_values(
     }
     values |= fixed
     if backfitter is not None or spec.priors is not None:
-        free = with_priors(free, spec.priors or Priors(), model, whole)
+        free = with_priors(free, spec.priors_or_defaults, model, whole)
     return Theta(values, tuple(free), plain.random_effects)
 
 

@@ -21,7 +21,7 @@ from geocausal.core.estimation.heuristics.driver import solve_by_heuristic
 from geocausal.core.estimation.imputation.impute_times import ImputedTimes
 from geocausal.core.estimation.initial import start
 from geocausal.core.estimation.methods import Method, Optimum, Options, method_of
-from geocausal.core.estimation.priors import Priors, with_baseline_productivity
+from geocausal.core.estimation.priors import with_baseline_productivity
 from geocausal.core.estimation.solution import Solution
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.estimation.uncertainty.covariance import (
@@ -63,7 +63,7 @@ def solve(
     if begun.backfitter is not None:
         theta = begun.backfitter.adapt(truncation.likelihood, theta, rough.labels)
         if spec.control == "joint" and method.fits_baseline:
-            theta = with_baseline_productivity(theta, catalogue, spec.priors or Priors())
+            theta = with_baseline_productivity(theta, catalogue, spec.priors_or_defaults)
     if labels is None:
         truncation.trim(theta)
 

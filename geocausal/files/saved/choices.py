@@ -17,7 +17,7 @@ from geocausal.core.models import ETAS, Hawkes, Model, Poisson
 from geocausal.core.models.laws import KnownLaw
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
-from geocausal.files.saved.keys import Keys, Record, keys, named, picked
+from geocausal.files.saved.keys import Record, arguments_of, keys, named, picked
 from geocausal.study.background.backgrounds import (
     KDE,
     Background,
@@ -29,37 +29,12 @@ from geocausal.study.background.backgrounds import (
 from geocausal.study.design import Design
 from geocausal.study.time.clock import Clock
 
-_TRIGGERING = keys("cross", "max_lag", "max_distance", "triggering")
-_ETAS = keys("magnitude", "m0", "shared_alpha", "lag_decay", "magnitudes", "b_value", "m_max")
-_MODELS: dict[str, tuple[type[Model], Keys]] = {
-    "hawkes": (Hawkes, _TRIGGERING | keys("lag", "distance")),
-    "etas": (ETAS, _TRIGGERING | _ETAS),
-    "poisson": (Poisson, keys("dispersal")),
-}
-_SPEC = keys(
-    "method",
-    "fixed",
-    "initial",
-    "control",
-    "options",
-    "max_pairs",
-    "seed",
-    "intervals",
-    "max_seconds",
-    "max_pairs_is_chosen",
-    "chosen_by",
-)
-_PRIORS = keys(
-    "lag", "distance", "branching", "lag_spread", "distance_spread", "branching_spread",
-    "shape_spread", "treated_branching_spread", "treated_kernel_spread", "productivity_spread",
-    "reach_weight",
-)  # fmt: skip
-_DESIGN = keys(
-    "treatment_time", "time", "treatment", "start", "end", "pre_period", "time_resolution",
-    "space_resolution", "treatment_end", "arm", "dose", "cluster", "background_is_auto",
-    "spells",
-)  # fmt: skip
-_KDE = keys("bandwidth", "multiplier", "floor", "per_cell", "points")
+_MODELS: dict[str, type[Model]] = {"hawkes": Hawkes, "etas": ETAS, "poisson": Poisson}
+_SETS_OF_PRIORS = ("priors", "default_priors")
+_SPEC = arguments_of(Spec, but=("model", *_SETS_OF_PRIORS))
+_PRIORS = arguments_of(Priors)
+_DESIGN = arguments_of(Design, but=("background", "displacement"))
+_KDE = arguments_of(KDE)
 _LOG_LINEAR = keys("trend", "season")
 
 
@@ -88,11 +63,15 @@ class LostFunction:
 
 def spec_record(spec: Spec) -> Record:
     """Return the fields of a spec."""
-    for kind, (model, names) in _MODELS.items():
+    record = named(spec, _SPEC)
+    for name in _SETS_OF_PRIORS:
+        priors = getattr(spec, name)
+        record[name] = priors and named(priors, _PRIORS)
+    for kind, model in _MODELS.items():
         if type(spec.model) is model:
-            options = {key: _law_record(x) for key, x in named(spec.model, names).items()}
-            priors = spec.priors and named(spec.priors, _PRIORS)
-            return named(spec, _SPEC) | {"model": {"kind": kind} | options, "priors": priors}
+            options = named(spec.model, arguments_of(model))
+            options = {name: _law_record(value) for name, value in options.items()}
+            return record | {"model": {"kind": kind} | options}
     raise InputError(
         f"Only Hawkes, ETAS and Poisson fits can be saved, not {type(spec.model).__name__}. "
         "Write the results as shapefiles, or write cells.ppcausal.effects(fit) yourself."
@@ -101,10 +80,14 @@ def spec_record(spec: Spec) -> Record:
 
 def spec_from(record: Record) -> Spec:
     """Undo `spec_record`."""
-    model, names = _MODELS[record["model"]["kind"]]
-    options = {name: _law_from(x) for name, x in picked(record["model"], names).items()}
-    priors = record["priors"] and Priors(**picked(record["priors"], _PRIORS))
-    return Spec(model=model(**options), priors=priors, **picked(record, _SPEC))
+    model = _MODELS[record["model"]["kind"]]
+    options = picked(record["model"], arguments_of(model))
+    options = {name: _law_from(value) for name, value in options.items()}
+    arguments = picked(record, _SPEC)
+    for name in _SETS_OF_PRIORS:
+        if priors := record.get(name):
+            arguments[name] = Priors(**picked(priors, _PRIORS))
+    return Spec(model=model(**options), **arguments)
 
 
 def _law_record(option: Any) -> Any:
@@ -134,7 +117,7 @@ def design_from(record: Record, clock: Clock, field: Field) -> Design:
     return Design(
         **picked(record, _DESIGN),
         background=_background(record["background"], lost),
-        displacement=record["displacement"],
+        displacement=record.get("displacement", False),
     )
 
 

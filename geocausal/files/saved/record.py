@@ -1,7 +1,8 @@
 """The fields of a saved fit, by name.
 
 The names in quotes are the format, and never change. When a class changes, change how it is
-made from them here. A field that is added needs a new format, and a value in `upgrades`.
+made from them here. A field that an older record lacks gets its default. If that is not what the
+older format meant, `geocausal.compat.saved_fits` supplies the value.
 """
 
 from geopandas import GeoSeries

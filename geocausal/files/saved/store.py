@@ -9,17 +9,17 @@ from collections import defaultdict
 from contextlib import closing
 from pathlib import Path
 
+from geocausal.compat.saved_fits import upgraded
 from geocausal.errors import FileError, listing, warn
 from geocausal.files import database
 from geocausal.files.saved.frames import Packer, Unpacker
 from geocausal.files.saved.record import from_record, to_record
-from geocausal.files.saved.upgrades import upgraded
 from geocausal.messages import Message, in_python, phrase
 from geocausal.results.state import FitState
 from geocausal.version import __version__
 
 #: Raise this whenever an older release would misread what is written.
-FORMAT = 3
+FORMAT = 4
 #: The prefix keeps them out of the lists of layers in GDAL and QGIS.
 TABLES = _FIT, _BLOBS = ("gpkgext_geocausal_fit", "gpkgext_geocausal_blobs")
 

@@ -2,22 +2,24 @@
 
 import time
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from geopandas import GeoDataFrame
 
 from geocausal.core.estimation.imputation.impute_times import ImputedTimes, redraw_times
-from geocausal.core.estimation.methods import METHODS, method_of
+from geocausal.core.estimation.methods import method_of
 from geocausal.core.estimation.priors import Priors
 from geocausal.core.estimation.solve import solve
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.pairs import MAX_PAIRS
 from geocausal.core.models.parameter_list import complete
-from geocausal.errors import ConvergenceWarning, InputError, require_choice, require_positive, warn
+from geocausal.errors import ConvergenceWarning, InputError, warn
 from geocausal.messages import Message, argument, in_python
+from geocausal.options import Option, check_options, declared, kinds
 from geocausal.results.fitting.cautions import cautions
 from geocausal.results.fitting.places import check_choice, with_places
 from geocausal.results.fitting.progress import progress_bar
@@ -25,7 +27,37 @@ from geocausal.results.state import FitState
 from geocausal.study.background.backgrounds import Flexible
 from geocausal.study.design import Design
 from geocausal.study.simulation import NEGLIGIBLE_TAIL
-from geocausal.study.study import Study
+from geocausal.study.study import Study, checked_model, checked_seed
+
+#: A fit's state holds these two by themselves, since neither the study nor the estimator has them.
+_LABELS = Option(
+    "fit.labels", "--labels", kinds.EVENT_COLUMN, "true_label",
+    "The events' column of true labels.", needs=("fit.method", "oracle", "hard"),
+)  # fmt: skip
+_PATHS = Option(
+    "fit.paths", "--paths", kinds.INTEGER, 200_000,
+    "The number of sample paths behind each estimand. By default, enough.", limit="positive",
+)  # fmt: skip
+FIT_OPTIONS = (*declared(Spec), *declared(Design), _LABELS, _PATHS)
+
+
+def grouped(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn the arguments of ``fit`` into those of `fit_study`, each by the class that has it."""
+    others = dict(arguments)
+    of_design, of_spec = (
+        {one.name: others.pop(one.name) for one in fields(holder) if one.compare}
+        for holder in (Design, Spec)
+    )
+    of_design |= background_choice(of_design["background"])
+    design = Design(**of_design)
+    of_spec |= pair_budget(of_spec["max_pairs"])
+    of_spec["model"] = checked_model(of_spec["model"])
+    of_spec["seed"] = checked_seed(of_spec["seed"])
+    of_spec["options"] = dict(of_spec["options"] or {})
+    for name in ("fixed", "initial"):
+        if of_spec[name] is None:
+            of_spec[name] = {}
+    return others | {"design": design, "spec": Spec(**of_spec)}
 
 
 def background_choice(background: Any) -> dict[str, Any]:
@@ -60,17 +92,13 @@ def fit_study(
     progress: bool | None = None,
 ) -> FitState:
     """Validate, fit, and warn of what the user must know."""
-    require_choice("method", spec.method, METHODS)
-    require_choice("control", spec.control, ("joint", "before"))
-    require_positive("max_pairs", spec.max_pairs)
-    require_positive("paths", paths)
-    require_choice("intervals", spec.intervals, ("robust", "model"))
-    require_positive("max_seconds", spec.max_seconds, "seconds")
+    check_options(spec)
+    _PATHS.check(paths)
+    if isinstance(cells, pd.DataFrame):  # Anything else is refused with the study.
+        design.columns(events, cells)  # It refuses a column that is missing.
     if not isinstance(spec.priors, Priors | None):
         raise InputError(f"priors must be like geocausal.Priors(lag=25), not {spec.priors!r}.")
     design, spec = with_background(design, spec), _with_mechanism(design, spec)
-    if spec.chosen_by is not None:
-        require_choice("chosen_by", spec.chosen_by, ("counts", "other"))
     deadline = time.monotonic() + (spec.max_seconds or float("inf"))
     method = method_of(spec)
     if method.labels == "required" and labels is None:

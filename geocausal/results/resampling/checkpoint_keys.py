@@ -10,25 +10,10 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from geocausal.results.state import FitState
-
-_PREFIX = ("cross", "max_lag", "max_distance")
-#: The classes that a key of format 1 could hold, and the fields that they had then.
-_FORMAT_1_FIELDS = {
-    "Hawkes": _PREFIX,
-    "ETAS": (
-        *_PREFIX, "magnitude", "m0", "shared_alpha", "lag_decay", "magnitudes", "b_value", "m_max",
-        "shared_decay",
-    ),
-    "Poisson": ("dispersal",),
-    "KDE": ("bandwidth", "multiplier", "floor", "per_cell", "points"),
-    "LogLinear": ("covariates", "exposure", "trend", "season", "shared", "kde"),
-}  # fmt: skip
-_LATER_FIELDS = {
-    "Hawkes": ("lag", "distance"),
-    "Spec": ("priors", "chosen_by", "max_pairs_is_chosen"),
-    "Schedule": ("throughout", "pauses"),
-}
+from geocausal.compat.checkpoints import ALWAYS_IN_KEYS, IN_THE_CATALOGUE
+from geocausal.core.estimation.spec import Spec
+from geocausal.options import defaults
+from geocausal.study.study import Study
 
 
 class Key(NamedTuple):
@@ -80,78 +65,42 @@ def _pieces(thing: Any) -> Iterator[str | bytes]:
 
 
 def _field_values(thing: Any) -> Iterator[Any]:
-    """Yield what a dataclass holds. A field that came after format 2 counts only if it is set."""
+    """Yield what a dataclass holds. A field that a released key lacks counts only if it is set."""
+    always = ALWAYS_IN_KEYS.get(type(thing).__name__)
+    later = {} if always is None else _set_beyond(always, thing)
     for field in fields(thing):
-        value = getattr(thing, field.name)
-        if field.name not in _LATER_FIELDS.get(type(thing).__name__, ()):
-            yield value
-        elif field.compare and value != field.default:
-            yield field.name, value
+        if always is None or field.name in always:
+            yield getattr(thing, field.name)
+        elif field.name in later:
+            yield field.name, later[field.name]
 
 
-def format_1_key(work: str, fit: FitState, *choices: Any) -> str | None:
-    """Return the key that version 0.1.0 gave this work, or None if it had no such background.
-
-    This is frozen. It restates that version's refit, and must not follow changes to today's.
-    """
-    spec = fit.spec
-    solution = fit.solution
-    catalogue = fit.study.catalogue
-    background = fit.study.design.background
-    if spec.priors is not None or spec.chosen_by is not None:
-        return None
-    if background is not None and type(background).__name__ not in _FORMAT_1_FIELDS:
-        return None
-    model = _format_1_fields(spec.model)
-    if model.get("lag_decay") is not None:
-        model |= {"max_lag": solution.support.lag, "lag_decay": None}
-    initial = {n: solution.theta[n] for n in solution.theta.names if n not in solution.flags}
-    recipe = [
-        "Recipe",
-        [type(spec.model).__name__, *model.values()],
-        spec.method,
-        spec.fixed,
-        spec.initial if spec.method in ("hard", "discrepancy") else initial,
-        spec.control,
-        {"mc_error": 0.2, **spec.options} if spec.method == "sem" else spec.options,
-        spec.max_pairs,
-        spec.seed,
-    ]
-    treated = np.asarray(catalogue.setting.treated, bool)
-    refit = _format_1_digest(catalogue.t, catalogue.xy, treated, recipe)
-    return _format_1_digest(work, refit, *choices)
-
-
-def _format_1_fields(thing: Any) -> dict[str, Any]:
-    """Leave out the fields that came later, unless they ask for what could not be had then."""
-    known = next((c for c in type(thing).__mro__ if c.__name__ in _FORMAT_1_FIELDS), None)
-    old = _FORMAT_1_FIELDS[known.__name__] if known else ()
-    defaults = {f.name: f.default for f in fields(known)} if known else {}
-    every = [f.name for f in fields(thing)] if known else getattr(thing, "__dataclass_fields__", ())
-    names = [*old, *(name for name in every if name not in old)]
+def _set_beyond(names: tuple[str, ...], thing: Any) -> dict[str, Any]:
+    """Return the other fields of a dataclass that are not at their defaults."""
+    unset = defaults(thing)
+    others = (field.name for field in fields(thing) if field.compare and field.name not in names)
+    values = {name: getattr(thing, name) for name in others}
     return {
-        name: getattr(thing, name)
-        for name in names
-        if name in old
-        or name not in defaults
-        or fingerprint(getattr(thing, name)) != fingerprint(defaults[name])
+        name: value
+        for name, value in values.items()
+        if name not in unset or fingerprint(value) != fingerprint(unset[name])
     }
 
 
-def _format_1_digest(*things: Any) -> str:
-    def pieces(thing: Any) -> Iterator[bytes]:
-        if isinstance(thing, GeoDataFrame):
-            yield from pieces((str(thing.crs), thing.to_wkb(hex=True)))
-        elif isinstance(thing, pd.DataFrame | pd.Series):
-            yield from pieces(thing.to_csv())
-        elif isinstance(thing, np.ndarray):
-            yield thing.tobytes()
-        elif isinstance(thing, dict | list | tuple):
-            for item in thing.items() if isinstance(thing, dict) else thing:
-                yield from pieces(item)
-        elif hasattr(thing, "__dataclass_fields__"):
-            yield from pieces([type(thing).__name__, *_format_1_fields(thing).values()])
-        else:
-            yield f"{getattr(thing, '__qualname__', thing)};".encode()
+def later_spec(spec: Spec) -> dict[str, Any]:
+    """Return the options of an estimator that are set, and that the first formats lacked."""
+    return _set_beyond(ALWAYS_IN_KEYS["Spec"], spec)
 
-    return hashlib.sha256(b"".join(pieces(things))).hexdigest()[:32]
+
+def later_design(study: Study) -> dict[str, Any]:
+    """Return the options of a study that its catalogue may not show. A column counts by value."""
+    later = _set_beyond(IN_THE_CATALOGUE, study.design)
+    if not later:
+        return later
+    events = study.events.iloc[study.rows]
+    cells = study.cells.iloc[study.partition.rows]
+    columns = study.design.columns(events, cells)
+    for name in later.keys() & columns.keys():
+        if not isinstance(later[name], pd.Series):
+            later[name] = columns[name].to_numpy()
+    return later

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from geocausal.compat.checkpoints import format_1_key
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.estimation.methods import METHODS
 from geocausal.core.estimation.solution import Solution
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.simulation import branching
-from geocausal.results.resampling.checkpoint_keys import Key, fingerprint, format_1_key
+from geocausal.results.resampling.checkpoint_keys import Key, fingerprint, later_design, later_spec
 from geocausal.results.state import FitState
 
 #: A refit's Monte Carlo error, in standard errors. It widens the spread of refits by 2%.
@@ -66,5 +67,8 @@ def checkpoint_key(work: str, fit: FitState, *choices: Any, inputs: Any = None) 
     solution = fit.solution
     labels = None if fit.labels is None else fit.study.read_labels(fit.labels)
     estimate = (solution.theta.values, solution.support, list(solution.flags))
-    current = fingerprint(work, fit.study.catalogue, fit.spec, labels, estimate, choices, inputs)
-    return Key(current, format_1_key(work, fit, *choices))
+    parts = [work, fit.study.catalogue, fit.spec, labels, estimate, choices, inputs]
+    if later := later_design(fit.study):
+        parts.append(later)
+    fits_format_1 = not (later or later_spec(fit.spec))
+    return Key(fingerprint(*parts), format_1_key(work, fit, *choices) if fits_format_1 else None)

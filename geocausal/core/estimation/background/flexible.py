@@ -28,7 +28,6 @@ from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimation.background.fit_hot_spots import HotSpotFitter
 from geocausal.core.estimation.background.fit_shocks import with_shocks
 from geocausal.core.estimation.newton import maximise
-from geocausal.core.estimation.priors import Priors
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.intensity.immigration import Immigration
 from geocausal.core.intensity.timeline import Timeline
@@ -60,7 +59,7 @@ class Backfitter:
         self._period = whole.end
         self._layout = Layout.of(whole)
         self._floors = _floors(whole.schedule, self._layout, spec.model)
-        self._reach_weight = (spec.priors or Priors()).reach_weight
+        self._reach_weight = spec.priors_or_defaults.reach_weight
         self._has_prior_on_slowness = spec.model.is_open_ended("lag")
         self._hot_spots = HotSpotFitter(catalogue)
 

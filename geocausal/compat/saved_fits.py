@@ -1,13 +1,33 @@
-"""Bringing the record of an older format up to the present one, with the same numbers."""
+"""Bringing the record of an older format up to the present one, with the same numbers.
+
+An option that a record lacks gets its default, and needs nothing here until that default changes.
+"""
+
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from geocausal.files.saved.keys import Record
+Record: TypeAlias = dict[str, Any]
+
+#: The defaults of `Priors` up to format 3, which stored priors only if the user gave them.
+_FORMAT_3_PRIORS = {
+    "lag": None,
+    "distance": None,
+    "branching": 0.3,
+    "lag_spread": 1.5,
+    "distance_spread": 1.5,
+    "branching_spread": 1.5,
+    "shape_spread": 1.0,
+    "treated_branching_spread": 0.7,
+    "treated_kernel_spread": 0.7,
+    "productivity_spread": 0.3,
+    "reach_weight": 1.0,
+}
 
 
 def upgraded(record: Record, version: int) -> Record:
     """Return a record of any format as one of the latest."""
-    for step in (_from_format_1, _from_format_2)[version - 1 :]:
+    for step in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
         step(record)
     return record
 
@@ -31,9 +51,7 @@ def _from_format_1(record: Record) -> None:
     setting["field"] |= {"flexible": False, "in_days": False}
     # Only its notes said so, and their wording is therefore part of that format.
     partition.setdefault("mended", any(note[:6] == "Sliver" for note in partition["notes"]))
-    study["design"] |= dict.fromkeys(["treatment_end", "arm", "dose", "displacement", "cluster"])
-    spec |= {"intervals": "model", "max_seconds": None}
-    spec["model"]["triggering"] = "separate"
+    spec["intervals"] = "model"
     solution |= dict.fromkeys(["labellings", "levels", "profile", "robust"])
     for parameter in solution["free"]:
         parameter |= dict.fromkeys(["prior_sd", "prior_centre"])
@@ -46,15 +64,16 @@ def _from_format_2(record: Record) -> None:
     solution = record["solution"]
     study["setting"]["schedule"]["throughout"] = False
     study["setting"]["pauses"] = None
-    study["design"]["spells"] = None
-    study["design"]["background_is_auto"] = False
     record["calibrates"] = False
-    spec |= {"priors": None, "max_pairs_is_chosen": spec["max_pairs"] != 100_000_000}
-    spec["chosen_by"] = solution["places"] = None
-    if spec["model"]["kind"] == "hawkes":
-        spec["model"] |= {"lag": "exponential", "distance": "gaussian"}
+    spec["max_pairs_is_chosen"] = spec["max_pairs"] != 100_000_000
+    solution["places"] = None
     if levels := solution["levels"]:
         levels |= {"estimated": {}, "shocks": None, "reach_weight": 0.0, "hot_spot_evidence": 0.0}
     if robust := solution["robust"]:
         parts = (robust["jackknife"], 0.0), (robust["drift"], 1.0)
         robust["spreads"] = [part | {"model_share": share} for part, share in parts if part]
+
+
+def _from_format_3(record: Record) -> None:
+    """Format 3 did not store the default priors."""
+    record["recipe"]["default_priors"] = dict(_FORMAT_3_PRIORS)

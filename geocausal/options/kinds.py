@@ -22,6 +22,16 @@ class Kind:
     shape: Literal["one", "list", "table", "table of lists"] = "one"
     is_path: bool = False
     may_be_empty: bool = False
+    unit: str = ""
+    #: What QGIS shows for each of the words.
+    labels: tuple[str, ...] = ()
+    #: The frame in which ``fit`` must find the column.
+    column_of: Literal["events", "cells"] | None = None
+
+    @property
+    def is_choice(self) -> bool:
+        """Whether it takes one of some words, and nothing else."""
+        return bool(self.words) and not self.types
 
     def read(self, value: Any, where: str) -> Any:
         """Check and convert a value from TOML, or from flags that `collect` has gathered."""
@@ -87,9 +97,16 @@ def choice(*words: str) -> Kind:
     return Kind("|".join(words), f"one of {', '.join(map(repr, words))}", words=words)
 
 
+def labelled(**labels: str) -> Kind:
+    """Return a choice that QGIS offers. Its models hold a word's position, so new ones go last."""
+    return replace(choice(*labels), labels=tuple(labels.values()))
+
+
 TEXT = Kind("TEXT", "text in quotation marks", (str,))
 TITLE = replace(TEXT, may_be_empty=True)
 COLUMN = Kind("COLUMN", "a column's name in quotation marks", (str,))
+EVENT_COLUMN = replace(COLUMN, column_of="events")
+CELL_COLUMN = replace(COLUMN, column_of="cells")
 COLUMNS = replace(COLUMN, shape="list")
 PATH = Kind("FILE", "a path in quotation marks", (str,), is_path=True)
 PATHS = replace(PATH, metavar="NAME=FILE", shape="table")
@@ -99,10 +116,10 @@ MOMENTS = replace(MOMENT, metavar="TIME|COLUMN", description="a date, a number o
 SWITCH = Kind("", "true or false", (bool,))
 INTEGER = Kind("N", "a whole number", (int,))
 NUMBER = Kind("NUMBER", "a number such as 2.5", (float,))
-KILOMETRES = replace(NUMBER, metavar="KM")
+KILOMETRES = replace(NUMBER, metavar="KM", unit="kilometres")
 DISTANCES = replace(KILOMETRES, shape="list")
-DAYS = replace(NUMBER, metavar="DAYS")
-SECONDS = replace(NUMBER, metavar="SECONDS")
+DAYS = replace(NUMBER, metavar="DAYS", unit="days")
+SECONDS = replace(NUMBER, metavar="SECONDS", unit="seconds")
 NUMBERS = replace(NUMBER, metavar="NAME=NUMBER", types=(int, float), shape="table")
 ROWS = Kind("COLUMN=VALUE", "text or a number", (str, int, float), shape="table of lists")
 CROSS = Kind("yes|no|local", "true, false or 'local'", (bool,), ("local",))
