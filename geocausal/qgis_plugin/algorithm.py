@@ -48,7 +48,7 @@ class Algorithm(QgsProcessingAlgorithm):
         """Check the entries' values against each other, and return the command, less its output."""
         raise NotImplementedError
 
-    def flags(self, values: dict[str, Any]) -> list[str]:
+    def as_flags(self, values: dict[str, Any]) -> list[str]:
         """Return the flags for the entries' values."""
         words = [f"{flag}-crs=none" for flag in self._without_crs]
         for entry in self.entries:

@@ -115,7 +115,7 @@ class Estimate(Algorithm):
         if parameters.get("REPORT"):
             report = self.parameterAsFileOutput(parameters, "REPORT", context)
             command.append(f"--report={Path(report).absolute()}")
-        return command + self.flags(values)
+        return command + self.as_flags(values)
 
     def remarks(self, record: dict[str, Any], feedback: Any) -> dict[str, Any]:
         """Show the estimate without a model, the tables of a roll-out, and the verdict."""

@@ -79,4 +79,4 @@ class Evaluate(Algorithm):
     def command(self, values: dict[str, Any], parameters: Any, context: Any) -> list[str]:
         """Name the saved fit."""
         fit = Path(self.parameterAsFile(parameters, "FIT", context)).absolute()
-        return ["evaluate", str(fit), *self.flags(values)]
+        return ["evaluate", str(fit), *self.as_flags(values)]

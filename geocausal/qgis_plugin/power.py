@@ -80,7 +80,7 @@ class Power(Algorithm):
             values["CHOOSE"] = None
         elif values["TREATMENT"]:
             raise QgsProcessingException("Give a field of treatment or a number, not both.")
-        return ["power", *self.flags(values)]
+        return ["power", *self.as_flags(values)]
 
     def _results(self, record: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
         """Show the answer. There is no layer to load, and QGIS's viewer lists the page."""
