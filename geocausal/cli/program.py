@@ -1,17 +1,14 @@
 """The program: its commands, and how each way of ending is reported."""
 
-import _thread
 import argparse
 import os
 import re
-import signal
 import sys
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import geocausal
+from geocausal.cli.cancelling import cancellable
 from geocausal.cli.commands import (
     bootstrap,
     demo,
@@ -28,7 +25,6 @@ from geocausal.cli.output.console import Console
 from geocausal.cli.status import Status
 from geocausal.errors import GeocausalError, InputError, suggestion
 
-_WATCH_SECONDS = 0.1
 _COMMANDS = {
     "demo": demo,
     "init": init,
@@ -80,7 +76,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = [os.fspath(word) for word in (sys.argv[1:] if argv is None else argv)]
     console = Console(as_json="--json" in words, quiet="--quiet" in words)
     try:
-        with console.showing_warnings(), console.steps, _tidy_termination():
+        with console.showing_warnings(), console.steps, cancellable():
             arguments = _parse(words)
             return int(_COMMANDS[arguments.command].run(arguments, console))
     except SystemExit as stop:  # --help, --version or SIGTERM
@@ -142,28 +138,3 @@ def _with_negatives_joined(words: list[str]) -> list[str]:
         else:
             joined.append(word)
     return joined
-
-
-@contextmanager
-def _tidy_termination() -> Iterator[None]:
-    """Let SIGTERM, or a request to cancel, unwind the stack and so remove scratch files."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    ended = threading.Event()
-    if path := os.environ.get("GEOCAUSAL_CANCEL_FILE"):
-        threading.Thread(target=_watch_for, args=(path, ended), daemon=True).start()
-    try:
-        yield
-    finally:
-        ended.set()
-        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
-
-
-def _watch_for(path: str, ended: threading.Event) -> None:
-    """Act as on SIGTERM once a file exists. Windows has no signal that a process can catch."""
-    while not ended.wait(_WATCH_SECONDS):
-        if os.path.exists(path):
-            _thread.interrupt_main(signal.SIGTERM)
-            return

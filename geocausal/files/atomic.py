@@ -3,11 +3,30 @@
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from geocausal.errors import FileError, GeocausalError
+
+_ASK: ContextVar[Callable[[Path], None] | None] = ContextVar("ask", default=None)
+
+
+@contextmanager
+def confirming(ask: Callable[[Path], None]) -> Iterator[None]:
+    """Call a function before any finished file is put in place. It may raise to prevent that."""
+    token = _ASK.set(ask)
+    try:
+        yield
+    finally:
+        _ASK.reset(token)
+
+
+def confirm(target: Path) -> None:
+    """Give the last chance to leave a file as it is."""
+    if ask := _ASK.get():
+        ask(target)
 
 
 @contextmanager
@@ -72,6 +91,7 @@ def unwritable(target: Path, cause: object) -> FileError:
 def replace(scratch: Path, target: Path) -> None:
     """Put a finished file in another's place, in one step."""
     _settle(scratch, target)
+    confirm(target)
     os.replace(scratch, target)
 
 
@@ -81,6 +101,7 @@ def replace_set(files: list[Path], folder: Path, stale: Iterable[Path]) -> None:
     Several files cannot move in one step. So all the old ones leave before any new one comes,
     and the first of ``files`` leaves first and comes last: old and new are never mixed.
     """
+    confirm(folder / files[0].name)
     aside = _new_folder(files[0].parent)
     for file in files:
         _settle(file, folder / file.name)

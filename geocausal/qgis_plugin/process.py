@@ -61,7 +61,10 @@ def clean_environment(python: Path, inherited: Mapping[str, str]) -> dict[str, s
 
 
 def run(python: Path, arguments: Sequence[str], folder: Path, feedback: Any) -> Any:
-    """Run geocausal in a folder, and return its JSON, or None if the user cancelled."""
+    """Run geocausal in a folder, and return its JSON, or None if the user cancelled.
+
+    The command asks before it puts each file in place, so none appears after a cancellation.
+    """
     if not python.is_file():
         raise CommandError(f"There is no Python at '{python}'. {_REMEDY}")
     with tempfile.TemporaryDirectory(prefix="geocausal-") as scratch:
@@ -71,11 +74,13 @@ def run(python: Path, arguments: Sequence[str], folder: Path, feedback: Any) -> 
         cancel = Path(scratch, "cancel")
         environment = clean_environment(python, os.environ)
         environment["GEOCAUSAL_CANCEL_FILE"] = str(cancel)
+        environment["GEOCAUSAL_ASK_TO_WRITE"] = "1"
         with out.open("wb") as stdout, err.open("wb") as stderr:
             try:
                 process = subprocess.Popen(
                     [str(python), "-m", "geocausal", *arguments, "--json"],
-                    stdin=subprocess.DEVNULL,
+                    bufsize=0,
+                    stdin=subprocess.PIPE,
                     stdout=stdout,
                     stderr=stderr,
                     cwd=str(folder),
@@ -124,6 +129,7 @@ class _Bar:
 def _follow(process: subprocess.Popen, log: Path, feedback: Any) -> list[str]:
     """Pass on progress and notices until the end or a cancellation. Return the other lines."""
     others = []
+    written = []
     pending = b""
     bar = _Bar()
     with log.open("rb", buffering=0) as file:
@@ -136,6 +142,10 @@ def _follow(process: subprocess.Popen, log: Path, feedback: Any) -> list[str]:
                     feedback.setProgress(bar.percent(int(step[1]), int(step[2]), step[3]))
                     if bar.is_news(step[3]):
                         feedback.setProgressText(step[3])
+                elif line.startswith("ready: "):
+                    if not feedback.isCanceled():
+                        _allow(process)
+                        written.append(line.partition(" ")[2])
                 elif line.startswith("notice: "):
                     feedback.pushWarning(line.partition(" ")[2])
                 elif line:
@@ -143,7 +153,16 @@ def _follow(process: subprocess.Popen, log: Path, feedback: Any) -> list[str]:
             if finished:
                 break
             time.sleep(_POLL_SECONDS)
+    if written and feedback.isCanceled():
+        feedback.pushWarning(f"It was too late to stop the writing of {', '.join(written)}.")
     return others
+
+
+def _allow(process: subprocess.Popen) -> None:
+    """Let the command put a finished file in place."""
+    assert process.stdin is not None
+    with suppress(OSError):  # It has ended meanwhile.
+        process.stdin.write(b"yes\n")
 
 
 def _stop(process: subprocess.Popen, cancel: Path) -> None:
@@ -151,6 +170,8 @@ def _stop(process: subprocess.Popen, cancel: Path) -> None:
 
     It is asked through a file, because on Windows ``terminate`` kills at once.
     """
+    assert process.stdin is not None
+    process.stdin.close()  # This refuses any file that it asks to write.
     for ask in (cancel.touch, process.terminate):
         if process.poll() is None:
             with suppress(OSError, subprocess.TimeoutExpired):

@@ -3,10 +3,13 @@
 import ast
 import configparser
 import json
+import shutil
+import sqlite3
 import subprocess
 import sys
 import time
 import zipfile
+from contextlib import ExitStack, closing
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -15,6 +18,8 @@ import pytest
 import geocausal
 from geocausal.cli import main
 from geocausal.cli.output import console
+from geocausal.files.atomic import confirming
+from geocausal.files.saved import TABLES
 from geocausal.qgis_plugin import process
 
 
@@ -153,6 +158,65 @@ def test_the_command_tidies_up_when_the_file_appears(monkeypatch, tmp_path):
     monkeypatch.setattr(zipfile.ZipFile, "writestr", write_slowly)
     assert main(["qgis-plugin", "--output", str(tmp_path / "plugin.zip")]) == 143
     assert [path.name for path in tmp_path.iterdir()] == ["cancel"]
+
+
+@pytest.mark.parametrize("cancels", [False, True])
+def test_a_result_waits_for_a_cancellation_that_is_on_its_way(cancels, monkeypatch, tmp_path):
+    """The user cancels at the first step, and we are so slow that the command finishes first."""
+    script = """
+import sys
+from geocausal.cli.cancelling import cancellable
+from geocausal.files.atomic import replacing
+with cancellable(), replacing("result.txt") as scratch:
+    print("[1/1] Working", file=sys.stderr)
+    scratch.write_text("new")
+print('{"format": 1}')
+"""
+    real, started = subprocess.Popen, []
+
+    def start(_, stderr, env, **options):
+        env = env | {"PYTHONPATH": str(Path(geocausal.__file__).parents[1])}
+        started.append(real([sys.executable, "-c", script], stderr=stderr, env=env, **options))
+        while started[0].poll() is None and "ready" not in Path(stderr.name).read_text():
+            time.sleep(0.01)
+        return started[0]
+
+    monkeypatch.setattr(subprocess, "Popen", start)
+    feedback = Mock()
+    feedback.isCanceled.side_effect = lambda: cancels and feedback.setProgress.called
+    (tmp_path / "result.txt").write_text("old")
+    result = process.run(Path(sys.executable), [], tmp_path, feedback)
+    assert (result, started[0].returncode) == ((None, 143) if cancels else ({"format": 1}, 0))
+    assert (tmp_path / "result.txt").read_text() == ("old" if cancels else "new")
+    assert [path.name for path in tmp_path.iterdir()] == ["result.txt"]
+    assert not feedback.pushWarning.called
+
+
+def test_a_cancellation_that_comes_too_late_says_so(monkeypatch, tmp_path, feedback):
+    feedback.isCanceled.side_effect = lambda: feedback.setProgress.called
+    script = "import sys; print('ready: a.gpkg', file=sys.stderr); assert input() == 'yes';"
+    script += "print('[2/2] Reporting', file=sys.stderr); sys.stdin.read()"
+    assert run_instead(monkeypatch, tmp_path, script, feedback)[0] is None
+    feedback.pushWarning.assert_called_once_with("It was too late to stop the writing of a.gpkg.")
+
+
+@pytest.mark.parametrize("old", ["absent", "closed", "open"])
+def test_a_geopackage_that_is_refused_stays_as_it_was(old, tmp_path):
+    saved = Path(__file__).parents[1] / "files" / "format_3" / "dose.gpkg"
+    fit, target = geocausal.load(saved), tmp_path / "fit.gpkg"
+    with ExitStack() as stack:
+        if old != "absent":
+            shutil.copy(saved, target)
+        if old == "open":  # As in QGIS. The new pages would then go through SQLite.
+            connection = stack.enter_context(closing(sqlite3.connect(target)))
+            connection.executescript("PRAGMA journal_mode = WAL; SELECT * FROM gpkg_contents")
+        with pytest.raises(SystemExit), confirming(sys.exit):
+            fit.to_file(target)
+    if old == "absent":
+        assert not list(tmp_path.iterdir())
+    else:
+        with closing(sqlite3.connect(target)) as connection:
+            assert connection.execute(f"SELECT format FROM {TABLES[0]}").fetchall() == [(3,)]
 
 
 def test_a_python_that_has_gone_is_explained(tmp_path, feedback):

@@ -75,6 +75,7 @@ def _working_copy(path: str | PathLike[str]) -> Iterator[tuple[Path, Path]]:
         try:
             if not target.exists() or not target.stat().st_size:
                 yield target, scratch
+                atomic.confirm(target)
                 for orphan in database.side_files(target):  # SQLite would apply it to the new file.
                     orphan.unlink()
                 atomic.replace(scratch, target)
@@ -83,6 +84,7 @@ def _working_copy(path: str | PathLike[str]) -> Iterator[tuple[Path, Path]]:
                 state = _state(old)
                 _copy(old, scratch)
                 yield target, scratch
+                atomic.confirm(target)
                 if _state(old) != state:
                     raise atomic.unwritable(target, "another program changed it meanwhile")
             if not database.side_files(target):
