@@ -25,8 +25,8 @@ from hypothesis import strategies as st
 
 import geocausal
 from geocausal.files.saved import store
-from geocausal.files.saved.frames import Packer, Unpacker
 from geocausal.files.saved.record import to_record
+from geocausal.files.saved.values import Packer, Unpacker
 from geocausal.files.writing import write_scenario
 
 from studies import PERIOD, ROLL_OUT, SCHEDULES, SMALL, grid, roll_out_cells

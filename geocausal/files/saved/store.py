@@ -12,8 +12,8 @@ from pathlib import Path
 from geocausal.compat.saved_fits import upgraded
 from geocausal.errors import FileError, listing, warn
 from geocausal.files import database
-from geocausal.files.saved.frames import Packer, Unpacker
 from geocausal.files.saved.record import from_record, to_record
+from geocausal.files.saved.values import Packer, Unpacker
 from geocausal.messages import Message, in_python, phrase
 from geocausal.results.state import FitState
 from geocausal.version import __version__
