@@ -14,7 +14,7 @@ from geocausal.messages import Message
 from geocausal.planning.designs import StudyDesign
 from geocausal.results.resampling.checkpoint_keys import fingerprint
 from geocausal.results.resampling.trials import LEAST_AFTER, LEAST_BEFORE
-from geocausal.study.columns import require_column
+from geocausal.study.columns import latest_name, require_column
 from geocausal.study.design import Design
 from geocausal.study.geometry.crs import point_coordinates
 from geocausal.study.geometry.partition import Partition
@@ -22,7 +22,6 @@ from geocausal.study.schedule import one_date
 from geocausal.study.selection import Selection, event_times, first_days, select_events
 from geocausal.study.study import checked_model
 from geocausal.study.time.clock import Clock
-from geocausal.study.time.periods import latest_name
 from geocausal.study.treatment import read_treatment
 
 #: Which random stream chooses the cells. The diagnostics have the lower numbers.

@@ -13,7 +13,7 @@ from geocausal.core.runtime import Array, Stream, generator
 from geocausal.errors import InputError, listing, recorded, warn
 from geocausal.messages import Message, argument, joined, keyword
 from geocausal.study import coarse, strays
-from geocausal.study.columns import count_columns, identifier_columns, require_column
+from geocausal.study.columns import count_columns, identifier_columns, latest_name, require_column
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition, active_geometry
 from geocausal.study.time import periods
@@ -315,8 +315,8 @@ def event_times(events: GeoDataFrame, column: Hashable | None) -> EventTimes:
     account = joined([found.account, *found.doubts])
     if times.dtype.kind == "f":
         times = times.where(np.isfinite(times))
-    if latest is None and periods.latest_name(column) in events:
-        latest = parse_times(events[periods.latest_name(column)])
+    if latest is None and latest_name(column) in events:
+        latest = parse_times(events[latest_name(column)])
     if record and column == parsed:
         account = f"The events are from {record['file']}. {record['place']} " + record["time"]
     if times.notna().any():

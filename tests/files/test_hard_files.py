@@ -1,6 +1,5 @@
 """Invented files in the forms of real providers' exports, each of which invites a misreading."""
 
-import gzip
 import re
 import warnings
 import zipfile
@@ -183,9 +182,9 @@ def test_numbers_and_a_dated_period_name_the_column():
 
 
 def test_the_formats_of_other_programs_are_named(tmp_path):
-    (tmp_path / "quakes.rda").write_bytes(gzip.compress(b"RDX3\nX\n\0\0\0\3"))
-    with pytest.raises(FileError, match=r"format of R.*write\.csv"):
-        read_events(tmp_path / "quakes.rda")
+    (tmp_path / "quakes.sav").write_bytes(b"$FL2")
+    with pytest.raises(FileError, match=r"format of SPSS.*Export"):
+        read_events(tmp_path / "quakes.sav")
 
 
 def origin(name, time, lon):

@@ -18,9 +18,8 @@ from geocausal.cli.reading.sites import cells_around
 from geocausal.core.models import Model
 from geocausal.errors import EventTypeWarning, InputError, suggestion, warn
 from geocausal.files.reading import read_points, read_polygons, read_shapes
-from geocausal.study.columns import column_named
+from geocausal.study.columns import column_named, plain_name
 from geocausal.study.selection import event_times
-from geocausal.study.time.names import plain_name
 from geocausal.study.time.parsing import TIME_ATTRIBUTE
 
 _MODELS = {"hawkes": geocausal.Hawkes, "etas": geocausal.ETAS, "poisson": geocausal.Poisson}

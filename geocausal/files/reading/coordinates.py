@@ -1,7 +1,7 @@
 """Find the columns that give each event's place, by their names and their values, and read them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import geopandas as gpd
@@ -13,23 +13,21 @@ import shapely
 from geocausal.errors import InputError, listing, warn
 from geocausal.files.reading import numbers, places
 from geocausal.messages import Message
-from geocausal.study.columns import column_named
-from geocausal.study.time.names import Standing, plain_name, read_name, words_of
+from geocausal.study.columns import (
+    SHAPE_NAME,
+    Standing,
+    angle_words,
+    area_columns,
+    column_named,
+    coordinate_pairs,
+    plain_axes,
+    plain_name,
+    read_axis,
+    words_of,
+)
 from geocausal.study.time.pieces import as_text
 from geocausal.study.time.text import where
 
-_BEFORE = r"(?:decimal|event|origin|epicent(?:er|re)|gps|ev)?"
-_AFTER = r"(?:d|deg|degrees|dd|wgs84)?(?:[nsew]|north|south|east|west)?"
-_AXES = (
-    r"lon|long|lng|longitude?|longitudine|l[äa]nge(?:ngrad)?",
-    r"lat|latitude?|latitudine|breite(?:ngrad)?",
-)
-_LON, _LAT = (re.compile(rf"{_BEFORE}(?:{axis}){_AFTER}") for axis in _AXES)
-_X, _Y = (
-    re.compile(rf"(?:point|coord|utm)?(?:{axis}|{word})(?:coord|coordinate|utm|k?m|ft)?")
-    for axis, word in (("x", "easting|east"), ("y", "northing|north"))
-)
-_WKT = re.compile(r"wkt|geom|geometry|thegeom|wktgeom|point")
 _SUBDIVISIONS = (
     ("m", "min", "mins", "minute", "minutes"),
     ("s", "sec", "secs", "second", "seconds"),
@@ -41,7 +39,6 @@ _PAIR = (
     rf"(?s)^(?:.*[(\[])?\s*({_NUMBER})°?\s*[,;\s]\s*({_NUMBER})°?\s*"
     r"(?:,\s*-?[\d.]+\s*)?[)\]]?[\s}]*$"
 )
-_POINT = r"(?i)(?:srid=\d+;)?\s*(?:multi)?point\s*[zm]*\s*\("
 
 
 class Located(NamedTuple):
@@ -60,17 +57,25 @@ def names_coordinates(row: Sequence[str], x: str | None, y: str | None) -> bool:
         cells = {cell.strip().lstrip("#% ").casefold() for cell in row}
         wanted = {str(name).strip().lstrip("#% ").casefold() for name in (x, y)}
         return wanted <= cells or {_indexed(name)[0] for name in wanted} <= cells
-    if any(_like(row, a) and _like(row, b) for a, b in ((_LON, _LAT), (_X, _Y))):
+    if any(all(plain_axes(row, degrees=degrees)) for degrees in (True, False)):
         return True
     if any(re.match(r"\W*\d", cell) for cell in row):
         return False
-    return bool(_like(row, _WKT) or _pairs(row))
+    shapes = any(SHAPE_NAME.fullmatch(plain_name(cell)) for cell in row)
+    return shapes or any(coordinate_pairs(row, degrees=degrees) for degrees in (True, False))
+
+
+def has_places(table: pd.DataFrame, x: str | None, y: str | None) -> bool:
+    """Tell whether a table could be one of events: whether it has points, or columns for them."""
+    if isinstance(table, gpd.GeoDataFrame) and x is None and table.geometry.notna().any():
+        return bool(table.geom_type.isin(["Point", "MultiPoint"]).any())
+    named = names_coordinates(list(map(str, table.columns)), x, y)
+    return named or any(_holds_points(values) for _, values in table.items())
 
 
 def locate(
     raw: pd.DataFrame,
     *,
-    is_text: bool,
     x: str | None,
     y: str | None,
     crs: pyproj.CRS | str | None,
@@ -82,7 +87,7 @@ def locate(
     named_degrees = _in_degrees(names)
     degrees = crs.is_geographic if isinstance(crs, pyproj.CRS) else named_degrees
     table = raw.copy()
-    if is_text:
+    if raw.attrs.get("is_text"):
         table = numbers.typed(raw, coordinates=names, degrees=degrees, decimal=decimal)
     if len(names) == 1:
         return _from_one_column(table, names[0], order, crs)
@@ -118,14 +123,14 @@ def rival_places(table: pd.DataFrame, shapes: gpd.GeoSeries, used: Sequence[str]
         return []
     points = np.where(shapes.geom_type == "Point", shapes.array, None)
     ours = np.column_stack([shapely.get_x(points), shapely.get_y(points)])
-    for pair in _pairs(table.columns):
+    for pair in coordinate_pairs(table.columns, degrees=True):
         if set(pair) & set(used):
             continue
         theirs = table[pair].apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
         apart = np.abs(theirs - ours).max(axis=1)
         angles = np.isfinite(apart) & (np.abs(theirs) <= 360).all(axis=1)
         spread = len(np.unique(theirs[angles])) > 2 and np.abs(theirs[angles]).max() > 1
-        if spread and np.mean(apart[angles] > 0.01) > 0.5 and not _is_detail(pair[0]):
+        if spread and np.mean(apart[angles] > 0.01) > 0.5:
             return [
                 f"{pair[0]!r} and {pair[1]!r} give other places, and were not used. "
                 + Message("To take them, give {x=}, {y=}.", x=pair[0], y=pair[1])
@@ -133,49 +138,10 @@ def rival_places(table: pd.DataFrame, shapes: gpd.GeoSeries, used: Sequence[str]
     return []
 
 
-def _like(names: Iterable[str], pattern: re.Pattern[str]) -> list[str]:
-    return [name for name in names if pattern.fullmatch(plain_name(name))]
-
-
-def _qualifiers(name: object, axis: int) -> list[str] | None:
-    """Give the other words of a name that says longitude (axis 0) or latitude, else None."""
-    words = words_of(name)
-    for position, word in enumerate(words):
-        match = re.fullmatch(rf"(?:{_AXES[axis]})(|[dmsnew]|deg|min|sec|dir|hem|ref)", word)
-        if match := match or re.fullmatch(rf"(\w+)(?:{('longitude', 'latitude')[axis]})", word):
-            return [*words[:position], *filter(None, [match[1]]), *words[position + 1 :]]
-    return None
-
-
-def _is_detail(name: str) -> bool:
-    """Tell whether a column holds a coordinate's error, bound or subdivision."""
-    details = {*_SUBDIVISIONS[0], *_SUBDIVISIONS[1][1:], "max", "err", "error", "uncertainty", "sd"}
-    return bool(details & {*(_qualifiers(name, 0) or ()), *(_qualifiers(name, 1) or ())})
-
-
-def _standing(longitude: str) -> Standing:
-    """Judge whose place a column gives, by the same words as whose time."""
-    return read_name(" ".join(["time", *(_qualifiers(longitude, 0) or ())])).standing
-
-
-def _pairs(columns: Iterable[str]) -> list[list[str]]:
-    """List the longitudes and latitudes whose names are otherwise the same, as in ``start_lon``."""
-    compass = {letter for pair in _HEMISPHERES for word in pair for letter in (word, word[0])}
-    found = [
-        {
-            tuple(word for word in words if word not in compass): column
-            for column in reversed(list(columns))
-            if (words := _qualifiers(column, axis)) is not None
-        }
-        for axis in (0, 1)
-    ]
-    pairs = [[found[0][key], found[1][key]] for key in reversed(found[0]) if key in found[1]]
-    return [pair for pair in pairs if pair[0] != pair[1]]
-
-
 def _in_degrees(names: Sequence[str]) -> bool:
     """Tell whether two columns are named as longitude and latitude, in either order."""
-    return bool(_like(names, _LON) and _like(names, _LAT)) or bool(_pairs(names))
+    axes = [axis for axis in map(read_axis, names) if axis and axis.degrees]
+    return {axis.number for axis in axes} == {0, 1}
 
 
 def _indexed(name: str) -> tuple[str, int | None]:
@@ -191,6 +157,14 @@ def _share(values: pd.Series, pattern: str) -> float:
     return float(text.astype(object).str.match(pattern).mean()) if len(text) else 0.0
 
 
+def _holds_points(values: pd.Series) -> bool:
+    """Tell whether a column spells out points, as shapes or as pairs of numbers."""
+    shapes = places.first_shapes(values)
+    if len(shapes):
+        return bool(shapes.geom_type.isin(["Point", "MultiPoint"]).all())
+    return _share(values, _PAIR) > 0.5
+
+
 def _find(
     table: pd.DataFrame, x: str | None, y: str | None, crs: pyproj.CRS | str | None
 ) -> tuple[list[str], int | None]:
@@ -203,29 +177,28 @@ def _find(
         names = [column_named(x, table, "x"), column_named(y, table, "y")]
         if names[0] != names[1]:
             return names, None
-        if _share(table[names[0]], _POINT) + _share(table[names[0]], _PAIR) < 0.5:
+        if not _holds_points(table[names[0]]):
             raise InputError(Message("{x=} and {y=} both name {!r}. Give two columns.", names[0]))
         return names[:1], None
-    patterns = [(_LON, _LAT), (_X, _Y)]
-    if isinstance(crs, pyproj.CRS) and not crs.is_geographic:
-        patterns.reverse()
-    for a, b in patterns:
-        xs, ys = (_without_parts(table, _like(table, pattern)) for pattern in (a, b))
+    projected = isinstance(crs, pyproj.CRS) and not crs.is_geographic
+    on_grid = coordinate_pairs(table.columns, degrees=False)
+    for degrees in (False, True) if projected else (True, False):
+        xs, ys = (_without_parts(table, names) for names in plain_axes(table, degrees=degrees))
         if len(xs) == len(ys) == 1:
             return xs + ys, None
         if xs and ys:
             raise _several([xs[0], ys[0]], xs + ys)
-    if named := [column for column in _like(table, _WKT) if table[column].dtype.kind == "O"]:
-        return named[:1], None
-    pairs = [pair for pair in _pairs(table.columns) if not _is_detail(pair[0])]
-    options = [pair for pair in pairs if _standing(pair[0]) >= Standing.LIKELY] or [
-        *pairs,
-        *(
-            [c]
-            for c, values in table.items()
-            if _share(values, _POINT) + _share(values, _PAIR) > 0.8
-        ),
-    ]
+        if projected and len(on_grid) == 1:
+            return on_grid[0], None
+    for column, values in table.items():
+        if SHAPE_NAME.fullmatch(plain_name(column)) and values.dtype.kind == "O":
+            return [column], None
+    pairs = coordinate_pairs(table.columns, degrees=True)
+    pairs = on_grid if projected and on_grid else pairs
+    whole = [[column] for column, values in table.items() if _holds_points(values)]
+    whole = [[c] for (c,) in whole if not 0 < _share(table[c], _PAIR) <= 0.8]
+    likely = [pair for pair in pairs if _standing(pair[0]) >= Standing.LIKELY]
+    options = likely or [*pairs, *whole] or on_grid
     if len(options) == 1:
         if len(found := options[0]) == 2 and _standing(found[0]) < Standing.LIKELY:
             warn(
@@ -235,10 +208,19 @@ def _find(
         return options[0], None
     if options:
         raise _several(options[0], [column for option in options for column in option])
+    areas = area_columns(table)
+    by_area = f"each event's area, as {areas[0]!r} may" if areas else "each event's area"
     raise InputError(
         f"Found no coordinates among the columns {listing(table.columns, most=20)}. "
-        + Message("Name them with {x=} and {y=}, and check that the file has a header.")
+        + Message("Name them with {x=} and {y=}, and check that the file has a header. ")
+        + f"If the file gives only {by_area}, add to each row a point within its cell, such as "
+        "the centroid: a fit then spreads the events over their cells."
     )
+
+
+def _standing(x: str) -> Standing:
+    axis = read_axis(x)
+    return axis.standing if axis else Standing.UNKNOWN
 
 
 def _several(example: list[str], columns: list[str]) -> InputError:
@@ -254,7 +236,7 @@ def _without_parts(table: pd.DataFrame, names: list[str]) -> list[str]:
     whole = [
         name
         for name in names
-        if not parts & {*(_qualifiers(name, 0) or ()), *(_qualifiers(name, 1) or ())}
+        if not parts & {*(angle_words(name, 0) or ()), *(angle_words(name, 1) or ())}
         and _share(table[name], r"(?i)[a-z]+$") < 1
     ]
     return whole or names
@@ -263,15 +245,12 @@ def _without_parts(table: pd.DataFrame, names: list[str]) -> list[str]:
 def _from_one_column(
     table: pd.DataFrame, column: str, order: int | None, crs: pyproj.CRS | str | None
 ) -> Located:
-    text = as_text(table[column].map(str, na_action="ignore")).rename(column)
-    if _share(text, _POINT) > 0 or _share(text, _PAIR) < 0.5:
-        codes = text.str.extract(r"(?i)^srid=(\d+);", expand=False).dropna().unique()
-        shapes = places.from_wkt(text.str.replace(r"(?i)^srid=\d+;", "", regex=True))
-        if len(codes) > 1:
-            raise InputError(f"{column!r} mixes the CRSs {listing(codes)}. Convert it to one.")
-        shapes = shapes.set_crs(places.parse_crs(int(codes[0]))) if len(codes) else shapes
-        return Located(shapes, table.drop(columns=column), [column], f"{column!r} (WKT)")
+    is_pair = _share(table[column], _PAIR) >= 0.5
+    if not is_pair or _share(table[column], r"(?i)(?:srid=|point|multipoint)"):
+        shapes = places.from_written(table[column])
+        return Located(shapes, table.drop(columns=column), [column], f"the shapes in {column!r}")
 
+    text = as_text(table[column].map(str, na_action="ignore")).rename(column)
     pair = text.astype(object).str.extract(_PAIR).replace(",", ".", regex=True).astype(float)
     if (wrong := (pair[0].isna() & text.str.contains(r"^[\s(\[+-]*\d+\.\d")).fillna(False)).any():
         raise InputError(
@@ -321,9 +300,9 @@ def _whole_angle(
         if (angle * size / 60).dropna().round(9).mod(1).any():
             break
         found = [
-            c for c in labels if c not in used and set(_qualifiers(c, axis) or ()) & set(words)
+            c for c in labels if c not in used and set(angle_words(c, axis) or ()) & set(words)
         ]
-        if any("max" in (_qualifiers(c, axis) or ()) for c in labels):  # Then "min" is the least.
+        if any("max" in (angle_words(c, axis) or ()) for c in labels):  # Then "min" is the least.
             break
         found = found or [c for c in following() if set(words_of(c)[:1]) & set(words)]
         values = table[(found or following() or used)[0]]
@@ -386,7 +365,7 @@ def _hemisphere(
         if other in names or not _share(table[other], r"(?i)[a-z]{1,5}$"):
             continue
         title = "".join(word for word in words_of(other) if not word.isdecimal())
-        named = _qualifiers(other, axis) is not None or title in titles or "hemis" in title
+        named = angle_words(other, axis) is not None or title in titles or "hemis" in title
         if _share(table[other], sides) < 1:
             doubtful = rf"(?i)(?:{minus[0]}|{minus}|{'o|[ns][wo]' if axis == 0 else 's[ew]'})$"
             if named and _share(table[other], doubtful) and not (table[column] < 0).any():
@@ -406,8 +385,8 @@ def _hemisphere(
             )
     unit = raw.attrs.get("units", {}).get(column, "")
     # In lat_s and lon_s, the letter is no hemisphere.
-    words = {*(_qualifiers(column, axis) or words_of(column)), *words_of(unit)}
-    words -= set(_qualifiers(names[1 - axis], 1 - axis) or ())
+    words = {*(angle_words(column, axis) or words_of(column)), *words_of(unit)}
+    words -= set(angle_words(names[1 - axis], 1 - axis) or ())
     if axis == 0 and "o" in words and not (table[column] < 0).any():
         warn(f"{column!r} was read as degrees east. If its O means west, write W in its name.")
     if words & {minus, minus[0], f"deg{minus[0]}", *_ELSEWHERE[axis]} and not words & {

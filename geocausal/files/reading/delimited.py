@@ -9,6 +9,8 @@ import datetime as dt
 import io
 import itertools
 import re
+import warnings
+import zipfile
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,9 +19,7 @@ import numpy as np
 import pandas as pd
 
 from geocausal.errors import FileError, InputError, listing, warn
-from geocausal.files.reading.sources import choose_layer, read_text
-from geocausal.files.reading.workbook import hidden_values
-from geocausal.messages import Message
+from geocausal.files.reading.sources import NoRows, choose_layer, read_text
 from geocausal.study.time.datetimes import BLANKS
 
 HeaderTest = Callable[[Sequence[str]], bool]
@@ -32,20 +32,11 @@ _TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt")
 _ZMAP = "lon lat year month day mag depth hour minute second horizontal_error depth_error mag_error"
 _ZMAP_LEAST = [-180, -90, 1000, 1, 1, -9, -99, 0, 0]
 _ZMAP_MOST = [360, 90, 2200, 12, 31, 10, 999, 24, 60]
+_HIDES_VALUES = re.compile(rb"<(?:\w+:)?(?:mergeCell|f)[ >]|\bt=[\"']e[\"']")
+_MERGED_IN_ODS = re.compile(rb"number-rows-spanned=[\"'](?!1[\"'])")
 _UNIT = re.compile(
     r"(?i)[(\[]?(?:-+|k?m|ft|m?s|sec|°\s?[nsew]?|deg\w*|utc|%|[ymdhs:/ -]{5,})[)\]]?"
 )
-
-
-def read_rows(
-    path: Path, kind: str, layer: str | None, encoding: str | None, is_header: HeaderTest
-) -> pd.DataFrame:
-    """Read a file whose kind is ``"text"`` or ``"excel"``."""
-    if kind == "excel":
-        return read_sheet(path, layer, is_header)
-    if layer is not None:
-        raise InputError(f"{path.name} has no layers. " + Message("Leave {layer=} out."))
-    return read_delimited(path, encoding, is_header)
 
 
 def read_delimited(path: Path, encoding: str | None, is_header: HeaderTest) -> pd.DataFrame:
@@ -93,7 +84,7 @@ def read_sheet(path: Path, layer: str | None, is_header: HeaderTest) -> pd.DataF
     start = _header_row(tops[name], is_header, path)[0]
     title = _report_title([" ".join(row) for row in tops[name][:start]], path)
     rows = sheets[name]
-    for (row, column), value in hidden_values(path, name, start).items():
+    for (row, column), value in _hidden_values(path, name, start).items():
         rows += [[] for _ in range(row + 1 - len(rows))]
         rows[row] += [""] * (max(column + 1, len(rows[start])) - len(rows[row]))
         rows[row][column] = _cell(value)
@@ -137,6 +128,58 @@ def _zmap_rows(lines: list[str], path: Path) -> Rows | None:
     _report_title([lines[n] for n, _ in top if n < start], path)
     rows: Rows = {start: _ZMAP.split()[:width]}
     return rows | {number: fields(line) for number, line in enumerate(lines[start:], start + 1)}
+
+
+def _hidden_values(path: Path, sheet: str, header: int) -> dict[tuple[int, int], Any]:
+    """Give what a person sees in the cells that pandas reads as empty, by row and column from 0.
+
+    These are merged cells, errors such as ``#REF!``, and formulas whose result was never stored. An
+    empty cell can mean "never treated", so none of them may pass for one.
+    """
+    if not zipfile.is_zipfile(path):
+        return {}
+    with zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+        if "content.xml" in names and _MERGED_IN_ODS.search(archive.read("content.xml")):
+            warn(
+                f"{path.name} has merged cells, whose value counts in their first row alone. "
+                "To have it count in all, save the workbook as .xlsx."
+            )
+        parts = [name for name in names if re.search(r"worksheets/[^/]+\.xml$", name)]
+        if not any(_HIDES_VALUES.search(archive.read(name)) for name in parts):
+            return {}
+
+    results = _sheet(path, sheet, data_only=True)
+    found = {}
+    for row in _sheet(path, sheet, data_only=False).iter_rows(min_row=header + 2):
+        for cell in row:
+            result = results.cell(cell.row, cell.column)
+            # A formula whose result is empty text has the type "str", and is truly blank.
+            if cell.data_type == "f" and result.value is None and result.data_type != "str":
+                found[cell.row - 1, cell.column - 1] = str(getattr(cell.value, "text", cell.value))
+            elif result.data_type == "e":
+                found[cell.row - 1, cell.column - 1] = result.value
+    if any(str(value).startswith("=") for value in found.values()):
+        warn(
+            f"Some formulas in {path.name} have no stored result, and were read as text. To "
+            "compute them, open the workbook in a spreadsheet program and save it."
+        )
+
+    for merged in results.merged_cells.ranges:
+        corner = (merged.min_row - 1, merged.min_col - 1)
+        value = found.get(corner, results.cell(merged.min_row, merged.min_col).value)
+        is_note = merged.min_col == 1 and merged.max_col > 1  # A line of text under the table.
+        if corner[0] > header and value is not None and not is_note:
+            found |= {(row - 1, column - 1): value for row, column in merged.cells}
+    return found
+
+
+def _sheet(path: Path, name: str, *, data_only: bool) -> Any:
+    import openpyxl
+
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # Of styles that it does not keep.
+        return openpyxl.load_workbook(file, data_only=data_only)[name]
 
 
 def _cell(value: Any) -> Any:
@@ -293,7 +336,7 @@ def _table(rows: Rows, unit: str, path: Path) -> pd.DataFrame:
     units = rows.get(_units_row(rows) or -1, ())
     rows = _data_rows(rows, header, unit, path)
     if not rows:
-        raise InputError(f"{path.name} has no rows under its header ({listing(header)}).")
+        raise NoRows(f"{path.name} has no rows under its header ({listing(header)}).")
     cells = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=unit), dtype=object)
     columns: dict[str, pd.Series] = {}
     for position, name in enumerate(header):

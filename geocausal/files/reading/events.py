@@ -1,46 +1,28 @@
 """Read a catalogue of events."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import geopandas as gpd
 import pandas as pd
 
 from geocausal.errors import InputError, require_choice, warn
-from geocausal.files.reading import coordinates, delimited, places, sources
+from geocausal.files.reading import coordinates, delimited, earthquakes, places, several, sources
 from geocausal.files.reading.coordinates import Located
-from geocausal.files.reading.event_types import HORUS_COLUMNS, report_other_types
-from geocausal.files.reading.quakeml import read_quakeml
-from geocausal.files.reading.vector import read_layer
+from geocausal.files.reading.formats import read_file
 from geocausal.messages import Message, joined, keyword
-from geocausal.study.columns import column_named, name_rows
+from geocausal.study.columns import column_named, latest_name, name_rows
 from geocausal.study.strays import duration, stray_times
 from geocausal.study.time.clock import Clock
-from geocausal.study.time.names import plain_name
 from geocausal.study.time.parsing import ACCOUNT_ATTRIBUTE, TIME_ATTRIBUTE, Times, read_times
-from geocausal.study.time.periods import latest_name
 from geocausal.study.time.pieces import Reading
-
-_FDSN_COLUMNS = {"eventid", "time", "latitude", "longitude", "depthkm", "magnitude"}
-_USGS_COLUMNS = {"mag", "place", "time", "updated", "magtype"}
-_FIRMS_COLUMNS = {"acqdate", "acqtime", "frp"}
-
-
-class _File(NamedTuple):
-    """A file's name and kind, its table as it was read, and the places in it."""
-
-    name: str
-    kind: str
-    raw: pd.DataFrame
-    located: Located
 
 
 def read_events(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
     x: str | None = None,
     y: str | None = None,
@@ -53,22 +35,25 @@ def read_events(
     encoding: str | None = None,
     layer: str | None = None,
 ) -> gpd.GeoDataFrame:
-    """Read events from a table or a vector file.
+    """Read events from a table or a vector file, or from several as one study.
 
-    It takes CSV, TSV, FDSN text, QuakeML, ZMAP, Excel, GeoPackage, shapefiles, GeoJSON and
-    (Geo)Parquet, zipped or not. Most files need no option. Where one is ambiguous, the error names
-    the option to give, and whatever is skipped or assumed is reported as a ``GeocausalWarning``.
+    It takes CSV, TSV, FDSN text, QuakeML, ZMAP, Excel, GeoPackage, shapefiles, GeoJSON,
+    (Geo)Parquet and the tables of Stata and R, zipped or not. Most files need no option. Where one
+    is ambiguous, the error names the option to give, and whatever is skipped or assumed is reported
+    as a ``GeocausalWarning``.
 
     Parameters
     ----------
-    path : str or path
-        The file.
+    path : str, path or list of them
+        A file, a folder, a zip or a pattern such as ``"crimes_*.csv"``. The tables of events in
+        all of them are combined.
     x, y : str, optional
         The columns of longitude or easting, and of latitude or northing. For two numbers in one
         column, add their positions: ``x="Location[2]", y="Location[1]"``.
     time : str or list of str, optional
-        The time column. Or several to join: a date and a time of day, or year, month, day and
-        optionally hour, minute and second.
+        The time column. Or several to join: a date and a time of day; year, month, day and
+        optionally hour, minute and second; or a year and a week or quarter. For events that lie
+        between two times, list the columns of the earliest and then those of the latest.
     crs : str, int or pyproj.CRS, optional
         The CRS that the numbers are in, or ``"none"`` to take them as given. Columns named as
         longitude and latitude are in EPSG:4326 by default.
@@ -84,30 +69,48 @@ def read_events(
     encoding : str, optional
         The encoding of text that is not Unicode, such as ``"cp1251"``.
     layer : str, optional
-        The layer, the sheet or the file within a zip, if there are several.
+        The layer, the sheet or the data frame, if there are several. In a folder or a zip, the
+        file, or a pattern such as ``"*-street.csv"``.
 
     Returns
     -------
     geopandas.GeoDataFrame
         One point for each event, in the file's order and with the file's columns. The time column
         is parsed in place. Several are joined in a new column ``time``, or ``datetime`` if that
-        name is taken. Rows without coordinates have a missing geometry.
+        name is taken. Rows without coordinates have a missing geometry. If some events lie between
+        two times, the later is in a column named after the time's, such as ``date_latest``.
         ``attrs["geocausal_reading"]`` says which columns were read and how.
     """
-    file = _read_places(path, x, y, crs, layer, encoding, decimal)
-    name = file.name
-    shapes = file.located.shapes
-    table = file.located.table
-    found = _read_times(file, time, Reading(timezone, date_format, dayfirst, use_order=True))
+    read, locate = _readers(x, y, crs, encoding, decimal)
+    reading = Reading(timezone, date_format, dayfirst, use_order=True)
+    tables = several.read_tables(path, layer, read, partial(coordinates.has_places, x=x, y=y))
+    return several.combined(
+        [_events(raw, name, locate(raw, name), time, reading, crs, x) for name, raw in tables]
+    )
+
+
+def _events(
+    raw: pd.DataFrame,
+    name: str,
+    located: Located,
+    time: str | Sequence[str] | None,
+    reading: Reading,
+    crs: Any,
+    x: str | None,
+) -> gpd.GeoDataFrame:
+    """Read the times of a table whose places are known, check both, and give an account."""
+    shapes = located.shapes
+    table = located.table
+    found = _read_times(raw, located, time, reading)
     times = found.values
     names = found.columns
-    _check_times(times, timezone, name)
+    _check_times(times, reading.timezone, name)
     if shapes.crs is None and crs is None:
         _without_crs(shapes, times, name)
     points = places.checked_points(shapes, name)
-    report_other_types(table, name)
+    earthquakes.report_other_types(table, name)
 
-    rivals = [] if x else coordinates.rival_places(table, shapes, file.located.columns)
+    rivals = [] if x else coordinates.rival_places(table, shapes, located.columns)
     for rival in rivals:
         warn(rival)
 
@@ -126,10 +129,10 @@ def read_events(
     events = gpd.GeoDataFrame(table.reset_index(drop=True), geometry=points.array)
     events.attrs[TIME_ATTRIBUTE] = column
     crs_name = "with no CRS" if points.crs is None else f"in {points.crs.name}"
-    kind = file.raw.attrs.get("format")
+    kind = raw.attrs.get("format")
     events.attrs[ACCOUNT_ATTRIBUTE] = {
         "time": joined([found.account, *found.doubts]),
-        "place": joined([f"Places were read from {file.located.account}, {crs_name}.", *rivals]),
+        "place": joined([f"Places were read from {located.account}, {crs_name}.", *rivals]),
         "file": f"{name} ({kind})" if kind else name,
     }
     return events
@@ -146,88 +149,61 @@ def read_points(
     decimal: str | None = None,
 ) -> gpd.GeoDataFrame:
     """Read points as `read_events` does, without asking for a time."""
-    file = _read_places(path, x, y, crs, layer, encoding, decimal)
-    points = places.checked_points(file.located.shapes, file.name)
-    return gpd.GeoDataFrame(file.located.table.reset_index(drop=True), geometry=points.array)
+    read, locate = _readers(x, y, crs, encoding, decimal)
+    with sources.unpacked(path, layer) as file:
+        located = locate(read(file), file.name)
+    points = places.checked_points(located.shapes, file.name)
+    return gpd.GeoDataFrame(located.table.reset_index(drop=True), geometry=points.array)
 
 
-def _read_places(
-    path: str | os.PathLike[str],
-    x: str | None,
-    y: str | None,
-    crs: Any,
-    layer: str | None,
-    encoding: str | None,
-    decimal: str | None,
-) -> _File:
+def _readers(
+    x: str | None, y: str | None, crs: Any, encoding: str | None, decimal: str | None
+) -> tuple[Callable[[sources.File], pd.DataFrame], Callable[[pd.DataFrame, str], Located]]:
+    """Check the options. Give the function that reads a file, and the one that finds its places."""
     if (x is None) != (y is None):
         raise InputError(Message("Give both {x=} and {y=}, or neither."))
     require_choice("decimal", decimal, [None, ".", ","])
     sources.check_encoding(encoding)
     given = places.parse_crs(crs)
-    with sources.unpacked(path, layer) as (file, layer):
-        kind = sources.format_of(file)
-        raw = _read(file, kind, x, y, layer, encoding)
-    shapes = None
-    if isinstance(raw, gpd.GeoDataFrame):
-        shapes = raw.geometry
-        raw = pd.DataFrame(raw.drop(columns=raw.geometry.name))
-    if shapes is not None and x is None and shapes.notna().any():
-        located = Located(shapes, raw.copy(), [], "the layer's geometry")
-    else:
-        is_text = kind in ("text", "excel", "quakeml")
-        located = coordinates.locate(
-            raw, is_text=is_text, x=x, y=y, crs=given, decimal=decimal, name=file.name
-        )
-    located.table.attrs = {}
-    located = located._replace(shapes=places.with_crs(located.shapes, given, file.name))
-    return _File(file.name, kind, raw, located)
 
+    def locate(raw: pd.DataFrame, name: str) -> Located:
+        shapes = None
+        if isinstance(raw, gpd.GeoDataFrame):
+            shapes = raw.geometry
+            raw = pd.DataFrame(raw.drop(columns=raw.geometry.name))
+        if shapes is not None and x is None and shapes.notna().any():
+            located = Located(shapes, raw.copy(), [], "the layer's geometry")
+        else:
+            located = coordinates.locate(raw, x=x, y=y, crs=given, decimal=decimal, name=name)
+        located.table.attrs = {}
+        return located._replace(shapes=places.with_crs(located.shapes, given, name))
 
-def _read(
-    file: Path, kind: str, x: str | None, y: str | None, layer: str | None, encoding: str | None
-) -> pd.DataFrame:
     is_header = partial(coordinates.names_coordinates, x=x, y=y)
-    if kind in ("text", "excel"):
-        return delimited.read_rows(file, kind, layer, encoding, is_header)
-    if kind != "quakeml":
-        return read_layer(file, kind, layer, encoding)
-    if layer is not None:
-        raise InputError(f"{file.name} has no layers. " + Message("Leave {layer=} out."))
-    return read_quakeml(file, encoding)
+    return partial(read_file, encoding=encoding, is_header=is_header), locate
 
 
-def _read_times(file: _File, time: str | Sequence[str] | None, reading: Reading) -> Times:
+def _read_times(
+    raw: pd.DataFrame, located: Located, time: str | Sequence[str] | None, reading: Reading
+) -> Times:
     """Read the times, with what the provider's columns imply about their unit and zone."""
-    table = file.located.table
+    table = located.table.copy(deep=False)
+    table.attrs = raw.attrs
     names = None
     if time is not None:
         given = time if isinstance(time, list | tuple) else [str(time)]
-        if not 1 <= len(given) <= 7:
-            raise InputError(
-                Message(
-                    "{time=} takes one column, a date and a time of day, or year, month, day, "
-                    "hour, minute and second, not {} columns.",
-                    len(given),
-                )
-            )
+        if not given:
+            raise InputError(Message("{time=} takes one column or several, not an empty list."))
         names = [column_named(name, table, "time") for name in given]
-    known = set(map(plain_name, table.columns))
-    feed = known >= _USGS_COLUMNS and "time" in table and table["time"].dtype.kind in "if"
-    if feed and names in (None, ["time"]):
-        reading = replace(reading, date_format=reading.date_format or "unix_ms")
-    standard = known >= _FDSN_COLUMNS or file.kind == "quakeml"
-    if standard:
-        reading = replace(reading, timezone=reading.timezone or "UTC")
-    in_utc = standard or any(map(known.issuperset, (_USGS_COLUMNS, HORUS_COLUMNS, _FIRMS_COLUMNS)))
+    reading = earthquakes.provider_reading(table, names, reading)
+    zone = "UTC" if earthquakes.is_in_utc(table) else None
     if "%" in str(reading.date_format):
-        table = file.raw[table.columns]
-    table = table.drop(columns=set(file.located.columns) - set(names or ()), errors="ignore")
-    table.attrs = file.raw.attrs
-    return read_times(table, names, reading, from_file=True, implied_zone="UTC" if in_utc else None)
+        table = pd.DataFrame(raw[table.columns])
+    table = table.drop(columns=set(located.columns) - set(names or ()), errors="ignore")
+    table.attrs = raw.attrs
+    return read_times(table, names, reading, from_file=True, implied_zone=zone)
 
 
-def _check_times(times: pd.Series, timezone: str | None, name: str) -> None:
+def _check_times(times: pd.Series, timezone: object, name: str) -> None:
     blank = times.isna().to_numpy()
     if blank.all():
         raise InputError(

@@ -1,4 +1,4 @@
-"""Settle the CRS, make the points and check them."""
+"""Make shapes from numbers or from text, settle their CRS, and check them."""
 
 from typing import Any
 
@@ -8,15 +8,23 @@ import pandas as pd
 import pyproj
 import shapely
 
-from geocausal.errors import InputError, warn
+from geocausal.errors import InputError, listing, warn
 from geocausal.messages import Message, phrase
 from geocausal.study.columns import name_rows
 from geocausal.study.strays import stray_places
-from geocausal.study.time.text import where
+from geocausal.study.tables.values import is_nothing
+from geocausal.study.time.pieces import as_text
 
 #: The value of ``crs=`` that takes the numbers as given.
 NO_CRS = "none"
 TO_REPROJECT = phrase("To reproject, call .to_crs() on the result.", "To reproject, use a GIS.")
+_SRID = r"(?i)^srid=(\d+);"
+#: The ways to spell a shape, as they begin, each with its reader.
+_SPELLINGS = {
+    r"(?i)(?:(?:multi)?(?:point|linestring|polygon)|geometrycollection)": shapely.from_wkt,
+    r"0[01][0-9a-fA-F]{40}": shapely.from_wkb,
+    r'(?s)\{.*"(?:coordinates|geometries)"': shapely.from_geojson,
+}
 
 
 def parse_crs(crs: Any) -> pyproj.CRS | str | None:
@@ -37,17 +45,45 @@ def parse_crs(crs: Any) -> pyproj.CRS | str | None:
         ) from None
 
 
-def from_wkt(text: pd.Series) -> gpd.GeoSeries:
-    """Read a column of well-known text."""
-    values = text.astype(object).where(text.notna(), None).map(str, na_action="ignore")
-    shapes = gpd.GeoSeries.from_wkt(values, on_invalid="ignore")
-    if (wrong := (shapes.isna() & text.notna()).to_numpy()).any():
+def first_shapes(values: pd.Series) -> gpd.GeoSeries:
+    """Give the shapes that a column's first values spell out, which for most columns is none."""
+    if values.dtype.kind != "O":
+        return gpd.GeoSeries()
+    return _spelt(values.dropna().head(20))[0].dropna()
+
+
+def from_written(values: pd.Series) -> gpd.GeoSeries:
+    """Read well-known text, well-known binary or GeoJSON, with the CRS that it names, if any."""
+    shapes, text = _spelt(values)
+    wrong = (shapes.isna() & text.notna()).to_numpy(copy=True)
+    wrong[wrong] = ~is_nothing(text[wrong])
+    if wrong.any():
         raise InputError(
-            f"Cannot read {where(text, int(wrong.argmax()))} as a point such as "
-            "'POINT (-97.5 35.5)'. "
-            + Message("Correct it, or name the coordinates with {x=} and {y=}.")
+            f"Cannot read the shape in column {values.name!r}, {name_rows(values, wrong)}: "
+            f"{text[wrong].iloc[0][:40]!r}. Write it like 'POINT (-97.5 35.5)'. A spreadsheet cuts "
+            "long text short: if one has saved this file, download it again."
         )
-    return shapes
+    written = text.str.extract(_SRID, expand=False).dropna().unique()
+    codes = sorted(
+        {*map(int, written), *map(int, np.unique(shapely.get_srid(shapes.array)))} - {0, -1}
+    )
+    if len(codes) > 1:
+        raise InputError(f"{values.name!r} mixes the CRSs {listing(codes)}. Convert it to one.")
+    return shapes.set_crs(parse_crs(codes[0])) if codes else shapes
+
+
+def _spelt(values: pd.Series) -> tuple[gpd.GeoSeries, pd.Series]:
+    """Give the shapes, which are missing where a value is none, and the values as text."""
+    text = values.astype(object).map(
+        lambda value: value.hex() if isinstance(value, bytes) else str(value), na_action="ignore"
+    )
+    text = as_text(text)
+    bare = text.fillna("").astype(object).str.replace(_SRID, "", regex=True)
+    shapes = np.full(len(values), None)
+    for start, read in _SPELLINGS.items():
+        rows = bare.str.match(start).to_numpy(dtype=bool)
+        shapes[rows] = read(bare[rows].to_numpy(dtype=object), on_invalid="ignore")
+    return gpd.GeoSeries(shapes, values.index), text
 
 
 def from_xy(x: pd.Series, y: pd.Series) -> gpd.GeoSeries:

@@ -1,18 +1,19 @@
-"""Read boundaries and zones."""
+"""Read the shapes of cells, zones and sites."""
 
 import os
 from collections.abc import Sequence
 from typing import Any
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
+import shapely
 
-from geocausal.errors import InputError, listing, warn
-from geocausal.files.reading import coordinates, delimited, numbers, places, sources, written_shapes
-from geocausal.files.reading.segments import end_columns, read_segments
-from geocausal.files.reading.vector import read_layer
+from geocausal.errors import InputError, inform, listing, warn
+from geocausal.files.reading import coordinates, numbers, places, sources
+from geocausal.files.reading.formats import read_file
 from geocausal.messages import Message, phrase
-from geocausal.study.columns import name_rows
+from geocausal.study.columns import end_columns, name_rows
 
 
 def read_polygons(
@@ -75,16 +76,10 @@ def _read(
 ) -> tuple[gpd.GeoDataFrame, str]:
     """Return a layer, or a table that has shapes in its columns, and the name of its file."""
     given = places.parse_crs(crs)
-    sources.check_encoding(encoding)
-    with sources.unpacked(path, layer) as (file, layer):
-        kind = sources.format_of(file)
-        is_text = kind in ("text", "excel")
-        if is_text:
-            frame = delimited.read_rows(file, kind, layer, encoding, _is_header)
-        else:
-            frame = read_layer(file, kind, layer, encoding)
+    with sources.unpacked(path, layer) as file:
+        frame = read_file(file, encoding, _is_header)
     if not isinstance(frame, gpd.GeoDataFrame) or frame.geometry.isna().all():
-        frame = _from_columns(pd.DataFrame(frame), is_text, given, file.name)
+        frame = _from_columns(frame, given, file.name)
     if (frame.geometry.isna() | frame.geometry.is_empty).all():
         raise InputError(
             f"{file.name} has no geometry in any row. " + Message("Check the file and {layer=}.")
@@ -97,24 +92,24 @@ def _is_header(row: Sequence[str]) -> bool:
     return coordinates.names_coordinates(row, None, None) or bool(end_columns(row))
 
 
-def _from_columns(table: pd.DataFrame, is_text: bool, crs: Any, name: str) -> gpd.GeoDataFrame:
+def _from_columns(table: pd.DataFrame, crs: Any, name: str) -> gpd.GeoDataFrame:
     """Make shapes from a column that spells them out, or else points from coordinates."""
-    columns = [column for column, values in table.items() if written_shapes.holds_shapes(values)]
+    table = pd.DataFrame(table) if isinstance(table, gpd.GeoDataFrame) else table
+    kinds = {column: set(places.first_shapes(table[column]).geom_type) for column in table}
+    columns = [column for column in kinds if kinds[column]]
     if len(columns) > 1:  # Portals add a column with each area's middle.
-        columns = [c for c in columns if not written_shapes.holds_points(table[c])] or columns
+        columns = [c for c in columns if kinds[c] != {"Point"}] or columns
     if len(columns) > 1:
         raise InputError(f"Columns {listing(columns)} of {name} all hold shapes. Keep one.")
     if columns:
-        shapes = written_shapes.read_shapes(table[columns[0]])
+        shapes = places.from_written(table[columns[0]])
         table = table.drop(columns=columns)
-        if is_text:
+        if table.attrs.get("is_text"):
             table = numbers.typed(table, coordinates=(), degrees=False, decimal=None)
     elif end_columns(table.columns):
-        shapes, table = read_segments(table, is_text, crs, name)
+        shapes, table = _segments(table, crs, name)
     elif _is_header(list(map(str, table.columns))) and "geometry" not in table:
-        located = coordinates.locate(
-            table, is_text=is_text, x=None, y=None, crs=crs, decimal=None, name=name
-        )
+        located = coordinates.locate(table, x=None, y=None, crs=crs, decimal=None, name=name)
         shapes = located.shapes
         table = located.table
     else:
@@ -125,6 +120,23 @@ def _from_columns(table: pd.DataFrame, is_text: bool, crs: Any, name: str) -> gp
     table = table.drop(columns="geometry", errors="ignore")
     table.attrs = {}
     return gpd.GeoDataFrame(table, geometry=shapes.array)
+
+
+def _segments(table: pd.DataFrame, crs: Any, name: str) -> tuple[gpd.GeoSeries, pd.DataFrame]:
+    """Return the straight line of each row, and the table with its columns typed."""
+    columns = end_columns(table.columns)
+    first, last = (
+        coordinates.locate(table, x=x, y=y, crs=crs, decimal=None, name=name) for x, y in columns
+    )
+    inform(f"Each row of {name} is a line, from {first.account} to {last.account}.")
+    begins = first.shapes.to_numpy()
+    ends = last.shapes.to_numpy()
+    lines = shapely.shortest_line(begins, ends)
+    points = np.where(shapely.is_missing(begins), ends, begins)
+    if (halves := shapely.is_missing(lines) & ~shapely.is_missing(points)).any():
+        warn(f"{name} gives only one end in {name_rows(first.shapes, halves)}, which are points.")
+    shapes = np.where(shapely.length(lines) > 0, lines, points)
+    return gpd.GeoSeries(shapes, table.index, crs=first.shapes.crs), first.table
 
 
 def _with_notices(frame: gpd.GeoDataFrame, name: str, crs: Any) -> gpd.GeoDataFrame:

@@ -1,6 +1,7 @@
-"""Find a file, unpack it, tell its format and decode its text."""
+"""Find the files at a path, unpack them, tell their format and decode their text."""
 
 import codecs
+import glob
 import gzip
 import os
 import re
@@ -10,7 +11,9 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path, PurePosixPath
+from fnmatch import fnmatch
+from pathlib import Path
+from typing import NamedTuple
 
 from geocausal.errors import FileError, InputError, listing, suggestion, warn
 from geocausal.messages import Message
@@ -19,26 +22,31 @@ _FORMATS = {
     "text": ".csv .tsv .tab .txt .psv .dat",
     "excel": ".xlsx .xlsm .xls .ods",
     "parquet": ".parquet .geoparquet .pq",
+    "stata": ".dta",
+    "r": ".rds .rda .rdata",
     "json": ".geojson .json .topojson",
     "vector": ".gpkg .shp .fgb .kml .kmz .gml .sqlite .geojsonl .geojsons .dbf .mif .gpx .gdb",
 }
 _BY_SUFFIX = {suffix: name for name, suffixes in _FORMATS.items() for suffix in suffixes.split()}
 #: Formats that only their own software reads, and how it writes a table.
 _FOREIGN = {
-    ".rda .rdata .rds": ("R", "write.csv(events, 'events.csv'), or sf::st_write"),
     ".mat": ("MATLAB", "writetable or writematrix"),
-    ".dta": ("Stata", "export delimited"),
     ".sav .zsav": ("SPSS", "File > Export > CSV Data"),
     ".sas7bdat": ("SAS", "PROC EXPORT"),
     ".pkl .pickle": ("Python's pickle", "DataFrame.to_csv"),
 }
-_IN_ARCHIVES = (
-    ".shp .gpkg .geojson .topojson .fgb .parquet .kml .gml",
-    ".csv .tsv .xlsx",
+#: The data files of a folder or an archive. Where one is wanted, it is of the first rank present.
+_RANKS = (
+    ".shp .gpkg .geojson .topojson .fgb .parquet .geoparquet .pq .kml .gml",
+    ".gdb",
+    ".csv .tsv .psv .xlsx .xlsm .xls .ods .dta .rds .rda .rdata",
     ".json",
     ".txt",
+    ".zip .kmz",
 )
-_CATALOGUES = ".dat .zmap .xml .qml .quakeml"
+#: Among other files, these are often the metadata or the style of a layer.
+_CATALOGUES = ".dat .zmap .xml .qml .quakeml .tab"
+_DOCUMENTATION = re.compile(r"(?i)read.?me|licen[cs]e|metadata|dictionary|codebook|citation|terms")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -48,24 +56,130 @@ _MARKS = [
 ]
 
 
+class NoRows(InputError):
+    """A table that has a header and nothing else."""
+
+
+class File(NamedTuple):
+    """A file that is ready to be read."""
+
+    path: Path
+    #: Its name in messages: within a folder or an archive, its path from there.
+    name: str
+    #: The layer that is still to be chosen in it.
+    layer: str | None
+    rank: int = 0
+
+
 @contextmanager
-def unpacked(path: str | os.PathLike[str], layer: str | None) -> Iterator[tuple[Path, str | None]]:
-    """Give the file to read, out of its archive if it is in one, and the layer still to choose."""
-    file = _existing(path)
-    if file.suffix.lower() not in (".zip", ".kmz", ".gz"):
-        yield file, layer
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            if file.suffix.lower() != ".gz":
-                inner, layer = _unzip(file, layer, folder)
-            else:
-                inner = Path(folder, file.stem)
-                with gzip.open(file) as source, inner.open("wb") as target:
-                    shutil.copyfileobj(source, target)
-        except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-            raise FileError(f"Cannot unpack {file}: {error}") from None
-        yield inner, layer
+def unpacked(path: str | os.PathLike[str], layer: str | None) -> Iterator[File]:
+    """Give the one file to read, out of its folder or archive if it is in one."""
+    with contents(path, layer) as files:
+        files = [file for file in files if file.rank == files[0].rank]
+        labels = _labels(files)
+        if len(files) > 1:
+            files = [files[labels.index(choose_layer(labels, layer, Path(path)))]]
+        yield files[0]
+
+
+@contextmanager
+def contents(path: str | os.PathLike[str], layer: str | None) -> Iterator[list[File]]:
+    """Give the data files at a path, by rank and name. A ``layer`` may be a pattern of names."""
+    found = _existing(path)
+    with tempfile.TemporaryDirectory() as scratch:
+        files = sorted(_files(found, Path(scratch)), key=lambda file: (file.rank, file.name))
+        if layer is not None and [file.path for file in files] != [found]:
+            named = [
+                file
+                for file in files
+                if any(
+                    name == layer or fnmatch(name, layer)
+                    for name in (file.name, file.path.name, file.path.stem)
+                )
+            ]
+            best = [file._replace(layer=layer) for file in files if file.rank == files[0].rank]
+            # A geodatabase is often named after one of its layers.
+            files = best if not named or (len(files) == 1 and files[0].path.is_dir()) else named
+        elif layer is not None:
+            files = [files[0]._replace(layer=layer)]
+        yield files
+
+
+def matching(path: str | os.PathLike[str]) -> list[str | os.PathLike[str]]:
+    """Expand a pattern such as ``crimes_*.csv``, as not every shell does."""
+    if not isinstance(path, str | os.PathLike) or os.path.exists(os.path.expanduser(path)):
+        return [path]
+    return [*sorted(glob.glob(os.path.expanduser(path), recursive=True))] or [path]
+
+
+def _labels(files: list[File]) -> list[str]:
+    stems = [file.path.stem for file in files]
+    return stems if len(set(stems)) == len(stems) else [file.name for file in files]
+
+
+def _files(path: Path, scratch: Path) -> list[File]:
+    """List the data files in a folder or an archive. Any other file stands for itself."""
+    root = _unpack(path, scratch)
+    if not root.is_dir() or _is_geodatabase(root):
+        return [File(root, root.name, None)]
+    everything = [
+        member
+        for member in sorted(root.rglob("*"))
+        if not any(part.startswith((".", "__MACOSX")) for part in member.relative_to(root).parts)
+        and (member.is_file() or _is_geodatabase(member))
+    ]
+    members = [m for m in everything if not _DOCUMENTATION.search(m.stem)]
+    for candidates in (members, everything):
+        suffixes = {member: _suffix(member) for member in candidates}
+        bare = set(suffixes.values()) <= set(_CATALOGUES.split())
+        # One table may come in several formats, under one name.
+        best: dict[Path, tuple[int, Path]] = {}
+        for rank, listed in enumerate([_CATALOGUES] if bare else _RANKS):
+            for member in candidates:
+                if suffixes[member] in listed.split():
+                    stem = Path(str(member).removesuffix(".gz")).with_suffix("")
+                    best.setdefault(stem, (rank, member))
+        if best:
+            break
+    else:
+        return [File(path, path.name, None)]  # GDAL may know it.
+    files = []
+    for rank, member in best.values():
+        name = member.relative_to(root).as_posix()
+        inner = _files(member, scratch)
+        names = [name] if len(inner) == 1 else [f"{name}/{file.name}" for file in inner]
+        files += [File(f.path, n, None, rank) for f, n in zip(inner, names, strict=True)]
+    return files
+
+
+def _suffix(path: Path) -> str:
+    return ".gdb" if path.is_dir() else Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def _is_geodatabase(path: Path) -> bool:
+    return path.is_dir() and any(member.suffix.lower() == ".gdbtable" for member in path.iterdir())
+
+
+def _unpack(path: Path, scratch: Path) -> Path:
+    """Give the file or the folder that an archive holds. Any other path stands for itself."""
+    suffix = "" if path.is_dir() else path.suffix.lower()
+    renamed = _is_geodatabase(path) and path.suffix.lower() != ".gdb"
+    if suffix not in (".zip", ".kmz", ".gz") and not renamed:
+        return path
+    target = Path(tempfile.mkdtemp(dir=scratch), path.stem)
+    try:
+        if renamed:  # GDAL knows a geodatabase by the ending of its folder's name.
+            return shutil.copytree(path, target.with_name(target.name + ".gdb"))
+        if suffix == ".gz":
+            with gzip.open(path) as source, target.open("wb") as copy:
+                shutil.copyfileobj(source, copy)
+            return target
+        target.mkdir()
+        with zipfile.ZipFile(path) as archive:
+            archive.extractall(target)
+    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        raise FileError(f"Cannot unpack {path}: {error}") from None
+    return _unpack(target, scratch)
 
 
 def format_of(path: Path) -> str:
@@ -76,9 +190,10 @@ def format_of(path: Path) -> str:
     by_suffix = _BY_SUFFIX.get(path.suffix.lower(), "text")
     if not start:
         raise FileError(f"{path.name} is empty. Save or download it again.")
-    suffix = ".rda" if re.match(rb"RD[XAB][23]\n", start) else path.suffix.lower()
+    if re.match(rb"RD[XAB][23]\n", start):
+        return "r"
     for suffixes, (program, how) in _FOREIGN.items():
-        if suffix in suffixes.split():
+        if path.suffix.lower() in suffixes.split():
             raise FileError(
                 f"{path.name} is in the format of {program}, which cannot be read. Export it from "
                 f"there as CSV or GeoPackage, with {how}."
@@ -108,6 +223,12 @@ def choose_layer(names: Sequence[str], layer: str | None, path: Path, what: str 
     if layer not in names:
         raise InputError(f"{path.name} has no {what} {layer!r}. {suggestion(layer, names)}")
     return layer
+
+
+def refuse_layer(file: File) -> None:
+    """Refuse a choice of layer in a format that has none."""
+    if file.layer is not None:
+        raise InputError(f"{file.name} has no layers. " + Message("Leave {layer=} out."))
 
 
 def check_encoding(encoding: str | None) -> None:
@@ -166,64 +287,6 @@ def _bytes(path: Path, size: int = -1) -> bytes:
             return file.read(size)
     except OSError as error:
         raise FileError(f"Cannot read {path}: {error.strerror}.") from None
-
-
-def _unzip(path: Path, layer: str | None, folder: str) -> tuple[Path, str | None]:
-    """Extract the archive's data file with its side files. Spatial formats go before tables."""
-    with zipfile.ZipFile(path) as archive:
-        members = {
-            name: PurePosixPath(name)
-            for name in archive.namelist()
-            if not PurePosixPath(name).name.startswith(".") and not name.endswith("/")
-        }
-        if databases := _geodatabases(members):
-            labels = [database.stem for database in databases]
-            if len(databases) > 1:
-                labels = labels if len(set(labels)) == len(labels) else list(map(str, databases))
-                databases = [databases[labels.index(choose_layer(labels, layer, path))]]
-                layer = None
-            return _unzip_geodatabase(archive, members, databases[0], path, folder), layer
-        # Among other files, these are often the metadata or the style of a layer.
-        bare = all(m.suffix.lower() in _CATALOGUES.split() for m in members.values())
-        for suffixes in (_CATALOGUES,) if bare else _IN_ARCHIVES:
-            found = [name for name, m in members.items() if m.suffix.lower() in suffixes.split()]
-            if found:
-                break
-        else:
-            return path, layer  # GDAL may know it.
-        stems = [members[name].stem for name in found]
-        labels = stems if len(set(stems)) == len(stems) else found
-        chosen = found[0]
-        if len(found) > 1 or layer in labels:
-            chosen = found[labels.index(choose_layer(labels, layer, path))]
-            layer = None
-        for name, member in members.items():
-            if name != chosen and member.with_suffix("") == members[chosen].with_suffix(""):
-                archive.extract(name, folder)
-        return Path(archive.extract(chosen, folder)), layer
-
-
-def _geodatabases(members: dict[str, PurePosixPath]) -> list[PurePosixPath]:
-    """List the folders that hold the tables of a file geodatabase, unless a shapefile is there."""
-    if any(member.suffix.lower() in _IN_ARCHIVES[0].split() for member in members.values()):
-        return []
-    return sorted({m.parent for m in members.values() if m.suffix.lower() == ".gdbtable"})
-
-
-def _unzip_geodatabase(
-    archive: zipfile.ZipFile,
-    members: dict[str, PurePosixPath],
-    database: PurePosixPath,
-    path: Path,
-    folder: str,
-) -> Path:
-    """Extract a geodatabase into a folder whose name ends in .gdb, by which GDAL knows it."""
-    target = Path(folder, path.stem.removesuffix(".gdb") + ".gdb")
-    target.mkdir()
-    for name, member in members.items():
-        if member.parent == database:
-            Path(archive.extract(name, Path(folder, "members"))).rename(target / member.name)
-    return target
 
 
 def _unmarked_utf16(data: bytes) -> str | None:

@@ -11,8 +11,8 @@ import pandas as pd
 from geopandas import GeoDataFrame
 
 from geocausal.errors import InputError, inform, require_choice
-from geocausal.files.reading import delimited, numbers, sources
-from geocausal.files.reading.vector import layers_of, read_layer
+from geocausal.files.reading import numbers, sources
+from geocausal.files.reading.formats import layers_of, read_file
 from geocausal.study.sites.doses import own_amounts, read_amounts, summed_doses
 from geocausal.study.sites.layer import site_frame
 from geocausal.study.tables.doses import DoseReader
@@ -68,16 +68,14 @@ def read_table(
         last = [cell for cell in row[1:] if cell.strip()][-2:]
         return by_date and len(last) == 2 and any(all(map(d.fullmatch, last)) for d in _DATES)
 
-    sources.check_encoding(encoding)
-    with sources.unpacked(source, layer) as (file, layer):
-        kind = sources.format_of(file)
-        name = Path(source).name
-        if kind in ("text", "excel"):
-            rows = delimited.read_rows(file, kind, layer, encoding, is_header)
-            return _TextTable(rows, name, dayfirst, decimal)
-        if layer is None and "cells" in layers_of(file):
-            layer = "cells"
-        return Table(read_layer(file, kind, layer, encoding), name, dayfirst)
+    with sources.unpacked(source, layer) as file:
+        if file.layer is None and "cells" in layers_of(file.path):
+            file = file._replace(layer="cells")
+        rows = read_file(file, encoding, is_header)
+    name = Path(source).name
+    if rows.attrs.get("is_text"):
+        return _TextTable(rows, name, dayfirst, decimal)
+    return Table(rows, name, dayfirst)
 
 
 def usual_headings(cells: pd.DataFrame) -> list[Hashable]:

@@ -11,8 +11,8 @@ import pandas as pd
 
 from geocausal.errors import InputError, listing
 from geocausal.messages import Message
+from geocausal.study.columns import Name, Standing, read_name, words_of
 from geocausal.study.time.datetimes import BLANKS, COMPACT_DATE, spelt_periods
-from geocausal.study.time.names import Name, Standing, read_name, words_of
 from geocausal.study.time.pieces import DUMMY_DAY, HALF_DAY, Source, as_text, clock_digits
 from geocausal.study.time.text import are_dates
 

@@ -12,7 +12,7 @@ from pandas.api import types
 
 from geocausal.errors import InputError, listing, suggestion, warn
 from geocausal.messages import Message, argument
-from geocausal.study.time.names import read_name, words_of
+from geocausal.study.columns import read_name, words_of
 from geocausal.study.time.text import read_text, where
 
 #: Text, in lower case, that stands for a missing value.

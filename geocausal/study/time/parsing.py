@@ -14,11 +14,17 @@ import pandas as pd
 
 from geocausal.errors import InputError, listing, silenced, warn
 from geocausal.messages import Message
-from geocausal.study.columns import name_rows
+from geocausal.study.columns import (
+    Standing,
+    latest_name,
+    name_rows,
+    other_end,
+    plain_name,
+    read_name,
+)
 from geocausal.study.time import candidates, periods
 from geocausal.study.time.candidates import Column
 from geocausal.study.time.datetimes import COUNTS, parse_times, parse_zone
-from geocausal.study.time.names import Standing, plain_name, read_name
 from geocausal.study.time.pieces import Reading, Source, as_text, join, period_ends
 
 __all__ = ["TIME_ATTRIBUTE", "Times", "parse_times", "read_times"]
@@ -85,7 +91,7 @@ def read_times(
     else:
         source, closing = _named(names, columns)
         # Naming the earliest times alone takes them as exact, unless their ends are their own.
-        if any(name in ranges or periods.latest_name(name) in table for name in names):
+        if any(name in ranges or latest_name(name) in table for name in names):
             closing = closing or _closing(source, columns)
     if names is None and reading.date_format in COUNTS and not source.numeric:
         doubts.append(
@@ -153,7 +159,7 @@ def _without_ranges(
         table = table.copy()
     for label, (earliest, latest) in ends.items():
         table[label] = earliest
-        table[periods.latest_name(label)] = latest
+        table[latest_name(label)] = latest
     return table, list(ends)
 
 
@@ -167,7 +173,7 @@ def _named(names: Sequence[Hashable], columns: list[Column]) -> tuple[Source, So
         if column.kind == listed[0].kind == "dates":
             source = candidates.named_source(listed[:position])
             return source, candidates.named_source(listed[position:])
-        if periods.other_end(names[position - 1], [column.label]) and position == len(names) - 1:
+        if other_end(names[position - 1], [column.label]) and position == len(names) - 1:
             source = candidates.named_source(listed[:position])
             return source, _closing(source, listed, surely=False)
     return candidates.named_source(listed), None
@@ -178,7 +184,7 @@ def _closing(source: Source, columns: list[Column], *, surely: bool = True) -> S
     kinds = {column.label: column.kind for column in columns}
     ends = {}
     for label in source.columns:
-        other, bounded = periods.other_end(label, kinds) or (None, False)
+        other, bounded = other_end(label, kinds) or (None, False)
         if other is not None and (bounded or not surely) and kinds[other] == kinds.get(label):
             ends[label] = other
     if not ends:

@@ -4,16 +4,14 @@ Whichever day a period is dated by, it is moved to its first, so that every late
 convention. A stretch that belongs to one event alone is kept as a second column, of latest times.
 """
 
-import re
-from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from geocausal.core.runtime import Array
+from geocausal.study.columns import dated_by
 from geocausal.study.time.clock import Clock
-from geocausal.study.time.names import words_of
 from geocausal.study.time.pieces import as_text
 
 #: Where fewer events than this share repeat a time or a place, the data as a whole are fine.
@@ -23,38 +21,6 @@ _MOST = 0.9
 _CANDIDATE_STEPS = 10
 _CALENDAR = {12: "a year", 6: "half a year", 3: "a quarter", 1: "a month"}
 _DAYS_IN_MONTH = 365.25 / 12
-#: How a column's name says by which day its periods are dated.
-_DATED_BY = {
-    "last": re.compile(r"(?:\b|week|wk|period)(?:end|ends|ended|ending)(?:\b|date)|\bw ?e\b"),
-    "middle": re.compile(r"\b(?:mid|middle|midpoint|midweek|centre|center)\b"),
-    "first": re.compile(r"start|begin|commenc|\bfrom\b|\bw c\b|\bweek of\b"),
-}
-
-#: The words that name the two ends of the time within which an event lies.
-_BOUNDS = {
-    "from": ("to", "until", "till", "through", "thru"),
-    "fr": ("to",),
-    "earliest": ("latest",),
-    "min": ("max",),
-    "first": ("last",),
-    "lower": ("upper",),
-    "left": ("right",),
-    "after": ("before",),
-    "von": ("bis",),
-    "anfang": ("ende",),
-    "desde": ("hasta",),
-    "": ("latest",),
-}
-#: These as often name how long an event lasted, unless the name also has one of the next words.
-_SPANS = {
-    "start": ("end", "stop", "finish"),
-    "begin": ("end",),
-    "inicio": ("fin",),
-    "debut": ("fin",),
-    "": ("end", "to"),
-}
-_UNWITNESSED = re.compile("occ|offen[cs]e|crime|window|interval|period|week|month|quarter")
-
 _HOUR = r"\d{1,4}(?:[:.h]\d\d(?::\d\d)?)?\s*(?:[ap]\.?m\.?|h)?"
 _DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}"
 _DASH = r"\s*(?:-|–|—|to|bis)\s*"
@@ -71,28 +37,6 @@ class Steps(NamedTuple):
 
     width: Array
     text: str
-
-
-def latest_name(column: Hashable) -> str:
-    """Name the column that holds the latest time of each event, beside that of the earliest."""
-    return f"{column}_latest"
-
-
-def other_end(label: Hashable, labels: Iterable[Hashable]) -> tuple[Hashable, bool] | None:
-    """Find the column that closes what this one opens, as ``date_to`` does ``date_from``.
-
-    Also tell whether the names say that the event lies between the two, and did not last so long.
-    """
-    name = "".join(words_of(label))
-    others = {"".join(words_of(other)): other for other in labels if other != label}
-    for pairs, bounded in ((_BOUNDS, True), (_SPANS, bool(_UNWITNESSED.search(name)))):
-        for opener, closers in pairs.items():
-            for match in re.finditer(opener or "$", name):
-                for closer in closers:
-                    wanted = name[: match.start()] + closer + name[match.end() :]
-                    if wanted in others:
-                        return others[wanted], bounded
-    return None
 
 
 def split_range(values: pd.Series, *, bare: bool) -> tuple[pd.Series, pd.Series] | None:
@@ -138,8 +82,7 @@ def from_first_days(times: pd.Series, step: float | None) -> tuple[pd.Series, st
     if clocks.empty or clocks.iloc[0] <= _MOST * clocks.sum():
         return times, ""
     dated = np.asarray(wall - days == clocks.index[0])
-    words = " ".join(words_of(times.name))
-    said = next((day for day, pattern in _DATED_BY.items() if pattern.search(words)), None)
+    said = dated_by(times.name)
     found = _by_calendar(days[dated], said) or _by_weeks(days[dated], said)
     if found is None or (step is not None and abs(step / found.length - 1) > 0.1):
         return times, ""

@@ -11,6 +11,7 @@ import pandas as pd
 
 from geocausal.errors import InputError, warn
 from geocausal.messages import Message, argument
+from geocausal.study.columns import Standing, read_name
 from geocausal.study.time.datetimes import (
     BLANKS,
     COMPACT_DATE,
@@ -18,7 +19,6 @@ from geocausal.study.time.datetimes import (
     parse_zone,
     spelt_periods,
 )
-from geocausal.study.time.names import Standing, read_name
 from geocausal.study.time.text import period_length, where
 
 #: The days on which spreadsheets and libraries put a time of day that has no date.

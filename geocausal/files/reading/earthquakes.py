@@ -1,15 +1,36 @@
-"""Read QuakeML: one row for each event, from its preferred origin and magnitude."""
+"""Catalogues of earthquakes: QuakeML, the providers' clocks, and the events that are blasts."""
 
 import re
+import shlex
+from collections.abc import Hashable
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pandas as pd
 
-from geocausal.errors import FileError, InputError, listing, warn
+from geocausal.errors import EventTypeWarning, FileError, InputError, listing, warn
 from geocausal.files.reading.sources import read_text
 from geocausal.messages import Message, phrase
+from geocausal.study.columns import plain_name
+from geocausal.study.time.pieces import Reading
 
+#: The columns by which the providers whose clocks are in UTC are known.
+_FDSN = {"eventid", "time", "latitude", "longitude", "depthkm", "magnitude"}
+_USGS = {"mag", "place", "time", "updated", "magtype"}
+_HORUS = {"year", "mo", "da", "ho", "mi", "se", "mw", "sigmw"}
+_FIRMS = {"acqdate", "acqtime", "frp"}
+_MAGNITUDES = {"mag", "magnitude", "mw", "ml"}
+#: The types of QuakeML 1.2 that are earthquakes, natural or induced, or that may be.
+_SEISMIC = re.compile(
+    r"earthquake|induced|triggered|fluid (?:injection|extraction)|reservoir loading|rock ?burst"
+    r"|anthropogenic event|not reported|^\s*$"
+)
+#: Its other types.
+_NOT_SEISMIC = re.compile(
+    r"not existing|explosion|blast|quarry|road cut|collapse|crash|atmospheric|sonic|acoustic"
+    r"|thunder|avalanche|ice ?quake|slide|meteor|eruption|other event"
+)
 #: An event of the standard itself. Agencies add elements of the same name in their own namespaces.
 _EVENT = re.compile(r"\{https?://quakeml\.org/xmlns/(?:bed|bed-rt|quakeml)/[\d.]+\}event")
 #: The types of description that say where an event was, the best first. Others give a local time.
@@ -17,7 +38,7 @@ _PLACES = ("region name", "flinn-engdahl region", "earthquake name", "nearest ci
 
 
 def read_quakeml(path: Path, encoding: str | None) -> pd.DataFrame:
-    """Give the events as a table of text, with depths in kilometres."""
+    """Give each event's preferred origin and magnitude as text, with depths in kilometres."""
     with path.open("rb") as file:
         declared = re.match(
             rb"""<\?xml[^>]*encoding=["'](iso-8859-\d+|windows-125\d)""", file.read(200).lower()
@@ -103,3 +124,72 @@ def _row(event: ElementTree.Element) -> tuple[dict[str, str], bool]:
         "status": text(origin, "evaluationStatus"),
     }
     return row, sure_origin and sure_magnitude
+
+
+def provider_reading(table: pd.DataFrame, names: list[str] | None, reading: Reading) -> Reading:
+    """Add to the options what the provider's columns imply about the unit and zone of its times."""
+    known = set(map(plain_name, table.columns))
+    feed = known >= _USGS and "time" in table and table["time"].dtype.kind in "if"
+    if feed and names in (None, ["time"]):
+        reading = replace(reading, date_format=reading.date_format or "unix_ms")
+    if known >= _FDSN or table.attrs.get("format") == "QuakeML":
+        reading = replace(reading, timezone=reading.timezone or "UTC")
+    return reading
+
+
+def is_in_utc(table: pd.DataFrame) -> bool:
+    """Tell whether a table comes from a provider that keeps its times in UTC."""
+    known = set(map(plain_name, table.columns))
+    providers = (_FDSN, _USGS, _HORUS, _FIRMS)
+    return table.attrs.get("format") == "QuakeML" or any(map(known.issuperset, providers))
+
+
+def report_other_types(table: pd.DataFrame, name: str) -> None:
+    """Warn of the events in a catalogue of earthquakes that are something else."""
+    headings = set(map(plain_name, table.columns))
+    for column in [c for c in table if plain_name(c) in ("type", "evtype", "eventtype")]:
+        if headings >= _HORUS:
+            _report_marked(table[column], name)
+            continue
+        counts = table[column].dropna().astype(str).value_counts().sort_index()
+        kinds = counts.index.str.lower().str.replace("_", " ")
+        if kinds.str.contains("earthquake").any():
+            others = counts[[not _SEISMIC.search(kind) for kind in kinds]]
+        elif headings & _MAGNITUDES:  # The column may be of something else, such as the scale.
+            others = counts[[bool(_NOT_SEISMIC.search(kind)) for kind in kinds]]
+        else:
+            continue
+        if len(others):
+            listed = ", ".join(f"{count:,} {kind!r}" for kind, count in others.items())
+            rest = counts.drop(others.index)
+            remedy = _dropping(column, list(others.index))
+            if len(rest) == 1 and table[column].notna().all():
+                remedy = _keeping(column, rest.index[0])
+            warn(
+                f"{others.sum():,} event(s) in {name} are not earthquakes: {listed}. "
+                + Message("They are kept. To drop them: {}.", remedy),
+                EventTypeWarning,
+            )
+
+
+def _keeping(column: Hashable, kind: str) -> Message:
+    """Say how to keep only the events of one kind."""
+    flag = f"--keep {shlex.quote(f'{column}={kind}')}"
+    return phrase(f"events[events[{column!r}] == {kind!r}]", flag)
+
+
+def _dropping(column: Hashable, kinds: list[str]) -> Message:
+    """Say how to drop the events of some kinds."""
+    flags = [f"--drop {shlex.quote(f'{column}={kind}')}" for kind in kinds]
+    return phrase(f"events[~events[{column!r}].isin({kinds!r})]", " ".join(flags))
+
+
+def _report_marked(marks: pd.Series, name: str) -> None:
+    if marked := marks.isin(["x"]).sum():
+        flag = f"--drop {shlex.quote(f'{marks.name}=x')}"
+        remedy = phrase(f"events[events[{marks.name!r}] != 'x']", flag)
+        warn(
+            f"{marked:,} event(s) in {name} are not earthquakes: {marks.name!r} has an 'x'. "
+            + Message("They are kept. To drop them: {}.", remedy),
+            EventTypeWarning,
+        )
