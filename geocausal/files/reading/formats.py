@@ -128,7 +128,7 @@ def _r(path: Path, layer: str | None, encoding: str | None) -> pd.DataFrame:
             "it with write.csv(events, 'events.csv'), or sf::st_write."
         ) from None
 
-    classes = {
+    classes: dict[Any, Any] = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
         **_SF_SHAPES,
         "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D").as_unit("us").array,
@@ -142,7 +142,7 @@ def _r(path: Path, layer: str | None, encoding: str | None) -> pd.DataFrame:
     )
     try:
         with warnings.catch_warnings(action="ignore"):  # Of each class that it takes as it is.
-            node = rdata.parser.parse_file(path, extension=".rds").object
+            node: Any = rdata.parser.parse_file(path, extension=".rds").object
             # A workspace is a linked list of named objects. A file of one object is that alone.
             saved = {} if node.info.type.name == "LIST" else {path.stem: node}
             while node.info.type.name == "LIST":
@@ -189,7 +189,9 @@ def _r_instants(seconds: Any, attributes: Mapping[str, Any]) -> Any:
 def _sf_column(shapes: Any, attributes: Mapping[str, Any]) -> Any:
     crs = attributes.get("crs", {})
     written = (next(iter(crs.get(key, ())), None) for key in ("wkt", "proj4string"))
-    return gpd.GeoSeries(list(shapes), crs=next(filter(None, written), None)).array
+    return gpd.GeoSeries(
+        list(shapes), crs=next((str(text) for text in written if text), None)
+    ).array
 
 
 def _flat(lines: Any) -> list[np.ndarray]:

@@ -13,7 +13,7 @@ from geocausal.errors import FileError, InputError, listing, warn
 from geocausal.files.reading import sources
 from geocausal.files.reading.delimited import free_name
 from geocausal.files.reading.sources import File, NoRows
-from geocausal.messages import Message, joined, message_of, phrase
+from geocausal.messages import Message, joined, phrase
 from geocausal.study.columns import latest_name, words_of
 from geocausal.study.time.parsing import ACCOUNT_ATTRIBUTE, TIME_ATTRIBUTE
 
@@ -46,12 +46,10 @@ def read_tables(
             seen.add(resolved)
             if len(files) > 1:
                 found = _events_among(files, Path(path).name, read, has_places)
+            elif len(expanded) > 1:
+                found = _unless_empty(files[0], read)
             else:
-                found = (
-                    _unless_empty(files[0], read)
-                    if len(expanded) > 1
-                    else {files[0]: read(files[0])}
-                )
+                return [(files[0].name, read(files[0]))]
         for file, table in found.items():
             taken = file.name in {other.name for other in tables}
             tables[file._replace(name=f"{file.name} in {path}") if taken else file] = table
@@ -88,9 +86,9 @@ def _events_among(
     events = {file: table for file, table in tables.items() if has_places(table)}
     # A file in the format of the events that cannot be read would leave a gap in them.
     suffixes = {file.path.suffix for file in events}
-    for file, error in failures.items():
+    for file, failure in failures.items():
         if not events or file.path.suffix in suffixes:
-            raise type(error)(Message("In {}, at {}: {}", folder, file.name, message_of(error)))
+            raise type(failure)(Message("In {}, at {}: {}", folder, file.name, failure))
     if not events:
         return dict(list(tables.items())[:1])  # Reading it will say what it lacks.
 
@@ -125,7 +123,7 @@ def _key(column: Hashable) -> str:
 
 def _unlike(tables: _Tables) -> tuple[File, File] | None:
     """Find two files that each have a column which the other lacks."""
-    headers = {}
+    headers: dict[frozenset[str], File] = {}
     for file, table in tables.items():
         headers.setdefault(frozenset(map(_key, table.columns)) - {"geometry"}, file)
     pairs = combinations(headers, 2)
