@@ -75,5 +75,6 @@ def _from_format_2(record: Record) -> None:
 
 
 def _from_format_3(record: Record) -> None:
-    """Format 3 did not store the default priors."""
+    """Format 3 did not store the default priors, and sampled even the background's own events."""
+    record["economical"] = False
     record["recipe"]["default_priors"] = dict(_FORMAT_3_PRIORS)

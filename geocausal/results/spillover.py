@@ -8,10 +8,15 @@ import scipy
 
 from geocausal.core.runtime import Array
 from geocausal.results.estimate import Estimates
+from geocausal.results.state import FitState
 from geocausal.study.study import Study
 
 if TYPE_CHECKING:
     from libpysal.graph import Graph
+
+#: The main flows are the largest that together make this share of all, up to a number.
+_MAIN_SHARE = 0.9
+_MOST_FLOWS = 500
 
 
 def table(
@@ -31,6 +36,24 @@ def table(
             "treated": treated[source[order]],
         }
     )
+
+
+def main_flows(state: FitState) -> pd.DataFrame:
+    """List the treated cells' main effects on other cells, or none if they are not identified.
+
+    There may be millions of others, so the standard errors are computed for these alone.
+    """
+    z = state.study.catalogue.setting.schedule
+    source, target, change = state.measure.changes(z)
+    is_identified = not any(state.obstacles(z, z.treating(False)))
+    size = np.abs(change.value)
+    rows = np.flatnonzero(z.treated[source] & (source != target) & (size > 0) & is_identified)
+    rows = rows[np.argsort(-size[rows], kind="stable")]
+    larger = np.cumsum(size[rows]) - size[rows]
+    rows = rows[larger < _MAIN_SHARE * size[rows].sum()][:_MOST_FLOWS]
+    estimates = state.estimates(lambda _: change[rows])
+    flows = table(state.study, z.treated, source[rows], target[rows], estimates)
+    return flows.drop(columns="treated")
 
 
 def graph(study: Study, flows: pd.DataFrame) -> "Graph":

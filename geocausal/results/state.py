@@ -60,6 +60,8 @@ class FitState:
     paths: int | None = None
     #: Whether cells' effects are calibrated by further lines. Formats 1 and 2 were not.
     calibrates: bool = True
+    #: As in `Descent`. Fits of formats 1 to 3 keep the sample paths that they had.
+    economical: bool = True
 
     @property
     def model(self) -> Model:
@@ -91,23 +93,25 @@ class FitState:
         marks = self.study.catalogue.setting.marks
         return self.model.spectral_radius(self.solution.theta.frozen(), marks)
 
+    @property
+    def _descent(self) -> Descent:
+        return Descent(
+            self.study.catalogue,
+            self.model,
+            self.solution.theta,
+            self.solution.support,
+            self.spec.seed,
+            int(self.paths or 0),
+            economical=self.economical,
+        )
+
     @cached_property
     def measure(self) -> MeanMeasure:
         """The expected counts under any allocation."""
-        solution = self.solution
-        paths = int(self.paths or 0)
-        descent = Descent(
-            self.study.catalogue,
-            self.model,
-            solution.theta,
-            solution.support,
-            self.spec.seed,
-            paths,
-        )
-        if paths:
-            return MeanMeasure(descent)
-        variance = partial(intervals.model_variance, solution=solution)
-        return MeanMeasure.precise(descent, variance, calibrates=self.calibrates)
+        if self.paths:
+            return MeanMeasure(self._descent)
+        variance = partial(intervals.model_variance, solution=self.solution)
+        return MeanMeasure.precise(self._descent, variance, calibrates=self.calibrates)
 
     @cached_property
     def _for_counts(self) -> Solution:
@@ -131,10 +135,13 @@ class FitState:
 
     def obstacles(self, *schedules: Schedule, scope: Scope = EVERYWHERE) -> Iterator[str]:
         """Yield for each schedule why its counts are not identified, or an empty string."""
-        measure = self.measure.covering(*schedules)
-        window = Scope(period=scope.period)
+
+        def count(z: Schedule) -> float:
+            measure = self.measure.covering(*schedules)
+            return float(measure.counts(z, Scope(period=scope.period)).value.sum())
+
         for z in schedules:
-            yield obstacle(measure.descent, z, partial(_total, measure, z, window))
+            yield obstacle(self._descent, z, partial(count, z))
 
     def with_model_intervals(self) -> "FitState":
         """Return the same fit with the intervals that trust the model. It shares the measure."""
@@ -154,7 +161,3 @@ class FitState:
                 "and may be too low. Raise paths. If the kernel is wider than the study, it "
                 "probably stands in for a trend or a hot spot: add that to the background."
             )
-
-
-def _total(measure: MeanMeasure, z: Schedule, scope: Scope) -> float:
-    return float(measure.counts(z, scope).value.sum())

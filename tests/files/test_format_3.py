@@ -18,6 +18,7 @@ def test_a_saved_fit_gives_its_recorded_answers_and_resumes_its_checkpoint(name,
     fit, expected = geocausal.load(FOLDER / f"{name}.gpkg"), EXPECTED[name]
     for column, values in expected["params"].items():
         np.testing.assert_allclose(fit.params[column], np.array(values, float), rtol=1e-9)
+    assert not fit.state.economical  # It follows the sample paths that it followed then.
     now, then = fit.daite(), expected["effect"]  # A release may draw other random numbers.
     assert abs(now.value - then["value"]) < 5 * np.hypot(now.mc_error, then["mc_error"])
     assert now.se == pytest.approx(then["se"], rel=0.1)

@@ -7,7 +7,8 @@ intensity is the sum over generations
 
 A sample path follows one event in each generation, and is weighted by the mean number of children.
 The weighted visits of many paths are an unbiased Monte Carlo estimate of this series, which is the
-Neumann series of the process's integral equation.
+Neumann series of the process's integral equation. Where events are counted by cell, the first term
+is known, and the paths estimate only the rest. So the less triggering there is, the fewer it takes.
 
 References
 ----------
@@ -16,8 +17,8 @@ Applied Probability 11, 493-503.
 """
 
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -26,32 +27,34 @@ import numpy as np
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.data.shapes import Shapes
-from geocausal.core.estimands.flow_table import Table
-from geocausal.core.estimands.inflow import Inflow, calibrated, tally_inflow
+from geocausal.core.estimands.calibration import (
+    Inflow,
+    OwnCell,
+    calibrated,
+    mean_table,
+    quadrature_points,
+    tally_inflow,
+)
 from geocausal.core.estimands.origins import with_origins
-from geocausal.core.estimands.own_cell import OwnCell, mean_table
 from geocausal.core.estimands.quantity import REPLICATES, Flows
 from geocausal.core.estimands.sample_paths import (
     SamplePaths,
     Starts,
     background_starts,
     carried_starts,
+    childless_paths,
     draw_sample_paths,
+    share_with_children,
+    whole_background,
 )
-from geocausal.core.estimands.thinned_walk import Retention, Scratch, thinned_walk
-from geocausal.core.estimands.walk import (
-    MOST_NEEDS,
-    BaselineProductivity,
-    Map,
-    Rules,
-    unpack,
-    walk,
-)
+from geocausal.core.estimands.walk import Landing, Map, Rules, Table, Walker, unpack
 from geocausal.core.intensity.timeline import Timeline
-from geocausal.core.models import Model, Support, landing
+from geocausal.core.models import Model, Support
 from geocausal.core.runtime import Array, Stream, generator, in_threads
 from geocausal.core.theta import Theta
 
+#: The main results rest on the paths from the treated cells, which get at least this share.
+_LEAST_TREATED_SHARE = 1 / 3
 _MANY_CELLS = 200
 
 
@@ -102,6 +105,8 @@ class Descent:
     totals_only: bool = False
     #: Above 1, what the treated cells add to the others is tallied from so many times the paths.
     paths_per_start: int = 1
+    #: Whether the background is summed exactly, and paths go where the results need them most.
+    economical: bool = True
 
     @property
     def origin(self) -> float:
@@ -138,36 +143,23 @@ class Descent:
             by_source=scope.zones is None or zones.zones == 1,
             switches=switches,
             additive=additive,
+            arriving=scope.arriving,
+            disperses=self.model.disperses,
         )
         setting = replace(setting, scored_from=self.origin, end=end)
-        timeline = Timeline(setting, self.theta, z, [start], cuts if scope.zones is None else None)
+        own_cuts = cuts if scope.zones is None else None
+        timeline = Timeline(setting, self.theta, z, [start, max(onset, self.origin)], own_cuts)
         for label in (0, 1):  # This fills the timeline's caches before threads share them.
             timeline.rate(self.theta, label)
-        maps = Map(field.patches.grid, field.cell), Map(zones.shapes.grid, zones.zone)
-        own: list[OwnCell] = []
-        if additive and scope.zones is None and self.has_many_cells:
-            own = [OwnCell(timeline, self.theta, label, np.array([start, end])) for label in (0, 1)]
-        if self.model.thins:
-            retention = Retention.of(timeline, self.theta, scope.arriving)
-            replicate = partial(self._thinned_replicate, timeline, rules, maps, retention)
-        else:
-            is_whole = scope.period is None and z.pauses is None and np.array_equal(cuts, dates)
-            calibrates = bool(own) and is_whole and self.paths_per_start > 1
-            replicate = partial(self._replicate, timeline, rules, maps, own, calibrates)
-        flows = _merged(in_threads(replicate, range(REPLICATES)), rules)
+        cells = Map(field.patches.grid, field.cell)
+        counted = Map(zones.shapes.grid, zones.zone)
+        walker = Walker(rules, cells, counted, Landing.of(timeline, self.model, self.theta))
+        is_whole = scope.period is None and z.pauses is None and np.array_equal(cuts, dates)
+        one_pass = _Pass(self, timeline, walker, is_whole)
+        flows = _merged(in_threads(one_pass.repeat, range(REPLICATES)), rules)
         if self.theta.random_effects is None:
             return flows
-        return with_origins(flows, self.theta, timeline, rules)
-
-    @cached_property
-    def _baseline(self) -> BaselineProductivity:
-        setting = self.catalogue.setting
-        names = self.theta.names
-        site = landing.SITE.name
-        cells = np.arange(len(setting.treated))
-        found = landing.baseline(self.theta, setting, cells, np.full(len(cells), setting.end))
-        slope = found.log_gradients([site], len(cells))[0]
-        return BaselineProductivity(found.value, slope, names.index(site) if site in names else -1)
+        return with_origins(flows, self.model.mechanism, self.theta, timeline, rules)
 
     @property
     def has_many_cells(self) -> bool:
@@ -176,93 +168,139 @@ class Descent:
             return False
         return not self.totals_only and len(self.catalogue.setting.schedule) >= _MANY_CELLS
 
-    def _sample_paths(
-        self, timeline: Timeline, k: int, label: int
-    ) -> tuple[SamplePaths, Iterator[Starts], Array]:
-        """Return a replicate's paths of one label, their starts, and how many each cell has."""
-        setting = timeline.setting
-        process = (self.model, self.theta, self.support)
-        field = setting.field
-        n_paths = max(self.paths // (2 * REPLICATES), 1)
-        # Half the paths go evenly to the cells, and half to where the events are.
-        mass = np.bincount(field.cell, field.mass)
-        if self.theta.random_effects is not None:
-            mass = np.bincount(timeline.cell_periods.cell, timeline.expected(self.theta, 0))
-        counts = np.ceil(n_paths * (mass / mass.sum() + 1 / len(mass)) / 2).astype(np.int64)
-        distinct = int(np.clip(max(counts.max(), n_paths // 16), 1, 100_000))
 
-        rngs = [generator(self.seed, Stream.DESCENT, k, label, use) for use in range(3)]
-        paths = draw_sample_paths(
-            setting, *process, label, distinct, setting.end - self.origin, rngs[0]
-        )
-        starts = chain(
-            background_starts(timeline, *process, label, counts, rngs[1]),
-            carried_starts(self.catalogue, timeline, *process, label, n_paths // 8 + 1, rngs[2]),
-        )
-        return paths, starts, counts
+class _Pass:
+    """The independent repeats of one walk, and what they share."""
 
-    def _thinned_replicate(
-        self, timeline: Timeline, rules: Rules, maps: tuple[Map, Map], retention: Retention, k: int
-    ) -> _Tally:
-        """Walk repeat k of a model in which treatment thins the events."""
-        paths, batches, counts = self._sample_paths(timeline, k, 0)
-        table = Table(1 + len(self.theta.free))
-        met = Scratch.of(len(counts), len(self.theta.free))
-        longest = int(np.diff(paths.first).max())
-        room = longest * (1 + 2 * min(longest, len(counts))) if rules.switches else longest
-        for starts in batches:
-            done = 0
-            while done < len(starts.t):
-                table.make_room(room + 1024)
-                walking = (paths, rules, *maps, self._baseline, retention, met)
-                done = thinned_walk(starts, done, *walking, *table.arrays)
-        return _Tally(*table.entries(), paths.cut)
+    def __init__(
+        self, descent: Descent, timeline: Timeline, walker: Walker, is_whole: bool
+    ) -> None:
+        """Prepare. ``is_whole`` tells whether the phases are those of one spell and its sides."""
+        model = descent.model
+        theta = descent.theta
+        rules = walker.rules
+        self._descent = descent
+        self._timeline = timeline
+        self._walker = walker
+        self._process = (model, theta, descent.support)
+        self._usual_paths = max(descent.paths // (2 * REPLICATES), 1)
+        self._is_exact = descent.economical and rules.own_zones and not model.disperses
+        labels = model.mechanism.labels if np.isfinite(rules.onset) else range(1)
 
-    def _replicate(
-        self,
-        timeline: Timeline,
-        rules: Rules,
-        maps: tuple[Map, Map],
-        own: list[OwnCell],
-        calibrates: bool,
-        k: int,
-    ) -> _Tally:
-        """Walk repeat k of a model with labels, and apply any reduction of its variance."""
-        field = timeline.setting.field
-        process = (self.model, self.theta, self.support)
-        table = Table(1 + len(self.theta.free))
-        cut = False
-        scratch = np.empty((2, MOST_NEEDS), np.int64)
-        tallied, factor = np.zeros((2, 2, len(timeline.schedule) if own else 0, 2))
-        treated = self.catalogue.setting.treated
-        inflows = [Inflow.empty(len(treated)) for _ in (0, 1)] if calibrates else []
-        for label in (0, 1) if np.isfinite(rules.onset) else (0,):
-            paths, batches, counts = self._sample_paths(timeline, k, label)
-            cut |= paths.cut
-            room = (MOST_NEEDS if self.model.cross == "local" else 2) * np.diff(paths.first).max()
+        #: By label: the share of the usual paths that it takes, and each cell's starts.
+        self._share = dict.fromkeys(labels, 1.0)
+        if self._is_exact:
+            marks = timeline.setting.marks
+            self._share = {k: share_with_children(model, theta, marks, k) for k in labels}
+        by_cell = self._usual_paths * self._shares_of_cells()
+        self._starts = {k: np.ceil(by_cell * self._share[k]).astype(np.int64) for k in labels}
+
+        is_steadied = rules.additive and rules.own_zones and descent.has_many_cells
+        self._has_inflow = is_steadied and is_whole and descent.paths_per_start > 1
+        self._own: dict[int, OwnCell] = {}
+        for label in labels if is_steadied else ():
+            period = np.array([rules.start, rules.end])
+            own = OwnCell(timeline, theta, label, period, self._starts[label])
+            if own.is_corrected.any():
+                self._own[label] = own
+
+        #: Each repeat adds to copies of these two.
+        self._table = Table(1 + len(theta.free))
+        self._at_home = np.zeros((2, len(by_cell) if self._own else 0, 2))
+        for label in labels if self._is_exact else ():
+            starts = whole_background(timeline, model, theta, label)
+            paths = childless_paths(len(theta.free))._replace(label=np.full(1, label, np.int8))
+            walker.tally(starts, paths, self._table, self._at_home[label])
+
+    def repeat(self, k: int) -> _Tally:
+        """Walk repeat k, and apply any reduction of its variance."""
+        walker = self._walker
+        rules = walker.rules
+        treated = self._descent.catalogue.setting.treated
+        table = deepcopy(self._table)
+        at_home = self._at_home.copy()
+        drawn = {}
+        inflows = {}
+        for label in (label for label, share in self._share.items() if share > 0):
+            paths, batches = self._sample_paths(k, label)
+            drawn[label] = paths
+            if self._has_inflow:
+                inflows[label] = Inflow.empty(len(treated))
             for starts in batches:
-                done = 0
-                while done < len(starts.t):
-                    table.make_room(int(room) + 1024)
-                    walking = (paths, rules, *maps, self._baseline, *scratch)
-                    done = walk(starts, done, *walking, *table.arrays, tallied[label])
-                if calibrates:
-                    where = (treated, rules.end, maps[0], self._baseline.factor)
-                    tally_inflow(starts, paths, self.paths_per_start, *where, inflows[label])
-            if own:
-                if not label or not field.is_shared:
-                    rng = generator(self.seed, Stream.DESCENT, k, label, 3)
-                    shapes = mean_table(timeline, process, label, len(self.catalogue), rng)
-                factor[label] = own[label].correction(paths, shapes, counts, tallied[label])
+                counted = starts._replace(are_counted=not self._is_exact)
+                walker.tally(counted, paths, table, at_home[label])
+                if self._has_inflow:
+                    where = (treated, rules.end, walker.cells, walker.landing.baseline)
+                    paths_per_start = self._descent.paths_per_start
+                    tally_inflow(starts, paths, paths_per_start, *where, inflows[label])
+
         keys, sums = table.entries()
-        if own:
+        if self._own:
+            factor = self._corrections(k, drawn, at_home)
             due, labels, source, target, _ = unpack(keys, rules)
             home = source == target
-            entry = labels[home], source[home], due[home].astype(int)
-            sums[home] *= factor[entry][:, None]
-        for label, inflow in enumerate(inflows):
+            sums[home] *= factor[labels[home], source[home], due[home].astype(int)][:, None]
+        for label, inflow in inflows.items():
             keys, sums = calibrated(keys, sums, rules, treated, label, inflow)
-        return _Tally(keys, sums, cut)
+        return _Tally(keys, sums, any(paths.cut for paths in drawn.values()))
+
+    def _shares_of_cells(self) -> Array:
+        """Share out the paths: half evenly to the cells, and half to where the events are."""
+        timeline = self._timeline
+        theta = self._descent.theta
+        field = timeline.setting.field
+        mass = np.bincount(field.cell, field.mass)
+        if theta.random_effects is not None:
+            mass = np.bincount(timeline.cell_periods.cell, timeline.expected(theta, 0))
+        shares = (mass / mass.sum() + 1 / len(mass)) / 2
+        treated = timeline.setting.treated
+        theirs = shares[treated].sum()
+        if self._descent.economical and 0 < theirs < _LEAST_TREATED_SHARE:
+            more = _LEAST_TREATED_SHARE / theirs
+            fewer = (1 - _LEAST_TREATED_SHARE) / (1 - theirs)
+            shares *= np.where(treated, more, fewer)
+        return shares
+
+    def _sample_paths(self, k: int, label: int) -> tuple[SamplePaths, Iterator[Starts]]:
+        """Return a repeat's paths of one label, and their starts."""
+        descent = self._descent
+        timeline = self._timeline
+        setting = timeline.setting
+        counts = self._starts[label]
+        share = self._share[label]
+        distinct = int(np.clip(max(counts.max(), share * self._usual_paths // 16), 1, 100_000))
+        horizon = setting.end - descent.origin
+        carried = self._usual_paths // 8 + 1
+
+        rngs = [generator(descent.seed, Stream.DESCENT, k, label, use) for use in range(3)]
+        paths = draw_sample_paths(setting, *self._process, label, distinct, horizon, rngs[0], share)
+        return paths, chain(
+            background_starts(timeline, *self._process, label, counts, rngs[1]),
+            carried_starts(descent.catalogue, timeline, *self._process, label, carried, rngs[2]),
+        )
+
+    def _corrections(self, k: int, drawn: dict[int, SamplePaths], at_home: Array) -> Array:
+        """Return the factor on what each cell adds to itself: by label, cell, and whether due."""
+        descent = self._descent
+        starts = np.full(len(self._timeline.schedule), np.inf)
+        if descent.economical:
+            wanted = [
+                self._starts[j] * own.is_corrected.any(axis=1) for j, own in self._own.items()
+            ]
+            starts = np.max(wanted, axis=0)
+        points = quadrature_points(len(descent.catalogue), starts)
+
+        factor = np.ones_like(at_home)
+        tables = {}
+        for label, own in self._own.items():
+            background = 0 if self._timeline.setting.field.is_shared else label
+            if background not in tables:
+                rng = generator(descent.seed, Stream.DESCENT, k, background, 3)
+                tables[background] = mean_table(
+                    self._timeline, self._process, background, points, rng
+                )
+            factor[label] = own.correction(drawn[label], tables[background], at_home[label])
+        return factor
 
 
 def _merged(repeats: list[_Tally], rules: Rules) -> Flows:

@@ -27,6 +27,8 @@ from geocausal.core.runtime import Array
 #: The Monte Carlo error aimed at, in standard errors.
 _TARGET = 0.08
 _MOST_PATHS = 2**23
+_FIRST_PATHS = 2**20
+_FIRST_PATHS_PER_CELL = 200
 #: For the cells' inflow. So many cost less than the half of the starts that they replace.
 _PATHS_PER_START = 8
 _NOISY = 0.1
@@ -62,6 +64,8 @@ class MeanMeasure:
             most = max(_MOST_PATHS // 4, 2048 * len(z))
             paths = int(np.clip(1500 * len(z), 2**16, most))
             paths = most if 2 * paths > most else paths
+        if descent.economical:  # Most studies of many cells need far fewer than the budget.
+            paths = min(paths, max(_FIRST_PATHS, _FIRST_PATHS_PER_CELL * len(z)))
         if calibrates and descent.has_many_cells and cls(descent).adds_up(z):
             descent = replace(descent, paths_per_start=_PATHS_PER_START)
             paths = paths // 2
@@ -72,7 +76,7 @@ class MeanMeasure:
             effect = measure.counts(z) - none
             checked = [effect.total(), effect]
             # Under thinning or with a dose throughout, these would take further passes.
-            if not (descent.model.thins or z.throughout):
+            if descent.model.mechanism.has_labels and not z.throughout:
                 checked += [(measure.counts(z.treating(True)) - none).total(), measure.ite(z)]
             noise = max(q.mc_variance.sum() / (variance(q).sum() + 1e-18) for q in checked)
             if not noise > _TARGET**2 or paths >= most or measure.cut:
@@ -218,7 +222,7 @@ class MeanMeasure:
         additive = self._is_additive(z, scope)
         # Under labels that costs little, so it is done in case it is asked for later.
         is_plain = scope.zones is None and scope.period is None and scope.cuts is None
-        switches = by_cell or additive or (is_plain and not self.descent.model.thins)
+        switches = by_cell or additive or (is_plain and self.descent.model.mechanism.has_labels)
         if self.descent.model.cross is not True:
             onset = self.descent.origin
         elif onset is None:

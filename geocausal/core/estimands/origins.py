@@ -19,7 +19,7 @@ import numpy as np
 from geocausal.core.estimands.quantity import Flows
 from geocausal.core.estimands.walk import Rules, origin_code
 from geocausal.core.intensity.timeline import Timeline
-from geocausal.core.models.landing import thins
+from geocausal.core.models.mechanisms import Mechanism
 from geocausal.core.numerics.grouping import adder
 from geocausal.core.theta import Theta
 
@@ -27,7 +27,9 @@ from geocausal.core.theta import Theta
 _EARLY_WEIGHT = 1e-6
 
 
-def with_origins(flows: Flows, theta: Theta, timeline: Timeline, rules: Rules) -> Flows:
+def with_origins(
+    flows: Flows, mechanism: Mechanism, theta: Theta, timeline: Timeline, rules: Rules
+) -> Flows:
     """Give the flows their gradients, as a table with a row for each origin and phase."""
     cell = timeline.cell_periods.cell
     t = timeline.cell_periods.middle
@@ -47,7 +49,7 @@ def with_origins(flows: Flows, theta: Theta, timeline: Timeline, rules: Rules) -
         supposed_label: int | None = label
         if switches or label == 1:
             is_source = is_due
-        elif thins(theta):
+        elif not mechanism.has_labels:
             is_source = np.ones(len(cell), bool)
             supposed_label = None
         elif rules.additive:

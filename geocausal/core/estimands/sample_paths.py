@@ -33,6 +33,7 @@ NO_NEED = -1
 _START_DIMENSIONS = 4
 #: Paths that are lighter than this are thinned at random.
 _ROULETTE = 0.5
+_LEAST_SHARE = 2**-10
 _STEPS_PER_HALVING = 1_000_000
 _MOST_GENERATIONS = 1500
 _MOST_WEIGHT = 1e20
@@ -69,6 +70,34 @@ class Starts(NamedTuple):
     cell: Array
     #: The position of the first start among the paths.
     offset: int
+    #: Whether background events are counted themselves. If not, only their descendants are.
+    are_counted: bool = True
+
+
+def childless_paths(parameters: int) -> SamplePaths:
+    """Return one path that ends where it starts."""
+    return SamplePaths(
+        first=np.arange(2),
+        lag=np.zeros(1, np.float32),
+        xy=np.zeros((1, 2), np.float32),
+        weight=np.ones(1, np.float32),
+        log_gradient=np.zeros((1, parameters), np.float32),
+        label=np.zeros(1, np.int8),
+        need=np.full(1, NO_NEED, np.int8),
+        cut=False,
+    )
+
+
+def share_with_children(model: Model, theta: Theta, marks: Marks, label: int) -> float:
+    """Return the share of the paths that the roulette lets go past their start.
+
+    It is rounded up to a power of two, so that nearby values of θ have the same paths.
+    """
+    if not model.channels:
+        return 0.0
+    children = model.branching_matrix(theta.frozen(), marks)[:, label].sum()
+    share = np.clip(children / _ROULETTE, _LEAST_SHARE, 1.0)
+    return float(2 ** np.ceil(np.log2(share)))
 
 
 def draw_sample_paths(
@@ -80,8 +109,13 @@ def draw_sample_paths(
     count: int,
     horizon: float,
     rng: np.random.Generator,
+    share: float = 1.0,
 ) -> SamplePaths:
-    """Draw paths from an event with a given label, and an unknown mark."""
+    """Draw paths from an event with a given label, and an unknown mark.
+
+    If they are only a ``share`` of the usual number, the roulette is so much the milder. As many
+    children are then followed as usual.
+    """
     path = np.arange(count)
     labels = np.full(count, label, np.int8)
     lag = np.zeros(count)
@@ -118,7 +152,7 @@ def draw_sample_paths(
 
         # Russian roulette ends light paths at random, and the survivors weigh more. It grows
         # harsher with the generations and the work done, so that even growing cascades end.
-        worth = weight / _ROULETTE * min(1.0, 25 / (generation + 1)) ** 1.5
+        worth = weight / (share * _ROULETTE) * min(1.0, 25 / (generation + 1)) ** 1.5
         survival = np.minimum(np.minimum(survival, worth), 0.5 ** (steps // _STEPS_PER_HALVING))
         alive = np.flatnonzero((fate[path] < survival) & ((xy**2).sum(axis=1) <= diameter**2))
         path = path[alive]
@@ -203,11 +237,28 @@ def background_starts(
             displacement = draw_displacements(model, theta, support, uniform)
             xy = xy + displacement.xy
             density = density * displacement.density
-        weight = rate.value * (duration * cell_share / counts)[cell]
+        weight = rate.value * (duration * cell_share)[cell] / counts[cell]
         if label:
             weight = weight * ~schedule.is_paused(cell, t)
-        need = np.where(schedule.is_due(cell, t) | bool(label), cell, NO_NEED)
+        is_due = schedule.is_due(cell, t) | bool(label)
+        need = np.where(is_due & model.mechanism.has_labels, cell, NO_NEED)
         yield Starts(label, t, xy, weight, _by_row(density, theta, len(t)), cell, need, offset)
+
+
+def whole_background(timeline: Timeline, model: Model, theta: Theta, label: int) -> Starts:
+    """Return one start for each scored cell-period, which weighs its expected background events.
+
+    They have no place but their cell, so they serve to count by cell, with `childless_paths`.
+    """
+    periods = timeline.cell_periods
+    is_due = timeline.schedule.is_due(periods.cell, periods.middle)
+    rows = np.flatnonzero(timeline.scored & (is_due | (not label)))
+    expected = (timeline.rate(theta, label) * timeline.exposure(theta, label)).take(rows)
+    cell = periods.cell[rows]
+    need = np.where(is_due[rows] & model.mechanism.has_labels, cell, NO_NEED)
+    nowhere = np.zeros((len(rows), 2))
+    slopes = _by_row(expected, theta, len(rows))
+    return Starts(label, periods.middle[rows], nowhere, expected.value, slopes, cell, need, 0)
 
 
 def carried_starts(

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple, get_args
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from geocausal.core.data.catalogue import Marks
+from geocausal.core.models.mechanisms import MECHANISMS, Mechanism, MechanismName
 from geocausal.core.numerics.decay import Decay, height
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.parameters import Parameter
@@ -15,7 +16,6 @@ from geocausal.core.theta import Theta
 from geocausal.errors import InputError, require_choice, require_positive
 from geocausal.messages import Message
 
-Mechanism = Literal["separate", "shared", "thinned"]
 COMPONENTS = ("control", "treated")
 #: Stands for "no truncation", where infinity would turn derivatives into NaN.
 UNLIMITED = 1e30
@@ -54,13 +54,17 @@ class Model(ABC):
     shared_decay: ClassVar[bool] = False
     #: Whether the kernel has one scale in space, which could shrink onto repeated addresses.
     one_scale: ClassVar[bool] = False
-    #: Unless it is "separate", all events trigger alike, and only control parameters exist.
-    triggering: Mechanism = "separate"
+    triggering: MechanismName = "separate"
+
+    @property
+    def mechanism(self) -> Mechanism:
+        """What treatment does to the events."""
+        return MECHANISMS[self.triggering]
 
     @property
     def thins(self) -> bool:
         """Whether treatment stops a share of all the events in a cell. They then have no labels."""
-        return self.triggering == "thinned"
+        return not self.mechanism.has_labels
 
     @property
     def channels(self) -> list[tuple[int, int]]:
@@ -184,7 +188,7 @@ class TriggeringModel(Model):
     cross: bool | Literal["local"] = False
     max_lag: float | None = None
     max_distance: float | None = None
-    triggering: Mechanism = "separate"
+    triggering: MechanismName = "separate"
 
     def __post_init__(self) -> None:
         if self.cross not in (False, True, "local"):
@@ -193,8 +197,8 @@ class TriggeringModel(Model):
             )
         if self.cross != "local":
             object.__setattr__(self, "cross", bool(self.cross))
-        require_choice("triggering", self.triggering, get_args(Mechanism))
-        if self.triggering != "separate" and self.cross:
+        require_choice("triggering", self.triggering, tuple(MECHANISMS))
+        if self.cross and not self.mechanism.has_two_kernels:
             raise InputError(
                 Message(
                     "With {triggering=} a child's label changes nothing, so {cross=} has no "
@@ -208,13 +212,12 @@ class TriggeringModel(Model):
     @property
     def channels(self) -> list[tuple[int, int]]:
         """The possible (child, parent) labels."""
-        if self.thins:
-            return [(0, 0)]
-        return [(0, 0), (1, 1), (0, 1), (1, 0)] if self.cross else [(0, 0), (1, 1)]
+        within = [(label, label) for label in self.mechanism.labels]
+        return [*within, (0, 1), (1, 0)] if self.cross else within
 
     def _own(self, label: int) -> int:
         """Return the label whose parameters a label uses."""
-        return label if self.triggering == "separate" else 0
+        return self.mechanism.kernel_of(label)
 
     def _productivities(self, symbol: str, remark: str = "") -> list[Parameter]:
         return [

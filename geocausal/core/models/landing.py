@@ -15,6 +15,8 @@ import numpy as np
 from geocausal.core.data.catalogue import Setting
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.models.base import Model
+from geocausal.core.models.mechanisms import MU_1
+from geocausal.core.models.mechanisms import RHO as RHO
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.parameters import Parameter
 from geocausal.core.runtime import Array
@@ -36,9 +38,8 @@ SITE = Parameter(
 )
 #: These two are nuisance terms, like the random effects, and are no rows of `Fit.params`.
 BASELINE_NAMES = frozenset({EARLIER.name, SITE.name})
-RHO = Parameter("rho", "share of the events that a treated cell lets through", treated=True)
 #: A model has at most one of these. It is the parameter that scales the treated cells' rate.
-TREATED_RATES = ("mu_1", RHO.name)
+TREATED_RATES = (MU_1.name, RHO.name)
 #: The name of the value by which regression to the mean moves the counterfactual background.
 SHIFT = "counterfactual_shift"
 

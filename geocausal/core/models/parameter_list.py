@@ -7,7 +7,6 @@ import numpy as np
 
 from geocausal.core.data.catalogue import Setting
 from geocausal.core.models import Model
-from geocausal.core.models.landing import RHO
 from geocausal.core.numerics.parameters import Parameter
 from geocausal.core.theta import Theta
 from geocausal.errors import InputError, listing, suggestion
@@ -18,10 +17,8 @@ def all_parameters(model: Model, setting: Setting) -> list[Parameter]:
     """List the background's rates, the model's parameters and the background's coefficients."""
     rates = [
         Parameter("mu_0", "background events per unit time, with no cell treated"),
-        Parameter("mu_1", "the same, with every cell treated", treated=True, counterpart="mu_0"),
+        model.mechanism.treated_rate,
     ]
-    if model.thins:
-        rates[1] = RHO
     if setting.schedule.throughout:
         rates = [Parameter("mu_0", "background events per unit time, at a dose of zero")]
     if setting.own_rate:
@@ -71,5 +68,4 @@ def complete(values: Mapping[str, float], model: Model, setting: Setting, option
     missing = [parameter.name for parameter in parameters if parameter.name not in given]
     if missing:
         raise InputError(f"{option} lacks {listing(missing, 20)}. Give a value for each.")
-    # With a dose throughout, rho is no parameter: a dose of zero lets everything through.
-    return Theta({RHO.name: 1.0, **given} if model.thins else given)
+    return Theta({**model.mechanism.defaults, **given})

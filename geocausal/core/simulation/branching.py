@@ -76,7 +76,7 @@ def simulate(
     parts = [
         simulator.immigrants(0, timeline.scored & ~after & ~status),
         simulator.immigrants(0, after & ~status),
-        simulator.immigrants(0 if landing.thins(theta) else 1, status),
+        simulator.immigrants(model.mechanism.treated_label, status),
     ]
     if history is not None:
         control = np.zeros(len(history), np.uint8)

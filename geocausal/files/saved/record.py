@@ -54,6 +54,7 @@ def to_record(fit: FitState) -> Record:
         "labels": fit.labels,
         "paths": fit.paths,
         "calibrates": fit.calibrates,
+        "economical": fit.economical,
     }
 
 
@@ -66,6 +67,7 @@ def from_record(record: Record) -> FitState:
         labels=record["labels"],
         paths=record["paths"],
         calibrates=record["calibrates"],
+        economical=record["economical"],
     )
     _require_consistent(fit)
     return fit

@@ -22,6 +22,7 @@ from geocausal.files.writing.schedules import schedule_table, spell_table
 from geocausal.results.arguments import Allocation, allocation
 from geocausal.results.estimate import Estimate
 from geocausal.results.fit_results import FitResults
+from geocausal.results.spillover import main_flows
 from geocausal.results.tables import (
     cell_table,
     event_table,
@@ -33,9 +34,6 @@ from geocausal.results.uncertainty.identification import withheld, withheld_sing
 from geocausal.study.geometry.partition import polygon_geometry
 from geocausal.study.study import Study
 
-#: The main flows are the largest that together make this share of all, up to a number.
-_FLOW_SHARE = 0.9
-_MOST_FLOWS = 500
 #: The parts of an effect that only some models have.
 _FURTHER_PARTS = {
     "displaced": "the part of the spillover that comes of the neighbours' own background",
@@ -187,13 +185,8 @@ def _events(fit: FitResults) -> Layer:
 
 def _flows(fit: FitResults) -> Layer:
     """Return the main effects of treated cells on other cells, as lines between their middles."""
-    flows = fit.spillover()
+    flows = main_flows(fit.state)
     partition = fit.state.study.partition
-    z = fit.state.study.catalogue.setting.schedule
-    is_identified = not any(fit.state.obstacles(z, z.treating(False)))
-    flows = flows[flows["treated"] & (flows["effect"] != 0) & is_identified].drop(columns="treated")
-    size = flows["effect"].abs()
-    flows = flows[size.cumsum() - size < _FLOW_SHARE * size.sum()].head(_MOST_FLOWS)
 
     middle = shapely.centroid(partition.polygons)
     outside = ~shapely.contains(partition.polygons, middle)

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from dataclasses import fields, replace
 from functools import partial
 from os import PathLike
-from typing import Any, get_args
+from typing import Any
 
 import pandas as pd
 from geopandas import GeoDataFrame
 
 from geocausal.core.estimation.spec import Spec
-from geocausal.core.models.base import Mechanism
+from geocausal.core.models.mechanisms import MECHANISMS
 from geocausal.errors import GeocausalError, InputError, listing, silenced, suggestion, warn
 from geocausal.results.estimands import Estimands
 from geocausal.results.fitting.pipeline import (
@@ -73,7 +73,7 @@ def _other_mechanisms(fit: FitState) -> dict[str, dict[str, Any]]:
             "has none. Give variants, such as {'triggering': {'model': Hawkes()}}."
         )
     variants = {}
-    for mechanism in get_args(Mechanism):
+    for mechanism in MECHANISMS:
         if mechanism != model.triggering:
             other = replace(model, triggering=mechanism, cross=False)
             names = {"mu_0", "mu_pre", *(parameter.name for parameter in other.parameters())}

@@ -140,7 +140,8 @@ class _Refits:
         """
         z = self._z
         state = replace(self._state, solution=solution)
-        state = replace(state, paths=state.paths or max(2**17, 500 * len(z)))
+        paths_per_cell = 100 if state.economical else 500
+        state = replace(state, paths=state.paths or max(2**17, paths_per_cell * len(z)))
         cuts = np.clip(cuts, z.starts[:, :, None], z.ends[:, :, None])
         steps = cuts.shape[2]
         cuts = cuts.reshape(len(z), -1)
