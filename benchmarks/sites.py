@@ -7,6 +7,7 @@ The sites are simulated. So are the wells, unless a table of real ones is given,
 """
 
 import argparse
+import sys
 import time
 import tracemalloc
 import warnings
@@ -45,12 +46,29 @@ def simulated_sites(n: int, side: float, rng: np.random.Generator) -> tuple[Any,
 
 
 def main() -> None:
-    """Run both benchmarks."""
+    """Run the benchmarks."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("wells", nargs="?")
     parser.add_argument("region", nargs="?")
     arguments, rng = parser.parse_args(), np.random.default_rng(0)
     warnings.simplefilter("ignore", geocausal.GeocausalWarning)
+
+    # These come first, so that the peak memory of the process is theirs.
+    xy = rng.normal(10, 0.5, (2, 400))  # A town centre, in a window of 20 km.
+    crowd = gpd.GeoDataFrame({"start": np.arange(400) + 1.0}, geometry=gpd.points_from_xy(*xy))
+    for name, layer in {"": crowd, " and ends": crowd.assign(end=crowd["start"] + 30)}.items():
+        measure(
+            f"400 overlapping sites with two rings{name}",
+            lambda layer=layer: geocausal.cells_from_sites(
+                layer, (0, 0, 20, 20), 0.5, rings=[1, 1.5]
+            ),
+        )
+    if sys.platform == "linux":
+        import resource
+
+        print(
+            f"Peak memory so far: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB"
+        )
 
     sites, city = simulated_sites(5000, 50, rng)
     measure("5,000 sites", lambda: geocausal.cells_from_sites(sites, city, 0.1))

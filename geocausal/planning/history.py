@@ -21,8 +21,8 @@ from geocausal.study.geometry.partition import Partition
 from geocausal.study.schedule import one_date
 from geocausal.study.selection import Selection, event_times, first_days, select_events
 from geocausal.study.study import checked_model
+from geocausal.study.tables.values import read_treatment
 from geocausal.study.time.clock import Clock
-from geocausal.study.treatment import read_treatment
 
 #: Which random stream chooses the cells. The diagnostics have the lower numbers.
 _CELLS = 20

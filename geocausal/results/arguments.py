@@ -15,24 +15,28 @@ from geocausal.errors import InputError, listing, require_choice, suggestion, wa
 from geocausal.messages import Message
 from geocausal.study.background.patches import as_shapes, single_polygons
 from geocausal.study.geometry.partition import polygon_geometry
-from geocausal.study.plans import (
-    fitted_arms,
-    is_table_of_doses,
-    is_table_of_spells,
-    report_unseen_doses,
-    with_table_of_doses,
-    with_table_of_spells,
+from geocausal.study.sites.rings import followed_by_rings, has_rings, ring_numbers, zones_of
+from geocausal.study.spells import (
+    DoseSteps,
+    arm_numbers,
+    arms_of,
+    checked,
+    on_the_clock,
+    with_spells,
 )
-from geocausal.study.schedule import by_cell
 from geocausal.study.study import Study
-from geocausal.study.tables.dates import elapsed_dates
+from geocausal.study.tables import policy
+from geocausal.study.tables.headings import DATE_HEADINGS, dates_in
 from geocausal.study.tables.joining import by_own_names
-from geocausal.study.tables.values import read_amounts, read_arms
-from geocausal.study.treatment import is_treatment, read_treatment
+from geocausal.study.tables.matching import LABELS, share_found
+from geocausal.study.tables.policy import PARTS
+from geocausal.study.tables.table import Table
+from geocausal.study.tables.values import is_treatment, read_arms, read_treatment
 
 #: "observed", "none", "all", booleans over the cells, their names, or their dates, arms or doses.
 Allocation: TypeAlias = str | pd.Series | pd.DataFrame | Array | list[Any] | Schedule
-_PARTS = ("start", "end", "arm", "dose")
+_NAME = "the allocation"
+_NO_DOSES = Message("The fit knows nothing of doses. Fit with {dose=} first.")
 _DOSES = 9
 _TENTH_LESS = "a tenth less"
 
@@ -72,26 +76,20 @@ def allocation(study: Study, z: Allocation) -> Schedule:
         if z == _TENTH_LESS:
             return observed.with_a_tenth_less()
         return observed if z == "observed" else observed.treating(z == "all")
-    if is_table_of_doses(z, study):
+    if _is_table_of_doses(z, study):
         return with_table_of_doses(study, observed, z)
-    if is_table_of_spells(z, study):
-        return with_table_of_spells(study, z)
-    return with_cells_parts(study, z)
-
-
-def with_cells_parts(study: Study, z: Any) -> Schedule:
-    """Return the schedule of an allocation that says at most one thing of each part of a cell."""
-    observed = study.catalogue.setting.schedule
-    names = study.cells.index
-    if isinstance(z, pd.DataFrame | pd.Series):
-        z = by_own_names(z, study.cells, _PARTS)
+    if isinstance(z, pd.Series) and (part := _part(study, z)):
+        z = z.to_frame(part)
     if isinstance(z, pd.DataFrame):
-        columns = {name: z[name] for name in _PARTS if name in z}
-        if not columns:
-            raise InputError(
-                f"A table as an allocation needs one of the columns {listing(_PARTS)}."
-            )
-        return _rescheduled(study, columns)
+        return _of_table(study, z)
+    return observed.treating(_treated(study, z))
+
+
+def _treated(study: Study, z: Any) -> Array:
+    """Read an allocation that only says which cells are treated."""
+    names = study.cells.index
+    if isinstance(z, pd.Series):
+        z = by_own_names(z, study.cells)
     if isinstance(z, np.ndarray | range) and np.ndim(z) == 1:
         z = np.asarray(z).tolist() if len(z) < len(names) else z
     if isinstance(z, set | frozenset | pd.Index) or _is_list_of_names(z, names):
@@ -101,12 +99,8 @@ def with_cells_parts(study: Study, z: Any) -> Schedule:
                 f"{suggestion(unknown[0], names)}"
             )
         z = names.isin(list(z))
-    if isinstance(z, pd.Series) and (part := _part(study, z)):
-        return _rescheduled(study, {part: z})
     values = per_cell(study, z, "the allocation")
-    return observed.treating(
-        values.to_numpy() if values.dtype == bool else read_treatment(values, "the allocation")
-    )
+    return values.to_numpy() if values.dtype == bool else read_treatment(values, "the allocation")
 
 
 def _is_list_of_names(z: Any, names: pd.Index) -> bool:
@@ -148,50 +142,221 @@ def _is_named(values: pd.Series, column: Any) -> bool:
     return isinstance(column, str) and values.name == column
 
 
-def _rescheduled(study: Study, columns: dict[str, pd.Series]) -> Schedule:
-    """Change the observed schedule. A cell is treated unless its start, arm or dose is missing."""
-    z = study.catalogue.setting.schedule
-    clock = study.clock
-    given = {
-        part: by_cell(x, study.cells, study.partition, "the allocation")
-        for part, x in columns.items()
-    }
-    treated = z.treated if set(given) == {"end"} else np.full(len(z), True)
-    if "start" in given:
-        start = elapsed_dates(given["start"], clock, "the allocation", "plan")
-        if (early := start < 0).any():
-            raise InputError(
-                f"The allocation starts in cells {listing(study.partition.names[early])} before "
-                f"the study does, on {clock.text(0)}. Give later dates, or fit a longer period."
-            )
-        treated = treated & np.isfinite(start)
-        if treated.any() and start.min() >= (end := study.catalogue.setting.end):
-            warn(f"The allocation starts after the study ends, on {clock.text(end)}.")
-        start = np.where(treated, start, start.min() if treated.any() else z.first)
+def _columns(study: Study, z: pd.DataFrame) -> policy.Columns:
+    """Find an allocation's columns. Those of the cells count only under a part's own name."""
+    own = [column for column in z if column in study.cells and column not in PARTS]
+    return policy.find_columns(Table(z, _NAME), *own)
+
+
+def _is_table_of_doses(z: Any, study: Study) -> bool:
+    """Tell whether an allocation has doses by date, in any of the layouts that a fit takes."""
+    names = study.cells.index
+    if study.catalogue.setting.schedule.doses is None:
+        return False
+    if isinstance(z, pd.Series):
+        return bool(z.index.nlevels > names.nlevels)
+    if not isinstance(z, pd.DataFrame) or z.empty:
+        return False
+    columns = _columns(study, z)
+    if not columns.keys().isdisjoint({"end", "arm", "treated"}):
+        return False
+    if "start" in columns:
+        table, column = _with_names(study, z, columns)
+        return "dose" in columns and bool(table.rows[column].duplicated().any())
+    if "dose" in z and z.index.identical(names):  # A copy of the cells may have any other columns.
+        return not isinstance(z, GeoDataFrame) and {"cell", "date"} <= set(z.columns)
+    has_dated_rows = z.index.dtype.kind in "Mf" or z.index.name in DATE_HEADINGS
+    if has_dated_rows or set(z.columns) == set(names):  # The latter may be a set of allocations.
+        return bool(has_dated_rows)
+    has_dates = z.shape[1] > 1 and Table(z, _NAME).date_column(None) is not None
+    return has_dates or ("dose" not in z and bool(dates_in(list(z))))
+
+
+def _with_names(study: Study, z: pd.DataFrame, columns: policy.Columns) -> tuple[Table, Any]:
+    """Return an allocation's table, and its column that names the cells. That may be its index."""
+    cells = study.cells
+    if z.index.nlevels > cells.index.nlevels:
+        z = z.reset_index()
+    heading = LABELS if z.index.name in (None, *z.columns) else z.index.name
+    rows = pd.DataFrame(z).reset_index(drop=True)
+    rows[heading] = z.index.to_flat_index()
+    table = Table(rows, _NAME)
+    has_own_index = z.index.equals(cells.index) and z.index.name == cells.index.name is not None
+    is_copy = isinstance(z, GeoDataFrame) and z.index.isin(cells.index).all() and "cell" not in z
+    if has_own_index or is_copy:
+        return table, heading
+    taken = [LABELS, *columns.values(), *table.headed(*DATE_HEADINGS)]
+    if (shared := table.shared_identifier(cells, *taken)) is not None:
+        return table, shared
+    # An index with no name may only count the rows. Names in a column then go before it.
+    if z.index.name is None and z.index.dtype.kind in "iu":
+        known = [cells.index, *([cells["site"]] if len(zones_of(cells)) else [])]
+        may_be_numbers = study.design.spells is not None or cells.index.name is not None
+        for column in table.others(*taken, *cells.columns.drop("site", errors="ignore")):
+            are_names = any(share_found(rows[column], names) == 1 for names in known)
+            if are_names and (may_be_numbers or rows[column].dtype.kind == "O"):
+                return policy.with_cells_names(table, cells, column, columns)
+    return table, heading
+
+
+def _of_table(study: Study, z: pd.DataFrame) -> Schedule:
+    """Return a table's schedule. A cell is treated unless its start, arm or dose is missing."""
+    observed = study.catalogue.setting.schedule
+    columns = _columns(study, z)
+    table, names = _with_names(study, z, columns)
+    table = table.with_whole_dates(study.clock)
+    columns = policy.panel_columns(table, names, columns) or columns
+    dates = [column for column in table.headed(*DATE_HEADINGS) if column not in study.cells]
+    if dates and "end" in columns:  # A table of spells may call its starts 'date'.
+        columns.setdefault("start", dates[0])
+    if columns.keys().isdisjoint({*PARTS, "period"}):
+        raise InputError(f"A table as an allocation needs one of the columns {listing(PARTS)}.")
+    if z.empty:
+        return observed.treating(False)
+    policy.report_unused(table, columns, names, *study.cells.columns)
+    cell = np.argsort(study.partition.rows)[table.match(names, study.cells).positions]
+    rows = on_the_clock(policy.policy_rows(table, cell, columns, study.clock), study.clock)
+
+    lacks = pd.Series(np.isinf(rows["start"]) if "start" in rows else False, rows.index)
+    if "arm" in rows:
+        arms = read_arms(rows["arm"])
+        rows["arm"] = arms if "0" in observed.arms else arms.mask(arms.isin(["0"]))
+        lacks |= rows["arm"].isna()
+    if "dose" in rows:
+        if observed.doses is None:
+            raise InputError(_NO_DOSES)
+        # A dose of zero is no treatment, but for spells where they come and go or were so fitted.
+        recurs = rows["cell"].duplicated().any() or observed.pauses is not None
+        was_given = (observed.doses.values[observed.treated] == 0).any()
+        is_a_dose = {"start", "end"} <= set(rows) and (recurs or was_given)
+        lacks |= rows["dose"].isna() | ((rows["dose"] == 0) & (not is_a_dose))
+    rows = rows[~lacks.groupby(rows["cell"]).transform("all").to_numpy(dtype=bool)]
+    if {"start", "end"} <= set(rows):
+        return _of_spells(study, rows)
+
+    rows = rows.drop_duplicates()
+    if (twice := rows["cell"].duplicated()).any():
+        raise InputError(
+            f"The allocation must name cells, each once, but it repeats "
+            f"{listing(study.partition.names[rows['cell'][twice].unique()])}. For several spells, "
+            "give each a start and an end."
+        )
+    parts = rows.set_index("cell").reindex(range(len(observed)))
+    if list(parts) == ["end"]:
+        return with_parts(study, observed.treated, parts.fillna(np.inf))
+    return with_parts(study, parts.index.isin(rows["cell"]), parts)
+
+
+def _of_spells(study: Study, spells: pd.DataFrame) -> Schedule:
+    """Return the schedule of some spells. Without arms or doses, the cells keep their own."""
+    observed = study.catalogue.setting.schedule
+    cells = study.cells.iloc[study.partition.rows]
+    if has_rings(cells) and not (ring_numbers(cells)[spells["cell"]] > 0).any():
+        spells = followed_by_rings(spells, cells)
+    spells = checked(spells, study.partition.names, study.clock)
+    if spells.empty:
+        return observed.treating(False)
+    cell = spells["cell"].to_numpy()
+    start = spells["start"].to_numpy()
+    _check_starts(study, cell, start)
+    if "arm" in spells:
+        arm = _fitted_arms(observed, arms_of(spells, study.partition.names))
+    else:
+        arm = observed.arm_at(cell, np.nextafter(start, np.inf))
+    blank = Schedule.at_once(observed.treated, start.min())
+    z = with_spells(replace(observed, start=blank.start, end=blank.end), spells, arm)
+    return _with_doses(z, observed, DoseSteps.of_spells(spells, len(z))) if "dose" in spells else z
+
+
+def with_parts(study: Study, treated: Array, parts: pd.DataFrame) -> Schedule:
+    """Change the first start, the last end, the arm or the dose of the observed policy's cells.
+
+    ``parts`` has a row for each cell of the partition. Where an arm is missing, the cell keeps its
+    own. A new arm or dose holds in all of a cell's spells.
+    """
+    observed = study.catalogue.setting.schedule
+    z = observed.treating(treated)
+    if not treated.any():
+        return z
+    if "start" in parts:
+        start = parts["start"].to_numpy(float)
+        _check_starts(study, np.flatnonzero(treated), start[treated])
+        start = np.where(treated, start, start[treated].min())
         z = replace(z, start=start, end=np.where(z.end > start, z.end, np.inf))
-    if "end" in given:
-        z = replace(z, end=elapsed_dates(given["end"], clock, "the allocation", "end"))
-    if "arm" in given:
-        arms = read_arms(given["arm"])
-        arms = arms if "0" in z.arms else arms.mask(arms.isin(["0"]))
-        treated = treated & arms.notna().to_numpy()
-        arm = fitted_arms(z, arms)
-        if z.pauses is not None:  # A cell that gets a new arm has it in every spell.
-            later = np.where((arm != z.arm)[:, None], arm[:, None], z.pauses.arm)
-            z = replace(z, pauses=z.pauses._replace(arm=later))
-        z = replace(z, arm=arm)
-    if "dose" in given:
-        if z.doses is None:
-            raise InputError(Message("The fit knows nothing of doses. Fit with {dose=} first."))
-        amounts = read_amounts(given["dose"])
-        treated = treated & (np.nan_to_num(amounts) != 0)
-        doses(z, amounts[treated] if treated.any() else None)
-        values = np.where(treated, amounts, z.doses.centre)[:, None]
-        z = replace(z, doses=z.doses._replace(values=values, changes=np.zeros(0)))
-    if (wrong := treated & (z.end <= z.start)).any():
-        cells = listing(study.partition.names[wrong])
-        raise InputError(f"The allocation ends before it starts in cells {cells}. Correct the end.")
-    return z.treating(treated)
+    if "end" in parts:
+        z = replace(z, end=np.where(treated, parts["end"].to_numpy(float), np.inf))
+    whole = pd.DataFrame({"cell": np.arange(len(z)), "start": z.start, "end": z.end})
+    checked(whole[treated], study.partition.names, study.clock)
+    if "arm" in parts:
+        arm = _fitted_arms(z, parts["arm"].where(treated))
+        arms = np.where(arm[:, None] < 0, z.spell_arms, arm[:, None])
+        z = replace(z, arm=arms[:, 0], pauses=z.pauses and z.pauses._replace(arm=arms[:, 1:]))
+    if "dose" in parts:
+        values = parts[["dose"]].where(pd.Series(treated), axis=0).to_numpy(float)
+        z = _with_doses(z, observed, DoseSteps(values, np.array([-np.inf])))
+    return z
+
+
+def with_table_of_doses(study: Study, z: Schedule, table: pd.DataFrame | pd.Series) -> Schedule:
+    """Lay a table of doses over a schedule, whose own doses hold where the table says nothing.
+
+    A cell that the table gives some dose is treated, and one that it gives only zeros is not.
+    """
+    if z.doses is None:
+        raise InputError(_NO_DOSES)
+    (given, times), _ = DoseSteps.of_table(table, study.cells, study.partition, study.clock)
+    changes = np.union1d(z.doses.changes, times[times > 0])
+    # Each step is looked up at a time in it. The first is taken to begin with the study.
+    since = np.append(np.nextafter(changes, -np.inf).min(initial=0.0), changes)
+    own = z.doses.values[:, np.searchsorted(z.doses.changes, since, side="right")]
+    step = np.searchsorted(times, since, side="right") - 1
+    new = DoseSteps(np.where(step >= 0, given[:, step], np.nan), since)
+
+    is_stopped = (new.values == 0).all(axis=1) & (not z.throughout)
+    treated = (z.treated | new.is_dosed) & ~is_stopped
+    values = np.where(np.isnan(new.values) | ~treated[:, None], own, new.values)
+    return _with_doses(z.treating(treated), z, DoseSteps(values, since))
+
+
+def _with_doses(z: Schedule, fitted: Schedule, doses: DoseSteps) -> Schedule:
+    """Give a schedule new doses. A cell that has none gets the mean dose."""
+    if z.doses is None:
+        raise InputError(_NO_DOSES)
+    _report_unseen_doses(fitted, doses.values[z.treated])
+    values = np.where(np.isnan(doses.values), z.doses.centre, doses.values)
+    return replace(z, doses=z.doses._replace(values=values, changes=doses.since[1:]))
+
+
+def _check_starts(study: Study, cell: Array, start: Array) -> None:
+    clock = study.clock
+    if (early := start < 0).any():
+        names = study.partition.names[np.unique(cell[early])]
+        raise InputError(
+            f"The allocation starts in cells {listing(names)} before the study does, on "
+            f"{clock.text(0)}. Give later dates, or fit a longer period."
+        )
+    if start.min() >= (end := study.catalogue.setting.end):
+        warn(f"The allocation starts after the study ends, on {clock.text(end)}.")
+
+
+def _fitted_arms(z: Schedule, arms: pd.Series) -> Array:
+    """Return the position of each arm among those of a fit, or -1 where it is missing."""
+    numbers = arm_numbers(arms, z.arms)
+    if len(unknown := arms[(numbers < 0) & arms.notna().to_numpy()].unique()):
+        known = f"its arms are {listing(z.arms)}" if z.arms else "it has no arms"
+        raise InputError(f"The fit knows nothing of arm {listing(unknown)}: {known}.")
+    return numbers
+
+
+def _report_unseen_doses(z: Schedule, asked: Array) -> None:
+    """Warn of any dose beyond those that a schedule gave."""
+    assert z.doses is not None
+    given = z.doses.values[z.treated]
+    if (asked < given.min()).any() or (asked > given.max()).any():
+        warn(
+            f"The doses that were given run from {given.min():g} to {given.max():g}. Beyond them, "
+            "the response is a guess."
+        )
 
 
 def doses(z: Schedule, asked: Any) -> Array:
@@ -203,7 +368,7 @@ def doses(z: Schedule, asked: Any) -> Array:
     found = pd.to_numeric(pd.Series(np.ravel(asked)), errors="coerce").to_numpy(dtype=float)
     if not len(found) or not np.isfinite(found).all():
         raise InputError(f"doses must be numbers, not {asked!r}.")
-    report_unseen_doses(z, found)
+    _report_unseen_doses(z, found)
     return found
 
 
@@ -212,8 +377,8 @@ def allocations(study: Study, zs: Any) -> list[Schedule]:
     if isinstance(zs, str | pd.Series):
         zs = [zs]
     elif isinstance(zs, pd.DataFrame):
-        is_schedule = zs.columns.isin(_PARTS).any() and not zs.columns.isin(study.cells.index).all()
-        is_schedule = is_schedule or is_table_of_doses(zs, study)
+        is_schedule = not zs.columns.isin(study.cells.index).all() and bool(_columns(study, zs))
+        is_schedule = is_schedule or _is_table_of_doses(zs, study)
         zs = [zs] if is_schedule else [row for _, row in zs.iterrows()]
     found = [allocation(study, z) for z in zs]
     if not found:

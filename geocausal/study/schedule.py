@@ -1,7 +1,6 @@
-"""From the user's dates, arms, doses and graph to the core's schedule."""
+"""From a fit's arguments to the table of its policy, and from there to the core's schedule."""
 
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -9,31 +8,47 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from geocausal.core.data.schedule import Doses, Neighbours, Schedule
+from geocausal.core.data.schedule import Doses, Schedule
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, recorded, suggestion, warn
-from geocausal.messages import Keyword, Message, argument, keyword, parts_of, phrase
+from geocausal.messages import Message, argument, keyword, phrase
 from geocausal.study.columns import require_column
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition
 from geocausal.study.neighbours import read_neighbours
-from geocausal.study.sites.rings import has_rings, ring_arms, with_their_rings
-from geocausal.study.spells import dose_steps, read_spells, with_spells, within_period
+from geocausal.study.sites import rings
+from geocausal.study.spells import (
+    DoseSteps,
+    arm_numbers,
+    arms_of,
+    checked,
+    on_the_clock,
+    with_spells,
+    within_period,
+)
+from geocausal.study.tables import policy
 from geocausal.study.tables.dates import Role, elapsed_dates, means_never
-from geocausal.study.tables.doses import DoseReader
 from geocausal.study.tables.headings import report_unused_ends
-from geocausal.study.tables.joining import columns_by_cell, series_by_cell, start_column
+from geocausal.study.tables.joining import columns_by_cell, series_by_cell
+from geocausal.study.tables.matching import identifier_columns
 from geocausal.study.tables.parts import require_agreement
-from geocausal.study.tables.table import Table
-from geocausal.study.tables.values import ZERO_ARMS, as_words, read_amounts, read_arms
+from geocausal.study.tables.table import Table, options_of
+from geocausal.study.tables.values import (
+    ZERO_ARMS,
+    as_words,
+    is_treatment,
+    read_amounts,
+    read_arms,
+    read_treatment,
+)
 from geocausal.study.time.clock import Clock
-from geocausal.study.treatment import is_treatment, read_treatment
 
 #: A fit has no option of its own for the order of day and month.
 _ORDER_ADVICE = phrase(
     "pandas.to_datetime(dates, dayfirst=True)", "--treatment-dayfirst or --no-treatment-dayfirst"
 )
 _MOST_ARMS = 20
+_CELLS_PREVIEWED = 5
 
 
 def by_cell(value: Any, cells: GeoDataFrame, partition: Partition, what: str) -> pd.Series:
@@ -65,18 +80,6 @@ def one_date(value: Any, cells: GeoDataFrame, what: str) -> Any:
     return value
 
 
-def doses_by_step(
-    dose: pd.DataFrame | pd.Series, cells: GeoDataFrame, partition: Partition, clock: Clock
-) -> tuple[Array, Array, str]:
-    """Return a table's doses by cell and step, the time from which each holds, and an account."""
-    table = Table.of_frame(dose, "the table of doses", partition.names)
-    with _options_of("read_doses"):
-        doses, account = DoseReader(table, cells, clock=clock).read()
-    times = np.array([clock.read(date, "the dates of dose") for date in doses.columns])
-    order = np.argsort(times, kind="stable")
-    return doses.iloc[partition.rows, order].ffill(axis=1).to_numpy(), times[order], account
-
-
 class ScheduleReader:
     """Reads a design's treatment, and gathers the notices that it calls for."""
 
@@ -89,6 +92,8 @@ class ScheduleReader:
         self._clock = clock
         self._end = end
         self._names = partition.names
+        #: The options that are one date for all cells, each read once.
+        self._common: dict[str, float | None] = {}
         self.notes: list[str] = []
         #: How the rows of each table matched the cells.
         self.matches: list[str] = []
@@ -96,259 +101,69 @@ class ScheduleReader:
     def read(self) -> Schedule:
         """Return the schedule."""
         with recorded(self.notes):
-            return self._schedule()
+            doses = self._doses()
+            if self._design.has_doses_throughout:
+                assert doses is not None
+                return self._throughout(doses)
+            arms = self._arms()
+            spells = self._of_table()
+            if spells is None:
+                spells = self._of_columns(arms, doses)
+            return self._schedule(spells, arms, doses)
 
-    def _schedule(self) -> Schedule:
-        design = self._design
-        if design.has_doses_throughout:
-            return self._doses_throughout()
-        if design.spells is not None:
-            return self._of_spells()
-        arms = self._arms()
-        doses = None if design.dose is None else self._dose_table()
-        start = self._dates("treatment_time")
-        end = self._dates("treatment_end")
-        treated = self._chosen(start, arms, doses) & np.isfinite(start)
-        self._report_unused(treated, doses)
-        dated = one_date(design.treatment_time, self._cells, "treatment_time") is None
-        if (wrong := treated & (end <= start)).any():
-            k = np.argmax(wrong)
-            raise InputError(
-                f"Treatment must end after it starts, and does not in cells {self._list(wrong)}: "
-                f"the first has the start {self._clock.text(start[k])} and the end "
-                f"{self._clock.text(end[k])}. Correct the dates, or leave the end blank."
-            )
-        whole = f"{self._clock.text(0)} to {self._clock.text(self._end)}"
-        if (outside := treated & ((start >= self._end) | (end <= 0))).any():
-            warn(
-                f"The treatment of cells {self._list(outside)} lies outside the study's period, "
-                f"{whole}, so they count as untreated."
-            )
-            treated = treated & ~outside
-        if (early := treated & (start < 0)).any():
-            warn(
-                f"Cells {self._list(early)} were treated before the study's period, {whole}. They "
-                "count as treated from its start, and say little of the effect. "
-                + Message("If you have earlier events, move {start} back.")
-            )
-        if dated and not treated.any():
-            raise InputError(
-                f"No cell has a start within the study's period, {whole}. "
-                + Message("Check {treatment_time}, the start and the end.")
-            )
-        first = start[treated].min().clip(0) if dated else start[0]
-        if (
-            design.treatment_end is not None
-            and one_date(design.treatment_end, self._cells, "treatment_end") is None
-        ):
-            if (stray := ~np.isfinite(start) & np.isfinite(end)).any():
-                warn(f"Cells {self._list(stray)} have an end but no start, and count as untreated.")
-            end = np.where(treated, end, np.inf)
-        start = np.where(treated, start.clip(0), first)
-        schedule = replace(Schedule.at_once(treated, first), start=start, end=end)
+    def _schedule(
+        self, spells: pd.DataFrame, arms: pd.Series | None, doses: DoseSteps | None
+    ) -> Schedule:
+        """Make the schedule of the policy's table, given any arms and doses by cell."""
+        first = self._for_all("treatment_time")
+        spells = checked(spells, self._names, self._clock)
+        if first is None:
+            spells = within_period(spells, self._names, self._clock, self._end)
+            first = spells["start"].min()
+        # The cells with no spell have the dates and the arm that treating them would mean.
+        schedule = Schedule.at_once(np.full(len(self._names), False), first)
+        if (last := self._for_all("treatment_end")) is not None:
+            schedule = replace(schedule, end=np.full(len(schedule), last))
+        arm = np.zeros(len(spells), np.int64)
         if arms is not None:
-            names, arm = _numbered_arms(arms, treated)
-            schedule = replace(schedule, arm=arm, arms=names)
-        schedule = schedule if doses is None else self._with_doses(schedule, *doses)
-        return replace(schedule, neighbours=self._neighbours(schedule))
-
-    def _of_spells(self) -> Schedule:
-        """Return the schedule of a table of spells."""
-        design = self._design
-        spells, account = read_spells(design.spells, self._cells, self._partition, self._clock)
-        self.matches.append(account)
-        spells = within_period(spells, self._names, self._clock, self._end)
-        for part in ("arm", "dose"):
-            if part in spells and getattr(design, part) is not None:
-                raise InputError(
-                    Message(
-                        "The table of spells has each {}, so {} has no use.",
-                        part,
-                        keyword(part, "="),
-                    )
-                )
-
-        names: tuple[str, ...] = ()
-        if "arm" not in spells and (by_cell := self._arms()) is not None:
-            spells["arm"] = by_cell.iloc[spells["cell"]].array
+            spells["arm"] = arms.iloc[spells["cell"]].array
         if "arm" in spells:
-            given = spells["arm"].set_axis(self._names[spells["cell"]])
-            names, spells["arm"] = _numbered_arms(given, np.full(len(spells), True))
-        everywhere = Schedule.at_once(np.full(len(self._names), True), spells["start"].min())
-        schedule = with_spells(replace(everywhere, arms=names), spells)
+            given = arms_of(spells, self._names)
+            schedule = replace(schedule, arms=_in_their_order(given, spells["arm"]))
+            arm = arm_numbers(given, schedule.arms)
+        if arms is not None:
+            schedule = replace(schedule, arm=arm_numbers(read_arms(arms), schedule.arms).clip(0))
+        schedule = with_spells(schedule, spells, arm)
+
         if "dose" in spells:
-            schedule = self._with_doses(schedule, *dose_steps(spells, len(schedule)))
-        elif design.dose is not None:
-            schedule = self._with_doses(schedule, *self._dose_table())
-        return replace(schedule, neighbours=self._neighbours(schedule))
+            doses = DoseSteps.of_spells(spells, len(schedule))
+        if doses is not None:
+            schedule = self._with_doses(schedule, doses)
+        displacement = self._design.displacement
+        neighbours = read_neighbours(displacement, self._partition, schedule, self._end)
+        return replace(schedule, neighbours=neighbours)
 
-    def _arms(self) -> pd.Series | None:
-        """Return each cell's arm: the user's, or else its ring around a site."""
-        arm = self._design.arm
-        if not has_rings(self._cells):
-            return None if arm is None else self._column(arm, "arm")
-        if arm is not None and not (isinstance(arm, str) and arm == "ring"):
-            raise InputError(
-                Message(
-                    "The rings around the sites are this study's arms, so it can have no others. "
-                    "Drop {arm=}, or make the cells without rings."
-                )
-            )
-        return ring_arms(self._cells).iloc[self._partition.rows]
-
-    def _doses_throughout(self) -> Schedule:
+    def _throughout(self, doses: DoseSteps) -> Schedule:
         """Return the schedule in which every cell has a dose from the study's start on."""
-        values, times = self._dose_table()
-        if times[0] > 0:
+        if doses.since[0] > 0:
             raise InputError(
-                f"The doses begin at {self._clock.text(times[0])}, after the study's start at "
-                f"{self._clock.text(0)}. Give earlier doses, which may be zero, or a later start."
+                f"The doses begin at {self._clock.text(doses.since[0])}, after the study's start "
+                f"at {self._clock.text(0)}. Give earlier doses, which may be zero, or a later "
+                "start."
             )
-        everywhere = Schedule.at_once(np.full(len(self._names), True), 0.0)
-        schedule = self._with_doses(everywhere, values, times)
+        schedule = self._with_doses(Schedule.at_once(np.full(len(self._names), True), 0.0), doses)
         assert schedule.doses is not None
         return replace(schedule, doses=schedule.doses._replace(centre=0.0), throughout=True)
 
-    def _list(self, cells: Array) -> str:
-        return listing(self._names[cells])
-
-    def _column(self, value: Any, what: str) -> pd.Series:
-        """Return a column of the cells or a Series, in the partition's order."""
-        if not isinstance(value, pd.Series):
-            value = require_column(self._cells, value, "cells", what)
-        values, account = series_by_cell(value, self._cells, what)
-        self.matches += [account] if account else []
-        require_agreement(values, self._cells)
-        return values.iloc[self._partition.rows]
-
-    def _dates(self, what: str) -> Array:
-        value = getattr(self._design, what)
-        cells = len(self._names)
-        is_one = value is None or one_date(value, self._cells, what) is not None
-        if value is None or (is_one and what == "treatment_end" and means_never(value)):
-            return np.full(cells, np.inf)
-        if is_one:
-            return np.full(cells, self._clock.read(value, what))
-        if isinstance(value, pd.DataFrame):
-            value = self._starts_from(value, what)
-        values = self._column(value, what)
-        source = what if values.name is None else f"column {values.name!r}"
-        role: Role = "start" if what == "treatment_time" else "end"
-        return elapsed_dates(values, self._clock, source, role, order_advice=_ORDER_ADVICE)
-
-    def _starts_from(self, frame: pd.DataFrame, what: str) -> pd.Series:
-        """Return the starts in a table that has a row for each treated cell."""
-        if what != "treatment_time":
-            raise InputError(
-                f"{what} takes no table. Add its columns to the cells with "
-                "geocausal.join_table(cells, table), and name one."
-            )
-        table = Table.of_frame(frame, f"the table of {what}", self._names)
-        with _options_of("join_table"):
-            names = table.id_column(None, self._cells, table.date_column(None))
-            joined, match = columns_by_cell(table, self._cells, names, "refuse")
-        column = start_column(table, names)
-        require_agreement(joined[column], joined)
-        self.matches.append(match.account)
-        if self._design.treatment_end is None:
-            remedy = "To use it, add it to the cells with geocausal.join_table(cells, table)."
-            report_unused_ends(joined.drop(columns=column), table.name, remedy)
-        for part in ("treated", "arm", "dose"):
-            if (unused := table.find(None, part, part)) is not None:
-                warn(
-                    f"Column {unused!r} of {table.name} was not used. To use it, add it to the "
-                    "cells with geocausal.join_table(cells, table)."
-                )
-        return joined[column]
-
-    def _report_unused(self, treated: Array, doses: tuple[Array, Array] | None) -> None:
-        """Point out the ends and the doses that the cells have, and that count for nothing."""
-        if self._design.treatment_end is None:
-            rows = self._cells.iloc[self._partition.rows[treated]]
-            start = self._design.treatment_time
-            start = start.name if isinstance(start, pd.Series) else start
-            rows = rows.drop(columns=start, errors="ignore") if isinstance(start, str) else rows
-            remedy = "The cells stay treated. To end their treatment, give "
-            report_unused_ends(rows, "the cells", remedy, "treatment_end")
-        if doses is not None and not isinstance(self._design.dose, str):
-            dosed = (np.nan_to_num(doses[0]) != 0).any(axis=1)
-            if (idle := dosed & ~treated).any():
-                warn(
-                    f"Cells {self._list(idle)} have a dose but are not treated, so it is not used."
-                )
-
-    def _chosen(
-        self, start: Array, arms: pd.Series | None, doses: tuple[Array, Array] | None
-    ) -> Array:
-        """Return the cells that are to be treated, as far as anything but their dates says."""
-        design = self._design
-        column = self._design.treatment
-        if column == "treated":
-            if one_date(design.treatment_time, self._cells, "treatment_time") is None:
-                self._note_contradictions(start)
-                return np.full(len(self._names), True)
-            if column not in self._cells and arms is not None:
-                if (zero := as_words(read_arms(arms)).isin(ZERO_ARMS).to_numpy()).any():
-                    warn(
-                        f"Cells {self._list(zero)} have arm {read_arms(arms)[zero].min()}, and "
-                        "count as untreated. If it is a treatment, mark the treated cells in a "
-                        "column 'treated'."
-                    )
-                return read_arms(arms).notna().to_numpy() & ~zero
-            if column not in self._cells and doses is not None:
-                return (np.nan_to_num(doses[0]) != 0).any(axis=1)
-            if column not in self._cells:
-                raise InputError(
-                    Message(
-                        "The cells have no column 'treated'. Name the column of treatment with "
-                        "{treatment=}, or make one with cells.ppcausal.assign_treatment(zone)."
-                    )
-                )
-        values = require_column(self._cells, column, "cells", "treatment")
-        require_agreement(values, self._cells)
-        marked = self._marked(values, column)
-        self._report_undated(marked, start, column)
-        return marked
-
-    def _marked(self, values: pd.Series, column: Hashable) -> Array:
-        """Read a column of treatment. The rings around treated sites are exposed too."""
-        marked = read_treatment(values, f"column {column!r}")
-        if has_rings(self._cells):
-            marked = with_their_rings(self._cells, marked)
-        return marked[self._partition.rows]
-
-    def _report_undated(self, marked: Array, start: Array, column: Hashable) -> None:
-        if (undated := marked & np.isinf(start)).any():
-            warn(
-                f"Cells {self._list(undated)} have no start, and count as untreated, though the "
-                f"column {column!r} says otherwise. If they were treated, give their dates."
-            )
-
-    def _note_contradictions(self, start: Array) -> None:
-        if "treated" in self._cells and is_treatment(values := self._cells["treated"]):
-            marked = self._marked(values, "treated")
-            self._report_undated(marked, start, "treated")
-            if (against := ~marked & (start < self._end)).any():
-                self.notes.append(
-                    f"Cells {self._list(against)} have a date, and count as treated, though the "
-                    "column 'treated' says otherwise. If they were not, leave their date blank."
-                )
-
-    def _dose_table(self) -> tuple[Array, Array]:
-        """Return the doses by cell and step, and the time from which each step holds."""
-        dose = self._design.dose
-        is_long = isinstance(dose, pd.Series) and dose.index.nlevels > self._names.nlevels
-        if not is_long and not isinstance(dose, pd.DataFrame):
-            return read_amounts(self._column(dose, "dose"))[:, None], np.array([-np.inf])
-        values, times, account = doses_by_step(dose, self._cells, self._partition, self._clock)
-        self.matches += [] if dose.index.identical(self._cells.index) else [account]
-        return values, times
-
-    def _with_doses(self, schedule: Schedule, values: Array, times: Array) -> Schedule:
-        lengths = schedule.time_due(np.append(times, np.inf), self._end)
+    def _with_doses(self, schedule: Schedule, doses: DoseSteps) -> Schedule:
+        values, since = doses
+        idle = doses.is_dosed & ~schedule.treated
+        if idle.any() and not isinstance(self._design.dose, str):
+            warn(f"Cells {self._list(idle)} have a dose but are not treated, so it is not used.")
+        lengths = schedule.time_due(np.append(since, np.inf), self._end)
         lengths *= schedule.treated[:, None]
         missing = ((lengths > 0) & np.isnan(values)).any(axis=1)
-        if (missing := missing | (schedule.treated & (schedule.start < times[0]))).any():
+        if (missing := missing | (schedule.treated & (schedule.start < since[0]))).any():
             raise InputError(
                 f"The dose is missing while cells {self._list(missing)} are treated. Give each a "
                 "dose from its start on, or leave it untreated."
@@ -365,22 +180,198 @@ class ScheduleReader:
         centre = float(np.average(given, weights=weights))
         spread = float(np.sqrt(np.average((given - centre) ** 2, weights=weights)))
         values = np.where(np.isnan(values) | ~schedule.treated[:, None], centre, values)
-        return replace(schedule, doses=Doses(values, times[1:], centre, spread))
+        return replace(schedule, doses=Doses(values, since[1:], centre, spread))
 
-    def _neighbours(self, schedule: Schedule) -> Neighbours | None:
-        return read_neighbours(self._design.displacement, self._partition, schedule, self._end)
+    def _of_table(self) -> pd.DataFrame | None:
+        """Return the spells of a table of spells or of a panel, if the design has one."""
+        design = self._design
+        status = None
+        if design.spells is None:
+            if not isinstance(design.treatment_time, pd.DataFrame):
+                return None
+            table = Table.of_frame(design.treatment_time, "the table of treatment", self._names)
+            status = (
+                None if design.treatment == "treated" else table.find(None, "", design.treatment)
+            )
+            with options_of("join_table"):
+                if not policy.is_panel(table, self._cells, self._clock, treated=status):
+                    return None
+            if design.treatment_end is not None:
+                raise InputError(Message("A panel has its own ends. Drop {treatment_end=}."))
+        elif isinstance(design.spells, pd.DataFrame):
+            table = Table.of_frame(design.spells, "the table of spells", self._names)
+        else:
+            raise InputError(
+                f"spells takes a DataFrame with the columns 'cell', 'start' and 'end', not a "
+                f"{type(design.spells).__name__}. pandas.read_csv() reads one from a file."
+            )
+        spells, account = policy.read_spells(table, self._cells, self._clock, treated=status)
+        self.matches.append(account)
+        for part in ("arm", "dose"):
+            if part in spells and getattr(design, part) is not None:
+                raise InputError(
+                    f"The table of spells has each {part}, so "
+                    + keyword(part, "=")
+                    + " has no use."
+                )
+        spells["cell"] = self._names.to_flat_index().get_indexer(spells["cell"])
+        spells = on_the_clock(spells, self._clock)
+        cells = self._cells.iloc[self._partition.rows]
+        rings.report_shared_places(spells, cells, self._partition.polygons)
+        return rings.followed_by_rings(spells, cells)
 
+    def _of_columns(self, arms: pd.Series | None, doses: DoseSteps | None) -> pd.DataFrame:
+        """Return the spells that dates state, whether they are one for all or each cell's own."""
+        given = {"start": self._design.treatment_time, "end": self._design.treatment_end}
+        if isinstance(given["start"], pd.DataFrame):
+            given["start"] = self._starts_from(given["start"])
+        if isinstance(given["end"], pd.DataFrame):
+            raise InputError(
+                keyword("treatment_end")
+                + " takes no table. Add its columns to the cells with "
+                "geocausal.join_table(cells, table), and name one."
+            )
+        start = self._dates(given["start"], "start")
+        end = self._dates(given["end"], "end")
+        treated = self._chosen(start, arms, doses)
+        if self._design.treatment_end is None:
+            rows = self._cells.iloc[self._partition.rows[treated & np.isfinite(start)]]
+            others = rows.columns != getattr(given["start"], "name", given["start"])
+            remedy = "The cells stay treated. To end their treatment, give "
+            report_unused_ends(rows.loc[:, others], "the cells", remedy, "treatment_end")
+        stray = np.isinf(start) & np.isfinite(end)
+        if stray.any() and self._for_all("treatment_end") is None:
+            warn(f"Cells {self._list(stray)} have an end but no start, and count as untreated.")
 
-def _numbered_arms(values: pd.Series, treated: Array) -> tuple[tuple[str, ...], Array]:
-    """Return the arms that are given, and each row's position among them. Cells index the rows."""
-    arms = read_arms(values)
-    if (missing := treated & arms.isna().to_numpy()).any():
+        spells = [pd.DataFrame({"start": start, "end": end})[treated & np.isfinite(start)]]
+        if all(isinstance(name, str) and name in self._cells for name in given.values()):
+            for later in policy.spell_columns(self._cells, given)[1:]:
+                start = self._dates(later["start"], "start")
+                end = self._dates(later["end"], "end")
+                spells.append(pd.DataFrame({"start": start, "end": end})[treated])
+        return pd.concat(spells).reset_index(names="cell")
+
+    def _starts_from(self, frame: pd.DataFrame) -> pd.Series:
+        """Return the starts in a table that has one for each treated cell."""
+        table = Table.of_frame(frame, "the table of treatment", self._names)
+        with options_of("join_table"):
+            names = table.id_column(None, self._cells, table.date_column(None))
+            joined, match = columns_by_cell(table, self._cells, names, "refuse")
+        column = policy.start_column(table, names, *policy.periods_of(table, names))
+        require_agreement(joined[column], joined)
+        self.matches.append(match.account)
+        remedy = "To use it, add it to the cells with geocausal.join_table(cells, table)."
+        if self._design.treatment_end is None:
+            report_unused_ends(joined.drop(columns=column), table.name, remedy)
+        unused = table.headed("treated", "arm", "dose")
+        for heading in unused:
+            warn(f"Column {heading!r} of {table.name} was not used. {remedy}")
+        policy.report_unused(table, {"start": column}, names, *unused)
+        return joined[column]
+
+    def _chosen(self, start: Array, arms: pd.Series | None, doses: DoseSteps | None) -> Array:
+        """Return the cells that are to be treated, as far as anything but their dates says."""
+        column = self._design.treatment
+        if column == "treated" and self._for_all("treatment_time") is None:
+            if column in self._cells and is_treatment(self._cells[column]):
+                against = ~self._marked(column, start) & (start < self._end)
+                if against.any():
+                    self.notes.append(
+                        f"Cells {self._list(against)} have a date, and count as treated, though "
+                        "the column 'treated' says otherwise. If they were not, leave their date "
+                        "blank."
+                    )
+            return np.full(len(self._names), True)
+        if column != "treated" or column in self._cells:
+            require_agreement(
+                require_column(self._cells, column, "cells", "treatment"), self._cells
+            )
+            return self._marked(column, start)
+        if arms is not None:
+            arms = read_arms(arms)
+            if (zero := as_words(arms).isin(ZERO_ARMS).to_numpy()).any():
+                warn(
+                    f"Cells {self._list(zero)} have arm {arms[zero].min()}, and count as "
+                    "untreated. If it is a treatment, mark the treated cells in a column 'treated'."
+                )
+            return arms.notna().to_numpy() & ~zero
+        if doses is not None:
+            return doses.is_dosed
         raise InputError(
-            f"Cells {listing(values.index[missing].unique())} are treated, but have no arm. Give "
-            "each one, or leave them untreated."
+            Message(
+                "The cells have no column 'treated'. Name the column of treatment with "
+                "{treatment=}, or make one with cells.ppcausal.assign_treatment(zone)."
+            )
         )
-    codes = pd.Series(pd.Categorical(values).codes[treated])
-    first_codes = codes.groupby(arms[treated].to_numpy()).min()
+
+    def _marked(self, column: Hashable, start: Array) -> Array:
+        """Read a column of treatment. The rings around treated sites are exposed too."""
+        marked = read_treatment(self._cells[column], f"column {column!r}")
+        marked = rings.with_their_rings(self._cells, marked)[self._partition.rows]
+        if (undated := marked & np.isinf(start)).any():
+            warn(
+                f"Cells {self._list(undated)} have no start, and count as untreated, though the "
+                f"column {column!r} says otherwise. If they were treated, give their dates."
+            )
+        return marked
+
+    def _for_all(self, what: str) -> float | None:
+        """Return an option on the clock, if it is one date for all cells."""
+        if what not in self._common:
+            value = getattr(self._design, what)
+            value = None if value is None else one_date(value, self._cells, what)
+            is_date = value is not None and not (what == "treatment_end" and means_never(value))
+            self._common[what] = self._clock.read(value, what) if is_date else None
+        return self._common[what]
+
+    def _dates(self, value: Any, role: Role) -> Array:
+        """Return each cell's start or end, with infinity for none."""
+        what = "treatment_time" if role == "start" else "treatment_end"
+        if not isinstance(value, pd.Series) and one_date(value, self._cells, what) is not None:
+            common = self._for_all(what)
+            return np.full(len(self._names), np.inf if common is None else common)
+        if value is None:
+            return np.full(len(self._names), np.inf)
+        values = self._column(value, what)
+        source = what if values.name is None else f"column {values.name!r}"
+        return elapsed_dates(values, self._clock, source, role, order_advice=_ORDER_ADVICE)
+
+    def _arms(self) -> pd.Series | None:
+        """Return each cell's arm: the user's, or else its ring around a site."""
+        arm = self._design.arm
+        if not rings.has_rings(self._cells):
+            return None if arm is None else self._column(arm, "arm")
+        if arm is not None and not (isinstance(arm, str) and arm == "ring"):
+            raise InputError(rings.NO_OTHER_ARMS)
+        return rings.ring_arms(self._cells).iloc[self._partition.rows]
+
+    def _doses(self) -> DoseSteps | None:
+        dose = self._design.dose
+        if dose is None:
+            return None
+        is_long = isinstance(dose, pd.Series) and dose.index.nlevels > self._names.nlevels
+        if not is_long and not isinstance(dose, pd.DataFrame):
+            return DoseSteps(read_amounts(self._column(dose, "dose"))[:, None], np.array([-np.inf]))
+        doses, account = DoseSteps.of_table(dose, self._cells, self._partition, self._clock)
+        self.matches += [] if dose.index.identical(self._cells.index) else [account]
+        return doses
+
+    def _column(self, value: Any, what: str) -> pd.Series:
+        """Return a column of the cells or a Series, in the partition's order."""
+        if not isinstance(value, pd.Series):
+            value = require_column(self._cells, value, "cells", what)
+        values, account = series_by_cell(value, self._cells, what)
+        self.matches += [account] if account else []
+        require_agreement(values, self._cells)
+        return values.iloc[self._partition.rows]
+
+    def _list(self, cells: Array) -> str:
+        return listing(self._names[cells])
+
+
+def _in_their_order(arms: pd.Series, written: pd.Series) -> tuple[str, ...]:
+    """Return the names of the arms, in the sorted or categorical order of what was written."""
+    first_codes = pd.Series(pd.Categorical(written).codes).groupby(arms.to_numpy()).min()
     names = tuple(first_codes.sort_values(kind="stable").index)
     if len(names) > _MOST_ARMS:
         raise InputError(
@@ -389,19 +380,49 @@ def _numbered_arms(values: pd.Series, treated: Array) -> tuple[tuple[str, ...], 
         )
     if len({name.casefold() for name in names}) < len(names):
         warn(f"Some arms differ only in case, and are kept apart: {listing(names)}.")
-    arm = pd.Index(names, dtype=object).get_indexer(arms.astype(object)).clip(0)
-    return names, arm.astype(np.int64)
+    return names
 
 
-@contextmanager
-def _options_of(function: str) -> Iterator[None]:
-    """Say whose options an error names, since a fit takes a table without any."""
-    try:
-        yield
-    except InputError as error:
-        named = {part.name for part in parts_of(error) if isinstance(part, Keyword)}
-        if named.isdisjoint({"id", "unknown", "repeats", "dayfirst"}):
-            raise
-        raise InputError(
-            Message("{} For such options, use geocausal.{}(cells, table).", error, function)
-        ) from None
+def cell_labels(cells: pd.DataFrame) -> list[str]:
+    """Name each cell for a reader. One that is only numbered gets its first identifier too."""
+    labels = [repr(name) if isinstance(name, str) else str(name) for name in cells.index]
+    if cells.index.name is not None or cells.index.dtype.kind not in "iu":
+        return labels
+    for heading, values in identifier_columns(cells).items():
+        return [
+            f"row {label} ({heading} {value})" for label, value in zip(labels, values, strict=True)
+        ]
+    return [f"row {label}" for label in labels]
+
+
+def preview(schedule: Schedule, labels: list[str], clock: Clock) -> str:
+    """Say how many cells are treated, and describe the first few to start."""
+    treated = np.flatnonzero(schedule.treated).tolist()
+    first = sorted(treated, key=lambda k: (schedule.start[k], len(labels[k]), labels[k]))[
+        :_CELLS_PREVIEWED
+    ]
+    described = [f"{labels[cell]} {_treatment(schedule, cell, clock)}" for cell in first]
+    if len(treated) > _CELLS_PREVIEWED:
+        last = clock.text(schedule.start[treated].max())
+        described.append(f"and {len(treated) - _CELLS_PREVIEWED:,} more, the last from {last}")
+    text = f"{len(treated):,} of {len(schedule):,} cells are treated: {'; '.join(described)}."
+    if schedule.arms:
+        counts = [schedule.in_arm(k).treated.sum() for k in range(len(schedule.arms))]
+        arms = [f"{arm!r} has {count:,}" for arm, count in zip(schedule.arms, counts, strict=True)]
+        text += f" Of the arms, {', '.join(arms)}."
+    return text
+
+
+def _treatment(schedule: Schedule, cell: int, clock: Clock) -> str:
+    text = f"from {clock.text(schedule.start[cell])}"
+    if np.isfinite(schedule.end[cell]):
+        text += f" to {clock.text(schedule.end[cell])}"
+    if (spells := np.count_nonzero(schedule.ends[cell] > schedule.starts[cell])) > 1:
+        text += f", in {spells} spells"
+    if schedule.arms:
+        text += f", {'first ' if spells > 1 else ''}in arm {schedule.arms[schedule.arm[cell]]!r}"
+    if schedule.doses is not None:
+        just_after = np.nextafter(schedule.start[[cell]], np.inf)
+        dose = schedule.doses.at(np.array([cell]), just_after)[0]
+        text += f", at {'first ' if len(schedule.doses.changes) else ''}dose {dose:g}"
+    return text

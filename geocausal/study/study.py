@@ -22,11 +22,10 @@ from geocausal.study.background.surface import build_field
 from geocausal.study.columns import require_column
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition, active_geometry
-from geocausal.study.schedule import ScheduleReader, by_cell, one_date
+from geocausal.study.schedule import ScheduleReader, by_cell, cell_labels, one_date, preview
 from geocausal.study.selection import Selection, describe_left_out, select_events
-from geocausal.study.tables.preview import cell_labels, preview
+from geocausal.study.tables.values import read_treatment
 from geocausal.study.time.clock import Clock
-from geocausal.study.treatment import read_treatment
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,7 +8,14 @@ import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from geocausal import GeocausalWarning, InputError, cells_from_grid, dose_from_sites
+from geocausal import (
+    GeocausalWarning,
+    InputError,
+    Poisson,
+    cells_from_grid,
+    dose_from_sites,
+    simulate,
+)
 
 CELLS = cells_from_grid((0, 0, 6, 6), 2)
 MONTHS = ["2020-01", "2020-02", "2020-03"]
@@ -62,3 +69,13 @@ def test_a_site_outside_the_cells_gets_a_notice():
 def test_negative_amounts_are_refused():
     with pytest.raises(InputError, match="Sites 1 have negative amounts, first on 2020-02-01"):
         dose_from_sites(CELLS, WELLS, WIDE.replace(0, -999))
+
+
+def test_sensitivity_to_a_dose_throughout_is_that_of_a_tenth_less():
+    doses = pd.DataFrame(np.random.default_rng(0).uniform(1, 3, (9, 2)), CELLS.index, [0, 50])
+    study = {"dose": doses, "start": 0, "end": 100, "model": Poisson()}
+    events = simulate(CELLS, params={"mu_0": 3, "dose": 0.3}, **study)
+    fit = events.ppcausal.fit(CELLS, paths=2000, **study)
+    table = fit.sensitivity({"shorter": {"end": 90}}, n_jobs=1)
+    assert table.loc["as fitted", "daite"] == fit.daite("a tenth less", "observed").value
+    assert table[["daite", "se", "lower", "upper", "e_obs"]].notna().all(axis=None)

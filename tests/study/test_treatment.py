@@ -7,7 +7,8 @@ import pytest
 from shapely import LineString, Point, box
 
 from geocausal.errors import GeocausalWarning, InputError
-from geocausal.study.treatment import assign_treatment, read_treatment
+from geocausal.study.tables.values import read_treatment
+from geocausal.study.treatment import assign_treatment
 
 pytestmark = pytest.mark.filterwarnings("error")
 

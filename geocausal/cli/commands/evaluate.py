@@ -13,8 +13,9 @@ from geocausal.cli.output.records import aligned, in_per_cent, status_of
 from geocausal.cli.reading.allocation import (
     PARTS,
     Plan,
-    as_allocation,
     named_cells,
+    own_parts,
+    planned,
     read_allocation,
     read_names,
 )
@@ -22,15 +23,13 @@ from geocausal.cli.reading.loading import add_saved_fit
 from geocausal.cli.reading.policy import read_spells
 from geocausal.cli.status import Status
 from geocausal.core.data.schedule import Schedule
-from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, warn
 from geocausal.files.reading.tables import read_doses
 from geocausal.files.writing import write_scenario
 from geocausal.files.writing.schedules import schedule_table
 from geocausal.fit import load
 from geocausal.options import kinds
-from geocausal.results.arguments import with_cells_parts
-from geocausal.study.plans import with_table_of_doses, with_table_of_spells
+from geocausal.results.arguments import allocation, with_table_of_doses
 from geocausal.study.study import Study
 from geocausal.study.tables.dates import means_never
 
@@ -131,7 +130,8 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     flags = {keyword: flag for keyword, (flag, _, _) in _TABLE_FLAGS.items()}
     flags |= {PARTS[part]: flag for part, (flag, _, _) in _PART_FLAGS.items()}
     with console.about(**flags):
-        schedule, changed = _schedule(arguments, study, observed, shift)
+        schedule = _schedule(arguments, study, observed, shift)
+    changed = study.partition.to_rows(schedule.differs_from(study.catalogue.setting.schedule))
     treated = study.partition.to_rows(schedule.treated)
     if schedule.gives_the_same_as(study.catalogue.setting.schedule):
         warn("This allocation is the observed one. If you edited a layer, save the edits.")
@@ -199,20 +199,16 @@ def _check(arguments: argparse.Namespace) -> None:
 
 def _schedule(
     arguments: argparse.Namespace, study: Study, observed: pd.Series, shift: float
-) -> tuple[Schedule, Array]:
-    """Return the allocation that the flags describe, and the cells whose own parts it changes."""
+) -> Schedule:
+    """Return the allocation that the flags describe."""
     own = study.catalogue.setting.schedule
     reading = {k: v for k in _TABLE_FLAGS if (v := getattr(arguments, k)) is not None}
     has_spells = bool(arguments.spells) or own.pauses is not None
     if arguments.spells:
         spells = read_spells(arguments.spells, study.cells, **reading)
-        schedule = with_table_of_spells(study, spells)
-        changed = np.full(len(own), False)
+        schedule = allocation(study, spells)
     else:
-        z, changed = as_allocation(
-            study, _plan(arguments, study, observed), 0 if has_spells else shift
-        )
-        schedule = with_cells_parts(study, z)
+        schedule = planned(study, _plan(arguments, study, observed), 0 if has_spells else shift)
     if shift and has_spells:  # Each spell takes its arm and its dose along.
         schedule = schedule.retimed(lambda t: t + shift)
         if schedule.first < 0:
@@ -226,9 +222,7 @@ def _schedule(
         schedule = with_table_of_doses(study, schedule, doses)
     if arguments.scale_doses is not None:
         schedule = _scaled(schedule, arguments.scale_doses)
-    if has_spells or arguments.dose_table or arguments.scale_doses is not None:
-        changed = study.partition.to_rows(schedule.differs_from(own))
-    return schedule, changed
+    return schedule
 
 
 def _scaled(schedule: Schedule, text: str) -> Schedule:
@@ -257,6 +251,7 @@ def _plan(arguments: argparse.Namespace, study: Study, observed: pd.Series) -> P
         dated = plan.parts["start"].notna() if "start" in plan.parts else False
         if (stray := dated & ~plan.treated & ~observed).any():
             warn(f"Cells {listing(cells[stray])} have a start, but are marked as untreated.")
+        plan.keep(own_parts(study))
     elif arguments.treat or arguments.treat_all or arguments.treat_from:
         plan.treated[:] = arguments.treat_all
         plan.treated[named_cells(arguments.treat, study.cells, "--treat")] = True

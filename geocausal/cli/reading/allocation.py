@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geocausal.core.data.schedule import Schedule
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, inform, listing, warn
 from geocausal.files.reading import sources
 from geocausal.files.reading.tables import read_table
-from geocausal.files.writing.schedules import as_times, schedule_table
-from geocausal.results.arguments import Allocation
+from geocausal.files.writing.schedules import schedule_table
+from geocausal.results.arguments import with_parts
 from geocausal.study.study import Study
 from geocausal.study.tables.dates import Role, elapsed_dates
 from geocausal.study.tables.headings import report_unused_ends
 from geocausal.study.tables.matching import OWN_HEADING, Unknown, loosely, match_cells, same_heading
+from geocausal.study.tables.policy import find_columns, report_unused
 from geocausal.study.tables.table import Table
-from geocausal.study.tables.values import read_arms
+from geocausal.study.tables.values import read_arms, read_treatment
 from geocausal.study.time.clock import Clock
-from geocausal.study.treatment import read_treatment
 
 #: The columns of a schedule, and the keyword of ``fit`` that each stands for.
 PARTS = {"start": "treatment_time", "end": "treatment_end", "arm": "arm", "dose": "dose"}
@@ -40,6 +41,17 @@ class Plan:
     def set(self, part: str, value: float | str, cells: pd.Index, chosen: Array) -> None:
         """Give some cells one value."""
         self.parts[part] = pd.Series(value, cells).where(chosen)
+
+    def keep(self, own: pd.DataFrame) -> None:
+        """Forget the values that only repeat the cells' own, as in a fit's edited layer."""
+        for part in self.parts.keys() & set(own):
+            values = self.parts[part]
+            if part == "arm":
+                same = (values == own[part]).to_numpy()
+            else:
+                slack = 0.0 if part == "dose" else _SAME_TIME
+                same = np.isclose(values, own[part], rtol=1e-12, atol=slack)
+            self.parts[part] = values.mask(same)
 
 
 def read_names(path: Path, cells: pd.DataFrame, encoding: str | None = None) -> Array:
@@ -105,6 +117,10 @@ def read_allocation(
         if part in named or part in usual or status is None
         if (column := table.find(None, part, named.get(part, part))) is not None
     }
+    if status is None:
+        own = [column for column in table.others() if column in frame and column not in PARTS]
+        found = find_columns(table, table.find(id, "id"), *own, **columns)
+        columns |= {part: found[part] for part in PARTS if part in found and part not in named}
     if status is None and not set(columns) - {"end"}:
         table.find("treated", "treatment")  # This raises the error.
     names = table.id_column(id, frame, status, *columns.values())
@@ -115,6 +131,8 @@ def read_allocation(
     if "start" in columns and "end" not in columns:
         own = [column for column in table.others(names, *columns.values()) if column not in frame]
         report_unused_ends(table.rows[own], table.name, "To use it, give ", "treatment_end")
+    if status is None:
+        report_unused(table, columns, names, *frame.columns)
     parts = {
         part: _by_cell(
             _read_part(table, part, column, clock), positions, cells, table.where(column)
@@ -137,7 +155,7 @@ def read_allocation(
     if (both := treated & control).any():
         raise InputError(
             f"{path.name} lists {listing(cells[both])} both as treated and as not. "
-            "Give each cell one value."
+            "Give each cell one value. For a panel, use --spells."
         )
     if (absent := ~treated & ~control).any():
         raise InputError(
@@ -163,16 +181,15 @@ def _by_cell(values: pd.Series, positions: Array, cells: pd.Index, where: str) -
     if (twice := rows["cell"].duplicated()).any():
         raise InputError(
             f"Cells {listing(cells[rows['cell'][twice].unique()])} have two values in {where}. "
-            "Give each cell one."
+            "Give each cell one. For several spells or a panel, use --spells."
         )
     return rows.set_index("cell")["value"].reindex(range(len(cells))).set_axis(cells)
 
 
-def as_allocation(study: Study, plan: Plan, shift: float = 0.0) -> tuple[Allocation, Array]:
-    """Return a plan as the library takes it, and the cells whose own parts it changes."""
+def planned(study: Study, plan: Plan, shift: float = 0.0) -> Schedule:
+    """Return the schedule of a plan, with all dates moved by some days."""
     observed = study.catalogue.setting.schedule
-    own = schedule_table(study, observed.treating(True))
-    own[["start", "end"]] = study.by_cell({"start": observed.start, "end": observed.end})
+    own = own_parts(study)
     new = own.assign(**{p: v.where(v.notna(), own.get(p, np.nan)) for p, v in plan.parts.items()})
     new[["start", "end"]] += shift
     end = study.catalogue.setting.end
@@ -182,27 +199,27 @@ def as_allocation(study: Study, plan: Plan, shift: float = 0.0) -> tuple[Allocat
             f"{study.clock.text(end)}, so they count as untreated."
         )
     treated = plan.treated & ~late
-    changed = {part: treated & ~_same(values, own.get(part)) for part, values in new.items()}
-    anywhere = np.any(list(changed.values()), axis=0)
-    if not anywhere.any():
-        return treated, anywhere
-
-    z = new[[part for part in new if part in ("start", "end") or changed[part].any()]].copy()
-    z.loc[~treated] = np.nan
-    for part in ("start", "end"):
-        z[part] = as_times(study.clock, z[part])
+    changed = {part for part, values in plan.parts.items() if values[treated].notna().any()}
     doses = observed.doses
-    if doses is not None and len(doses.changes) and "dose" in z:
+    if doses is not None and len(doses.changes) and "dose" in changed:
         warn("With new doses, each cell keeps one dose throughout: its new one, or else its mean.")
-    elif doses is not None and len(doses.changes) and changed["start"].any():
+    elif doses is not None and len(doses.changes) and ("start" in changed or shift):
         warn("The doses change on the dates on which they did, whatever the new starts.")
-    return z, anywhere
+    if "dose" in changed:
+        treated &= (new["dose"] != 0).to_numpy()
+    if "arm" in changed:
+        new["arm"] = read_arms(plan.parts["arm"])
+        treated &= ~(plan.parts["arm"].notna() & new["arm"].isna()).to_numpy()
+        treated &= "0" in observed.arms or ~new["arm"].isin(["0"]).to_numpy()
+    if changed or shift:
+        changed |= {"start", "end"}
+    rows = study.partition.rows
+    return with_parts(study, treated[rows], new[sorted(changed)].iloc[rows].reset_index(drop=True))
 
 
-def _same(new: pd.Series, own: pd.Series | None) -> Array:
-    if own is None:
-        return new.isna().to_numpy()
-    if new.name == "arm":
-        return (new == own).to_numpy()
-    slack = _SAME_TIME if new.name in ("start", "end") else 0.0
-    return np.isclose(new, own, rtol=1e-12, atol=slack, equal_nan=True)
+def own_parts(study: Study) -> pd.DataFrame:
+    """Return what treating each cell would mean, with its dates on the study's clock."""
+    observed = study.catalogue.setting.schedule
+    own = schedule_table(study, observed.treating(True))
+    own[["start", "end"]] = study.by_cell({"start": observed.start, "end": observed.end})
+    return own

@@ -17,7 +17,7 @@ from geocausal.files.reading.tables import read_table
 from geocausal.files.reading.vector import layers_of
 from geocausal.study.background.backgrounds import KDE, Background, Flexible, LogLinear
 from geocausal.study.columns import column_named, name_rows, require_column
-from geocausal.study.tables.joining import holds_dates
+from geocausal.study.tables.headings import holds_dates
 
 #: Makes a background of the sources of its covariates, by name, and of its exposure.
 Maker = Callable[[dict[str, Any], Any], Background]

@@ -1,5 +1,6 @@
 """Which cells are treated, when and with what: from the cells, from zones and from tables."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +17,23 @@ from geocausal.errors import InputError, inform, listing, warn
 from geocausal.files.reading.tables import read_doses, read_table, usual_headings
 from geocausal.files.reading.vector import layers_of
 from geocausal.study.columns import require_column
-from geocausal.study.spells import tidy_spells
+from geocausal.study.tables import policy
 from geocausal.study.tables.dates import Role, means_never, read_dates
-from geocausal.study.tables.joining import columns_by_cell, holds_dates, start_column, with_columns
+from geocausal.study.tables.headings import holds_dates
+from geocausal.study.tables.joining import columns_by_cell, with_columns
 from geocausal.study.tables.matching import Unknown
-from geocausal.study.tables.values import is_nothing
-from geocausal.study.treatment import read_treatment
-from geocausal.study.zones import report_unused_zone_ends, treat_by_zones
+from geocausal.study.tables.values import is_nothing, read_treatment
+from geocausal.study.treatment import report_unused_zone_ends, treat_by_zones
 
 _DATES: dict[str, Role] = {"treatment_time": "start", "treatment_end": "end"}
 #: The options that may name a column of the table of treatment.
-_COLUMN_OPTIONS = (
-    *("period.treatment_time", "period.treatment_end"),
-    *("policy.arm", "policy.dose", "cells.treatment"),
-)
+_COLUMN_OPTIONS = {
+    "period.treatment_time": "start",
+    "period.treatment_end": "end",
+    "policy.arm": "arm",
+    "policy.dose": "dose",
+    "cells.treatment": "treated",
+}
 
 
 def with_zones(cells: GeoDataFrame, zones: GeoDataFrame, settings: Settings) -> GeoDataFrame:
@@ -49,8 +53,13 @@ def with_zones(cells: GeoDataFrame, zones: GeoDataFrame, settings: Settings) -> 
     return treat_by_zones(cells, zones, start=start, end=end, carried=carried, **rule)
 
 
-def with_table(cells: GeoDataFrame, settings: Settings) -> tuple[GeoDataFrame, Settings]:
-    """Add the columns of the table of treatment, and return settings that name them exactly."""
+def with_table(
+    cells: GeoDataFrame, settings: Settings
+) -> tuple[GeoDataFrame, Settings, pd.DataFrame | None]:
+    """Add the columns of the table of treatment, and return settings that name them exactly.
+
+    A panel gives its spells instead, which come last.
+    """
     options = settings["treatment_table"]
     path = options.pop("file")
     id = options.pop("id", None)
@@ -61,18 +70,42 @@ def with_table(cells: GeoDataFrame, settings: Settings) -> tuple[GeoDataFrame, S
     columns = {key: table.find(None, key, name) for key, name in named.items()}
     columns = {key: column for key, column in columns.items() if column is not None}
     names = table.id_column(id, cells, *columns.values())
+    parts = {_COLUMN_OPTIONS[key]: column for key, column in columns.items()}
+    is_panel = "period.treatment_end" not in values and policy.is_panel(
+        table, cells, None, names, **parts
+    )
+    is_start_given = "period.treatment_time" in values and not (
+        "start" in parts and policy.varies(table, names, parts["start"])
+    )
+    if is_panel and not is_start_given:
+        if "dayfirst" in settings["period"]:
+            table = replace(table, dayfirst=settings["period"]["dayfirst"])
+        spells, account = policy.read_spells(table, cells, id=names, unknown=unknown, **parts)
+        inform(account)
+        others = {key: value for key, value in settings.values.items() if key not in columns}
+        return cells, Settings(others, settings.file), spells
+
     joined, match = columns_by_cell(table, cells, names, unknown)
     has_doses = "policy.dose" in values or "dose_table.file" in values
     has_dates = any(holds_dates(table.rows[c]) for c in table.others(names, *columns.values()))
     has_dates |= table.date_column(None) is not None
     if "period.treatment_time" not in values and (has_dates or not has_doses):
-        columns["period.treatment_time"] = start_column(table, names, *columns.values())
+        taken = [names, *columns.values(), *policy.periods_of(table, names)]
+        columns["period.treatment_time"] = parts["start"] = policy.start_column(table, *taken)
+        policy.report_unused(table, parts, names)
     inform(match.account)
     if status := columns.get("cells.treatment"):  # The cells that it leaves out are controls.
         listed = np.isin(np.arange(len(cells)), match.positions)
+        if policy.varies(table, names, status):
+            marked = read_treatment(table.rows[status], table.where(status))
+            joined[status] = np.isin(np.arange(len(cells)), match.positions[marked])
+            warn(
+                f"Column {status!r} of {table.name} changes over time, but only says which cells "
+                "are ever treated. For the panel's own dates, leave out --treatment-time."
+            )
         joined[status] = joined[status].astype(str).where(listed, "no")
     exact = Settings(settings.values | columns, settings.file)
-    return with_columns(cells, joined, table.name), exact
+    return with_columns(cells, joined, table.name), exact, None
 
 
 def read_spells(
@@ -83,11 +116,11 @@ def read_spells(
     unknown: Unknown = "refuse",
     **reading: Any,
 ) -> pd.DataFrame:
-    """Read a file of spells, for the ``spells`` of a fit or as an allocation."""
+    """Read a file of spells or a panel, for the ``spells`` of a fit or as an allocation."""
     if reading.get("layer") is None and path.suffix.lower() == ".gpkg" and path.is_file():
         reading["layer"] = "spells" if "spells" in layers_of(path) else None
     table = read_table(path, [id, "end", *usual_headings(cells)], **reading)
-    spells, account = tidy_spells(table, cells, id, unknown)
+    spells, account = policy.read_spells(table, cells, id=id, unknown=unknown)
     inform(account)
     return spells
 
@@ -98,9 +131,10 @@ def policy_arguments(
     """Return the keywords of ``fit`` that say how the cells are treated, and those cells."""
     if "radius" in settings["sites"] and not settings["spells"]:
         settings = with_dates_of_sites(settings, cells)
+    spells = None
     if settings["treatment_table"]:
         with console.about("period", "treatment_table"):
-            cells, settings = with_table(cells, settings)
+            cells, settings, spells = with_table(cells, settings)
     with console.about("period"):
         cells = _in_given_order(cells, settings)
     keywords = settings["policy"] | {k: v for k, v in settings["period"].items() if k in _DATES}
@@ -118,7 +152,9 @@ def policy_arguments(
         keywords["dose"] = doses
     if options := settings["spells"]:
         with console.about("spells"):
-            return keywords | {"spells": read_spells(options.pop("file"), cells, **options)}, cells
+            spells = read_spells(options.pop("file"), cells, **options)
+    if spells is not None:
+        return keywords | {"spells": spells}, cells
     chosen = "treatment" in settings["cells"] or bool(settings["zone"])
     if chosen and start is None:
         raise InputError(

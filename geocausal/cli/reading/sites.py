@@ -28,7 +28,7 @@ def read_sites(settings: Settings, console: Console) -> GeoDataFrame | None:
         column = column_named(options["id"], sites.columns, "id")
     if sites[column].isna().any():
         raise InputError(f"Some sites have no name in column {column!r}. Give each one.")
-    return sites.dissolve(column) if sites[column].duplicated().any() else sites.set_index(column)
+    return sites.set_index(column)
 
 
 def cells_around(

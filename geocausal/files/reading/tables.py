@@ -13,8 +13,7 @@ from geopandas import GeoDataFrame
 from geocausal.errors import InputError, inform, require_choice
 from geocausal.files.reading import numbers, sources
 from geocausal.files.reading.formats import layers_of, read_file
-from geocausal.study.sites.doses import own_amounts, read_amounts, summed_doses
-from geocausal.study.sites.layer import site_frame
+from geocausal.study.sites.doses import own_amounts, read_amounts, sources_of, summed_doses
 from geocausal.study.tables.doses import DoseReader
 from geocausal.study.tables.headings import DATE_HEADINGS, DOSE_HEADINGS
 from geocausal.study.tables.joining import columns_by_cell, with_columns
@@ -226,7 +225,7 @@ def dose_from_sites(
         A row for each cell and a column for each date, for the ``dose`` of a fit.
     """
     _require_frame(cells)
-    sites = site_frame(sites)
+    sites = sources_of(sites, has_own_amounts=amounts is None)
     named: pd.DataFrame = pd.DataFrame(sites.drop(columns=sites.geometry.name))
     if amounts is None:
         table, named = own_amounts(sites)

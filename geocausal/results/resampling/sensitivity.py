@@ -133,7 +133,9 @@ def _refit(events: GeoDataFrame, arguments: list[dict[str, Any]], index: int) ->
 
 def _row(fit: FitState) -> dict[str, Any]:
     estimands = Estimands(fit)
-    effect = estimands.daite()
+    # With a dose throughout, no treatment is never seen. The summary's question is asked instead.
+    is_throughout = fit.study.catalogue.setting.schedule.throughout
+    effect = estimands.daite("a tenth less", "observed") if is_throughout else estimands.daite()
     return {
         "daite": effect.value,
         "se": effect.se,

@@ -11,13 +11,19 @@ import shapely
 from geopandas import GeoDataFrame, GeoSeries
 
 from geocausal.core.runtime import Array
-from geocausal.errors import InputError, inform, listing, suggestion, warn
+from geocausal.errors import InputError, inform, listing, warn
 from geocausal.messages import Message, argument, keyword
 from geocausal.study.geometry.crs import Plane
 from geocausal.study.geometry.regions import project_window, window_geometry
-from geocausal.study.sites.layer import projected_sites, site_frame
-from geocausal.study.sites.overlay import comparison_squares, divide
-from geocausal.study.tables.dates import Role, in_order, means_never, read_dates
+from geocausal.study.sites import overlay
+from geocausal.study.sites.layer import (
+    Sites,
+    Spells,
+    projected_sites,
+    read_sites,
+    site_frame,
+    united,
+)
 
 _PRECISION = 1e-12
 #: A circle has four times this many sides, and so 99.4% of its area.
@@ -25,6 +31,8 @@ _QUARTER_SIDES = 8
 #: Comparison cells that have less than this share of the window call for a warning.
 _LITTLE_COMPARISON = 0.1
 _PROBES = 48
+#: Past this many overlaps of sites with other dates, their shared places get no cells of their own.
+_MOST_RIVALS = 5_000
 
 
 def cells_from_sites(
@@ -35,19 +43,21 @@ def cells_from_sites(
     rings: float | Sequence[float] | None = None,
     start: Any = None,
     end: Any = None,
+    treatment: str | None = None,
     dayfirst: bool | None = None,
 ) -> GeoDataFrame:
     """Make cells around points or lines, such as cameras or streets.
 
     Each site gets a treated zone, and any rings beyond it. A place that several sites reach goes
-    to the innermost zone or ring, and among those to the site with the earliest start, whose end
-    then holds too. The rest of the window becomes comparison cells. Near the sites they are about
-    as wide as a site's cells, so that busy places are not merged with empty land.
+    to the innermost zone or ring, and is treated while any site of that ring is on. The rest of the
+    window becomes comparison cells. Near the sites they are about as wide as a site's cells, so
+    that busy places are not merged with empty land.
 
     Parameters
     ----------
     sites : GeoDataFrame or GeoSeries
-        Points or lines, in any CRS. Their index names them.
+        Points or lines, in any CRS. Their index names them. A site that comes back or moves has a
+        row for each spell.
     window : GeoDataFrame, GeoSeries, shapely polygon or (minx, miny, maxx, maxy)
         The study region. A bare polygon or bounds are in the CRS of `sites`.
     radius : float
@@ -59,6 +69,9 @@ def cells_from_sites(
     start, end : str, datetime or float, optional
         The sites' columns of dates, or one date for all. By default, any columns with these names.
         A site whose start is blank was never treated, and its zone is a comparison cell.
+    treatment : str, optional
+        The sites' column that says which are treated. By default, any column ``treated``. The zones
+        of the others are comparison cells.
     dayfirst : bool, optional
         Whether 01/02/2024 is in February, if no other date in the column settles it.
 
@@ -69,6 +82,12 @@ def cells_from_sites(
         zone, 1 and up for the rings, and missing for a comparison cell. ``ring_from`` and
         ``ring_to`` are its distances from the ``site``. Zones and rings have their site's
         ``start``, any ``end``, and its other columns. Fit them with ``treatment_time="start"``.
+        ``treatment_end="end"`` also takes any later spells, in ``start_2``, ``end_2`` and so on.
+
+    Raises
+    ------
+    BudgetError
+        If more than 5 million pairs of zones and rings overlap, or they have 3 million corners.
 
     Examples
     --------
@@ -79,37 +98,97 @@ def cells_from_sites(
     >>> cells.index[:3].tolist()
     ['site 0', 'site 0, ring 1', 'comparison 0']
     """
-    sites = site_frame(sites)
+    frame = site_frame(sites)
     reaches = _reaches(radius, rings)
-    geometry = window_geometry(window, sites.crs)
+    geometry = window_geometry(window, frame.crs)
     plane = Plane.for_cells(geometry, "window's polygons")
     region = project_window(geometry, plane)
-    shapes = projected_sites(sites, plane, "window")
-    table = _with_dates(sites, start, end, dayfirst)
+    shapes = projected_sites(frame, plane, "window")
+    layer = read_sites(frame, shapes, start, end, treatment, dayfirst)
 
-    is_near = _near_the_window(shapes, region, reaches[-1], sites.index)
-    table = table[is_near]
-    shapes = shapes[is_near]
-    order = _precedence(table, shapes)
-    table = table.iloc[order]
-    shapes = shapes[order]
-    dated = int(table["start"].count()) if "start" in table else len(table)
+    is_near = _near_the_window(layer.shapes, region, reaches[-1], layer.table.index)
+    layer = layer[np.flatnonzero(is_near)]
+    layer = layer[_precedence(layer)]
+    shapes = layer.shapes
+    dated = sum(map(bool, layer.spells))
     if not dated:
-        raise InputError("No site in the window has a start. Give the treated sites their dates.")
-    _require_comparison(shapes[:dated], region, reaches, plane)
+        raise InputError(
+            "No site in the window is treated and has a start. Give the treated sites their dates."
+        )
 
     # These are in order of precedence: zones, rings, zones of sites with no date, and squares.
-    layers = [_buffers(shapes[:dated], reach) for reach in reaches]
-    layers.append(_buffers(shapes[dated:], reaches[0]))
-    layers.append(comparison_squares(region, shapes, 2 * reaches[-1]))
-    ring = np.repeat(np.arange(len(layers)), [len(layer) for layer in layers])
-    site = np.concatenate([*[np.arange(dated)] * len(reaches), np.arange(dated, len(table))])
-    site = np.append(site, np.full(len(layers[-1]), -1))
-    owners, places = divide(region, np.concatenate(layers), plane.slack)
+    levels = [_buffers(shapes[:dated], reach) for reach in reaches]
+    _require_comparison(shapes[:dated], levels[-1], region, reaches, plane)
+    levels.append(_buffers(shapes[dated:], reaches[0]))
+    levels.append(overlay.comparison_squares(region, shapes, 2 * reaches[-1]))
+    ring = np.repeat(np.arange(len(levels)), [len(level) for level in levels])
+    site = np.concatenate([*[np.arange(dated)] * len(reaches), np.arange(dated, len(shapes))])
+    site = np.append(site, np.full(len(levels[-1]), -1))
+    holders, places = _divided(layer, region, np.concatenate(levels), site, ring, plane)
 
-    cells = _described(table, site[owners], ring[owners], reaches)
-    _report(cells, places, table.index[:dated])
+    first = np.array([own[0] for own in holders])
+    cells = _described(layer, [site[list(own)] for own in holders], ring[first], reaches)
+    _report(cells, places, layer.table.index[:dated])
     return GeoDataFrame(cells, geometry=plane.unproject(places, geometry.crs).array)
+
+
+def _divided(
+    layer: Sites, region: shapely.Geometry, shapes: Array, site: Array, ring: Array, plane: Plane
+) -> tuple[list[tuple[int, ...]], Array]:
+    """Return the shapes whose spells each cell has, and the cells' places.
+
+    A place goes to the first shape that holds it. If others of the same ring are on at other
+    times, it becomes a cell that they share.
+    """
+    spells = [layer.spells[k] if k >= 0 else () for k in site]
+    rivals = _rivals(shapes, spells, ring, layer.table.index[site])
+    later = np.unique([other for _, other in rivals]).astype(int)
+    faces, inner, owner = overlay.cut(region, shapes, np.isin(np.arange(len(shapes)), later))
+    holders = [(int(shape),) for shape in owner]
+    on = [spells[shape] if shape < len(shapes) else () for shape in owner]
+    which, held = shapely.STRtree(inner).query(shapes[later], "intersects")
+    for other, face in zip(later[which].tolist(), held.tolist(), strict=True):
+        if (holders[face][0], other) in rivals:
+            longer = united(on[face] + spells[other])
+            holders[face] += (other,) if longer != on[face] else ()
+            on[face] = longer
+
+    # The faces of one shape that are on at the same times make one cell.
+    named: dict[tuple[int, Spells], tuple[int, ...]] = {}
+    for own, times in sorted(set(zip(holders, on, strict=True))):
+        named.setdefault((own[0], times), own)
+    number = {key: label for label, key in enumerate(named)}
+    label = np.array([number[own[0], times] for own, times in zip(holders, on, strict=True)])
+    labels, places = overlay.assembled(faces, label, plane.slack)
+    names = list(named.values())
+    return [names[kept] for kept in labels], places
+
+
+def _rivals(
+    shapes: Array, spells: list[Spells], ring: Array, names: pd.Index
+) -> set[tuple[int, int]]:
+    """Return the pairs of overlapping shapes in one ring whose second may outlast the first."""
+    first_end = np.array([own[0][1] if own else np.inf for own in spells])
+    last_end = np.array([own[-1][1] if own else -np.inf for own in spells])
+    ending = np.flatnonzero(first_end < last_end.max())
+    if not len(ending):
+        return set()
+    overlay.earlier_neighbours(shapes)  # It refuses more pairs than can be listed.
+    one, other = shapely.STRtree(shapes).query(shapes[ending])
+    one = ending[one]
+    outlasts = (one < other) & (ring[one] == ring[other]) & (first_end[one] < last_end[other])
+    one = one[outlasts]
+    other = other[outlasts]
+    overlaps = shapely.intersects(shapes[one], shapes[other])
+    if overlaps.sum() > _MOST_RIVALS:
+        warn(
+            f"The zones or rings of sites {listing(names[np.unique(other[overlaps])].unique())} "
+            "overlap those of sites that ended before them, in too many places to keep apart. A "
+            "shared place has the dates of the site that began first, and counts as untreated "
+            "while only a later one is on. Use shorter distances or fewer rings."
+        )
+        return set()
+    return set(zip(one[overlaps].tolist(), other[overlaps].tolist(), strict=True))
 
 
 def _reaches(radius: Any, rings: Any) -> list[float]:
@@ -128,44 +207,6 @@ def _reaches(radius: Any, rings: Any) -> list[float]:
             f"{2 * radius:g} and then {3 * radius:g}."
         )
     return reaches
-
-
-def _with_dates(sites: GeoDataFrame, start: Any, end: Any, dayfirst: bool | None) -> pd.DataFrame:
-    """Return the sites' columns, with their dates read into ``start`` and ``end``."""
-    table = pd.DataFrame(sites.drop(columns=sites.geometry.name))
-    roles: dict[Role, Any] = {"start": start, "end": end}
-    for role, given in roles.items():
-        if given is None and role not in table:
-            continue
-        column = role if given is None else given
-        if isinstance(column, str) and column in table:
-            values = sites[column]
-            what = f"the sites' column {column!r}"
-        elif role == "end" and means_never(column):
-            table = table.drop(columns=role, errors="ignore")
-            continue
-        elif isinstance(column, str) and not any(letter.isdigit() for letter in column):
-            raise InputError(
-                argument(role, column) + " is neither a date nor a column of the sites. "
-                f"{suggestion(column, table.columns)}"
-            )
-        else:
-            values = pd.Series(given, table.index)
-            what = keyword(role, "=")
-        table[role] = read_dates(values, what, role=role, dayfirst=dayfirst).infer_objects()
-    if "start" not in table:
-        return table
-    if (undated := table["start"].isna()).any():
-        warn(
-            f"Sites {listing(table.index[undated])} have no date, so they count as never treated, "
-            "and their zones are comparison cells. If they were treated, give their dates."
-        )
-    if "end" in table and (backward := in_order(table["end"]) <= in_order(table["start"])).any():
-        raise InputError(
-            f"Sites {listing(table.index[backward])} end before they start, or as they do. Correct "
-            "the dates, or leave the end blank."
-        )
-    return table
 
 
 def _near_the_window(
@@ -189,14 +230,11 @@ def _near_the_window(
     return is_near
 
 
-def _precedence(table: pd.DataFrame, shapes: Array) -> Array:
+def _precedence(layer: Sites) -> Array:
     """Order the sites by their start, then by the latest end, and then by their place and name."""
-    keys = [np.argsort(np.argsort(table.index.map(str))), *shapely.bounds(shapes).T]
-    if "end" in table:
-        keys.append(-np.nan_to_num(in_order(table["end"]), nan=np.inf))
-    if "start" in table:
-        keys.append(in_order(table["start"]))
-    return np.lexsort(keys)
+    start, end = np.array([own[0] if own else (np.inf, np.inf) for own in layer.spells]).T
+    name = np.argsort(np.argsort(layer.table.index.map(str)))
+    return np.lexsort([name, *shapely.bounds(layer.shapes).T, -end, start])
 
 
 def _buffers(shapes: Array, reach: float) -> Array:
@@ -206,7 +244,7 @@ def _buffers(shapes: Array, reach: float) -> Array:
 
 
 def _require_comparison(
-    shapes: Array, region: shapely.Geometry, reaches: list[float], plane: Plane
+    shapes: Array, outermost: Array, region: shapely.Geometry, reaches: list[float], plane: Plane
 ) -> None:
     """Refuse zones and rings that cover the window. Most studies need only a few probes to tell."""
     west, south, east, north = region.bounds
@@ -215,7 +253,7 @@ def _require_comparison(
     distances = shapely.STRtree(shapes).query_nearest(probes, return_distance=True)[1]
     if (distances > reaches[-1]).any():
         return
-    if not shapely.union_all(_buffers(shapes, reaches[-1])).covers(region):
+    if not shapely.union_all(outermost).covers(region):
         return
     what = f"a last ring of {reaches[-1]:g}"
     if len(reaches) == 1:
@@ -233,8 +271,12 @@ def _require_comparison(
     )
 
 
-def _described(table: pd.DataFrame, site: Array, ring: Array, reaches: list[float]) -> pd.DataFrame:
-    """Name the cells, and give them their columns. A site of -1 is none."""
+def _described(
+    layer: Sites, holders: list[Array], ring: Array, reaches: list[float]
+) -> pd.DataFrame:
+    """Name the cells, and give them their columns, from each one's sites. A site of -1 is none."""
+    table = layer.table
+    site = np.array([own[0] for own in holders])
     is_exposed = ring < len(reaches)
     names = table.index.to_flat_index()
     names = names.astype("Int64") if names.dtype.kind in "iu" else names
@@ -248,12 +290,14 @@ def _described(table: pd.DataFrame, site: Array, ring: Array, reaches: list[floa
 
     theirs = table.reset_index(drop=True).reindex(np.where(is_exposed, site, -1))
     theirs = theirs.rename(columns=lambda name: f"{name}_" if name in (*ours, "cell") else name)
+    spells = [united(spell for k in own if k >= 0 for spell in layer.spells[k]) for own in holders]
+    theirs = theirs.reset_index(drop=True).assign(**layer.date_columns(spells))
     labels = []
-    for position, own_ring in zip(site[site >= 0], ring[site >= 0], strict=True):
+    for own, own_ring in zip(holders[: np.count_nonzero(site >= 0)], ring, strict=False):
         suffix = f", ring {own_ring}" if 0 < own_ring < len(reaches) else ""
-        labels.append(f"site {names[position]}{suffix}")
+        labels.append(f"site {' and '.join(map(str, names[own]))}{suffix}")
     labels += [f"comparison {number}" for number in range(np.count_nonzero(site < 0))]
-    cells = pd.concat([ours, theirs.reset_index(drop=True)], axis=1)
+    cells = pd.concat([ours, theirs], axis=1)
     return cells.set_axis(pd.Index(labels, name="cell"))
 
 

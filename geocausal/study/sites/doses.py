@@ -14,17 +14,34 @@ from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, warn
 from geocausal.messages import keyword
 from geocausal.study.geometry.partition import Partition
-from geocausal.study.sites.layer import projected_sites
-from geocausal.study.tables.dates import date_text, in_order
+from geocausal.study.sites.layer import projected_sites, site_frame
+from geocausal.study.tables.dates import date_text, in_order, read_dates
 from geocausal.study.tables.doses import DoseReader
 from geocausal.study.tables.headings import dates_in
 from geocausal.study.tables.table import Table
+from geocausal.study.time.clock import Clock
+from geocausal.study.time.numeric import date_of_number
 
 #: Beyond this many lengths of decay, a site's weight is under 0.1%, and counts as zero.
 _REACH = 7.0
 _SITES_AT_ONCE = 500
 #: A step between dates that is this many times the usual one suggests that a period is missing.
 _LONG_STEP = 1.5
+
+
+def sources_of(sites: GeoDataFrame, has_own_amounts: bool) -> GeoDataFrame:
+    """Unite the rows that share a name, unless they have other amounts in their own columns."""
+    sites = site_frame(sites)
+    if not sites.index.has_duplicates:
+        return sites
+    dated = dates_in(sites.columns.drop(sites.geometry.name).tolist()) if has_own_amounts else {}
+    rows = zip(sites.index, sites[list(dated)].to_numpy().tolist(), strict=True)
+    source, _ = pd.factorize(pd.Series([repr(row) for row in rows]))
+    names = sites.index[np.unique(source, return_index=True)[1]]
+    if names.has_duplicates:
+        repeated = listing(names[names.duplicated()].unique())
+        warn(f"Sites {repeated} have several rows, whose amounts differ. They were added up.")
+    return sites.dissolve(source).set_axis(names)
 
 
 def own_amounts(sites: GeoDataFrame) -> tuple[Table, pd.DataFrame]:
@@ -82,8 +99,18 @@ def summed_doses(
 
     dates = amounts.columns
     if lag:
+        dates = _as_dates(dates)
         dates = dates + (pd.Timedelta(days=lag) if isinstance(dates[0], pd.Timestamp) else lag)
     return pd.DataFrame(partition.to_rows(weights @ values), cells.index, dates)
+
+
+def _as_dates(dates: pd.Index) -> pd.Index:
+    """Read numbers that stand for dates, such as years, since days cannot be added to them."""
+    if isinstance(dates[0], pd.Timestamp) or not all(map(date_of_number, dates)):
+        return dates
+    any_calendar = Clock(pd.Timestamp(0))
+    what = "the dates of the amounts"
+    return pd.Index(read_dates(pd.Series(dates), what, role="step", clock=any_calendar).tolist())
 
 
 def _number(value: Any, option: str, unit: str) -> float:

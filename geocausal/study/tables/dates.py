@@ -15,6 +15,7 @@ from geocausal.messages import Message
 from geocausal.study.tables.values import NOTHING, UNTREATED, as_words
 from geocausal.study.time.clock import Clock
 from geocausal.study.time.datetimes import COMPACT_DATE, NUMBER
+from geocausal.study.time.names import words_of
 from geocausal.study.time.numeric import date_of_number
 from geocausal.study.time.text import read_text
 
@@ -44,6 +45,7 @@ _IMPOSSIBLE = re.compile(
     r"|00:00(?::00)?$"
     r"|(?:1900[-/.]0?1[-/.]00?|0?1[-/.]00?[-/.]1900|00?[-/.]0?1[-/.]1900)\b"
 )
+_OF_WEEKS = re.compile(r"week|woche|semana|semaine|\b(?:wk|kw)\b")
 _TWO_YEARS = re.compile(r"(?:fy ?)?(\d{4}) ?[-/–] ?(?:\d\d)?(\d\d)")
 #: A day zero is a real date in a study that begins before it, or this soon after it.
 _SOON = pd.Timedelta(days=366)
@@ -86,11 +88,27 @@ def read_dates(
         )
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.dt.to_timestamp()
+    values = _with_weeks(values, what)
     column = _Column(
         values.astype(object), as_words(values), what, role, clock, dayfirst, order_advice
     )
     found = column.read()
     return pd.Series([found.get(word) for word in column.words], values.index, dtype=object)
+
+
+def _with_weeks(values: pd.Series, what: str) -> pd.Series:
+    """Write 2021-09 as the ninth week and not as a month, if the heading speaks of weeks."""
+    if not _OF_WEEKS.search(" ".join(words_of(values.name))):
+        return values
+    parts = as_words(values).str.extract(r"^((?:19|20)\d\d)[-/ ]?([0-5]\d|(?<=\D)\d)(?:\.0)?$")
+    if not (is_week := parts[0].notna().to_numpy()).any():
+        return values
+    weeks = parts[0] + "-W" + parts[1].str.zfill(2)
+    warn(
+        f"In {what}, {listing(values[is_week][:1])} was read as week {parts[1][is_week].iloc[0]} "
+        "of its year, from its Monday. If that is wrong, write the dates in full."
+    )
+    return values.astype(object).mask(is_week, weeks.to_numpy())
 
 
 def elapsed_dates(

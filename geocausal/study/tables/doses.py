@@ -17,10 +17,10 @@ from geocausal.study.tables.dates import date_text, in_order, read_dates
 from geocausal.study.tables.headings import (
     DOSE_HEADINGS,
     dates_in,
+    holds_dates,
     looks_like_end,
     report_unused_ends,
 )
-from geocausal.study.tables.joining import holds_dates
 from geocausal.study.tables.matching import (
     OWN_HEADING,
     Unknown,
@@ -142,7 +142,7 @@ class DoseReader:
         return pd.DataFrame(records), match.account
 
     def _long(self) -> tuple[pd.DataFrame, str]:
-        table = self._with_whole_dates()
+        table = self.table if self.time else self.table.with_whole_dates(self.clock)
         names, time, amount = self._long_columns(table)
         # A row that has neither a date nor a dose only lists a cell that was never treated.
         undated = as_words(table.rows[time]).isin(["never"]).to_numpy() | is_nothing(
@@ -161,25 +161,6 @@ class DoseReader:
             "rest": reader._as_text(unused),
         }
         return pd.DataFrame(records), match.account
-
-    def _with_whole_dates(self) -> Table:
-        """Join a year to its month and day, or to its quarter, in one column."""
-        table = self.table
-        year, month, day, quarter = (
-            table.find(None, "time", *headings)
-            for headings in (("year", "yr"), ("month", "mo"), ("day",), ("quarter", "qtr"))
-        )
-        used = [c for c in ([year, month, day] if month else [year, quarter]) if c is not None]
-        if self.time or year is None or len(used) < 2 or table.date_column(None) not in used:
-            return table
-        if holds_dates(table.rows[used[-1]]) or (self.clock is not None and not self.clock.dated):
-            return table
-        pieces = [as_words(table.rows[column]).str.removesuffix(".0") for column in used]
-        if month is None:
-            dates = pieces[0] + "-q" + pieces[1].str.removeprefix("q")
-        else:
-            dates = pieces[0] + "-" + pieces[1] + "-" + (pieces[2] if day else "1")
-        return replace(table, rows=table.rows.drop(columns=used).assign(date=dates))
 
     def _long_columns(self, table: Table) -> tuple[Any, Any, Any]:
         """Return the columns of the cell, the date and the dose."""

@@ -1,18 +1,15 @@
 """Put a table's columns, or a Series, on the cells that it names."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from geopandas import GeoDataFrame
 
-from geocausal.errors import InputError, listing, silenced, warn
-from geocausal.messages import Message, phrase
+from geocausal.errors import InputError, listing, warn
+from geocausal.messages import Message
 from geocausal.study.tables import parts
-from geocausal.study.tables.dates import read_dates
-from geocausal.study.tables.headings import DATE_HEADINGS, looks_like_end
-from geocausal.study.tables.matching import Match, Unknown, match_cells
+from geocausal.study.tables.matching import Match, Unknown, is_row_number, match_cells
 from geocausal.study.tables.table import Table
 
 
@@ -31,18 +28,12 @@ def series_by_cell(values: pd.Series, cells: pd.DataFrame, what: str) -> tuple[p
     return by_position.set_axis(cells.index), match.account
 
 
-def by_own_names(values: Any, cells: pd.DataFrame, taken: Iterable[str]) -> Any:
+def by_own_names(values: pd.Series, cells: pd.DataFrame) -> pd.Series:
     """Index an allocation by the cells' own names, if it goes by another of their identifiers."""
-    if values.index.equals(cells.index) and values.index.name == cells.index.name is not None:
+    index = values.index
+    if index.name is None or (index.equals(cells.index) and index.name == cells.index.name):
         return values
-    names = pd.Series(values.index.to_flat_index(), name=values.index.name)
-    # A copy of the cells has their index. Any other table's numbers may only count its rows.
-    is_numbered = names.name is None and names.dtype.kind in "iu"
-    if is_numbered and isinstance(values, pd.DataFrame) and not isinstance(values, GeoDataFrame):
-        column = Table(values, "the allocation").shared_identifier(cells, *taken)
-        names = names if column is None else values[column]
-    if names.name is None:
-        return values
+    names = pd.Series(index.to_flat_index(), name=index.name)
     return values.set_axis(cells.index[match_cells(names, cells, "the allocation").positions])
 
 
@@ -58,7 +49,8 @@ def columns_by_cell(
             f"There are only names in {table.name}. Add a column of dates, or a column 'treated'."
         )
     match = table.match(column, cells, unknown)
-    rows = table.typed(*table.others(column))[match.kept]
+    numbering = [c for c in table.others() if c in cells and is_row_number(c)]
+    rows = table.typed(*table.others(column, *numbering))[match.kept]
     positions = match.positions[match.kept]
     agreed, record = parts.agreed_values(rows, positions, cells.index)
     if (again := pd.Index(positions).duplicated()).any():
@@ -91,42 +83,3 @@ def with_columns(cells: Any, joined: pd.DataFrame, source: str) -> Any:
         warn(f"Columns {listing(replaced)} of {source} replace the cells' own.")
     parts.remember(result, joined.attrs.get(parts.PARTS_ATTRIBUTE, {}), list(joined.columns))
     return result
-
-
-def start_column(table: Table, *taken: Hashable) -> Any:
-    """Return the one column that holds the dates on which treatment began."""
-    others = [c for c in table.others(*taken) if not looks_like_end(c, table.rows[c])]
-    dated = [column for column in others if holds_dates(table.rows[column])]
-    named = [column for column in others if column in _usual_dates(table)]
-    for found in ([c for c in dated if c in named], dated, named, others):
-        if len(found) == 1:
-            return found[0]
-        if found:
-            break
-    raise InputError(
-        f"Cannot tell which column of {table.name} holds the start of treatment, among "
-        f"{listing(table.others(*taken), 20)}. "
-        + Message(
-            "{}, and name the column with {treatment_time=}.",
-            phrase(
-                "Add the table to the cells with geocausal.join_table(cells, table)",
-                "Give the file as --treatment-table",
-            ),
-        )
-    )
-
-
-def _usual_dates(table: Table) -> list[Hashable]:
-    return [table.find(None, "time", heading) for heading in DATE_HEADINGS]
-
-
-def holds_dates(values: pd.Series) -> bool:
-    """Tell whether a column holds dates, and not only numbers."""
-    for dayfirst in (None, True, False):
-        try:
-            with silenced():
-                dates = read_dates(values, "", dayfirst=dayfirst).dropna()
-        except InputError:
-            continue
-        return len(dates) > 0 and isinstance(dates.iloc[0], pd.Timestamp)
-    return False

@@ -25,6 +25,13 @@ from geocausal.study.time.datetimes import NUMBER
 Unknown = Literal["refuse", "drop"] | None
 #: The heading under which results give the cells' index.
 OWN_HEADING = "cell"
+#: The heading that is given to the labels of a pandas index that has no name.
+LABELS = "(index)"
+#: The headings under which GIS and other programs number the rows of any table.
+_ROW_NUMBER = re.compile(
+    r"(?:(?:ogc|orig|target|join)?fid|(?:object|feature|row|o|g)id|row(?:n|no|num|number)?"
+    r"|recno|index|level|unnamed|column|field)\d*"
+)
 _ABSENT = -1
 _SEVERAL = -2
 
@@ -69,8 +76,20 @@ def same_heading(a: Hashable, b: Hashable) -> bool:
 
 def share_found(names: Iterable[Any], identifiers: Iterable[Any]) -> float:
     """Return the share of some names that are among the identifiers."""
-    found = _positions(names, identifiers)
+    found = positions_of(names, identifiers)
     return float(np.mean(found != _ABSENT)) if len(found) else 0.0
+
+
+def is_row_number(heading: Hashable) -> bool:
+    """Tell whether a heading is one of those of row numbers, which say nothing of the cells."""
+    return bool(_ROW_NUMBER.fullmatch(heading_key(heading).rstrip("_"))) and heading != LABELS
+
+
+def counts_rows(values: pd.Series) -> bool:
+    """Tell whether a column's values are 0, 1, 2 and so on, or the same from 1."""
+    written = [str(value).removesuffix(".0") for value in values.tolist()]
+    counts = (range(first, first + len(written)) for first in (0, 1))
+    return any(written == list(map(str, count)) for count in counts)
 
 
 def identifier_columns(cells: pd.DataFrame) -> dict[Hashable, pd.Series]:
@@ -78,6 +97,8 @@ def identifier_columns(cells: pd.DataFrame) -> dict[Hashable, pd.Series]:
     found = {}
     for heading, values in cells.items():
         if values.dtype.name == "geometry" or values.dtype.kind in "bMm" or values.isna().any():
+            continue
+        if is_row_number(heading) and values.dtype.kind != "O":
             continue
         is_measured = values.dtype.kind == "f" and (values % 1 != 0).any()
         if not is_measured and values.astype(str).is_unique:
@@ -139,9 +160,9 @@ def _require_row_numbers(names: pd.Series, cells: pd.DataFrame, where: str, noun
     are_labels = names.name is None and names.dtype.kind != "O"
     if are_plain and (are_labels or same_heading(names.name, OWN_HEADING)):
         return
-    as_rows = _positions(names, cells.index)
+    as_rows = positions_of(names, cells.index)
     for heading, values in identifier_columns(cells).items():
-        as_names = _positions(names, values)
+        as_names = positions_of(names, values)
         if np.mean(as_names >= 0) > 0.5 and (as_names != as_rows).any():
             raise InputError(
                 f"The names in {where}, such as {listing(names.unique(), 3)}, are also in the "
@@ -163,7 +184,7 @@ def _require_row_numbers(names: pd.Series, cells: pd.DataFrame, where: str, noun
         )
 
 
-def _positions(names: Iterable[Any], identifiers: Iterable[Any]) -> Array:
+def positions_of(names: Iterable[Any], identifiers: Iterable[Any]) -> Array:
     """Look each name up as it is written, and failing that as a spreadsheet may have left it."""
     exact: defaultdict[Any, list[int]] = defaultdict(list)
     alike: defaultdict[Any, list[int]] = defaultdict(list)
@@ -188,7 +209,7 @@ def _matched(
     unknown: Unknown,
     noun: str,
 ) -> Match:
-    positions = _positions(names, identifiers)
+    positions = positions_of(names, identifiers)
     if (several := positions == _SEVERAL).any():
         name = names[several].iloc[0]
         rivals = [loosely(identifier) == loosely(name) for identifier in identifiers]

@@ -72,8 +72,8 @@ def require_agreement(values: pd.Series, cells: pd.DataFrame) -> None:
             f"{values.name!r}. "
             + Message(
                 "A cell has one start, end, arm and dose, and no second spell, unless its rows "
-                "are given as {spells=}. Otherwise give them one value, or make each part a cell "
-                "with a name of its own."
+                "are given as {spells=}, which also takes a panel. Otherwise give them one value, "
+                "or make each part a cell with a name of its own."
             )
         )
     if (filled := names.isin(entry["in some"]) & values.notna().to_numpy()).any():

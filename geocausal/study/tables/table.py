@@ -1,7 +1,8 @@
 """A table that goes with a study, and the finding and reading of its columns."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,24 +10,31 @@ import pandas as pd
 
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing
-from geocausal.messages import Message
+from geocausal.messages import Keyword, Message, parts_of
 from geocausal.study.columns import column_named, name_rows
 from geocausal.study.tables.dates import read_dates
-from geocausal.study.tables.headings import DATE_HEADINGS, dates_in
+from geocausal.study.tables.headings import (
+    DATE_HEADINGS,
+    DOSE_HEADINGS,
+    STATUS_HEADINGS,
+    dates_in,
+    holds_dates,
+)
 from geocausal.study.tables.matching import (
+    LABELS,
     OWN_HEADING,
     Match,
     Unknown,
+    counts_rows,
     identifier_columns,
+    is_row_number,
     match_cells,
+    positions_of,
     same_heading,
     share_found,
 )
 from geocausal.study.tables.values import as_words, is_nothing
 from geocausal.study.time.clock import Clock
-
-#: The heading that is given to the labels of a pandas index that has no name.
-LABELS = "(index)"
 
 
 @dataclass(frozen=True)
@@ -79,41 +87,75 @@ class Table:
         """Return the column that an option names, or else the first with a usual name, or None."""
         if given is not None:
             return column_named(given, self.rows.columns, option)
+        return next(iter(self.headed(*usual)), None)
+
+    def headed(self, *names: Hashable) -> list[Any]:
+        """List the columns that have some names, however they are typed, in the names' order."""
         columns = self.others()
-        for name in usual:
-            if alike := [column for column in columns if same_heading(column, name)]:
-                return name if name in alike else alike[0]
-        return None
+        found: list[Any] = []
+        for name in names:
+            alike = [column for column in columns if same_heading(column, name)]
+            found += [name] if name in alike else alike
+        return list(dict.fromkeys(found))
 
     def date_column(self, given: str | None) -> Any:
         """Return the column of dates, if its heading tells."""
         return self.find(given, "time", *DATE_HEADINGS)
 
+    def with_whole_dates(self, clock: Clock | None = None) -> "Table":
+        """Join a year to its month and day, or to its quarter or week, in one column."""
+        year, month, day, quarter, week = (
+            self.find(None, "time", *names)
+            for names in (("year", "yr"), ("month", "mo"), ("day",), ("quarter", "qtr"), ("week",))
+        )
+        parts = [year, month, day] if month else [year, quarter or week]
+        used = [column for column in parts if column is not None]
+        if year is None or len(used) < 2 or self.date_column(None) not in used:
+            return self
+        if holds_dates(self.rows[used[-1]]) or (clock is not None and not clock.dated):
+            return self
+        pieces = [as_words(self.rows[column]).str.removesuffix(".0") for column in used]
+        if month:
+            dates = pieces[0] + "-" + pieces[1] + "-" + (pieces[2] if day else "1")
+        elif quarter:
+            dates = pieces[0] + "-q" + pieces[1].str.removeprefix("q")
+        else:
+            dates = pieces[0] + "-w" + pieces[1].str.removeprefix("w").str.zfill(2)
+        return replace(self, rows=self.rows.drop(columns=used).assign(date=dates))
+
     def shared_identifier(self, cells: pd.DataFrame, *taken: Hashable) -> Any:
         """Return the column whose heading says that it names the cells, or None."""
         if (own := self.find(None, "id", cells.index.name)) not in (None, *taken):
             return own
+        known = identifier_columns(cells)
         identifiers = {}
-        for heading, values in identifier_columns(cells).items():
+        for heading, values in known.items():
             if (column := self.find(None, "id", heading)) not in (None, *taken):
                 identifiers[column] = values
-        if (own := self.find(None, "id", OWN_HEADING)) not in (None, *taken):
+        own = self.find(None, "id", OWN_HEADING)
+        if own not in (None, *taken):
             identifiers.setdefault(own, cells.index)
-        if identifiers and cells.index.dtype.kind == "O":
-            # A shared column may be a count that differs in every cell by chance.
-            for column in self.others(*taken, *identifiers):
+        elif identifiers and all(names.dtype.kind != "O" for names in identifiers.values()):
+            # Shared numbers may only count the rows, or differ in every cell by chance.
+            named = (
+                [] if cells.index.name is None and cells.index.dtype.kind != "O" else [cells.index]
+            )
+            words = [names for names in (*named, *known.values()) if names.dtype.kind == "O"]
+            is_doubted = all(counts_rows(self.rows[shared]) for shared in identifiers)
+            for column in self._could_name(*taken, *identifiers):
                 values = self.rows[column]
-                if values.dtype.kind == "O" and values.isin(cells.index).all():
-                    identifiers[column] = cells.index
-        shares = {c: share_found(self.rows[c], values) for c, values in identifiers.items()}
-        best = [c for c, share in shares.items() if share == max(shares.values()) > 0]
-        if len(best) > 1 and shares[best[0]] == 1:
-            readings = {tuple(self.match(column, cells).positions) for column in best}
-            if len(readings) > 1:
-                raise InputError(
-                    f"Columns {listing(best)} of {self.name} all name {self.noun}s, and disagree. "
-                    + Message("Say which to go by, as in {id=}.", id=best[0])
-                )
+                if values.dtype.kind != "O" and not is_doubted:
+                    continue
+                for names in [*words, *(named if is_doubted else [])]:
+                    if share_found(values, names) >= 0.5:
+                        identifiers.setdefault(column, names)
+        best = self._best_named(identifiers)
+        readings = {tuple(positions_of(self.rows[c], identifiers[c])) for c in best}
+        if len(readings) > 1 and min(map(min, readings)) >= 0:
+            raise InputError(
+                f"Columns {listing(best)} of {self.name} all name {self.noun}s, and disagree. "
+                + Message("Say which to go by, as in {id=}.", id=best[0])
+            )
         if best:
             return best[0]
         return None if own in taken else own
@@ -124,12 +166,9 @@ class Table:
             return self.find(given, "id")
         if (shared := self.shared_identifier(cells, *taken)) is not None:
             return shared
-        others = self.others(*taken)
-        known = [cells.index, *identifier_columns(cells).values()]
-        for identifiers in known:
-            shares = {column: share_found(self.rows[column], identifiers) for column in others}
-            best = [c for c, share in shares.items() if share == max(shares.values()) > 0]
-            if best:
+        others = [c for c in self.others(*taken) if not self._numbers_rows(c)]
+        for names in [cells.index, *identifier_columns(cells).values()]:
+            if best := self._best_named(dict.fromkeys(others, names)):
                 others = best
                 break
         if len(others) != 1:
@@ -139,6 +178,27 @@ class Table:
                 f"Its columns are {listing(self.others(), 20)}."
             )
         return others[0]
+
+    def _could_name(self, *taken: Hashable) -> list[Any]:
+        """List the columns whose headings do not say that they hold something else than names."""
+        parts = self.headed(*DATE_HEADINGS, *DOSE_HEADINGS, *STATUS_HEADINGS, "arm", "end")
+        return [column for column in self.others(*taken, *parts) if not self._numbers_rows(column)]
+
+    def _numbers_rows(self, column: Hashable) -> bool:
+        return is_row_number(column) and as_words(self.rows[column]).str.fullmatch(r"[\d.]*").all()
+
+    def _best_named(self, identifiers: dict[Any, Any]) -> list[Any]:
+        """List the columns of which the greatest share is found among their identifiers.
+
+        Numbers that count the rows always match, so they never win over names that mostly do.
+        """
+        shares = {c: share_found(self.rows[c], names) for c, names in identifiers.items()}
+        counters = [column for column in shares if counts_rows(self.rows[column])]
+        rival = max((shares[c] for c in shares if c not in counters), default=0.0)
+        if 0.5 <= rival < 1:
+            shares = {c: share for c, share in shares.items() if c not in counters}
+        best = [c for c, share in shares.items() if share == max(shares.values()) > 0]
+        return sorted(best, key=counters.__contains__)
 
     def match(self, column: Hashable, cells: pd.DataFrame, unknown: Unknown = None) -> Match:
         """Match a column's names to the cells."""
@@ -190,3 +250,17 @@ class Table:
         if str(column).startswith(LABELS):
             return f"the index of {self.name}"
         return f"column {column!r} of {self.name}"
+
+
+@contextmanager
+def options_of(function: str) -> Iterator[None]:
+    """Say whose options an error names, since a fit takes a table without any."""
+    try:
+        yield
+    except InputError as error:
+        named = {part.name for part in parts_of(error) if isinstance(part, Keyword)}
+        if named.isdisjoint({"id", "unknown", "repeats", "dayfirst"}):
+            raise
+        raise InputError(
+            Message("{} For such options, use geocausal.{}(cells, table).", error, function)
+        ) from None

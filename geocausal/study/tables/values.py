@@ -1,4 +1,4 @@
-"""Blanks, arms and amounts, as people write them."""
+"""Blanks, statuses, arms and amounts, as people write them."""
 
 import unicodedata
 
@@ -7,7 +7,7 @@ import pandas as pd
 
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing
-from geocausal.messages import Message
+from geocausal.messages import Message, phrase
 from geocausal.study.time.datetimes import BLANKS
 
 #: What a spreadsheet shows for a broken formula. It hides a value, whereas #N/A says there is none.
@@ -22,6 +22,11 @@ UNTREATED = {
 }
 #: Arms that mean no treatment, unless something else says that their cells are treated.
 ZERO_ARMS = {"0", "0.0", "false", "no"}
+
+_WORDS = {
+    **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y", "treated"], True),
+    **dict.fromkeys(["0", "0.0", "false", "f", "no", "n", "control", "untreated"], False),
+}
 
 
 def as_words(values: pd.Series) -> pd.Series:
@@ -60,3 +65,34 @@ def read_amounts(values: pd.Series) -> Array:
             f"{listing(values[wrong].unique(), 3)}. " + Message("For categories, use {arm=}.")
         )
     return numbers
+
+
+def is_treatment(values: pd.Series) -> bool:
+    """Tell whether every value says treated or untreated."""
+    return all(str(value).strip().lower() in _WORDS for value in values.tolist())
+
+
+def read_treatment(values: pd.Series, what: str) -> np.ndarray:
+    """Read a column of treatment statuses as booleans, in row order.
+
+    Booleans, 0/1, yes/no, true/false and treated/control are understood, in any case. `what`
+    names the values in messages, as in ``"column 'treated'"``.
+    """
+    words = pd.Series([str(value).strip().lower() for value in values], dtype=object)
+    missing = values.isna().to_numpy() | (words == "").to_numpy()
+    if missing.any():
+        raise InputError(
+            f"Treatment values are missing in {what}, for {listing(values.index[missing])}. "
+            + Message(
+                "Fill them in, {} if these are controls.",
+                phrase("for example with fillna(False)", "with 0"),
+            )
+        )
+    known = words.isin(list(_WORDS)).to_numpy()
+    if not known.all():
+        found = dict.fromkeys(str(value) for value in values[~known])
+        raise InputError(
+            f"Treatment values in {what} must be True/False, 1/0, yes/no or treated/control, "
+            f"but {listing(found)} was found, for {listing(values.index[~known])}."
+        )
+    return words.map(_WORDS).to_numpy(dtype=bool, copy=True)
