@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,11 +11,12 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from geocausal import summary
 from geocausal.core.estimation.priors import Priors
 from geocausal.core.runtime import Stream, generator
 from geocausal.core.simulation import branching
 from geocausal.errors import ConvergenceWarning, warn
+from geocausal.present import summary
+from geocausal.present.document import Document
 from geocausal.results import spillover
 from geocausal.results.arguments import Allocation
 from geocausal.results.background_tables import curve_table, level_table
@@ -37,14 +39,26 @@ if TYPE_CHECKING:
 class Fit(FitResults):
     """A fitted model, from ``events.ppcausal.fit`` or `geocausal.load`.
 
-    Printing it gives a summary. Its estimands come with intervals by the delta method.
+    Printing it gives the answer on one screen, and `summary` gives the rest. Its estimands come
+    with intervals by the delta method.
     """
 
     def __repr__(self) -> str:
-        return summary.as_text(self.state)
+        return repr(summary.screen(self.state))
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self.state)
+        return summary.screen(self.state)._repr_html_()
+
+    def summary(self) -> Document:
+        """Return the whole summary, of which printing the fit gives the first screen.
+
+        Returns
+        -------
+        Document
+            Print it, or let a notebook show it. It adds the parts of the effect, the counts, the
+            facts of the study, the parameters and the notes.
+        """
+        return summary.whole(self.state)
 
     @property
     def method(self) -> str:
@@ -285,11 +299,12 @@ class Fit(FitResults):
         title : str, optional
             The page's heading.
         placebos : bool, default True
-            As in `diagnose`.
+            Whether the checks include a placebo date, which refits the model.
         """
-        from geocausal.report import write_report
+        from geocausal.present import page, report
 
-        write_report(self, path, title=title, placebos=placebos)
+        heading = report.TITLE if title is None else str(title)
+        page.write_page(path, heading, partial(report.report, self.state, placebos=placebos))
 
     def to_file(self, path: str | PathLike[str]) -> None:
         """Write the results as map layers.

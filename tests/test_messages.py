@@ -80,7 +80,7 @@ def test_a_warning_keeps_its_parts():
 # The tests below read the source.
 
 #: The command line's own messages are in its own words, and it never calls the others.
-NOT_REWORDED = ("cli", "qgis_plugin", "datasets", "plots", "report", "messages.py")
+NOT_REWORDED = ("cli", "qgis_plugin", "datasets", "plots", "page.py", "messages.py")
 BUILDERS = {"Message", "argument", "in_python", "keyword", "phrase"}
 KEYWORDS = {option.key for option in [*OPTIONS.values(), *_OWN]} | {"size", "spells"}
 #: Stands for a value in an f-string.
@@ -107,7 +107,7 @@ def sources():
     found = []
     for file in sorted(PACKAGE.rglob("*.py")):
         name = file.relative_to(PACKAGE)
-        if name.parts[0] not in NOT_REWORDED:
+        if not set(name.parts) & set(NOT_REWORDED):
             found.append((name, ast.parse(file.read_text(encoding="utf-8"))))
     return found
 

@@ -19,6 +19,7 @@ from geocausal.cli.commands import (
     plugin,
     power,
     report,
+    summary,
 )
 from geocausal.cli.configuration.settings import repeating
 from geocausal.cli.output.console import Console
@@ -29,6 +30,7 @@ _COMMANDS = {
     "demo": demo,
     "init": init,
     "fit": fit,
+    "summary": summary,
     "evaluate": evaluate,
     "bootstrap": bootstrap,
     "diagnose": diagnose,

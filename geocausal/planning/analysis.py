@@ -13,9 +13,8 @@ from geocausal.errors import InputError, require_count, silenced
 from geocausal.messages import Message
 from geocausal.planning.designs import read_designs
 from geocausal.planning.history import History
-from geocausal.planning.planting import Planting, family_tree
+from geocausal.planning.planting import Planting, family_tree, smallest_found
 from geocausal.planning.result import Power
-from geocausal.planning.search import smallest_found
 from geocausal.results.resampling.checkpoint_keys import fingerprint
 from geocausal.results.resampling.replicates import run_replicates
 from geocausal.results.resampling.trials import FAILURES, Trial, failed, outcome

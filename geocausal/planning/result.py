@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import cycle, product
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -10,16 +11,20 @@ import numpy as np
 import pandas as pd
 
 from geocausal.core.runtime import Array
-from geocausal.planning import wording
-from geocausal.planning.curve import Curve, independent_policies, is_too_often, wilson
+from geocausal.planning import account
+from geocausal.planning.curve import TARGET, Curve, independent_policies, is_too_often, wilson
 from geocausal.planning.history import History
-from geocausal.planning.search import LARGEST_FALL
+from geocausal.planning.planting import LARGEST_FALL
+from geocausal.present.document import Document
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: The steps between the table's falls, in per cent, and the most that it takes of them.
 _STEPS, _MOST_STEPS = (0.1, 0.2, 0.5, 1.0, 2.0, 5.0), 18
+#: Okabe and Ito's palette, beyond the two that other pictures use, and less its yellow.
+_MORE_COLOURS = ("#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+_POINTS = 400
 
 
 class _NoFall(float):
@@ -60,12 +65,10 @@ class Power:
         self._designs = pd.DataFrame.from_dict(designs, "index").rename_axis("design")
 
     def __repr__(self) -> str:
-        return wording.as_text(self._account())
+        return repr(self._account())
 
     def _repr_html_(self) -> str:
-        from geocausal.planning.page import fragment
-
-        return fragment(self._account())
+        return self._account()._repr_html_()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -95,7 +98,7 @@ class Power:
         if not np.isnan(design["detectable"]):
             return float(design["detectable"])
         none = _NoFall("nan")
-        none.statement = wording.answer(design)
+        none.statement = account.answer(design)
         return none
 
     @property
@@ -143,9 +146,44 @@ class Power:
         -------
         Axes
         """
-        from geocausal.planning.picture import draw
+        from matplotlib.ticker import PercentFormatter
 
-        return draw(self._curves, self.table["fall"].max(), ax)
+        from geocausal.plots import canvas
+
+        ax = canvas.chart(
+            ax,
+            "The power to find a fall",
+            "True fall in the treated cells",
+            "Share of invented policies that find it",
+        )
+        widest = self.table["fall"].max()
+        colours = (canvas.BLUE, canvas.VERMILION, *_MORE_COLOURS, canvas.INK)
+        falls = np.linspace(0, widest, _POINTS)
+        lines = []
+        labels = []
+        styles = cycle(product(("-", "--", ":"), colours))
+        for (name, curve), (dashes, colour) in zip(self._curves.items(), styles, strict=False):
+            power, lower, upper = curve.power(falls)
+            ax.fill_between(
+                falls, lower, upper, color=colour, alpha=0.2 / len(self._curves) ** 0.5, lw=0
+            )
+            lines += ax.plot(falls, power, dashes, color=colour, label="design")
+            ax.plot(curve.detectable, TARGET, "o", color=colour, mec="white", zorder=3)
+            detectable = "none" if np.isnan(curve.detectable) else f"{curve.detectable:.2g}%"
+            labels.append(f"{name}: {detectable}")
+        ax.axhline(TARGET, color=canvas.GREY, ls=":", lw=1, zorder=0)
+        ax.set(xlim=(0, widest), ylim=(0, 1.02))
+        ax.xaxis.set_major_formatter(PercentFormatter(100))
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+
+        note = f"The fall found with {TARGET:.0%} power. Bands are 95% Monte Carlo intervals."
+        canvas.legend_below(ax, lines, note=note)
+        # The names are set last, because a legend drops one that starts with an underscore.
+        legend = ax.get_legend()
+        assert legend is not None
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set(text=label, **canvas.as_text(label))
+        return ax
 
     def report(self, path: str | PathLike[str], *, title: str | None = None) -> None:
         """Write one self-contained HTML page, with the answer, the picture and the tables.
@@ -157,12 +195,13 @@ class Power:
         title : str, optional
             The page's heading.
         """
-        from geocausal.planning.page import write_page
+        from geocausal.present.page import write_page
 
-        write_page(self._account(), self.plot, path, title)
+        heading = account.TITLE if title is None else str(title)
+        write_page(path, heading, lambda: account.as_report(self._account(), self.plot))
 
-    def _account(self) -> wording.Account:
-        return wording.account(self._designs, self.table, self._policies, self._unit)
+    def _account(self) -> Document:
+        return account.account(self._designs, self.table, self._policies, self._unit)
 
 
 def _policy_table(history: History, records: Sequence[dict[str, Any]]) -> pd.DataFrame:

@@ -23,6 +23,7 @@ from geocausal.core.runtime import Array
 from geocausal.files.writing.styles import MOST_DOTTED, colour_limit
 from geocausal.plots import canvas
 from geocausal.study.background.patches import as_shapes
+from geocausal.study.sites.rings import RING_COLUMNS, ring_numbers
 from geocausal.study.study import Study
 
 #: Blue for fewer events and red for more.
@@ -36,6 +37,7 @@ _HATCH: dict[str, Any] = {
 _MOST_VECTOR_SHAPES = 2000
 _MOST_POINTS = 50_000
 _STRIP = 0.055  # Of the width.
+_VISIBLE = 0.018  # Of the width.
 
 
 def frame(study: Study, focus: Array | None = None) -> tuple[float, float, float, float]:
@@ -102,6 +104,21 @@ class Basemap:
     def _cells(self) -> list[Path]:
         return paths(as_shapes(self.study.partition.polygons))
 
+    @cached_property
+    def _enlarged_zones(self) -> dict[int, Path]:
+        """By cell: the sites' zones that are too small or too thin to see, enlarged."""
+        study = self.study
+        zones = np.flatnonzero(is_zone(study))
+        polygons = study.partition.polygons[zones]
+        # This is a disc's diameter. The more zones there are, the less room each has.
+        thickness = 4 * shapely.area(polygons) / shapely.length(polygons)
+        least = self.width * min(_VISIBLE, 0.25 / np.sqrt(max(len(zones), 1)))
+        is_small = thickness < least / 2
+        if not is_small.any():
+            return {}
+        grown = shapely.buffer(polygons[is_small], (least - thickness[is_small]) / 2, quad_segs=4)
+        return dict(zip(zones[is_small].tolist(), paths(as_shapes(grown)), strict=True))
+
     def add(self, shapes: Sequence[Path], gid: str, **style: Any) -> PathCollection:
         """Draw some shapes, as a layer that can be found by its ``gid``."""
         layer = PathCollection(shapes, gid=gid, **style)
@@ -118,7 +135,12 @@ class Basemap:
     def colour(self, values: Array, colours: Colormap, scale: Normalize) -> PathCollection:
         """Colour the cells by their values."""
         self._is_coloured = True
-        return self.add(self._cells, "values", array=values, cmap=colours, norm=scale, linewidth=0)
+        shading: dict[str, Any] = {"cmap": colours, "norm": scale}
+        layer = self.add(self._cells, "values", array=values, linewidth=0, **shading)
+        if zones := self._enlarged_zones:
+            edge: dict[str, Any] = {"edgecolor": canvas.INK, "linewidth": 0.5, "zorder": 5}
+            self.add(list(zones.values()), "zones", array=values[list(zones)], **shading, **edge)
+        return layer
 
     def diverging(self, values: Array, label: str, least: float = 0.0) -> None:
         """Colour the cells on a scale that is centred on zero."""
@@ -154,6 +176,8 @@ class Basemap:
         """Hatch some cells."""
         if which.any():
             self.add([self._cells[k] for k in np.flatnonzero(which)], "uncertain", **_HATCH)
+            if zones := [path for k, path in self._enlarged_zones.items() if which[k]]:
+                self.add(zones, "uncertain zones", zorder=6, **_HATCH)
             self.key(Patch(label=label, **_HATCH))
 
     def borders(self, *, dotted: bool) -> None:
@@ -181,6 +205,12 @@ class Basemap:
             self.ax.plot(x, y, ls="", zorder=4, gid="treated dots", **dot)
             key = Line2D([], [], label=f"{label} (outline and dots)", lw=0.9, **dot)
         self._keys.insert(0, key)
+        if self._enlarged_zones:
+            if not self._is_coloured:
+                outlines = list(self._enlarged_zones.values())
+                self.add(outlines, "zones", linewidth=0.5, zorder=4, **bold)
+            disc: dict[str, Any] = {"marker": "o", "mfc": "none", "mec": canvas.INK, "mew": 0.5}
+            self._keys.insert(1, Line2D([], [], ls="", label="A site's zone, enlarged", **disc))
 
     def colour_bar(self, colours: ScalarMappable, label: str, **options: Any) -> Colorbar:
         """Explain a scale of colours."""
@@ -216,6 +246,14 @@ class Basemap:
             va="center",
             fontsize="small",
         )
+
+
+def is_zone(study: Study) -> Array:
+    """Tell which cells are the treated zones of sites."""
+    treated = study.catalogue.setting.treated
+    if not {"site", *RING_COLUMNS} <= set(study.cells.columns):
+        return np.zeros_like(treated)
+    return treated & (ring_numbers(study.cells)[study.partition.rows] == 0)
 
 
 def anchors(study: Study) -> Array:

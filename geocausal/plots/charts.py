@@ -17,6 +17,7 @@ from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.runtime import Array
 from geocausal.errors import require_choice
 from geocausal.plots import canvas
+from geocausal.plots.basemap import is_zone
 from geocausal.plots.course import Course, course
 from geocausal.results.arguments import Allocation
 from geocausal.results.estimands import Estimands
@@ -26,6 +27,7 @@ from geocausal.results.state import FitState
 from geocausal.results.tables import headline_obstacle, ring_table
 from geocausal.results.trends.event_study import event_study as event_study_table
 from geocausal.results.trends.trend_bounds import SIZES, trend_bounds
+from geocausal.study.sites.rings import has_rings
 from geocausal.study.study import Study
 
 COUNTERFACTUAL_SIZE = (canvas.WIDTH, 5.4)
@@ -60,7 +62,7 @@ class Charts(canvas.Pictures):
 
         The band is a pointwise 95% interval of the count expected without the policy. A second
         panel adds up the effect in the cells under treatment. Before the start, the model's fit
-        should run through the observed events.
+        should run through the observed events. Around sites with rings, it counts the zones alone.
 
         Parameters
         ----------
@@ -85,7 +87,8 @@ class Charts(canvas.Pictures):
         if by is None:
             by = "since" if np.ptp(z.start[z.treated]) else "calendar"
         require_choice("by", by, ("calendar", "since"))
-        found = course(state, since=by == "since")
+        cells, name = _headline_cells(study)
+        found = course(state, since=by == "since", cells=cells)
         upper = canvas.axes(ax, COUNTERFACTUAL_SIZE)
         lower = _panel_below(upper)
         if by == "since":
@@ -94,7 +97,7 @@ class Charts(canvas.Pictures):
         else:
             x = canvas.times(study.clock, found.edges)
 
-        _events(upper, state, found, x, per_cell=by == "since")
+        _events(upper, state, found, x, name, None if by == "since" else cells.sum())
         _running_total(lower, state, found, x)
         upper.set_xlim(x[0], x[-1])
         if by == "since":
@@ -423,14 +426,25 @@ def _panel_below(upper: Axes) -> Axes:
     return lower
 
 
-def _events(ax: Axes, state: FitState, found: Course, x: Array, *, per_cell: bool) -> None:
+def _headline_cells(study: Study) -> tuple[Array, str]:
+    """Mark and name the cells that the summary's headline is about."""
+    z = study.catalogue.setting.schedule
+    if z.throughout:
+        return z.treated, "all the cells"
+    if has_rings(study.cells) and (zones := is_zone(study)).any():
+        return zones, "the sites' zones"
+    return z.treated, "the treated cells"
+
+
+def _events(
+    ax: Axes, state: FitState, found: Course, x: Array, where: str, cells: int | None
+) -> None:
+    """Draw the rate in so many cells together or, with None, for each cell."""
     z = state.study.catalogue.setting.schedule
     unit, length = _unit(state.study, 2 * np.diff(found.edges).max())
-    cells = 1 if per_cell else z.treated.sum()
-    to_rate = cells * length / np.where(found.exposure > 0, found.exposure, np.nan)
-    title = "The events in all the cells" if z.throughout else "The events in the treated cells"
-    label = f"Events per {'cell and ' if per_cell else ''}{unit}"
-    canvas.chart(ax, title, "", label)
+    to_rate = (cells or 1) * length / np.where(found.exposure > 0, found.exposure, np.nan)
+    label = f"Events per {'' if cells else 'cell and '}{unit}"
+    canvas.chart(ax, f"The events in {where}", "", label)
 
     middle = x[:-1] + np.diff(x) / 2
     lines = [found.observed * to_rate, found.fitted * to_rate]

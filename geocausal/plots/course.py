@@ -38,10 +38,14 @@ class Course(NamedTuple):
     running: Estimates | None
 
 
-def course(state: FitState, *, since: bool) -> Course:
-    """Count by the calendar or, with ``since``, by the time since each cell's start."""
-    steps = _Steps(state, since)
+def course(state: FitState, *, since: bool, cells: Array | None = None) -> Course:
+    """Count by the calendar or, with ``since``, by the time since each cell's start.
+
+    ``cells`` marks the treated cells to count, if not all.
+    """
     z = state.study.catalogue.setting.schedule
+    cells = z.treated if cells is None else cells
+    steps = _Steps(state, since, cells)
     fitted = np.full(len(steps), np.nan)
     descent = replace(state.measure.descent, paths=min(state.measure.descent.paths, _PATHS))
     later = MeanMeasure(descent)
@@ -51,7 +55,7 @@ def course(state: FitState, *, since: bool) -> Course:
         """Return each step's count and its part under treatment, scaled to the fit's own total."""
         whole = steps.expected(later, schedule)
         under = steps.expected(later, schedule, under_treatment=True)
-        scale = total.value.sum() / max(under.value.sum(), 1e-300)
+        scale = total.value[cells].sum() / max(under.value.sum(), 1e-300)
         return whole * scale, under * scale
 
     totals = while_treated(state.measure, *pair)
@@ -87,7 +91,7 @@ def _before_any_start(state: FitState, steps: "_Steps", later: MeanMeasure) -> A
 class _Steps:
     """Each cell's time, cut into pieces that lie in one step and have one treatment."""
 
-    def __init__(self, state: FitState, since: bool) -> None:
+    def __init__(self, state: FitState, since: bool, cells: Array) -> None:
         self._catalogue = state.study.catalogue
         end = self._catalogue.setting.end
         z = self._catalogue.setting.schedule
@@ -109,7 +113,7 @@ class _Steps:
         middle = (self.low + self.high) / 2
         step = np.searchsorted(self.edges, middle - shift[:, None]) - 1
         self._is_treated = z.status(np.arange(len(z))[:, None], middle)
-        counted = z.treated[:, None] & (step >= 0) & (step < len(self)) & (self.high > self.low)
+        counted = cells[:, None] & (step >= 0) & (step < len(self)) & (self.high > self.low)
         if since:  # A cell leaves the picture when its treatment ends.
             counted &= self._is_treated | (step < self.before)
         #: By cell and piece: its step, or -1.

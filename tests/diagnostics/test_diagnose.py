@@ -121,8 +121,8 @@ def test_every_check_runs_on_a_roll_out_with_shared_triggering():
     assert not statuses(diagnosis, "not run")
     assert not any("shared" in finding.advice for finding in diagnosis)
     for described in ["3 dates from 30 to 60", "ends in 12 cells", "a (8 cells), b (4 cells)"]:
-        assert described in repr(fit)
-    assert {"Dose", "Displacement"} <= set(geocausal.summary.facts(fit.state))
+        assert described in repr(fit.summary())
+    assert {"Dose", "Displacement"} <= set(geocausal.results.description.facts(fit.state))
 
 
 def test_checks_that_cannot_run_say_so():

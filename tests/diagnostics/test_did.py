@@ -132,4 +132,4 @@ def test_a_study_without_a_comparison_says_so(treated, date):
     with pytest.raises(geocausal.InputError, match="needs events before treatment"):
         fit.checks.did()
     assert "\nVerdict: This effect rests on what the fit assumes." in repr(fit)
-    assert "Diff-in-differences" not in repr(fit)
+    assert "Difference-in-differences" not in repr(fit)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import geocausal
-from geocausal import KDE, Hawkes, LogLinear, Poisson, summary
+from geocausal import KDE, Hawkes, LogLinear, Poisson
 from geocausal.diagnostics import Diagnosis, Finding
 from geocausal.diagnostics.did import difference_in_differences
 from geocausal.diagnostics.gap import gap
@@ -33,12 +33,12 @@ def margin(fit):
 def test_the_summary_opens_with_the_verdict_that_ends_the_diagnosis(default_fit):
     diagnosis, text = default_fit.diagnose(placebos=False), " ".join(repr(default_fit).split())
     assert not diagnosis.verdict.warns
-    assert f"Verdict: {diagnosis.verdict}" in text.split("Effect of treatment")[0]
+    assert f"Verdict: {diagnosis.verdict}" in text
     assert repr(diagnosis).endswith(f"Verdict: {diagnosis.verdict}")
     assert escape(diagnosis.verdict.text) in default_fit._repr_html_()
-    assert f"{default_fit.percent_change().value:+.0f}%" in text
-    assert str(default_fit.checks.did()) in text
-    assert "Intervals robust" in text
+    assert f"{-default_fit.percent_change().value:.0f}% fewer" in text
+    assert f"or {-default_fit.checks.did().value:.0f} fewer events" in text
+    assert "Intervals robust" in " ".join(repr(default_fit.summary()).split())
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,7 @@ def test_the_jump_is_stated_and_warned_of(small_events, small_cells):
     fit = small_events.ppcausal.fit(speck, model=Hawkes(cross=True), fixed=fixed, **PERIOD, **QUICK)
     assert finding(fit, "jump").serious
     assert finding(fit, "jump").value == fit.decompose().loc["jump", "value"]
-    assert "Of the effect, a jump" in repr(fit)
+    assert "Of the effect, a jump" in repr(fit.summary())
 
 
 def test_spillover_explains_the_gap_to_difference_in_differences():
@@ -147,7 +147,6 @@ def test_spillover_explains_the_gap_to_difference_in_differences():
     assert found.total == pytest.approx(fit.daite().value - did.effect.value)
     assert found.spillover == pytest.approx(found.total, abs=3 * did.effect.se)
     assert found.carry_over == found.uncompared == 0
-    assert "is spillover" in summary.without_a_model(fit.state)["Gap to the effect"]
     assert not verdict(fit.state).warns
 
 

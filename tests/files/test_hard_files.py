@@ -152,7 +152,8 @@ def test_the_account_is_in_the_summary_the_saved_fit_and_the_report(tmp_path):
     loaded = geocausal.load(tmp_path / "fit.gpkg")
     with warnings.catch_warnings(action="ignore"):
         loaded.report(tmp_path / "r.html", placebos=False)
-    for text in (str(fitted), str(loaded), (tmp_path / "r.html").read_text("utf-8")):
+    page = (tmp_path / "r.html").read_text("utf-8")
+    for text in (str(fitted.summary()), str(loaded.summary()), page):
         text = " ".join(text.replace("&#x27;", "'").split())
         assert "read from 'DATE OCC' + 'TIME OCC'" in text and "'lon' (x) and 'lat' (y)" in text
         assert "first time is 2020-03-21 00:01, and the last 2020-03-23 21:30" in text

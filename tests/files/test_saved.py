@@ -110,7 +110,7 @@ def old_file(tmp_path):
 def test_a_loaded_fit_gives_the_same_answers(fit, events, cells, tmp_path):
     def answers(fit):
         return [
-            repr(fit),
+            repr(fit.summary()),
             fit.params,
             fit.daite("all", "none", region=shapely.box(2, 3, 17, 21), period=(40, 120)),
             fit.decompose(),

@@ -5,8 +5,7 @@ import pytest
 from scipy import stats
 
 from geocausal.planning.curve import Curve, independent_policies, is_too_often, wilson
-from geocausal.planning.planting import NO_PARENT, Planting, family_tree
-from geocausal.planning.search import smallest_found
+from geocausal.planning.planting import NO_PARENT, Planting, family_tree, smallest_found
 
 
 def test_a_planted_fall_has_its_size_and_takes_descendants_with_it():

@@ -35,8 +35,8 @@ def test_the_change_is_found_and_reported_and_is_no_effect(fit, default_fit):
     assert fit.state.solution.theta[EARLIER.name] == pytest.approx(np.log(3), abs=0.3)
     assert fit.params.lower["K_00"] < 0.2 < fit.params.upper["K_00"]
     assert fit.daite().lower < 0 < fit.daite().upper
-    assert "Before treatment, events triggered" in str(fit)
-    assert "Before treatment, events triggered" not in str(default_fit)
+    assert "Before treatment, events triggered" in str(fit.summary())
+    assert "Before treatment, events triggered" not in str(default_fit.summary())
     assert list(fit.params.index) == list(default_fit.params.index)
 
 
@@ -71,4 +71,4 @@ def test_refits_and_files_work_with_it(fit, tmp_path):
     assert list(fit.checks.trace().columns[3:]) == names
     assert fit.checks.starts(1).gap.max() < 1
     fit.to_file(tmp_path / "fit.gpkg")
-    assert str(geocausal.load(tmp_path / "fit.gpkg")) == str(fit)
+    assert str(geocausal.load(tmp_path / "fit.gpkg").summary()) == str(fit.summary())

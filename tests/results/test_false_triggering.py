@@ -21,7 +21,7 @@ def test_addresses_that_come_and_go_are_no_triggering():
     own = addresses[*corner.T.astype(int), (t // 60).astype(int), rng.integers(2, size=3000)]
     xy[::2] = (10 * corner + own + rng.normal(0, 0.01, xy.shape))[::2]
     fit = points(t, *xy.T).ppcausal.fit(CELLS, **STUDY)
-    assert "repeat a place" in str(fit)
+    assert "repeat a place" in str(fit.summary())
     assert fit.params.estimate[["K_00", "K_11"]].max() < 0.05
     assert fit.daite().lower < 0 < fit.daite().upper
 

@@ -144,7 +144,7 @@ def test_oklahoma(oklahoma, oklahoma_fit):
     )
     assert oklahoma_fit.expected_count().value == pytest.approx(818, rel=0.2)
     assert events.ppcausal.relabel(oklahoma_fit).label.isna().sum() == 310
-    assert "310 outside the cells" in repr(oklahoma_fit)
+    assert "310 outside the cells" in " ".join(repr(oklahoma_fit).split())
 
 
 def test_the_oklahoma_effect_is_the_released_one(oklahoma_fit):
@@ -177,7 +177,7 @@ def test_oklahoma_with_fifteen_parameters_names_the_unidentified(oklahoma):
     assert {"A_01", "alpha_m_01"} <= set(fit.unidentified)
     assert not {"A_00", "c", "p", "D", "q"} & set(fit.unidentified)
     assert fit.params.se[list(fit.unidentified)].isna().all()
-    assert "A_01 (" in repr(fit)
+    assert "A_01 (" in " ".join(repr(fit).split())
 
 
 def test_oklahoma_with_cross_excitation_names_both_ends_of_the_ridge(oklahoma):

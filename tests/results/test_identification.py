@@ -33,7 +33,7 @@ def test_a_dose_of_zero_that_no_busy_cell_had_is_not_identified():
         < 100 * (np.exp(0.36 * values).sum() / np.exp(0.4 * values).sum() - 1)
         < change.upper
     )
-    assert "not identified" in str(fit)
+    assert "not identified" in str(fit.summary())
 
 
 def test_a_counterfactual_that_explodes_is_not_identified():

@@ -77,7 +77,7 @@ def test_a_heavy_tail_is_recovered_and_a_known_law_is_saved(tmp_path):
     fit.to_file(tmp_path / "fit.gpkg")
     loaded = geocausal.load(tmp_path / "fit.gpkg")
     assert (loaded.model, loaded.priors, loaded.daite()) == (known, fit.priors, fit.daite())
-    assert "lognorm(0.7, scale=0.5)" in str(loaded)
+    assert "lognorm(0.7, scale=0.5)" in str(loaded.summary())
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def test_hot_spots_that_fall_back_are_no_effect(hot_spots, tmp_path):
         change = fit.percent_change()
         assert change.lower < 0 < change.upper
         assert change.upper - change.lower < 45
-        assert "chosen_by='other'" in str(fit)
+        assert "chosen_by='other'" in str(fit.summary())
         assert not verdict(fit.state).warns
 
     fits["counts"].to_file(tmp_path / "fit.gpkg")

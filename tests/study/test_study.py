@@ -45,7 +45,7 @@ def test_a_bound_without_a_zone_is_read_in_the_events_zone(small_cells):
     events = points(times.tz_localize("Asia/Tokyo"), [1, 2, 3, 15], [1, 2, 3, 5])
     fit = events.ppcausal.fit(small_cells, treatment_time="2021-03-10", model=Poisson())
     assert events.ppcausal.relabel(fit).label.tolist() == [0, 0, 1, 0]
-    assert "Asia/Tokyo" in repr(fit)
+    assert "Asia/Tokyo" in repr(fit.summary())
 
 
 def test_events_left_out_are_counted_and_keep_their_rows(small_events, small_cells):
@@ -59,7 +59,7 @@ def test_events_left_out_are_counted_and_keep_their_rows(small_events, small_cel
     )
     reasons = "without a place, 1 without a time, 1 without a magnitude, 1 outside the cells"
     assert f"1 {reasons}, 1 below magnitude 2, 1 before the start, 1 after the end" in " ".join(
-        repr(fit).split()
+        repr(fit.summary()).split()
     )
     labelled = events.ppcausal.relabel(fit)
     assert labelled.label.isna().tolist() == [True] * 7 + [False] * (len(events) - 7)
@@ -98,10 +98,12 @@ def test_an_event_on_a_border_has_one_cell():
 
 def test_the_html_summary_escapes_names(small_events, small_cells):
     cells = small_cells.assign(**{"<b>": np.arange(16.0)})
-    html = small_events.ppcausal.fit(
-        cells, **PERIOD, background=LogLinear(["<b>"]), **QUICK
-    )._repr_html_()
-    assert "<b>" not in html and "b_&lt;b&gt;" in html
+    html = (
+        small_events.ppcausal.fit(cells, **PERIOD, background=LogLinear(["<b>"]), **QUICK)
+        .summary()
+        ._repr_html_()
+    )
+    assert "_<b>" not in html and "b_&lt;b&gt;" in html
 
 
 def test_plain_frames_have_no_accessor():
@@ -136,8 +138,8 @@ class TestCoarseData:
         assert abs(fit.daite().value - reference.daite().value) < reference.daite().se
         ratio = (fit.params.estimate / reference.params.estimate)[["alpha_0", "beta_0"]]
         assert ratio.between(0.7, 1.3).all()
-        assert ("steps of 1 day." in repr(fit)) == (rounded != "places")
-        assert ("side up to 2." in " ".join(repr(fit).split())) == (rounded != "times")
+        assert ("steps of 1 day." in repr(fit.summary())) == (rounded != "places")
+        assert ("side up to 2." in " ".join(repr(fit.summary()).split())) == (rounded != "times")
         again = fit_uniform(events[::-1], grid(4), **DATES, paths=50_000)
         assert again.daite() == fit.daite()
 

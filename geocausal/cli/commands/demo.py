@@ -12,7 +12,7 @@ from geocausal.cli.output.records import aligned, status_of
 from geocausal.cli.status import Status
 from geocausal.demo import demo_study
 from geocausal.errors import FileError, informing
-from geocausal.summary.answer import answer
+from geocausal.present.answer import Answer
 
 DESCRIPTION = """\
 Fit a simulated study with a known effect, and map it.
@@ -80,7 +80,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     fit.to_file(files["file"])
     write_map(fit, files["map"], title="Effect of an invented policy on simulated events")
 
-    found = answer(fit.state)
+    found = Answer(fit.state)
     text = _STORY.format(
         events=len(events),
         cells=len(cells),

@@ -7,11 +7,12 @@ from dataclasses import replace
 from geocausal.cli.configuration.options import FITTING, OPTIONS
 from geocausal.cli.configuration.settings import add_flag, from_flags
 from geocausal.cli.output.console import Console
-from geocausal.cli.output.records import finding_records, status_of, verdict_record
+from geocausal.cli.output.records import status_of
 from geocausal.cli.reading.loading import add_saved_fit
 from geocausal.cli.status import Status
 from geocausal.diagnostics.findings import Diagnosis
 from geocausal.fit import load
+from geocausal.present.records import finding_records, verdict_record
 
 DESCRIPTION = """\
 Check a saved fit, and say what was found and what to do about it.

@@ -15,13 +15,7 @@ from geocausal.cli.configuration.settings import (
 from geocausal.cli.head_start import head_start
 from geocausal.cli.output.console import Console, written
 from geocausal.cli.output.outputs import FIT_LAYERS, HTML, check_layers, check_output, write_map
-from geocausal.cli.output.records import (
-    fit_record,
-    roll_out_tables,
-    status_of,
-    table_records,
-    table_text,
-)
+from geocausal.cli.output.records import status_of, summarised
 from geocausal.cli.reading import inputs
 from geocausal.cli.reading.background import background_maker, read_background
 from geocausal.cli.reading.policy import policy_arguments
@@ -31,7 +25,6 @@ from geocausal.cli.status import Status
 from geocausal.errors import InputError, warn
 from geocausal.fit import Fit
 from geocausal.study.background.covariates import import_rasterio
-from geocausal.summary import as_text
 
 DESCRIPTION = """\
 Estimate the effects, from a study file or from flags.
@@ -58,6 +51,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
     parser.usage = "%(prog)s [STUDY] [flags]"
     add_study_file(parser)
+    parser.add_argument(
+        "--full", action="store_true", help="Print the whole summary, and not its first screen."
+    )
     add_flags(parser)
 
 
@@ -89,12 +85,8 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     with console.about("events", "cells", *FITTING, spells=OPTIONS["spells.file"].flag):
         fit = events.ppcausal.fit(cells, time=time, progress=console.progress, **keywords)
         console.step("Computing the effects")
-        tables = roll_out_tables(fit)
-        texts = [
-            as_text(fit.state, reword=console.with_flags),
-            *map(table_text, tables, tables.values()),
-        ]
-        record = fit_record(fit, console.with_flags) | table_records(tables)
+        text, record = summarised(fit, console, full=arguments.full)
+    texts = [text]
     for key, path in files.items():
         console.step(f"Writing {path.name}")
         with console.about(size=OPTIONS["output.raster_size"].flag):

@@ -26,7 +26,7 @@ from geocausal.files.atomic import replacing
 from geocausal.options import Option, kinds
 from geocausal.planning import Power
 from geocausal.planning.designs import WAYS
-from geocausal.planning.wording import Account, as_text
+from geocausal.present.document import Document, paragraphs, reworded
 
 DESCRIPTION = """\
 Plan a study: find how small an effect past events could show.
@@ -128,8 +128,8 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     console.step("Analysing invented policies")
     with console.about("events", "cells", *FITTING, **flags):
         power = events.ppcausal.power(cells, time=time, progress=console.progress, **keywords | own)
-        said = _account(power, console)
-    text = as_text(said)
+        said = reworded(power._account(), console.with_flags)
+    text = repr(said)
     record = _record(power, said)
     for key, path in files.items():
         console.step(f"Writing {path.name}")
@@ -181,24 +181,19 @@ def _settings(arguments: argparse.Namespace, own: dict[str, Any]) -> Settings:
     return settings
 
 
-def _account(power: Power, console: Console) -> Account:
-    """Return what is said of the analysis, in the command line's wording."""
-    said = power._account()
-    return said._replace(
-        warnings=[console.with_flags(text) for text in said.warnings],
-        notes=[console.with_flags(text) for text in said.notes],
-    )
-
-
-def _record(power: Power, said: Account) -> dict[str, Any]:
+def _record(power: Power, said: Document) -> dict[str, Any]:
     """Return the fields of the JSON. Those at the top are of the first design."""
+
+    def texts(kind: str) -> list[str]:
+        return [f"{p.label} {p.text}".strip() for p in paragraphs(said.blocks) if p.kind == kind]
+
     designs = power.designs.reset_index().to_dict("records")
     return {
         "detectable": designs[0]["detectable"],
         "false_alarms": designs[0]["false_alarms"],
-        "warnings": said.warnings,
-        "answers": said.answers,
-        "notes": said.notes,
+        "warnings": texts("warning"),
+        "answers": texts("headline"),
+        "notes": texts("note"),
         "designs": designs,
         "table": power.table.to_dict("records"),
         "policies": power.policies.to_dict("records"),

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from geocausal import summary
+from geocausal.results import description
 from geocausal.results.fit_results import FitResults
 from geocausal.version import __version__
 
@@ -22,8 +22,8 @@ def settings(fit: FitResults) -> pd.DataFrame:
         name: value for name, value in vars(fit.state.study.design).items() if name != "background"
     }
     sections: dict[str, Mapping[str, Any]] = {
-        "summary": {"Fit": summary.title(fit.state), **summary.facts(fit.state)},
-        "notes": {str(number): note for number, note in enumerate(summary.notes(fit.state), 1)},
+        "summary": {"Fit": description.title(fit.state), **description.facts(fit.state)},
+        "notes": {str(number): note for number, note in enumerate(description.notes(fit.state), 1)},
         "arguments": {
             **design,
             "background": fit.state.study.background_text,

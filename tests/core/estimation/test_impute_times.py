@@ -96,7 +96,7 @@ def test_mainshocks_go_back_before_their_aftershocks(dated):
     exact = exact_fit.params.loc[["A_00", "A_11", "alpha_m"]]
     assert ((fit.params.estimate - exact.estimate).dropna().abs() < 1.5 * exact.se).all()
     assert fit.params.se["p"] > 1.1 * exact_fit.params.se["p"]
-    assert NOTE in " ".join(repr(fit).split())
+    assert NOTE in " ".join(repr(fit.summary()).split())
     times = fit.state.study.by_event(fit.state.study.catalogue.t)
     assert ((rounded.time < times) & (times <= rounded.time + 1)).all()
 
@@ -133,7 +133,7 @@ def test_long_steps_and_a_small_budget_are_reported(small_events, small_cells):
     budget = 1.2 * len(Pairs.find(uniform, fit.state.solution.support))
     with pytest.warns(GeocausalWarning, match="keep their uniform draws"):
         fit = fit_uniform(events, small_cells, **study, max_pairs=budget)
-    assert NOTE not in " ".join(repr(fit).split())
+    assert NOTE not in " ".join(repr(fit.summary()).split())
 
 
 @pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")

@@ -1,11 +1,19 @@
-"""The facts of a study and of its model."""
+"""A fit in words: its title, the facts of its study and its model, and the notes on it.
+
+Saved fits hold these too, so they lie below the files.
+"""
 
 import numpy as np
 import pandas as pd
 
+from geocausal.core.likelihood.reach_priors import reach_costs
 from geocausal.core.models import Hawkes
 from geocausal.core.models.base import UNLIMITED
+from geocausal.core.models.landing import EARLIER, SITE
 from geocausal.core.runtime import Array
+from geocausal.messages import Message, phrase
+from geocausal.results.assumptions import assumptions, choice_of_cells
+from geocausal.results.fitting.cautions import cautions
 from geocausal.results.state import FitState
 from geocausal.study.selection import describe_left_out
 from geocausal.study.study import Study
@@ -15,6 +23,13 @@ _MECHANISMS = {
     "shared": "; the same with and without treatment",
     "thinned": "; a treated cell stops a share of all its events, and their descendants with them",
 }
+_FLAWS = {
+    "naive": "The naive method ignores that events spill over borders, which biases the estimate.",
+    "hard": "The method takes the labels that it assigns as known, so intervals are too narrow.",
+    "discrepancy": "The method is no exact sampler, so estimates and intervals are approximate.",
+}
+#: A prior against far or slow triggering is mentioned once it costs this much log-likelihood.
+_NOTICEABLE_PRIOR = 4.0
 
 
 def title(state: FitState) -> str:
@@ -57,11 +72,10 @@ def facts(state: FitState) -> dict[str, str]:
         rows["Events"] = f"{len(catalogue):,}"
         rows["Cells"] = f"{len(setting.treated):,}"
     if state.model.channels:
+        units = (clock.unit, _length_unit(study))
         lag, distance = (
             "no limit" if limit >= UNLIMITED else f"{limit:.4g} {unit}"
-            for limit, unit in zip(
-                support, (clock.unit, "km" if plane.wkt else "distance units"), strict=True
-            )
+            for limit, unit in zip(support, units, strict=True)
         )
         rows["Triggering"] = (
             f"truncated at {lag} and {distance}; spectral radius {state.spectral_radius:.2f}"
@@ -71,7 +85,8 @@ def facts(state: FitState) -> dict[str, str]:
             rows["Kernel"] = f"lag {state.model.lag}, distance {state.model.distance}"
         if (priors := state.priors) is not None:
             rows["Priors"] = (
-                f"centred on a lag of {priors.lag:.3g}, a distance of {priors.distance:.3g} and "
+                f"centred on a lag of {priors.lag:.3g} {clock.unit}, a distance of "
+                f"{priors.distance:.3g} {_length_unit(study)} and "
                 f"{priors.branching:.3g} children per event"
             )
     if study.m0 is not None:
@@ -112,6 +127,10 @@ def _roll_out(study: Study) -> dict[str, str]:
     return rows
 
 
+def _length_unit(study: Study) -> str:
+    return "km" if study.partition.plane.wkt else "distance units"
+
+
 def _cells(n: int) -> str:
     return f"{n:,} cell{'' if n == 1 else 's'}"
 
@@ -123,3 +142,80 @@ def _intervals(state: FitState) -> str:
         f"robust, from {robust.treated:,} treated and {robust.untreated:,} untreated clusters of "
         "cells with events"
     )
+
+
+def doubts(state: FitState) -> list[str]:
+    """List the reasons to doubt the answer that lie in how it was made, and in no check."""
+    found = []
+    if state.spec.method in _FLAWS:
+        found.append(_FLAWS[state.spec.method])
+    if not state.solution.theta.free:
+        found.append(
+            "Every parameter was set by the analyst, so the data did not shape the answer."
+        )
+    return found
+
+
+def notes(state: FitState) -> list[str]:
+    """List all that a reader of the results should know."""
+    failure = state.solution.optimum.failure
+    assumed = assumptions(state)
+    return [
+        *([Message("The fit did not converge: {}.", failure)] if failure else []),
+        *cautions(state),
+        *assumed,
+        *(note for note in choice_of_cells(state) if note not in assumed),
+        *_of_the_triggering(state),
+        *doubts(state),
+        *state.study.notes,
+    ]
+
+
+def _of_the_triggering(state: FitState) -> list[str]:
+    solution = state.solution
+    found = []
+    theta = solution.theta
+    errors = np.sqrt(np.diag(solution.covariance))
+    clear = {
+        name for name, se in zip(theta.names, errors, strict=True) if abs(theta[name]) > 2 * se
+    }
+    if EARLIER.name in clear:
+        found.append(
+            f"Before treatment, events triggered {np.exp(theta[EARLIER.name]):.2g} times as many "
+            "others as untreated events did after it. The fit allows for that: its effects and "
+            "parameters are of the later time."
+        )
+    if SITE.name in clear:
+        found.append(
+            f"Apart from the policy, triggering was {np.exp(theta[SITE.name]):.2g} times as strong "
+            "in the treated cells as in the others. The fit allows for that."
+        )
+    if theta.random_effects is not None and theta.random_effects.reach_weight:
+        catalogue = state.study.catalogue
+        model = state.model
+        costs = reach_costs(catalogue, model, theta.frozen(), solution.support, model.channels)
+        if costs.of_distance.value > _NOTICEABLE_PRIOR:
+            found.append(
+                Message(
+                    "Far triggering looks much like shocks that whole regions share, such as "
+                    "weather. The fit leans against it, and may count too little spillover. If "
+                    "events do trigger others from far away, say so with {} or {max_distance=}.",
+                    phrase("Hawkes(distance=)", "--distance"),
+                )
+            )
+        if costs.of_lag.value > _NOTICEABLE_PRIOR:
+            found.append(
+                Message(
+                    "Slow triggering looks much like hot spots that last. The fit leans against "
+                    "it, and may count too little spillover. If events do trigger others long "
+                    "after, say so with {} or {max_lag=}.",
+                    phrase("Hawkes(lag=)", "--lag"),
+                )
+            )
+    if address := state.model.address(theta):
+        found.append(
+            f"Many events repeat a place, such as an address. Those within {address:.2g} "
+            f"{_length_unit(state.study)} of each other count as one hot spot, and not as "
+            "triggering."
+        )
+    return found

@@ -15,9 +15,10 @@ from hypothesis import strategies as st
 
 import geocausal
 from geocausal import Estimate, FileError, Fit, InputError, LogLinear, Poisson
+from geocausal.present import numbers
+from geocausal.present.answer import Answer, claim_of
+from geocausal.results.description import doubts
 from geocausal.results.estimands import Estimands
-from geocausal.summary import numbers
-from geocausal.summary.answer import answer, claim_of, doubts
 
 from studies import PERIOD, SMALL, UNIFORM, grid
 
@@ -29,7 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
 @pytest.fixture(scope="module", autouse=True)
 def small_pictures():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("geocausal.report.figures._DPI", 40)
+        patch.setattr("geocausal.present.page._DPI", 40)
         yield
 
 
@@ -39,7 +40,7 @@ class Page(HTMLParser):
         self.source, self.tags, self.texts = path.read_text(encoding="utf-8"), [], []
         self.feed(self.source)
         self.text = " ".join(self.texts).replace("\N{NO-BREAK SPACE}", " ")
-        self.answer = re.search(r'<div class="answer.*?</div>', self.source)[0]
+        self.answer = re.search(r'<section class="answer.*?</section>', self.source)[0]
         self.images = [attributes for name, attributes in self.tags if name == "img"]
 
     def row(self, name):
@@ -92,7 +93,7 @@ def test_the_page_holds_the_answer_the_findings_and_the_settings(fit, page):
     assert page.text.index(f"{-change.value:.0f}% fewer events") < page.text.index(verdict)
     assert numbers.interval(change, "%") in page.answer
     assert f"{-effect.value:.0f} fewer in all the cells together (95% interval: " in page.answer
-    assert "Main risk: </b>Few cells with events" in page.answer
+    assert "Main risk:</b> Few cells with events" in page.answer
     assert [image["alt"] for image in page.images[:2]] == [
         "The events in the treated cells",
         "Effect of the policy on each cell, in per cent",
@@ -100,7 +101,7 @@ def test_the_page_holds_the_answer_the_findings_and_the_settings(fit, page):
     assert "Few cells with events" in page.text.split("What the checks found")[0]
     for finding in fit.diagnose(placebos=False):
         assert finding.message in page.text
-    assert "placebo date, were left out" in page.answer
+    assert "placebo date was left out" in page.answer
     assert set(fit.params.index) <= set(page.texts)
     assert "Nothing else changed with the policy." in page.texts
     assert geocausal.__version__ in page.texts[-2]
@@ -111,9 +112,7 @@ def test_the_plain_counts_lead_to_the_models_effect(fit, page):
     treated = study.cells["treated"][study.events["cell"]].to_numpy()
     counts = pd.crosstab(treated, study.events["time"] > 30)
     assert [page.row("Untreated"), page.row("Treated")] == counts.to_numpy().tolist()
-    steps = [page.row(name)[0] for name in ("Difference-in", "Spillover", "Carry-over", "Chance")]
-    assert steps[0] == pytest.approx(fit.checks.did().value, abs=0.5)
-    assert sum(steps) == pytest.approx(fit.daite().value, abs=2)
+    assert f"or {-fit.checks.did().value:.0f} fewer events" in page.answer
 
 
 def test_a_roll_out_gets_its_schedule_arms_doses_and_displacement(tmp_path):
@@ -145,7 +144,7 @@ def test_the_page_asks_for_nothing_outside_itself(page):
     links = [a[key] for _, a in page.tags for key in ("src", "srcset", "href") if key in a]
     assert all(link.startswith("data:") for link in links)
     assert not re.search(r"url\(|@import|https?://", page.source)
-    assert len(page.images) == 8
+    assert len(page.images) == 4
     for image in page.images:
         pixels = plt.imread(io.BytesIO(base64.b64decode(image["src"].split(",")[1])))
         assert pixels.std() > 0.05
@@ -178,8 +177,8 @@ def test_a_trend_that_passes_for_an_effect_is_doubted_at_the_top(trending, tmp_p
     page = report(trending, tmp_path)
     assert "reasons to doubt" in page.answer
     assert "Do not rely on this effect" in page.answer
-    assert page.texts[page.texts.index("Drift over time") - 1] == "Serious"
-    assert "A pretend start date" in page.texts
+    assert "Serious: Drift over time" in page.texts
+    assert "A pretend start date" in page.text
     assert "led to" not in page.answer
     assert "nothing spills over" in page.text
 
@@ -197,7 +196,7 @@ def test_a_fit_that_did_not_converge_gives_no_answer(trending, tmp_path):
 def test_a_biased_method_is_a_reason_for_doubt(fit):
     naive = Fit(replace(fit.state, spec=replace(fit.state.spec, method="naive")))
     assert doubts(fit.state) == []
-    assert "biases the estimate" in answer(naive.state).risk
+    assert "biases the estimate" in Answer(naive.state).risk
 
 
 @pytest.mark.parametrize(
@@ -218,7 +217,7 @@ def test_a_change_in_words(effect, expected):
 def test_a_fall_in_the_treated_cells_is_not_passed_off_as_one_in_all(fit, monkeypatch):
     monkeypatch.setattr(Estimands, "daite", lambda *_: estimate(-20, -70, 30))
     monkeypatch.setattr(Estimands, "percent_change", lambda *_: estimate(-21.2, -32, -8))
-    found = answer(fit.state)
+    found = Answer(fit.state)
     assert "led to fewer events in the treated cells" in found.claim
     assert "20 fewer in all the cells together" in found.total
     assert "the total may not have changed" in found.total
@@ -244,7 +243,7 @@ def test_bad_paths_are_refused_and_a_failure_keeps_the_old_page(trending, tmp_pa
 
     old = tmp_path / "report.html"
     old.write_text("old")
-    monkeypatch.setattr("geocausal.report.page.diagnose", interrupt)
+    monkeypatch.setattr("geocausal.present.report.diagnose", interrupt)
     with pytest.raises(KeyboardInterrupt):
         trending.report(old)
     assert old.read_text() == "old"

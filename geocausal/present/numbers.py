@@ -1,4 +1,6 @@
-"""Estimates as they are written in a sentence."""
+"""Estimates as they are written in a sentence or a table."""
+
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +14,7 @@ def figure(estimate: Estimate, number: float, unit: str = "") -> str:
         text = f"{number:z,.{0 if estimate.se >= 1 else 1}f}"
     if number and not text.strip("0."):
         text = f"{number:.1g}"
-    return text.replace("-", "−") + unit
+    return text + unit
 
 
 def signed(estimate: Estimate, number: float, unit: str = "") -> str:
@@ -44,3 +46,23 @@ def interval(estimate: Estimate, unit: str = "") -> str:
         return f"95% interval: {change(estimate, lower, unit)} to {change(estimate, upper, unit)}"
     near, far = sorted((lower, upper), key=abs)
     return f"95% interval: {figure(estimate, abs(near), unit)} to {change(estimate, far, unit)}"
+
+
+def with_interval(estimate: Estimate, unit: str = "") -> str:
+    """Write a change and its interval for a table."""
+    if not np.isfinite(estimate.value):
+        return ""
+    return f"{signed(estimate, estimate.value, unit)} ({span(estimate, unit)})"
+
+
+def of_row(row: Any) -> tuple[Estimate, Estimate]:
+    """Return the effect and the change in per cent, from a row of a table of effects."""
+    effect = Estimate(row.effect, row.se, row.lower, row.upper, 0, False)
+    percent = Estimate(row.pct, (row.pct_hi - row.pct_lo) / 4, row.pct_lo, row.pct_hi, 0, False)
+    return effect, percent
+
+
+def row_texts(row: Any) -> list[str]:
+    """Write a row of a table of effects: its change in per cent, and its effect."""
+    effect, percent = of_row(row)
+    return [with_interval(percent, "%"), with_interval(effect)]

@@ -21,13 +21,13 @@ THINNED = Hawkes(triggering="thinned")
 
 @pytest.fixture(autouse=True)
 def small_pictures(monkeypatch):
-    monkeypatch.setattr("geocausal.report.figures._DPI", 30)
+    monkeypatch.setattr("geocausal.present.page._DPI", 30)
     yield
     plt.close("all")
 
 
 def summary(fit):
-    return " ".join(repr(fit).split())
+    return " ".join(repr(fit.summary()).split())
 
 
 def page(fit, folder):
@@ -46,8 +46,8 @@ def test_a_thinned_fit_splits_its_effect():
     events = geocausal.simulate(grid(2), params=params, model=THINNED, **PERIOD)
     fit = events.ppcausal.fit(grid(2), model=THINNED, paths=2**13, **PERIOD, **UNIFORM)
     direct, triggered = -fit.decompose()["value"][["direct", "triggered"]]
-    assert f"{direct:.0f} fewer are direct" in summary(fit)
-    assert f"{triggered:.0f} fewer come through the events that those trigger" in summary(fit)
+    assert f"stopped by the treatment itself -{direct:.0f} (" in summary(fit)
+    assert f"the events that those trigger, in any cell -{triggered:.0f} (" in summary(fit)
     assert f"rho alone would be a change of {fit.params.estimate['rho'] - 1:.0%}" in summary(fit)
 
 

@@ -1,7 +1,7 @@
-"""An analysis of power in words, for the console and for the page."""
+"""An analysis of power as a document, for the console, a notebook and a web page."""
 
-import textwrap
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,42 +9,63 @@ import pandas as pd
 from geocausal.messages import Message
 from geocausal.planning.curve import NOMINAL, TARGET, is_too_often
 from geocausal.planning.designs import WAYS
-from geocausal.planning.search import LARGEST_FALL
+from geocausal.planning.planting import LARGEST_FALL
+from geocausal.present.document import Document, Paragraph, Section, Table, items
 
-_WIDTH = 100
-
-
-class Account(NamedTuple):
-    """All that is said of an analysis, in the order in which it is said."""
-
-    warnings: list[str]
-    answers: list[str]
-    #: Two tables of text: what each design is and finds, and the power at each fall.
-    designs: pd.DataFrame
-    power: pd.DataFrame
-    notes: list[str]
+TITLE = "What effect could the study show?"
+_CAPTION = (
+    "How often a fall of each size was found. Where a curve starts, at no fall, its height is the "
+    "share of false alarms."
+)
+_METHOD = (
+    "Policies were invented at dates that are spread over the past events. Each was analysed as "
+    "the real study would be, first with no effect and then with planted falls of several sizes.",
+    "A fall was planted by removing events at random from the treated cells, together with the "
+    "later events that they are estimated to have triggered, wherever those fell.",
+    "A fall counts as found if the whole 95% interval of the change in the treated cells lies "
+    "below zero. A policy that did nothing should be found to work 2.5% of the time.",
+    "The result holds if the future resembles the past, and if the policy acts at once and evenly, "
+    "and moves no events to other cells.",
+)
 
 
 def account(
     designs: pd.DataFrame, table: pd.DataFrame, policies: pd.DataFrame, unit: str
-) -> Account:
-    """Put the tables of a `Power` into words."""
+) -> Document:
+    """Put the tables of a `Power` into words. A paragraph is a "warning", "headline" or "note"."""
     warnings = []
     answers = []
     notes: dict[str, list[str]] = {}
     for name, design in designs.iterrows():
-        lead = f"{name}: " if len(designs) > 1 else ""
+        label = f"{name}:" if len(designs) > 1 else ""
         if design["warns"]:
-            warnings.append(_warning(design, f" in the design '{name}'" if lead else ""))
-        answers.append(lead + answer(design))
+            where = f" in the design '{name}'" if label else ""
+            warnings.append(Paragraph(_warning(design, where), kind="warning"))
+        answers.append(Paragraph(answer(design), label, "headline"))
         for note in _notes(design, policies[policies["design"] == name]):
             notes.setdefault(note, []).append(str(name))
     named_notes = [
-        note if len(names) == len(designs) else f"{'; '.join(names)}: " + note
+        Paragraph(note, "" if len(names) == len(designs) else f"{'; '.join(names)}:", "note")
         for note, names in notes.items()
     ]
     described = pd.DataFrame({name: _facts(row, unit) for name, row in designs.iterrows()})
-    return Account(warnings, answers, described, _power_table(table), named_notes)
+    return Document(
+        [
+            Section("", [*warnings, *answers], "answer doubted" if warnings else "answer"),
+            _table("The study, and what it can find", "Design", described),
+            _table("Power, with its 95% Monte Carlo interval", "Fall", _power_table(table)),
+            *named_notes,
+        ]
+    )
+
+
+def as_report(said: Document, plot: Callable[..., Any]) -> Document:
+    """Add the picture after the answer, and the method at the end."""
+    from geocausal.present.page import picture
+
+    top, *rest = said.blocks
+    method = Section("How this was found", [items(_METHOD)])
+    return Document([top, picture(plot, _CAPTION), *rest, method])
 
 
 def answer(design: pd.Series) -> str:
@@ -60,22 +81,10 @@ def answer(design: pd.Series) -> str:
     )
 
 
-def as_text(said: Account) -> str:
-    """Lay an account out for a console."""
-
-    def paragraphs(texts: list[str]) -> str:
-        return "\n".join(textwrap.fill(text, _WIDTH, subsequent_indent="  ") for text in texts)
-
-    has_names = len(said.designs.columns) > 1
-    parts = [
-        paragraphs(said.warnings),
-        paragraphs(said.answers),
-        said.designs.to_string(header=has_names),
-        "Power by fall, with its 95% Monte Carlo interval\n"
-        + said.power.to_string(header=has_names),
-        paragraphs(said.notes),
-    ]
-    return "\n\n".join(filter(None, parts))
+def _table(caption: str, corner: str, texts: pd.DataFrame) -> Table:
+    """Make a table with a column for each design."""
+    rows = [list(row) for row in texts.fillna("").itertuples()]
+    return Table(caption, [corner, *texts.columns], rows)
 
 
 def _warning(design: pd.Series, where: str) -> str:

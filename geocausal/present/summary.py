@@ -1,0 +1,320 @@
+"""The summary of a fit: the one screen that printing it gives, and the whole."""
+
+from collections import Counter
+
+import numpy as np
+
+from geocausal.core.intensity.timeline import Timeline
+from geocausal.core.models.parameter_list import all_parameters
+from geocausal.diagnostics.findings import number_text
+from geocausal.errors import silenced
+from geocausal.messages import Message, joined, phrase
+from geocausal.present import numbers
+from geocausal.present.answer import Answer
+from geocausal.present.document import Block, Document, Paragraph, Section, Table, items, unsaid
+from geocausal.results import description
+from geocausal.results.estimate import Estimate
+from geocausal.results.fitting.cautions import cautions
+from geocausal.results.state import FitState
+from geocausal.results.tables import parameter_table
+from geocausal.results.trends.event_study import event_study
+from geocausal.study.selection import describe_left_out
+
+_FIGURES = ("Change (95% interval)", "Events (95% interval)")
+_MOST_DATES = 20
+_WORDS = (
+    'Background events arise on their own, and an event\'s "children" are those that it triggers '
+    'directly. "Control" means without the policy. A larger decay means that triggering ends '
+    "sooner, or stays closer."
+)
+
+
+def screen(state: FitState) -> Document:
+    """Give the answer, DiD beside it, the verdict, the main risk, and anything that went wrong."""
+    lead = _lead(Answer(state))
+    study = state.study
+    setting = study.catalogue.setting
+    events = f"{len(study.catalogue):,} events"
+    if left_out := describe_left_out(study.left_out):
+        events += f" (left out: {left_out})"
+    cells = f"{len(setting.treated):,} cells"
+    if not setting.schedule.throughout:
+        cells += f", {setting.treated.sum():,} treated"
+    rest = Message(
+        "For the counts, the parameters and the notes, see {}.",
+        phrase("fit.summary()", "--full, or 'geocausal summary' of a saved fit"),
+    )
+    closing = Paragraph(f"{description.title(state)}. {events} in {cells}. " + rest)
+    return Document([*lead, items(unsaid(cautions(state), lead)), closing])
+
+
+def whole(state: FitState) -> Document:
+    """Give all that the screen does, and then the counts, the study, the model and the notes."""
+    answer = Answer(state)
+    with silenced():  # The answer gives the cause of whatever is not identified.
+        blocks: list[Block] = [
+            *_lead(answer),
+            Section("The effect", [*parts(answer), *arms(answer), *_doses(answer)]),
+            Section("The effect over time", _over_time(answer)),
+            Section("The counts", [*expected_counts(answer), *plain_counts(answer)]),
+            Section("The study", [Paragraph(answer.comparison), facts(state)]),
+            Section("The parameters", parameters(state)),
+        ]
+    notes = unsaid(description.notes(state), blocks)
+    return Document([*blocks, Section("Notes", [items(notes)])])
+
+
+def _lead(answer: Answer) -> list[Block]:
+    return [Paragraph(joined([answer.claim, answer.size, answer.total])), *answer.beside_it()]
+
+
+def parts(answer: Answer) -> list[Block]:
+    """Split the effect into what is direct, what is displaced and what is triggered."""
+    model = answer.state.model
+    if answer.effect.not_identified or answer.schedule.throughout:
+        return []
+    found = answer.estimands.decompose()
+    if abs(found["value"]["spillover"]) <= 1e-9 * abs(found["value"]["direct"]):
+        text = "All of the effect is direct: in this fit, nothing spills over to other cells."
+        return [Paragraph(text)]
+
+    names = {"direct": "Direct: in a cell, from its own treatment"}
+    if "displaced" in found.index:
+        names["displaced"] = "Displaced to untreated neighbours"
+    rest = "triggered" if "triggered" in found.index else "spillover"
+    if model.thins:
+        names["direct"] = "Direct: stopped by the treatment itself"
+        names[rest] = "Through the events that those trigger, in any cell"
+    elif model.channels:
+        names[rest] = "Through triggering in other cells, treated or not"
+    elif model.disperses:
+        names[rest] = "Seen in another cell than the one where they arise"
+    estimates = {name: Estimate(**found.loc[name]) for name in names}
+    rows = [[names[name], numbers.with_interval(part)] for name, part in estimates.items()]
+    rows.append(["In all", numbers.with_interval(answer.effect)])
+
+    remarks: list[str] = []
+    if "displaced" in estimates:
+        remarks.append(_of_displacement(estimates["displaced"]))
+    if "jump" in found.index:
+        remarks.append(
+            Message(
+                "Of the effect, a jump of {} events is what any treatment would bring under "
+                "{cross=True}, however small.",
+                answer.effect.rounded(found["value"]["jump"]),
+            )
+        )
+    table = Table("", ["Part of the effect", _FIGURES[1]], rows, "numbers sum")
+    return [table, Paragraph(joined(remarks))]
+
+
+def _of_displacement(displaced: Estimate) -> str:
+    if displaced.lower > 0:
+        return "By the model, events moved to the neighbours of treated cells."
+    if displaced.upper < 0:
+        return "By the model, the neighbours of treated cells had fewer events too."
+    return "The data do not show whether events moved to the neighbours of treated cells."
+
+
+def has_effects_against_none(answer: Answer) -> bool:
+    """Tell whether the data can say what would have happened with no treatment at all."""
+    z = answer.schedule
+    return not any(answer.state.obstacles(z, z.treating(False)))
+
+
+def arms(answer: Answer) -> list[Block]:
+    """Give the effect of each kind of treatment, unless the kinds are the answer's rings."""
+    if len(answer.schedule.arms) < 2 or answer.rings is not None:
+        return []
+    if not has_effects_against_none(answer):
+        return []
+    rows = [
+        [str(arm.Index), f"{arm.cells:,}", *numbers.row_texts(arm)]
+        for arm in answer.estimands.arm_effects().itertuples()
+    ]
+    caption = "Each kind alone, against no policy: the change in its cells, and the events in all"
+    return [Table(caption, ["Kind", "Cells", *_FIGURES], rows)]
+
+
+def _doses(answer: Answer) -> list[Block]:
+    """Give the effect of some doses, against none."""
+    if answer.schedule.doses is None:
+        return []
+    if not has_effects_against_none(answer):
+        cause = answer.estimands.daite().not_identified
+        if cause == answer.size:
+            return []
+        return [Paragraph("not identified. " + cause, "Against no dose at all:")]
+    table = answer.estimands.dose_response()
+    rows = [[f"{dose.Index:.4g}", *numbers.row_texts(dose)] for dose in table.itertuples()]
+    return [Table("Had every treated cell got the same dose", ["Dose", *_FIGURES], rows)]
+
+
+def has_event_study(state: FitState) -> bool:
+    """Tell whether the policy has a start, and is more than one treatment from one date on."""
+    z = state.study.catalogue.setting.schedule
+    return bool(z.treated.any()) and not (z.is_simple or z.throughout)
+
+
+def _over_time(answer: Answer) -> list[Block]:
+    """Give the event study of a roll-out, with its test of earlier trends."""
+    if answer.effect.not_identified or not has_event_study(answer.state):
+        return []
+    table = event_study(answer.state, "since")
+    since = f"Time since the start ({answer.state.study.clock.unit})"
+    rows = [
+        [f"{number_text(step.start, 4)} to {number_text(step.end, 4)}", *numbers.row_texts(step)]
+        for step in table.itertuples()
+    ]
+    blocks: list[Block] = [Table("", [since, *_FIGURES], rows)]
+    if np.isfinite(pvalue := table.attrs["pre_trend_p"]):
+        test = f"Test that the treated cells kept pace before their start: p = {pvalue:.2g}"
+        blocks.append(Paragraph(test))
+    return blocks
+
+
+def expected_counts(answer: Answer) -> list[Block]:
+    """Give the events that were seen in all the cells, and those that the model expects."""
+
+    def expected(allocation: str) -> str:
+        count = answer.estimands.expected_count(allocation)
+        if count.not_identified:
+            return "not identified"
+        value, lower, upper = (count.rounded(x) for x in (count.value, count.lower, count.upper))
+        return f"{value} ({lower} to {upper})"
+
+    seen = f"{answer.state.study.observed_counts.sum():,}"
+    if answer.schedule.throughout:
+        rows = [
+            ["Seen", seen],
+            ["Expected with the doses that were given", expected("observed")],
+            ["Expected with a tenth less", expected("a tenth less")],
+        ]
+    else:
+        rows = [
+            ["Seen since the policy began", seen],
+            ["Expected with the policy", expected("observed")],
+            ["Expected without it", expected("none")],
+        ]
+    remark = (
+        "The effect is the gap between the two expected counts. Their errors are linked, so their "
+        "intervals can overlap even where the effect is clear."
+    )
+    return [Table("", ["In all the cells", _FIGURES[1]], rows), Paragraph(remark)]
+
+
+def plain_counts(answer: Answer) -> list[Block]:
+    """Give the counts behind difference-in-differences, if there is one."""
+    if (did := answer.did) is None:
+        return []
+    is_staggered = len(answer.schedule.dates) > 1
+    names = {
+        "treated": "Treated" if answer.rings is None else "Zones",
+        "untreated": "Never treated" if is_staggered else "Untreated",
+    }
+    rows = [
+        [names[side], f"{before:,}", f"{after:,}"]
+        for side, before, after in did.counts.itertuples()
+        if side == "treated" or before or after
+    ]
+    others = "cells not yet or never treated" if is_staggered else "others"
+    how = (
+        "Difference-in-differences uses no model. It supposes that, without the policy, the "
+        f"treated cells' count would have changed in the same proportion as that of the {others}. "
+        f"That makes {did.expected:,.0f} events, where {did.observed:,} were seen."
+    )
+    if is_staggered:
+        how += (
+            " A treated cell is counted before its own start and while treated, and the others "
+            "before and after the first start, so this table alone does not give the estimate."
+        )
+    return [Table("", ["Events seen", "Before", "After"], rows), Paragraph(how)]
+
+
+def schedule(state: FitState) -> list[Block]:
+    """List the dates of a roll-out, with the number of cells that has each."""
+    setting = state.study.catalogue.setting
+    text = state.study.clock.text
+    z = setting.schedule
+    if len(z.dates) < 2:
+        return []
+    given = z.treated[:, None] & (z.ends > z.starts)
+    ends = np.where(z.ends < setting.end, z.ends, np.inf)
+    spells = sorted(Counter(zip(z.starts[given], ends[given], strict=True)).items())
+    rows = [
+        [text(start), text(end) if np.isfinite(end) else "still in force", f"{cells:,}"]
+        for (start, end), cells in spells[:_MOST_DATES]
+    ]
+    if later := spells[_MOST_DATES:]:
+        (first, _), _ = later[0]
+        rows.append([f"{text(first)} or later", "", f"{sum(cells for _, cells in later):,}"])
+    if not z.treated.all():
+        rows.append(["Never", "", f"{np.count_nonzero(~z.treated):,}"])
+    return [Table("The schedule", ["Start", "End", "Cells"], rows)]
+
+
+def facts(state: FitState) -> Table:
+    """Describe the study, the model and the way in which it was fitted."""
+    spec = state.spec
+    rows = {"Fit": description.title(state), **description.facts(state)}
+    if spec.control == "before":
+        rows["Control process"] = "estimated before treatment, and then held"
+    if spec.options:
+        options = (f"{name.replace('_', ' ')} {value}" for name, value in spec.options.items())
+        rows["Options"] = ", ".join(options)
+    rows["Seed"] = str(spec.seed)
+    return Table("", [], list(rows.items()), "facts")
+
+
+def parameters(state: FitState) -> list[Block]:
+    """Give the parameters with their meaning, and say why they do not show the effect."""
+    params = parameter_table(state)
+    solution = state.solution
+    setting = state.study.catalogue.setting
+    rows = []
+    for parameter in all_parameters(state.model, setting):
+        estimate, _, lower, upper = params.loc[parameter.name]
+        interval = solution.flags.get(parameter.name, f"{lower:.3g} to {upper:.3g}")
+        if parameter.name not in solution.theta.names:
+            interval = "fixed"
+        meaning = parameter.meaning
+        if state.study.clock.dated:
+            meaning = meaning.replace("per unit time", "per day")
+        rows.append([parameter.name, f"{estimate:.4g}", interval, meaning])
+    return [
+        Table("", ["Name", "Estimate", "95% interval", "Meaning"], rows, "parameters"),
+        Paragraph(_WORDS if state.model.channels else ""),
+        Paragraph("" if setting.schedule.throughout else _of_the_rates(state)),
+    ]
+
+
+def _of_the_rates(state: FitState) -> str:
+    """Lead from the ratio of mu_1 to mu_0, through the background's change, to the effect."""
+    theta = state.solution.theta
+    if state.model.thins:
+        return (
+            f"rho alone would be a change of {theta['rho'] - 1:+z.0%} in a treated cell. The "
+            "effect differs, because an event that is stopped triggers no others."
+        )
+    timeline = Timeline(state.study.catalogue.setting, theta)
+    treated = timeline.cell_periods.status & timeline.scored
+    without, under = (timeline.expected(theta, label)[treated].sum() for label in (0, 1))
+    if not (without > 0 and theta["mu_0"] > 0):
+        return ""
+    in_table = f"{theta['mu_1'] / theta['mu_0'] - 1:+z.0%}"
+    in_cells = f"{under / without - 1:+z.0%}"
+    reasons = []
+    if in_table != in_cells:
+        reasons.append(
+            "The two are averages over all the cells, treated or not, and mu_1 counts each cell "
+            "only for the time that it was or would have been treated. In the treated cells, while "
+            f"they were treated, the background changed by {in_cells}."
+        )
+    if state.model.channels:
+        reasons.append(
+            "The effect counts triggered events as well as the background, and some of those come "
+            "from other cells or from before the start."
+        )
+    if not reasons:
+        return ""
+    return " ".join([f"From mu_0 to mu_1 is {in_table}, which is not the effect.", *reasons])
