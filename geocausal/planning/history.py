@@ -19,7 +19,7 @@ from geocausal.study.design import Design
 from geocausal.study.geometry.crs import point_coordinates
 from geocausal.study.geometry.partition import Partition
 from geocausal.study.schedule import one_date
-from geocausal.study.selection import Selection, event_times, first_days, select_events
+from geocausal.study.selection import Selection, event_times, select_events
 from geocausal.study.study import checked_model
 from geocausal.study.tables.values import read_treatment
 from geocausal.study.time.clock import Clock
@@ -67,8 +67,10 @@ class History:
         treated = _treated(design, partition, earlier, seed)
         _require_events(earlier, later, treated)
 
-        times, _, latest = event_times(events, design.options.get("time"))
-        times, _ = first_days(times, latest, design.options.get("time_resolution"))
+        options = design.options
+        times, _, latest, _ = event_times(
+            events, options.get("time"), options.get("time_resolution")
+        )
         kept = events.assign(**{_TIME: times.array})
         if latest is not None:
             kept[latest_name(_TIME)] = latest.array

@@ -74,12 +74,13 @@ _CLERICAL = re.compile(
     r"process|revis|insert|birth|\bdob\b|\blddate\b"
 )
 _OFFSET = re.compile(r"(?:utc|gmt)\s*([+-]\d\d?(?::?\d\d)?)")
+ZONE_NAMES = {"tz", "timezone", "utcoffset", "gmtoffset", "tzoffset", "zeitzone"}
 _LAYOUT = {"yyyy": "%Y", "yy": "%y", "mm": "%m", "dd": "%d"}
 #: How a column's name says by which day its periods are dated.
 _DATED_BY = {
     "last": re.compile(r"(?:\b|week|wk|period)(?:end|ends|ended|ending)(?:\b|date)|\bw ?e\b"),
     "middle": re.compile(r"\b(?:mid|middle|midpoint|midweek|centre|center)\b"),
-    "first": re.compile(r"start|begin|commenc|\bfrom\b|\bw c\b|\bweek of\b"),
+    "first": re.compile(r"start|begin|commenc|fiscal|\bfy\b|\bfrom\b|\bw c\b|\bweek of\b"),
 }
 #: The words that name the two ends of the time within which an event lies.
 _BOUNDS = {

@@ -54,6 +54,8 @@ class EventTimes(NamedTuple):
     account: str
     #: The latest that each may be, where the table gives one.
     latest: pd.Series | None
+    #: What was assumed of dates that stand for periods.
+    caution: str
 
 
 class _Log:
@@ -93,11 +95,10 @@ def select_events(
     swaps: list[str] = []
     with recorded(swaps):
         reported, reported_cell = partition.locate_events(active_geometry(events, "events"))
-    times, account, latest = event_times(events, design.time)
+    times, account, latest, caution = event_times(events, design.time, design.time_resolution)
     magnitude = _magnitudes(events, model)
     log = _Log(len(events), account)
     log.notes += swaps
-    times, caution = first_days(times, latest, design.time_resolution)
     if caution:
         log.caution(caution)
     _note_counts(log, events)
@@ -129,7 +130,7 @@ def select_events(
             "left out. Move the end on to include them."
         )
 
-    own = stretch > width
+    own = stretch > 1.05 * width  # A day may have 25 hours.
     width = np.where(own, stretch, width)
 
     # A step may straddle the start or the end, so its events are placed before they are cut.
@@ -298,7 +299,9 @@ def _spread_places(
     return spread, cell
 
 
-def event_times(events: GeoDataFrame, column: Hashable | None) -> EventTimes:
+def event_times(
+    events: GeoDataFrame, column: Hashable | None, step: float | None = None
+) -> EventTimes:
     """Read the events' times. A column named after theirs may hold the latest that they can be."""
     parsed = parsed_column(events)
     column = parsed if column is None else column
@@ -325,17 +328,13 @@ def event_times(events: GeoDataFrame, column: Hashable | None) -> EventTimes:
             for time in (times.min(), times.max())
         )
         account += f" The first time is {first}, and the last {last}."
+    caution = ""
+    if latest is None or latest.count() <= times.count() / 2:
+        times, ends, caution = periods.as_periods(times, step)
+        if ends is not None:
+            latest = ends if latest is None else latest.set_axis(ends.index).fillna(ends)
     latest = None if latest is None else latest.set_axis(events.index)
-    return EventTimes(times.set_axis(events.index), account, latest)
-
-
-def first_days(
-    times: pd.Series, latest: pd.Series | None, step: float | None
-) -> tuple[pd.Series, str]:
-    """Date periods by their first days, unless the table itself says where they end."""
-    if latest is not None and latest.count() > times.count() / 2:
-        return times, ""
-    return periods.from_first_days(times, step)
+    return EventTimes(times.set_axis(events.index), account, latest, caution)
 
 
 def describe_left_out(left_out: dict[str, int]) -> str:

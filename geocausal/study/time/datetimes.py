@@ -17,7 +17,7 @@ from geocausal.study.time.text import read_text, where
 
 #: Text, in lower case, that stands for a missing value.
 BLANKS = (
-    *("", "na", "n/a", "nan", "nat", "null", "none", "<na>", "-", "\\n"),
+    *("", "na", "n/a", "nan", "nat", "null", "(null)", "none", "<na>", "-", "\\n"),
     *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
 )
 #: The values of ``date_format`` for numbers that count from an origin, and their step in seconds.

@@ -1,7 +1,7 @@
-"""Times that stand for a stretch of time: a week, a month, or all that lies between two times.
+"""Times that stand for a step of a clock or a calendar: an hour, a day, a week or a month.
 
-Whichever day a period is dated by, it is moved to its first, so that every later step sees one
-convention. A stretch that belongs to one event alone is kept as a second column, of latest times.
+Tied events cannot trigger each other, which hides offspring. So a coarse time is taken as what it
+is, an interval. Whichever day a period is dated by, it is first moved to its start.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,6 @@ import pandas as pd
 from geocausal.core.runtime import Array
 from geocausal.study.columns import dated_by
 from geocausal.study.time.clock import Clock
-from geocausal.study.time.pieces import as_text
 
 #: Where fewer events than this share repeat a time or a place, the data as a whole are fine.
 _COARSE_SHARE = 0.02
@@ -20,16 +19,8 @@ _COARSE_SHARE = 0.02
 _MOST = 0.9
 _CANDIDATE_STEPS = 10
 _CALENDAR = {12: "a year", 6: "half a year", 3: "a quarter", 1: "a month"}
-_DAYS_IN_MONTH = 365.25 / 12
-_HOUR = r"\d{1,4}(?:[:.h]\d\d(?::\d\d)?)?\s*(?:[ap]\.?m\.?|h)?"
-_DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}"
-_DASH = r"\s*(?:-|–|—|to|bis)\s*"
-#: Both ends in one value, as in 2020-03-02/2020-03-08 and 12:00-12:59.
-_RANGES = (
-    rf"(?i)^()({_DATE}(?:[ T][\d:.]+Z?)?)(?:{_DASH}|/)({_DATE}(?:[ T][\d:.]+Z?)?)$",
-    rf"(?i)^({_DATE}[ T]|)({_HOUR}){_DASH}({_HOUR})$",
-)
-_OFFSET = r"(?:0?\d|1[0-2])(?::?(?:00|30))?"
+_HOUR = pd.Timedelta(hours=1)
+_DAY = pd.Timedelta(days=1)
 
 
 class Steps(NamedTuple):
@@ -39,126 +30,108 @@ class Steps(NamedTuple):
     text: str
 
 
-def split_range(values: pd.Series, *, bare: bool) -> tuple[pd.Series, pd.Series] | None:
-    """Give the two ends of values that are ranges, or None if they are not.
+class Periods(NamedTuple):
+    """The first moment of each event's period, and the first after it. Exact times have no end."""
 
-    With ``bare``, hours need no minutes, as in 12-13. A value that is no range has no second end.
-    """
-    if values.dtype.kind != "O":
-        return None
-    sample = values.dropna()
-    sample = sample.iloc[:: max(1, len(sample) // 200)].map(str).astype(object).str.strip()
-    for pattern in _RANGES:
-        found = sample.str.extract(pattern).dropna()
-        if len(found) <= len(sample) / 10 or _are_offsets(found[1], found[2]):
-            continue
-        if not (bare or found[1].str.contains("[:/-]|[.].*[.]").all()):
-            continue
-        text = as_text(values)
-        ends = text.str.extract(pattern)
-        return (ends[0] + ends[1]).fillna(text), ends[0] + ends[2]
-    return None
+    starts: pd.Series
+    ends: pd.Series | None = None
+    #: What was assumed.
+    caution: str = ""
 
 
-def _are_offsets(clocks: pd.Series, tails: pd.Series) -> bool:
-    """Tell the offsets from UTC in 12:05-05:00 from the ends of bands, which follow a start."""
-    if not tails.str.fullmatch(_OFFSET).all():
-        return False
-    one_each = clocks.nunique() == tails.nunique() == (clocks + tails).nunique()
-    return tails.nunique() < 3 or not one_each
+class _Pattern(NamedTuple):
+    """The dates that follow a pattern of the calendar, and the periods that they stand for."""
 
-
-def from_first_days(times: pd.Series, step: float | None) -> tuple[pd.Series, str]:
-    """Move periods that are dated by their end or their middle to their first day.
-
-    Returns the times, and a caution on what was assumed. A given ``step`` that is not the length of
-    the periods says that the dates are none.
-    """
-    if times.dtype.kind != "M":
-        return times, ""
-    wall = pd.DatetimeIndex(times).tz_localize(None)
-    days = wall.normalize()
-    clocks = (wall - days).value_counts()
-    if clocks.empty or clocks.iloc[0] <= _MOST * clocks.sum():
-        return times, ""
-    dated = np.asarray(wall - days == clocks.index[0])
-    said = dated_by(times.name)
-    found = _by_calendar(days[dated], said) or _by_weeks(days[dated], said)
-    if found is None or (step is not None and abs(step / found.length - 1) > 0.1):
-        return times, ""
-    if found.starts is None:
-        return times, found.caution.format(times.name)
-    moved = wall.to_numpy(copy=True)
-    moved[dated] = np.where(found.starts.isna(), wall[dated], found.starts)
-    starts = pd.Series(moved, times.index, name=times.name).dt.tz_localize(
-        times.dt.tz, ambiguous=np.full(len(times), True), nonexistent="shift_forward"
-    )
-    return starts, found.caution.format(times.name)
-
-
-class _Periods(NamedTuple):
-    """Periods of so many days. Their first days are missing for the dates that are exact."""
-
-    length: float
-    starts: pd.DatetimeIndex | None
-    #: With a place for the column's name.
+    rows: Array
+    starts: pd.DatetimeIndex
+    length: pd.DateOffset
+    #: What was assumed of the dates, as the end of a sentence.
     caution: str
 
 
-def _by_calendar(days: pd.DatetimeIndex, said: str | None) -> _Periods | None:
-    """Recognise months, quarters and years, which are dated by one day of the month."""
+def as_periods(times: pd.Series, step: float | None) -> Periods:
+    """Recognise the weeks, months, quarters and years that are not plainly dated by their start.
+
+    A given ``step`` that is not the length of the periods says that the dates are none.
+    """
+    if times.dtype.kind != "M" or times.isna().all():
+        return Periods(times)
+    wall = pd.DatetimeIndex(times).tz_localize(None)
+    clocks = wall - wall.normalize()
+    usual = clocks.value_counts().index[0]
+    dated = np.asarray(abs(clocks - usual) <= _HOUR)  # The clocks change by an hour.
+    if dated.sum() <= _MOST * times.count() or clocks[dated].nunique() > max(2, dated.sum() / 20):
+        return Periods(times)
+    # An evening that is not the day's last minute is the next midnight, somewhere to the east.
+    eastern = 12 * _HOUR < usual < _DAY - _HOUR / 60
+    days = wall.normalize() + int(eastern) * _DAY
+    said = dated_by(times.name)
+    found = _by_months(days[dated], said, plain=not usual) or _by_weeks(days[dated], said)
+    if found is None:
+        return Periods(times)
+    rows = np.flatnonzero(dated)[found.rows]
+    starts = found.starts[found.rows]
+    ends = starts + found.length
+    if step is not None and abs(step / ((ends - starts).mean() / _DAY) - 1) > 0.1:
+        return Periods(times)
+
+    def placed(bounds: pd.DatetimeIndex, others: pd.Series) -> pd.Series:
+        first_pass = np.full(len(bounds), True)
+        others.iloc[rows] = bounds.tz_localize(times.dt.tz, first_pass, "shift_forward")
+        return others
+
+    blank = times.where(np.full(len(times), False))
+    caution = f"The dates in {times.name!r} {found.caution}"
+    return Periods(placed(starts, times.copy()), placed(ends, blank), caution)
+
+
+def _enough(dates: int, events: int) -> bool:
+    """Tell whether so many distinct dates would hardly follow a pattern by chance."""
+    return dates >= (2 if events >= 10 else 4)
+
+
+def _by_months(days: pd.DatetimeIndex, said: str | None, *, plain: bool) -> _Pattern | None:
+    """Recognise months, quarters and years, which are all dated by one day of the month."""
     usual = np.bincount(days.day).argmax()
-    patterns = {
-        "last": days.is_month_end,
-        "middle": (days.day >= 14) & (days.day <= 16) if 14 <= usual <= 16 else days.day == usual,
-    }
-    for day, on in patterns.items():
-        months = np.unique((12 * days.year + days.month)[on])
-        few = len(months) < (2 if on.sum() >= 10 else 4)
-        if usual == 1 or on.mean() <= _MOST or few:
-            continue
-        length = _months_apart(months)
-        firsts = days - pd.to_timedelta(days.day - 1, unit="D")
-        if day == "last":
-            starts = firsts - pd.DateOffset(months=length - 1)
-        elif said == "last":
-            day = "last"
-            starts = days + pd.Timedelta(days=1) - pd.DateOffset(months=length)
-        else:
-            starts = firsts - pd.DateOffset(months=int(months[0] - 1) % length)
-        caution = (
-            f"The dates in {{!r}} look like periods of {_CALENDAR[length]}, each dated by "
-            f"{'its last day' if day == 'last' else 'a day within it'}, and were read so."
-        )
-        return _Periods(length * _DAYS_IN_MONTH, starts.where(on), caution)
-    return None
+    same_day = days.day.isin((14, 15, 16) if 14 <= usual <= 16 else (usual,))
+    ends_month = days.is_month_end.mean() > _MOST
+    rows = days.is_month_end if ends_month else same_day
+    months = np.unique((12 * days.year + days.month - 1)[rows])
+    if rows.mean() <= _MOST or not _enough(len(months), rows.sum()):
+        return None
+    length = next(length for length in _CALENDAR if not (np.diff(months) % length).any())
+    late = int(months[0] % length)
+    if usual == 1 and plain and (said == "first" or not late):
+        return None
+    if said == "first" and not ends_month:
+        how = "its first day"
+        starts = days
+    elif said == "last" or (ends_month and said != "middle"):
+        how = "its last day"
+        starts = days + _DAY - pd.DateOffset(months=length)
+    else:
+        how = "a day within it"
+        starts = days - pd.to_timedelta(days.day - 1, unit="D") - pd.DateOffset(months=late)
+    caution = f"look like periods of {_CALENDAR[length]}, each dated by {how}, and were read so."
+    return _Pattern(rows, starts, pd.DateOffset(months=length), caution)
 
 
-def _months_apart(months: Array) -> int:
-    """Give the length in months of the longest periods that have these numbers."""
-    return next(length for length in _CALENDAR if not (np.diff(months) % length).any())
-
-
-def _by_weeks(days: pd.DatetimeIndex, said: str | None) -> _Periods | None:
+def _by_weeks(days: pd.DatetimeIndex, said: str | None) -> _Pattern | None:
     """Recognise weeks. Only the column's name can say by which of their days they are dated."""
-    on = days.day_of_week == np.bincount(days.day_of_week).argmax()
-    distinct = days[on].unique().sort_values()
-    if on.mean() <= _MOST or len(distinct) < (2 if on.sum() >= 10 else 4):
+    rows = days.day_of_week == np.bincount(days.day_of_week).argmax()
+    distinct = days[rows].unique()
+    if rows.mean() <= _MOST or not _enough(len(distinct), rows.sum()):
+        return None
+    weekday = distinct[0].day_name()
+    if said == "first" or (said is None and weekday == "Monday"):
         return None
     length = int(np.gcd.reduce((distinct - distinct[0]).days)) if len(distinct) > 4 else 7
     weeks = "weeks" if length == 7 else f"periods of {length // 7} weeks"
-    if said in ("last", "middle"):
-        back = length - 1 if said == "last" else length // 2
-        caution = f"The dates in {{!r}} were read as the {said} days of {weeks}."
-        return _Periods(length, (days - pd.Timedelta(days=back)).where(on), caution)
-    if said == "first" or distinct[0].day_name() == "Monday":
-        return None
-    caution = (
-        f"The dates in {{!r}} are {distinct[0].day_name()}s, and were read as the first days of "
-        f"{weeks}. If they are the last days or the middles, rename the column 'week_ending' or "
-        "'week_middle'."
-    )
-    return _Periods(length, None, caution)
+    caution = f"are {weekday}s, and were read as the {said or 'first'} days of {weeks}."
+    if said is None:
+        caution += " If they are not, rename the column 'week_ending' or 'week_middle'."
+    back = {None: 0, "middle": length // 2, "last": length - 1}[said]
+    return _Pattern(rows, days - back * _DAY, pd.DateOffset(days=length), caution)
 
 
 def many(repeats: int, events: int) -> bool:
@@ -177,7 +150,7 @@ def time_steps(t: Array, clock: Clock, step: float | None) -> Steps:
         firsts = midnight & (wall.day == 1)
         for length, text in _CALENDAR.items():
             # A few dates cannot show that a year or a quarter begins in an unusual month.
-            shown = firsts.any() and len(np.unique(months[firsts])) > 3
+            shown = _enough(len(np.unique(months[firsts])), firsts.sum())
             phase = np.bincount(months[firsts] % length).argmax() if shown else 0
             first = firsts & (months % length == phase)
             if first.mean() > _MOST and (shown or length != 6):

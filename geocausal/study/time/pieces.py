@@ -19,7 +19,7 @@ from geocausal.study.time.datetimes import (
     parse_zone,
     spelt_periods,
 )
-from geocausal.study.time.text import period_length, where
+from geocausal.study.time.text import where
 
 #: The days on which spreadsheets and libraries put a time of day that has no date.
 DUMMY_DAY = r"(?:1899[-/]12[-/]3[01]|(?:1900|1970)[-/]01[-/]01|12/3[01]/1899)[ T]"
@@ -133,26 +133,6 @@ def join(
         return reading.parse((dates + since.dt.as_unit("us")).rename(name)), source
     text = dates.astype("string[pyarrow]") + " " + since
     return reading.parse(text.rename(name)), source
-
-
-def period_ends(table: pd.DataFrame, source: Source, times: pd.Series) -> pd.Series | None:
-    """Give the end of the period, for the rows that name only one where others name a day."""
-    if source.form == "parts" and len(source.day) == 3:
-        lengths = {pd.DateOffset(months=1): _numbers(table[source.day[2]]) == 0}
-    elif source.form == "whole" and (written := table[source.day[0]]).dtype.kind == "O":
-        text = as_text(written).fillna("")
-        short = text[(text.str.len() < 20) & ~text.str.contains(":", regex=False)].unique()
-        found = {value: period_length(value) for value in short}
-        lengths = {
-            length: text.isin([value for value in found if found[value] == length])
-            for length in set(found.values()) - {None}
-        }
-    else:
-        return None
-    ends = times.where(np.full(len(times), False))
-    for length, rows in lengths.items():
-        ends[rows] = times[rows] + length
-    return ends if ends.notna().any() else None
 
 
 def as_text(values: pd.Series) -> pd.Series:

@@ -73,6 +73,10 @@ PERIODS = [
     ("Q", {"period": "Q" + TIME.quarter.astype(str) + TIME.strftime(" %Y")}),
     ("Q-JAN", {"date": last_days("Q-JAN")}),
     ("Y", {"date": last_days("Y")}),
+    ("Y", {"date": TIME.strftime("%Y-07-01")}),
+    ("Q", {"date": TIME.to_period("Q").asfreq("M", "end").start_time}),
+    ("M", {"date": TIME.strftime("%Y-%m-01 12:00")}),
+    ("M", {"date": TIME.to_period("M").start_time.tz_localize("CET").tz_convert(None)}),
     ("Y-MAR", {"date": last_days("Y-MAR")}),
     ("W-SAT", {"week_ending": last_days("W-SAT")}),
     ("W-FRI", {"WeekEndDate": last_days("W-FRI")}),
@@ -192,6 +196,8 @@ def test_an_end_that_is_blank_or_too_early_leaves_the_time_exact(study):
     _, latest, said = study({"date_from": EARLY, "date_to": ends})
     assert latest[:3] == [EARLY[0], EARLY[1], LATE[2]]
     assert "1 event(s) have 'date_to' before" in said
+    _, latest, said = study({"date_from": EARLY, "date_to": ends.astype(object).fillna("soon")})
+    assert latest == list(EARLY) and "latest times were not used" in said
 
 
 @pytest.mark.parametrize("layout", ["%y%m%d", "%d%m%y", "%m%d%y", "%d%m%Y"])

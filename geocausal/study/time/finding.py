@@ -1,5 +1,11 @@
-"""List the ways in which a table's columns could give a time, by their names and their values."""
+"""Find the columns of a table that give each event's time.
 
+First, list the ways in which they could, by their names and a sample of their values. Then read
+each candidate on a sample of the rows. Of those that agree, the finest is taken. Among those that
+do not, the names decide, and the others are reported. Else it is an error.
+"""
+
+import contextlib
 import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,14 +15,32 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from geocausal.errors import InputError, listing
+from geocausal.errors import InputError, listing, silenced
 from geocausal.messages import Message
-from geocausal.study.columns import Name, Standing, read_name, words_of
-from geocausal.study.time.datetimes import BLANKS, COMPACT_DATE, spelt_periods
-from geocausal.study.time.pieces import DUMMY_DAY, HALF_DAY, Source, as_text, clock_digits
+from geocausal.study.columns import (
+    ZONE_NAMES,
+    Name,
+    Standing,
+    other_end,
+    plain_name,
+    read_name,
+    words_of,
+)
+from geocausal.study.time.datetimes import BLANKS, COMPACT_DATE, COUNTS, spelt_periods
+from geocausal.study.time.pieces import (
+    DUMMY_DAY,
+    HALF_DAY,
+    Reading,
+    Source,
+    as_text,
+    clock_digits,
+    join,
+)
 from geocausal.study.time.text import are_dates
 
 _SAMPLE = 200
+_TRIAL_ROWS = 2000
+_UNITS = ["month", "day", "hour", "minute", "second"]
 _CLOCK = (
     r"(?i)t?(?:\d\d?[:h] ?\d\d?(?:: ?[\d.,]+)?|\d\d?\.\d\d\.\d\d|\d\d?(?=\s*[ap]\.?m)|"
     r"\d{4,6}(?=\s*(?:z|utc|h|hrs)$))\s*[a-z. ]{0,9}(?:[+-][\d:]+)?"
@@ -71,6 +95,22 @@ class Column:
         return bool(fraction) or clock_digits(self.text, share=0.9) is not None
 
 
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """A source, with each way in which a sample of it can be read: none if it cannot."""
+
+    source: Source
+    readings: list[pd.Series]
+
+    @property
+    def fineness(self) -> int:
+        return _UNITS.index(_finest_unit(self.readings[0])) if self.dated else -1
+
+    @property
+    def dated(self) -> bool:
+        return bool(self.readings) and self.readings[0].dtype.kind == "M"
+
+
 def describe_columns(table: pd.DataFrame) -> list[Column]:
     """Look at each column of a table."""
     return [
@@ -80,7 +120,7 @@ def describe_columns(table: pd.DataFrame) -> list[Column]:
     ]
 
 
-def find_sources(columns: list[Column]) -> list[Source]:
+def _find_sources(columns: list[Column]) -> list[Source]:
     """List every date, with the time of day that belongs to it, and every count of time."""
     days = [*_whole_dates(columns), *_split_dates(columns)]
     sources = [_with_clock(source, name, columns) for source, name in days]
@@ -92,7 +132,43 @@ def find_sources(columns: list[Column]) -> list[Source]:
     return finer if any(source.standing > Standing.UNKNOWN for source in finer) else sources
 
 
-def named_source(columns: list[Column]) -> Source:
+def named_sources(names: Sequence[Hashable], columns: list[Column]) -> tuple[Source, Source | None]:
+    """Give the source that the user listed, and that of the latest times if one follows it."""
+    by_label = {column.label: column for column in columns}
+    if not all(name in by_label for name in names):
+        return Source((names[0],), tuple(names[1:])), None
+    listed = [by_label[name] for name in names]
+    for position, column in enumerate(listed[1:], 1):
+        if column.kind == listed[0].kind == "dates":
+            source = _named_source(listed[:position])
+            return source, _named_source(listed[position:])
+        if other_end(names[position - 1], [column.label]) and position == len(names) - 1:
+            source = _named_source(listed[:position])
+            return source, closing_source(source, listed, surely=False)
+    return _named_source(listed), None
+
+
+def closing_source(source: Source, columns: list[Column], *, surely: bool = True) -> Source | None:
+    """Give the source of the latest times, whose columns are named after those of the earliest."""
+    kinds = {column.label: column.kind for column in columns}
+    ends = {}
+    for label in source.columns:
+        other, bounded = other_end(label, kinds) or (None, False)
+        if other is not None and (bounded or not surely) and kinds[other] == kinds.get(label):
+            ends[label] = other
+    if not ends:
+        return None
+    clock = tuple(ends.get(label, label) for label in source.clock)
+    return replace(
+        source,
+        day=tuple(ends.get(label, label) for label in source.day),
+        clock=() if clock == source.clock else clock,
+        half=ends.get(source.half),
+        rival_clocks=(),
+    )
+
+
+def _named_source(columns: list[Column]) -> Source:
     """Work out the roles of the columns that the user listed, the date's first."""
     halves = [c.label for c in columns[1:] if c.kind == "halves"]
     columns = [c for c in columns if c.label not in halves]
@@ -138,7 +214,7 @@ def _is_of_clock(column: Column) -> bool:
     return column.name.unit in ("time", "hour", "minute", "second")
 
 
-def unused_clocks(columns: list[Column], source: Source, unit: str) -> list[Column]:
+def _unused_clocks(columns: list[Column], source: Source, unit: str) -> list[Column]:
     """List the columns that might hold what a time lacks, given the finest unit that it has."""
     spare = [c for c in columns if c.label not in source.columns and c.kind != "blank"]
     spare = [c for c in spare if c.name.standing > Standing.CLERICAL]
@@ -147,7 +223,8 @@ def unused_clocks(columns: list[Column], source: Source, unit: str) -> list[Colu
     if unit == "month":
         days = [c for c in spare if c.fits("day") and c.name.unit not in _PERIODS]
         days = [c for c in days if not _is_of_clock(c)]
-        return [c for c in days if c.name.unit == "day" or c in after[:1]]
+        weeks = [c for c in spare if c.name.unit == "week" and c.fits("week")]
+        return [c for c in days if c.name.unit == "day" or c in after[:1]] or weeks
     if unit in ("hour", "minute"):
         finer = "minute" if unit == "hour" else "second"
         named = [c for c in spare if c.name.unit == finer or (c.name.unit, unit) == ("m", "hour")]
@@ -405,3 +482,214 @@ def _clock_parts(hour: Column, spare: list[Column]) -> list[Column]:
     if minute is None:
         return [] if hour.name.terse or hour.name.unit == "time" else [hour]
     return [hour, minute, *filter(None, [part("second", "second", minute)])]
+
+
+def choose_source(
+    table: pd.DataFrame, columns: list[Column], reading: Reading, doubts: list[str]
+) -> Source:
+    """Choose the columns of the events' times, and add to the `doubts` what else they could be."""
+    sources = _find_sources(columns)
+    sources = [s for s in sources if s.standing > Standing.CLERICAL] or sources
+    closings = [closing_source(source, columns) for source in sources]
+    ends = {closing.day + closing.clock[:1] for closing in closings if closing}
+    sources = [s for s in sources if s.day + s.clock[:1] not in ends]
+    if not sources:
+        return _last_resort(table, columns)
+    if table.columns.has_duplicates:
+        twice = set(table.columns[table.columns.duplicated()])
+        if both := twice & {label for source in sources for label in source.columns}:
+            raise InputError(f"Several columns are named {listing(both)}. Rename or drop one.")
+    chosen = sources[0]
+    if len(sources) > 1:
+        sample = table.iloc[:: max(1, len(table) // _TRIAL_ROWS)]
+        chosen = _best([_trial(sample, source, reading) for source in sources], doubts)
+    if chosen.standing == Standing.CLERICAL:
+        doubts.append(
+            f"The times were taken from {listing(chosen.columns)}, for want of another column, "
+            "though its name is not that of an event's time. "
+            + Message("Confirm it with {}.", chosen.option)
+        )
+    return chosen
+
+
+def _last_resort(table: pd.DataFrame, columns: list[Column]) -> Source:
+    """Take a column by its name alone, so that reading it says what is wrong with its values."""
+    for column in columns:
+        named = column.name.unit in ("stamp", "datetime", "date", "time", "t")
+        if named and column.name.standing >= Standing.LIKELY:
+            return Source((column.label,), numeric=True)
+    among = f" among {listing(table.columns, most=20)}" if len(table.columns) else ""
+    raise InputError(f"Found no time column{among}. " + Message("Name it with {time=}."))
+
+
+def _trial(sample: pd.DataFrame, source: Source, reading: Reading) -> _Trial:
+    bare = replace(reading, date_format=None, use_order=False)
+    ways = [[bare], [replace(bare, dayfirst=True), replace(bare, dayfirst=False)]]
+    if reading.date_format is not None and (source.numeric or reading.date_format not in COUNTS):
+        ways.insert(0, [reading])
+    elif source.numeric:
+        size = pd.to_numeric(sample[source.day[0]], errors="coerce").abs().median()
+        if size > 1e8:
+            count = "unix_ms" if size > 2e10 else "unix"
+            ways.insert(0, [replace(bare, date_format=count)])
+    for attempt in (source, replace(source, clock=(), half=None)):
+        for alternatives in ways:
+            found = []
+            for way in alternatives:
+                with contextlib.suppress(InputError), silenced():
+                    found.append((*join(sample, attempt, way, named=False), way.date_format))
+            if found:
+                _, used, layout = found[0]
+                used = used if attempt is source else source
+                used = replace(used, layout=layout) if layout in COUNTS else used
+                return _Trial(used, [values for values, _, _ in found])
+    return _Trial(source, [])
+
+
+def _best(trials: list[_Trial], doubts: list[str]) -> Source:
+    def plainness(trial: _Trial) -> tuple[bool, bool, int]:
+        zones = {read_name(label).zone for label in trial.source.columns}
+        return trial.source.form == "whole", "local" not in zones, -len(trial.source.columns)
+
+    def claim(trial: _Trial) -> tuple[object, ...]:
+        return trial.source.standing, bool(trial.readings), trial.fineness, plainness(trial)
+
+    lead = max(trials, key=claim)
+    if not lead.readings:
+        return lead.source
+    agreement = {trial: _agreement(lead, trial) for trial in trials if trial is not lead}
+    enough = min(lead.source.standing, Standing.LIKELY)
+    finer = [t for t, how in agreement.items() if how and lead.dated and t.fineness > lead.fineness]
+    best = max((t for t in finer if t.source.standing >= enough), key=claim, default=lead)
+    rivals = [trial for trial, how in agreement.items() if not how]
+    if tied := [rival for rival in rivals if rival.readings and not _outranks(lead, rival)]:
+        sources = [trial.source for trial in (lead, *tied)]
+        raise InputError(
+            "Several columns could hold the events' times, and they disagree: "
+            f"{listing(' + '.join(map(str, source.columns)) for source in sources)}. "
+            + Message("Choose, as in {} or {}.", sources[0].option, sources[1].option)
+        )
+    if agreement.get(best, "same") != "same":
+        rivals.append(lead)
+    rivals += [trial for trial, how in agreement.items() if how == "mostly" and trial is not best]
+    if best is lead and lead.fineness <= _UNITS.index("day"):
+        rivals += finer
+    if rivals:
+        others = listing(" + ".join(map(str, rival.source.columns)) for rival in rivals)
+        doubts.append(
+            f"The times were taken from {listing(best.source.columns)}, and not from {others}. "
+            + Message(
+                "Confirm that with {}, or give {}.", best.source.option, rivals[0].source.option
+            )
+        )
+    # Another column must have borne out what a count of seconds was guessed to be.
+    guessed = best.source.layout in COUNTS and best is lead
+    proven = any(
+        how and trial.dated and not trial.source.numeric for trial, how in agreement.items()
+    )
+    return replace(best.source, layout=None) if guessed and not proven else best.source
+
+
+def _outranks(lead: _Trial, rival: _Trial) -> bool:
+    """Tell whether the names settle a disagreement. An upload's stamp cannot be the earlier."""
+    ours = lead.source
+    theirs = rival.source
+    if not rival.dated:
+        return ours.standing >= Standing.LIKELY if lead.dated else ours.standing > theirs.standing
+    if not lead.dated:
+        return False
+    if theirs.form == "parts" and _same_month(lead, rival):
+        return ours.standing > Standing.LATER
+    if ours.standing < Standing.LIKELY or ours.standing == theirs.standing:
+        return False
+    later = bool(_hours_after(lead.readings[0], rival.readings[0]).median() > 0)
+    return later if theirs.stamp else not (ours.stamp and not later)
+
+
+def _same_month(lead: _Trial, rival: _Trial) -> bool:
+    """Tell whether parts of a date differ from a whole date only as a weekday would."""
+    a = lead.readings[0].dt
+    b = rival.readings[0].dt
+    return bool(((a.month == b.month) & (b.day <= 7)).mean() > 0.9)
+
+
+def _hours_after(a: pd.Series, b: pd.Series) -> pd.Series:
+    a, b = (times.dt.tz_localize(None).dt.as_unit("us") for times in (a, b))
+    return ((b - a) / pd.Timedelta(hours=1)).dropna()
+
+
+def _agreement(a: _Trial, b: _Trial) -> str | None:
+    """Say whether two sources give the "same" times, "mostly" so, or "shifted" as by a zone."""
+    found = {_compare(ours, theirs) for ours in a.readings for theirs in b.readings}
+    return next((how for how in ("same", "shifted", "mostly") if how in found), None)
+
+
+def _compare(a: pd.Series, b: pd.Series) -> str | None:
+    both = (a.notna() & b.notna()).to_numpy()
+    a = a[both]
+    b = b[both]
+    if not both.any():
+        return None
+    if "f" in (a.dtype.kind, b.dtype.kind):
+        apart = (a.rank() - b.rank()).abs().mean() / len(a)
+        return "same" if apart < 0.02 and len(a) > 3 else None
+    (coarse, a), (_, b) = sorted(
+        ((_UNITS.index(_finest_unit(times)), times) for times in (a, b)), key=lambda pair: pair[0]
+    )
+    step = [31 * 24, 24, 1, 1 / 60, 1 / 3600][coarse]
+    hours = _hours_after(a, b)
+    within = hours.between(-step if coarse > 2 else 0, step, "left").mean()
+    if within >= 0.98:
+        return "same"
+    low = hours.quantile(0.01, "higher")
+    high = hours.quantile(0.99, "lower")
+    otherwise = "mostly" if within >= 0.9 else None
+    if low < -14 or high > 14 + step:
+        return otherwise
+    if coarse <= 1:
+        return "shifted" if high - low < step + 1 and within > 0.3 else otherwise
+    by_quarters = ((hours + step) % 0.25 <= 2 * step).mean() >= 0.98
+    return "same" if by_quarters and high - low <= 1 + 2 * step else otherwise
+
+
+def _finest_unit(times: pd.Series) -> str:
+    """Name the smallest unit that is not the same throughout."""
+    parts = times.dropna().dt
+    if parts.second.any() or parts.microsecond.any():
+        return "second"
+    if parts.minute.any():
+        return "minute"
+    hours = parts.hour
+    if hours.any() and (len(hours) < 3 or hours.max() - hours.min() > 1):
+        return "hour"
+    return "day" if (parts.day != 1).any() else "month"
+
+
+def leftovers(columns: list[Column], source: Source, values: pd.Series) -> list[str]:
+    """Point out the columns that could be a part of the time, and were not used."""
+    doubts: list[str] = []
+    unit = _finest_unit(values)
+    units = [unit, "day"] if unit == "month" and not source.monthly else [unit]
+    if unit in ("hour", "minute") and not 0 < len(source.clock) < _UNITS.index(unit):
+        units = []
+    found = [c for unit in units if unit != "second" for c in _unused_clocks(columns, source, unit)]
+    if spare := list(dict.fromkeys(column.label for column in found)):
+        weekly = found[0].name.unit == "week"
+        doubts.append(
+            f"{listing(spare)} could hold a part of the time, but was not used. "
+            + Message(
+                "Add it, as in {time=}, or confirm {}.",
+                source.option,
+                time=[*(source.day[:1] if weekly else source.columns), spare[0]],
+            )
+        )
+    zones = [c for c in columns if plain_name(c.label) in ZONE_NAMES and c.kind != "blank"]
+    if zones and values.dt.tz is None:
+        doubts.append(
+            f"The times have no zone, and the column {zones[0].label!r} was not used. "
+            + Message(
+                "If they are all in one zone, name it with {timezone=}. If not, write each with "
+                "its offset."
+            )
+        )
+    return doubts
