@@ -154,7 +154,11 @@ def closing_source(source: Source, columns: list[Column], *, surely: bool = True
     ends = {}
     for label in source.columns:
         other, bounded = other_end(label, kinds) or (None, False)
-        if other is not None and (bounded or not surely) and kinds[other] == kinds.get(label):
+        if (
+            other is not None
+            and (bounded or not surely)
+            and kinds[other] in (kinds.get(label), "other")
+        ):
             ends[label] = other
     if not ends:
         return None
