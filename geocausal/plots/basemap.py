@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,9 @@ _HATCH: dict[str, Any] = {
 _MOST_VECTOR_SHAPES = 2000
 _MOST_POINTS = 50_000
 _STRIP = 0.055  # Of the width.
-_VISIBLE = 0.018  # Of the width.
+#: A zone is drawn with this radius, as a share of the width, and a ring this share as wide again.
+_VISIBLE, _RING_WIDTH = 0.008, 0.6
+_ABOVE_BORDERS = 5
 
 
 def frame(study: Study, focus: Array | None = None) -> tuple[float, float, float, float]:
@@ -105,19 +108,27 @@ class Basemap:
         return paths(as_shapes(self.study.partition.polygons))
 
     @cached_property
-    def _enlarged_zones(self) -> dict[int, Path]:
-        """By cell: the sites' zones that are too small or too thin to see, enlarged."""
+    def _enlarged(self) -> list[tuple[Array, list[Path]]]:
+        """The cells of sites that are too small to see, with larger shapes. Outer rings first."""
         study = self.study
-        zones = np.flatnonzero(is_zone(study))
-        polygons = study.partition.polygons[zones]
-        # This is a disc's diameter. The more zones there are, the less room each has.
-        thickness = 4 * shapely.area(polygons) / shapely.length(polygons)
-        least = self.width * min(_VISIBLE, 0.25 / np.sqrt(max(len(zones), 1)))
-        is_small = thickness < least / 2
-        if not is_small.any():
-            return {}
-        grown = shapely.buffer(polygons[is_small], (least - thickness[is_small]) / 2, quad_segs=4)
-        return dict(zip(zones[is_small].tolist(), paths(as_shapes(grown)), strict=True))
+        zones = is_zone(study)
+        if not zones.any():
+            return []
+        cells = study.cells.iloc[study.partition.rows]
+        ring = ring_numbers(cells)
+        radius = cells["ring_to"].to_numpy(float, na_value=np.nan)
+        # The more sites there are, the less room each has.
+        least = self.width * min(_VISIBLE, 0.1 / np.sqrt(zones.sum()))
+        if radius[zones].max() >= least / 2:
+            return []
+        growth = least * (1 + _RING_WIDTH * ring) - radius
+        is_small = study.catalogue.setting.treated & (growth > 0)
+        layers = []
+        for number in np.unique(ring[is_small])[::-1]:
+            own = np.flatnonzero(is_small & (ring == number))
+            grown = shapely.buffer(study.partition.polygons[own], growth[own], quad_segs=4)
+            layers.append((own, paths(as_shapes(grown))))
+        return layers
 
     def add(self, shapes: Sequence[Path], gid: str, **style: Any) -> PathCollection:
         """Draw some shapes, as a layer that can be found by its ``gid``."""
@@ -137,9 +148,9 @@ class Basemap:
         self._is_coloured = True
         shading: dict[str, Any] = {"cmap": colours, "norm": scale}
         layer = self.add(self._cells, "values", array=values, linewidth=0, **shading)
-        if zones := self._enlarged_zones:
-            edge: dict[str, Any] = {"edgecolor": canvas.INK, "linewidth": 0.5, "zorder": 5}
-            self.add(list(zones.values()), "zones", array=values[list(zones)], **shading, **edge)
+        shading |= {"edgecolor": canvas.INK, "linewidth": 0.3}
+        for level, (cells, shapes) in enumerate(self._enlarged, _ABOVE_BORDERS):
+            self.add(shapes, "sites", array=values[cells], zorder=level, **shading)
         return layer
 
     def diverging(self, values: Array, label: str, least: float = 0.0) -> None:
@@ -176,8 +187,9 @@ class Basemap:
         """Hatch some cells."""
         if which.any():
             self.add([self._cells[k] for k in np.flatnonzero(which)], "uncertain", **_HATCH)
-            if zones := [path for k, path in self._enlarged_zones.items() if which[k]]:
-                self.add(zones, "uncertain zones", zorder=6, **_HATCH)
+            for level, (cells, shapes) in enumerate(self._enlarged, _ABOVE_BORDERS):
+                hatched = list(compress(shapes, which[cells]))
+                self.add(hatched, "uncertain sites", zorder=level, **_HATCH)
             self.key(Patch(label=label, **_HATCH))
 
     def borders(self, *, dotted: bool) -> None:
@@ -205,12 +217,12 @@ class Basemap:
             self.ax.plot(x, y, ls="", zorder=4, gid="treated dots", **dot)
             key = Line2D([], [], label=f"{label} (outline and dots)", lw=0.9, **dot)
         self._keys.insert(0, key)
-        if self._enlarged_zones:
+        if self._enlarged:
             if not self._is_coloured:
-                outlines = list(self._enlarged_zones.values())
-                self.add(outlines, "zones", linewidth=0.5, zorder=4, **bold)
+                _, zones = self._enlarged[-1]
+                self.add(zones, "sites", linewidth=0.5, zorder=4, **bold)
             disc: dict[str, Any] = {"marker": "o", "mfc": "none", "mec": canvas.INK, "mew": 0.5}
-            self._keys.insert(1, Line2D([], [], ls="", label="A site's zone, enlarged", **disc))
+            self._keys.insert(1, Line2D([], [], ls="", label="Sites, enlarged", **disc))
 
     def colour_bar(self, colours: ScalarMappable, label: str, **options: Any) -> Colorbar:
         """Explain a scale of colours."""

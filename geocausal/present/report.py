@@ -189,6 +189,8 @@ def _in_detail(answer: Answer, plot: Plots) -> list[Block]:
             "parting from the others. Each step is estimated freely, so the points scatter more "
             "than the headline does."
         )
+        if answer.rings is not None:
+            caption += " The zones and their rings are taken together here."
         blocks.append(picture(plot.event_study, caption))
     if np.ptp(z.start):
         caption = "The date on which the policy began in each cell. Grey cells never had it."

@@ -161,12 +161,13 @@ def _over_time(answer: Answer) -> list[Block]:
     if answer.effect.not_identified or not has_event_study(answer.state):
         return []
     table = event_study(answer.state, "since")
+    caption = "" if answer.rings is None else "The zones and their rings together"
     since = f"Time since the start ({answer.state.study.clock.unit})"
     rows = [
         [f"{number_text(step.start, 4)} to {number_text(step.end, 4)}", *numbers.row_texts(step)]
         for step in table.itertuples()
     ]
-    blocks: list[Block] = [Table("", [since, *_FIGURES], rows)]
+    blocks: list[Block] = [Table(caption, [since, *_FIGURES], rows)]
     if np.isfinite(pvalue := table.attrs["pre_trend_p"]):
         test = f"Test that the treated cells kept pace before their start: p = {pvalue:.2g}"
         blocks.append(Paragraph(test))

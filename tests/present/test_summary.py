@@ -123,7 +123,7 @@ def test_sites_lead_with_their_zones_and_did_leaves_the_rings_out(sites):
 
 def test_a_map_enlarges_the_zones_that_are_too_small_to_see(sites):
     ax = sites.plot("pct")
-    (zones,) = (layer for layer in ax.collections if layer.get_gid() == "zones")
+    *_, zones = (layer for layer in ax.collections if layer.get_gid() == "sites")
     effects = sites.state.study.cells.ppcausal.effects(sites)
     expected = effects["pct"][sites.state.study.cells["ring"].fillna(-1) == 0]
     np.testing.assert_allclose(np.sort(zones.get_array()), np.sort(expected))
