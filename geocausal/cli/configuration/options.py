@@ -70,7 +70,9 @@ _LAYERS = {
 }
 
 
-def _file(section: str, example: str, help: str, *more: Option, crs: bool = True) -> list[Option]:
+def _file(
+    section: str, example: str, help: str, *more: Option, crs: bool = True, several: bool = False
+) -> list[Option]:
     """Return the options of a file to read, followed by others that need it."""
     flag = f"--{section.replace('_', '-')}"
     others = [
@@ -83,7 +85,8 @@ def _file(section: str, example: str, help: str, *more: Option, crs: bool = True
         *more,
     ]  # fmt: skip
     qgis = [_LAYERS[section]] if section in _LAYERS else []
-    file = Option(f"{section}.file", flag, kinds.PATH, example, help, qgis=qgis)
+    kind = replace(kinds.PATH, shape="list") if several else kinds.PATH
+    file = Option(f"{section}.file", flag, kind, example, help, qgis=qgis)
     return [file, *(replace(option, needs=option.needs or (file.name,)) for option in others)]
 
 
@@ -127,11 +130,13 @@ def _prior(key: str, kind: Kind, example: float, help: str, label: str = "") -> 
 _OPTIONS = [
     *_file(
         "events", "events.csv",
-        "Required. CSV, Excel, GeoPackage, shapefile, GeoJSON, Parquet, QuakeML or FDSN text.",
+        "Required. CSV, Excel, GeoPackage, shapefile, GeoJSON, Parquet, Stata, R, QuakeML or FDSN "
+        "text; or a folder or a zip of them. Several are combined.",
         Option("events.x", "--x", kinds.COLUMN, "lon", "The column of longitude or easting."),
         Option("events.y", "--y", kinds.COLUMN, "lat", "The column of latitude or northing."),
         Option("events.time", "--time", kinds.COLUMNS, "time",
-               "The column of times, or several to join, such as a date and a time of day.",
+               "The column of times; several to join, such as a date and a time of day; or the "
+               "earliest and the latest time of each event.",
                qgis=[Parameter("Time of each event", field_of="events", required=True)]),
         Option("events.timezone", "--timezone", kinds.TEXT, "America/Chicago",
                "The zone of times that carry none."),
@@ -145,6 +150,7 @@ _OPTIONS = [
                "Keep only the rows that have one of these values, in each column named."),
         Option("events.drop", "--drop", kinds.ROWS, {"type": ["quarry blast", "explosion"]},
                "Drop the rows that have any of these values."),
+        several=True,
     ),
     *_file(
         "cells", "counties.gpkg",

@@ -23,7 +23,7 @@ from geocausal.cli.configuration.study_file import (
     study_format,
 )
 from geocausal.compat.study_files import as_format_1
-from geocausal.errors import InputError, warn
+from geocausal.errors import InputError, listing, warn
 from geocausal.options import Option, kinds
 
 
@@ -44,7 +44,7 @@ class Settings:
         paths = [self.file] if self.file else []
         for name, value in self.values.items():
             if OPTIONS[name].kind.is_path and OPTIONS[name].section not in ("output", "bootstrap"):
-                paths.extend(value.values() if isinstance(value, dict) else [value])
+                map_paths(OPTIONS[name], value, paths.append)
         return paths
 
 
@@ -76,6 +76,8 @@ def add_flag(parser: Any, option: Option) -> None:
     elif kind.shape != "one":
         how["action"] = "append"
         text = f"{text} May be repeated."
+    elif option.key == "file" and option.section != "output":
+        how["action"] = "append"  # So that a second file does not replace the first in silence.
     parser.add_argument(option.flag, dest=option.name, help=text.replace("%", "%%"), **how)
     if kind is kinds.SHARED:
         parser.add_argument(
@@ -93,6 +95,10 @@ def from_flags(arguments: argparse.Namespace) -> dict[str, Any]:
             if given is not None:
                 raise InputError(f"Give {option.flag} or its opposite, not both.")
             given = False
+        if option.kind is kinds.PATH and isinstance(given, list):
+            *earlier, given = given
+            if unused := [path for path in earlier if path != given]:
+                warn(f"{option.flag} takes one file: {given} was used, and not {listing(unused)}.")
         if given is not None:
             value = option.kind.read(option.kind.collect(given, option.flag), option.flag)
             values[name] = map_paths(option, value, as_path)

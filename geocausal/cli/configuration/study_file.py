@@ -97,7 +97,8 @@ def map_paths(option: Option, value: Any, change: Callable[[Any], Any]) -> Any:
         return value
     if isinstance(value, dict):
         return {name: change(path) for name, path in value.items()}
-    return change(value)
+    paths = [change(path) for path in (value if isinstance(value, list) else [value])]
+    return paths[0] if len(paths) == 1 else paths
 
 
 def as_path(text: str) -> Path:

@@ -3,6 +3,7 @@
 import math
 import unicodedata
 import warnings
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -42,6 +43,7 @@ def read_events(settings: Settings, console: Console) -> tuple[GeoDataFrame, str
     """Return the events that the study keeps, and their column of times."""
     options = settings["events"]
     path = options.pop("file")
+    name = _file_names(path)
     keep = options.pop("keep", {})
     drop = options.pop("drop", {})
     if len(options.get("time", ())) == 1:
@@ -60,9 +62,9 @@ def read_events(settings: Settings, console: Console) -> tuple[GeoDataFrame, str
         for column, values in drop.items():
             kept &= ~_matches(events, column, values, "drop")
     if not kept.any():
-        raise InputError(f"--keep and --drop leave none of the {count:,} events in {path.name}.")
+        raise InputError(f"--keep and --drop leave none of the {count:,} events in {name}.")
     if not kept.all():
-        warn(f"Dropped {count - kept.sum():,} of the {count:,} events in {path.name}, as asked.")
+        warn(f"Dropped {count - kept.sum():,} of the {count:,} events in {name}, as asked.")
     return events[kept], time
 
 
@@ -75,8 +77,9 @@ def read_cells(
         if (frame.crs is None) != (events.crs is None):
             lacks, has = (section, "events") if frame.crs is None else ("events", section)
             raise InputError(
-                f"{settings[has]['file'].name} has a CRS, but {settings[lacks]['file'].name} has "
-                f"none. Name it, as in {OPTIONS[f'{lacks}.crs'].flag} EPSG:4326."
+                f"{_file_names(settings[has]['file'])} has a CRS, but "
+                f"{_file_names(settings[lacks]['file'])} has none. Name it, as in "
+                f"{OPTIONS[f'{lacks}.crs'].flag} EPSG:4326."
             )
         return frame
 
@@ -113,6 +116,10 @@ def read_cells(
         with console.about("period", "zone"):
             cells = with_zones(cells, zones, settings)
     return cells
+
+
+def _file_names(files: Path | list[Path]) -> str:
+    return " and ".join(file.name for file in (files if isinstance(files, list) else [files]))
 
 
 def _model(options: dict[str, Any]) -> Model:
