@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -89,7 +90,7 @@ def report(state: FitState, *, placebos: bool) -> Document:
     notes = unsaid(description.notes(state), blocks)
     blocks.append(Section("Notes on the fit and the data", [items(notes)]))
     blocks.append(
-        Section("Parameters and settings", [*summary.parameters(state), summary.facts(state)])
+        Section("Parameters and settings", [*summary.parameters(state), _settings(state)])
     )
     return Document(blocks)
 
@@ -185,8 +186,8 @@ def _in_detail(answer: Answer, plot: Plots) -> list[Block]:
     if has_steps and not z.throughout and not answer.effect.not_identified:
         caption = (
             "Each treated cell is counted from its own start. Hollow points come before it, and "
-            "should lie near zero: a small p-value says that the treated cells were already "
-            "parting from the others. Each step is estimated freely, so the points scatter more "
+            "should lie near zero. The p-value tests each of them, whereas the check further down "
+            "tests for one steady trend. Each step is estimated freely, so the points scatter more "
             "than the headline does."
         )
         if answer.rings is not None:
@@ -229,6 +230,16 @@ def _findings(findings: Sequence[Finding], top: Section) -> list[Block]:
         text = joined([message, *unsaid([finding.advice], [top, *blocks])])
         blocks.append(Paragraph(text, f"{status}: {topic}", f"finding {status.lower()}"))
     return blocks
+
+
+def _settings(state: FitState) -> Table:
+    """Give the facts of the study. A kernel's law is written as a call, so it is put into words."""
+    facts = summary.facts(state)
+    in_words = str.maketrans({"(": " with ", ")": "", "=": " "})
+    rows = [
+        (name, text.translate(in_words) if name == "Kernel" else text) for name, text in facts.rows
+    ]
+    return replace(facts, rows=rows)
 
 
 def _assumptions(state: FitState, top: Section) -> list[Block]:
