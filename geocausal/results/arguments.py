@@ -26,7 +26,7 @@ from geocausal.study.spells import (
 )
 from geocausal.study.study import Study
 from geocausal.study.tables import policy
-from geocausal.study.tables.headings import DATE_HEADINGS, dates_in
+from geocausal.study.tables.headings import DATE_HEADINGS, dates_in, holds_dates
 from geocausal.study.tables.joining import by_own_names
 from geocausal.study.tables.matching import LABELS, share_found
 from geocausal.study.tables.policy import PARTS
@@ -206,9 +206,10 @@ def _of_table(study: Study, z: pd.DataFrame) -> Schedule:
     table, names = _with_names(study, z, columns)
     table = table.with_whole_dates(study.clock)
     columns = policy.panel_columns(table, names, columns) or columns
-    dates = [column for column in table.headed(*DATE_HEADINGS) if column not in study.cells]
-    if dates and "end" in columns:  # A table of spells may call its starts 'date'.
-        columns.setdefault("start", dates[0])
+    taken = [names, *columns.values(), *study.cells.columns]
+    dates = [c for c in table.others(*taken) if c in DATE_HEADINGS or holds_dates(table.rows[c])]
+    if dates and "end" in columns and "start" not in columns:  # Its starts have another heading.
+        columns["start"] = policy.start_column(table, *taken)
     if columns.keys().isdisjoint({*PARTS, "period"}):
         raise InputError(f"A table as an allocation needs one of the columns {listing(PARTS)}.")
     if z.empty:

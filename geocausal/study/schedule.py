@@ -28,7 +28,7 @@ from geocausal.study.spells import (
 )
 from geocausal.study.tables import policy
 from geocausal.study.tables.dates import Role, elapsed_dates, means_never
-from geocausal.study.tables.headings import report_unused_ends
+from geocausal.study.tables.headings import report_unused_ends, report_unused_starts
 from geocausal.study.tables.joining import columns_by_cell, series_by_cell
 from geocausal.study.tables.matching import identifier_columns
 from geocausal.study.tables.parts import require_agreement
@@ -227,18 +227,19 @@ class ScheduleReader:
             given["start"] = self._starts_from(given["start"])
         if isinstance(given["end"], pd.DataFrame):
             raise InputError(
-                keyword("treatment_end")
-                + " takes no table. Add its columns to the cells with "
+                keyword("treatment_end") + " takes no table. Add its columns to the cells with "
                 "geocausal.join_table(cells, table), and name one."
             )
         start = self._dates(given["start"], "start")
         end = self._dates(given["end"], "end")
         treated = self._chosen(start, arms, doses)
+        rows = self._cells.iloc[self._partition.rows[treated & np.isfinite(start)]]
+        others = rows.loc[:, rows.columns != getattr(given["start"], "name", given["start"])]
         if self._design.treatment_end is None:
-            rows = self._cells.iloc[self._partition.rows[treated & np.isfinite(start)]]
-            others = rows.columns != getattr(given["start"], "name", given["start"])
             remedy = "The cells stay treated. To end their treatment, give "
-            report_unused_ends(rows.loc[:, others], "the cells", remedy, "treatment_end")
+            report_unused_ends(others, "the cells", remedy, "treatment_end")
+        if self._for_all("treatment_time") is not None:
+            report_unused_starts(others, "the cells", "treatment_time")
         stray = np.isinf(start) & np.isfinite(end)
         if stray.any() and self._for_all("treatment_end") is None:
             warn(f"Cells {self._list(stray)} have an end but no start, and count as untreated.")
@@ -256,8 +257,9 @@ class ScheduleReader:
         table = Table.of_frame(frame, "the table of treatment", self._names)
         with options_of("join_table"):
             names = table.id_column(None, self._cells, table.date_column(None))
+            table = policy.without_periods(table, names)
             joined, match = columns_by_cell(table, self._cells, names, "refuse")
-        column = policy.start_column(table, names, *policy.periods_of(table, names))
+        column = policy.start_column(table, names)
         require_agreement(joined[column], joined)
         self.matches.append(match.account)
         remedy = "To use it, add it to the cells with geocausal.join_table(cells, table)."
@@ -276,7 +278,7 @@ class ScheduleReader:
             if column in self._cells and is_treatment(self._cells[column]):
                 against = ~self._marked(column, start) & (start < self._end)
                 if against.any():
-                    self.notes.append(
+                    warn(
                         f"Cells {self._list(against)} have a date, and count as treated, though "
                         "the column 'treated' says otherwise. If they were not, leave their date "
                         "blank."

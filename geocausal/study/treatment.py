@@ -20,7 +20,7 @@ from geocausal.study.geometry.regions import as_geometry
 from geocausal.study.geometry.repair import made_valid, mean_width, polygons_only, require_area
 from geocausal.study.tables import parts
 from geocausal.study.tables.dates import date_text, in_order, read_dates
-from geocausal.study.tables.headings import report_unused_ends
+from geocausal.study.tables.headings import report_unused_controls, report_unused_ends
 from geocausal.study.tables.values import is_nothing
 
 _HAIRLINE = 1e-4  # of the size of the cell or of the zone, whichever is less
@@ -169,6 +169,10 @@ def treat_by_zones(
 
     starts = None if start is None else _starts(zone, start)
     active = np.full(len(shapes), True) if starts is None else starts.notna().to_numpy()
+    if isinstance(zone, GeoDataFrame):
+        others = zone[active].drop(columns=[start, end, *carried], errors="ignore")
+        remedy = "Every zone treats its cells, so leave out those that are controls."
+        report_unused_controls(others, "the zones", remedy)
     treated = overlay.treats(active)
     # Features with nothing of their own are pieces of one area, and lose nothing by being idle.
     say = inform if start is None and end is None and not carried else warn

@@ -40,6 +40,15 @@ def test_sites_with_rings_go_from_layers_to_a_report(run, sites):
     assert without["allocation"]["treated"] == ["site B", "site B, ring 1"]
 
 
+def test_a_named_column_marks_the_control_sites(passed_on, sites):
+    sites.assign(lit=["no", "yes"]).to_file("marked.geojson")
+    flags = (
+        "--sites marked.geojson --sites-id name --radius 3 --treatment-time live --treatment lit"
+    )
+    cells = passed_on(flags, study="--events events.csv --cells cells.gpkg")[1]
+    assert cells.index[cells["treated"]].tolist() == ["site B"]
+
+
 def test_amounts_become_doses(passed_on, sites):
     Path("amounts.csv").write_text("name,date,barrels\nA,2021-01-01,5\nB,2021-02-01,7\n")
     study = "--events events.csv --cells cells.gpkg"

@@ -57,7 +57,7 @@ def test_a_place_is_treated_while_any_site_that_reaches_it_is_on(rows):
 
 
 @pytest.mark.parametrize(
-    "marks", [{"treated": [1, 0]}, {"Treatment": ["yes", "no"]}, {"treat": ["treated", "control"]}]
+    "marks", [{"treated": [1, 0]}, {"Treatment": ["yes", "no"]}, {"arm": ["treatment", "control"]}]
 )
 def test_a_control_site_has_a_comparison_zone(marks):
     cells = cells_from_sites(layer([(3, 3), (9, 9)], **marks), WINDOW, 1, rings=2, start=4)
@@ -67,7 +67,12 @@ def test_a_control_site_has_a_comparison_zone(marks):
 
 @pytest.mark.parametrize(
     "column",
-    [{"group": ["camera", "control"]}, {"is_control": [0, 1]}, {"installed": ["2020-01-01"] * 2}],
+    [
+        {"group": ["camera", "control"]},
+        {"is_control": [0, 1]},
+        {"installed": ["2020-01-01", "2020-05-01"]},
+        {"has_camera": [1, 0]},
+    ],
 )
 def test_an_unused_column_of_the_sites_is_named(column):
     with pytest.warns(GeocausalWarning, match=f"{next(iter(column))!r} of the sites"):

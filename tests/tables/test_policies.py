@@ -80,6 +80,10 @@ STATEMENTS = {
     ),
     "panel": panel().sample(frac=1, random_state=0),
     "panel by index": panel().set_index(["beat", "month"]),
+    "on off": SPELLS.set_axis(["beat", "on", "off"], axis=1),
+    "panel with both bounds": panel()
+    .rename(columns={"month": "from"})
+    .assign(to=panel()["month"] + pd.offsets.MonthEnd()),
     "panel of words": panel().replace({"treated": {0: "no", 1: "yes"}}),
     "panel by year and month": panel().assign(year=MONTH.year, month=MONTH.month),
 }
@@ -108,12 +112,20 @@ def test_any_panel_gives_back_its_noughts_and_ones(beats, events, seed, option):
         (SPELLS.assign(date="2014-02-11").rename(columns={"start": "from"}), "'date' .* not used"),
         (SPELLS.assign(group=["control", "pilot", "pilot"]), "'group' .* who was treated"),
         (panel().rename(columns={"treated": "D"}), "'D' .* was taken to say when"),
-        (panel().assign(month=panel()["month"] + pd.offsets.MonthEnd()), "begins on 2014-01-01"),
+        (panel().assign(month=panel()["month"] + pd.offsets.MonthEnd()), "dated by its last day"),
     ],
 )
 def test_a_doubtful_column_is_named(study, table, words):
     with notice(words):
         np.testing.assert_array_equal(status(study(spells=table)), by_hand(SPELLS))
+
+
+def test_unused_starts_and_control_zones_are_named(study, beats):
+    cells = beats.assign(treated=beats.index < 2, installed=["2015-01-01", "2016-01-01"] * 4)
+    with notice("'installed' of the cells looks like the start"):
+        study(cells, treatment_time="2015-06-01")
+    with notice("'treated' of the zones seems to say who was treated"):
+        beats.ppcausal.assign_treatment(cells[:4])
 
 
 def test_a_year_does_not_displace_the_dates(study):
@@ -153,7 +165,7 @@ def test_panels_on_the_command_line(command, tmp_path, kind, flag):
 
 @pytest.mark.parametrize("week", ["2015-09", "2015/9", 201509])
 def test_a_start_in_weeks(beats, schedule_of, week):
-    with notice("read as week"):
+    with notice("was read as 2015-W0?9"):
         found = schedule_of(
             beats.assign(start_week=[week, *[None] * 7]), treatment_time="start_week"
         )

@@ -400,7 +400,7 @@ INSTEAD_OF_TIME = (
 #: Of each group, at most one may be set.
 RIVALS = (
     ("cells.id", "cells.grid_size", "seeds.file", "sites.radius"),
-    ("cells.treatment", "zone.file", "sites.radius"),
+    ("zone.file", "sites.radius"),
     ("cells.treatment", "zone.file", "spells.file"),
     ("treatment_table.file", "sites.radius"),
     ("treatment_table.file", "spells.file"),

@@ -19,9 +19,10 @@ from geocausal.files.reading.vector import layers_of
 from geocausal.study.columns import require_column
 from geocausal.study.tables import policy
 from geocausal.study.tables.dates import Role, means_never, read_dates
-from geocausal.study.tables.headings import holds_dates
+from geocausal.study.tables.headings import holds_dates, report_unused_starts
 from geocausal.study.tables.joining import columns_by_cell, with_columns
 from geocausal.study.tables.matching import Unknown
+from geocausal.study.tables.table import Table
 from geocausal.study.tables.values import is_nothing, read_treatment
 from geocausal.study.treatment import report_unused_zone_ends, treat_by_zones
 
@@ -47,6 +48,8 @@ def with_zones(cells: GeoDataFrame, zones: GeoDataFrame, settings: Settings) -> 
             warn(f"The zone decides the treatment, and replaces the cells' column {name!r}.")
     zones = zones.set_axis(pd.RangeIndex(1, len(zones) + 1, name="feature"))
     zones = _in_given_order(zones, settings)
+    if start is None and "treatment_time" in settings["period"] and names[0] not in cells:
+        report_unused_starts(zones, "the zones", "treatment_time")
     if "treatment_end" not in settings["period"]:
         report_unused_zone_ends(zones, start, "treatment_end")
     carried = [name for name in others if name is not None]
@@ -84,28 +87,36 @@ def with_table(
         inform(account)
         others = {key: value for key, value in settings.values.items() if key not in columns}
         return cells, Settings(others, settings.file), spells
+    if is_panel and "treated" in parts and policy.varies(table, names, parts["treated"]):
+        table = _ever_treated(table, names, parts["treated"])
 
+    if "period.treatment_time" not in values or "start" in parts:
+        table = policy.without_periods(table, names, *columns.values())
     joined, match = columns_by_cell(table, cells, names, unknown)
     has_doses = "policy.dose" in values or "dose_table.file" in values
     has_dates = any(holds_dates(table.rows[c]) for c in table.others(names, *columns.values()))
     has_dates |= table.date_column(None) is not None
     if "period.treatment_time" not in values and (has_dates or not has_doses):
-        taken = [names, *columns.values(), *policy.periods_of(table, names)]
+        taken = [names, *columns.values()]
         columns["period.treatment_time"] = parts["start"] = policy.start_column(table, *taken)
         policy.report_unused(table, parts, names)
     inform(match.account)
     if status := columns.get("cells.treatment"):  # The cells that it leaves out are controls.
         listed = np.isin(np.arange(len(cells)), match.positions)
-        if policy.varies(table, names, status):
-            marked = read_treatment(table.rows[status], table.where(status))
-            joined[status] = np.isin(np.arange(len(cells)), match.positions[marked])
-            warn(
-                f"Column {status!r} of {table.name} changes over time, but only says which cells "
-                "are ever treated. For the panel's own dates, leave out --treatment-time."
-            )
         joined[status] = joined[status].astype(str).where(listed, "no")
     exact = Settings(settings.values | columns, settings.file)
     return with_columns(cells, joined, table.name), exact, None
+
+
+def _ever_treated(table: Table, names: str, status: str) -> Table:
+    """Make a panel's status say which cells are ever treated, since its dates were overruled."""
+    inform(
+        f"With --treatment-time, column {status!r} of {table.name} only says which cells are ever "
+        "treated. For the periods in which it is 1, leave that flag out."
+    )
+    marked = pd.Series(read_treatment(table.rows[status], table.where(status)), table.rows.index)
+    ever = marked.groupby(table.rows[names]).transform("any").astype(str)
+    return replace(table, rows=table.rows.assign(**{status: ever}))
 
 
 def read_spells(

@@ -7,7 +7,7 @@ import geocausal
 from geocausal.cli.configuration.options import OPTIONS
 from geocausal.cli.configuration.settings import Settings
 from geocausal.cli.output.console import Console
-from geocausal.errors import InputError
+from geocausal.errors import InputError, warn
 from geocausal.files.reading import read_points, read_shapes
 from geocausal.study.columns import column_named
 from geocausal.study.tables.headings import dates_in
@@ -40,6 +40,7 @@ def cells_around(
     flags = {
         "start": OPTIONS["period.treatment_time"].flag,
         "end": OPTIONS["period.treatment_end"].flag,
+        "treatment": OPTIONS["cells.treatment"].flag,
         "dayfirst": OPTIONS["period.dayfirst"].flag,
     }
     if "treatment_time" not in period and "start" not in sites and not settings["spells"]:
@@ -47,6 +48,12 @@ def cells_around(
             f"Say when the policy began, with {OPTIONS['period.treatment_time']}: a date, or a "
             "column of the sites."
         )
+    treatment = settings["cells"].get("treatment")
+    if settings.file is not None and treatment is not None and treatment not in sites:
+        warn(
+            f"The sites have no column {treatment!r}, so the study's key 'treatment' is set aside."
+        )
+        treatment = None
     with console.about("sites", **flags):
         return geocausal.cells_from_sites(
             sites,
@@ -55,15 +62,17 @@ def cells_around(
             rings=options.get("rings"),
             start=period.get("treatment_time"),
             end=period.get("treatment_end"),
+            treatment=treatment,
             dayfirst=period.get("dayfirst"),
         )
 
 
 def with_dates_of_sites(settings: Settings, cells: GeoDataFrame) -> Settings:
-    """Return settings that name the columns in which `cells_around` has put the dates."""
+    """Return settings that name the columns where `cells_around` has put the policy."""
     columns = {"period.treatment_time": "start", "period.treatment_end": "end"}
     dates = {option: column for option, column in columns.items() if column in cells}
-    return Settings(settings.values | dates, settings.file)
+    others = {key: value for key, value in settings.values.items() if key != "cells.treatment"}
+    return Settings(others | dates, settings.file)
 
 
 def doses_of(

@@ -23,10 +23,12 @@ from geocausal.study.tables.dates import in_order, means_never, read_dates
 from geocausal.study.tables.parts import agreed_values
 from geocausal.study.tables.policy import find_columns, spell_columns
 from geocausal.study.tables.table import Table
-from geocausal.study.tables.values import read_treatment
+from geocausal.study.tables.values import as_words, is_flag, read_treatment
+from geocausal.study.time.names import words_of
 
 #: When a site is on: pairs of a start and an end, in order. A site that is never on has none.
 Spells = tuple[tuple[float, float], ...]
+_LONGITUDE = {"lon", "lng", "longitude"}
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ def read_sites(
         )
 
     used = [value for source in sources for value in source.values() if isinstance(value, str)]
-    _report_unused(table.drop(columns=[*used, status, "end_"], errors="ignore"), given, are_columns)
+    _report_unused(table, [*used, status, "end_"], given, shapes)
     later = [column for source in sources[1:] for column in source.values()]
     table = table.drop(columns=later).assign(**dict.fromkeys(given))
     sites = Sites(table, shapes, [united(own) for own in spells], dates)
@@ -140,6 +142,9 @@ def _status(table: pd.DataFrame, treatment: Any) -> tuple[Array, Any]:
     """Mark the sites that are not controls, and return the column that says so, if any."""
     if treatment is None:
         treatment = find_columns(Table(table, "the sites")).get("treated")
+    if treatment is None:  # Whatever its heading, a column of "treated" and "control" is plain.
+        flags = [heading for heading, values in table.items() if is_flag(values)]
+        treatment = next((c for c in flags if as_words(table[c]).eq("control").any()), None)
     if treatment is None or not require_column(table, treatment, "sites", "treatment").count():
         return np.full(len(table), True), treatment
     is_treated = read_treatment(table[treatment], f"the sites' column {treatment!r}")
@@ -166,22 +171,25 @@ def _dates(table: pd.DataFrame, part: Any, given: Any, dayfirst: bool | None) ->
     return read_dates(values, keyword(part, "="), role=part, dayfirst=dayfirst)
 
 
-def _report_unused(others: pd.DataFrame, given: dict[str, Any], are_columns: bool) -> None:
-    """Point out the sites' columns that look like their dates or their status."""
+def _report_unused(
+    table: pd.DataFrame, used: list[Any], given: dict[str, Any], shapes: Array
+) -> None:
+    """Point out the sites' columns that look like their dates, their status or another end."""
+    others = table.drop(columns=used, errors="ignore")
     if "end" not in given:
         remedy = "The sites stay on. To end their treatment, give "
         headings.report_unused_ends(others, "the sites", remedy, "end")
-    for heading, values in others.items():
-        if headings.looks_like_status(heading, values):
-            warn(
-                f"Column {heading!r} of the sites seems to mark some as controls, and was not "
-                "used. To leave them untreated, give the sites a column 'treated', with 1 or 0."
-            )
-        elif not are_columns and headings.looks_like_start(heading, values):
-            warn(
-                f"Column {heading!r} of the sites looks like their starts, but was not used. "
-                + Message("To use it, give {start=}.", start=heading)
-            )
+    if not isinstance(given.get("start"), str) or given["start"] not in table:
+        headings.report_unused_starts(others, "the sites", "start")
+    remedy = Message("To leave the controls untreated, name a column of 1 or 0 with {treatment=}.")
+    headings.report_unused_controls(others, "the sites", remedy)
+    longitudes = [heading for heading in others if not _LONGITUDE.isdisjoint(words_of(heading))]
+    if len(longitudes) > 1 and not (shapely.get_dimensions(shapes) > 0).any():
+        warn(
+            f"Each site is one point, though columns {listing(longitudes)} all hold longitudes. "
+            "For lines, give a layer of them, or a file with the columns 'start_lon', 'start_lat', "
+            "'end_lon' and 'end_lat'."
+        )
 
 
 def _merged(rows: Sites) -> Sites:

@@ -14,8 +14,7 @@ from geocausal.errors import InputError, listing, silenced, warn
 from geocausal.messages import Message
 from geocausal.study.tables.values import NOTHING, UNTREATED, as_words
 from geocausal.study.time.clock import Clock
-from geocausal.study.time.datetimes import COMPACT_DATE, NUMBER
-from geocausal.study.time.names import words_of
+from geocausal.study.time.datetimes import COMPACT_DATE, NUMBER, spelt_periods
 from geocausal.study.time.numeric import date_of_number
 from geocausal.study.time.text import read_text
 
@@ -45,7 +44,6 @@ _IMPOSSIBLE = re.compile(
     r"|00:00(?::00)?$"
     r"|(?:1900[-/.]0?1[-/.]00?|0?1[-/.]00?[-/.]1900|00?[-/.]0?1[-/.]1900)\b"
 )
-_OF_WEEKS = re.compile(r"week|woche|semana|semaine|\b(?:wk|kw)\b")
 _TWO_YEARS = re.compile(r"(?:fy ?)?(\d{4}) ?[-/–] ?(?:\d\d)?(\d\d)")
 #: A day zero is a real date in a study that begins before it, or this soon after it.
 _SOON = pd.Timedelta(days=366)
@@ -88,7 +86,8 @@ def read_dates(
         )
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.dt.to_timestamp()
-    values = _with_weeks(values, what)
+    if clock is None or clock.dated:
+        values = _spelt_out(values, what)
     column = _Column(
         values.astype(object), as_words(values), what, role, clock, dayfirst, order_advice
     )
@@ -96,19 +95,20 @@ def read_dates(
     return pd.Series([found.get(word) for word in column.words], values.index, dtype=object)
 
 
-def _with_weeks(values: pd.Series, what: str) -> pd.Series:
-    """Write 2021-09 as the ninth week and not as a month, if the heading speaks of weeks."""
-    if not _OF_WEEKS.search(" ".join(words_of(values.name))):
+def _spelt_out(values: pd.Series, what: str) -> pd.Series:
+    """Write 2021-09 as the ninth week, and not as a month, if the heading speaks of weeks."""
+    is_date = ~as_words(values).isin(_NEVER | _LASTING | {"0", "0.0"}).to_numpy()
+    given = values[is_date]
+    if given.empty or (spelt := spelt_periods(given)) is given:
         return values
-    parts = as_words(values).str.extract(r"^((?:19|20)\d\d)[-/ ]?([0-5]\d|(?<=\D)\d)(?:\.0)?$")
-    if not (is_week := parts[0].notna().to_numpy()).any():
-        return values
-    weeks = parts[0] + "-W" + parts[1].str.zfill(2)
-    warn(
-        f"In {what}, {listing(values[is_week][:1])} was read as week {parts[1][is_week].iloc[0]} "
-        "of its year, from its Monday. If that is wrong, write the dates in full."
-    )
-    return values.astype(object).mask(is_week, weeks.to_numpy())
+    if str(given.iloc[0]).casefold() != spelt.iloc[0].casefold():
+        warn(
+            f"In {what}, {listing(given[:1])} was read as {spelt.iloc[0]}, since the heading "
+            "speaks of weeks or quarters. If that is wrong, write the dates in full."
+        )
+    values = values.astype(object)
+    values.iloc[is_date] = spelt.to_numpy(object)
+    return values
 
 
 def elapsed_dates(

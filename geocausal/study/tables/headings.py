@@ -9,8 +9,7 @@ import pandas as pd
 from geocausal.errors import InputError, silenced, warn
 from geocausal.messages import argument
 from geocausal.study.tables.dates import read_dates
-from geocausal.study.tables.matching import same_heading
-from geocausal.study.tables.values import as_words, is_treatment
+from geocausal.study.tables.values import as_words, is_flag
 from geocausal.study.time.names import plain_name, words_of
 from geocausal.study.time.text import are_dates
 
@@ -28,7 +27,7 @@ STATUS_HEADINGS = (
 POST_HEADINGS = ("post", "after", "post treatment", "post period")
 
 _END = re.compile(
-    r"end(?:s|ed|ing|e)?|until|till|to|thru|through|stop(?:ped)?|clos(?:e|ed|ing|ure)|finish(?:ed)?"
+    r"end(?:s|ed|ing|e)?|until|till|off|to|thru|through|stop(?:ped)?|clos(?:e|ed|ing|ure)|finish(?:ed)?"
     r"|expir\w+|removed|repealed|lifted|terminat\w+|discontinued|bis|fin|hasta"
 )
 _START = re.compile(
@@ -40,6 +39,7 @@ _TIME_WORDS = {
     *("treat", "treated", "treatment", "on", "at"),
 }
 _GROUP_WORDS = {"control", "untreated", "comparison", "placebo"}
+_CHOICE_WORDS = {"has", "active", "selected", "chosen", "installed", "implemented", "assigned"}
 _MOST_SPELLS = 999
 
 
@@ -89,9 +89,9 @@ def looks_like_status(heading: Hashable, values: pd.Series) -> bool:
     """Tell whether a column seems to say which rows are treated, and which are controls."""
     if values.dtype.name == "geometry" or len(words := set(as_words(values)) - {""}) < 2:
         return False
-    signs = {*STATUS_HEADINGS, *_GROUP_WORDS}
-    is_flag = not signs.isdisjoint(words_of(heading)) and is_treatment(values.dropna())
-    return is_flag or (not _GROUP_WORDS.isdisjoint(words) and not same_heading(heading, "arm"))
+    signs = {*STATUS_HEADINGS, *_GROUP_WORDS, *_CHOICE_WORDS}
+    is_headed_so = not signs.isdisjoint(words_of(heading))
+    return (is_headed_so and is_flag(values)) or not _GROUP_WORDS.isdisjoint(words)
 
 
 def numbered_like(first: Hashable, headings: Iterable[Hashable]) -> dict[int, Hashable]:
@@ -128,6 +128,26 @@ def report_unused_ends(rows: pd.DataFrame, owner: str, remedy: str, option: str 
                 f"Column {heading!r} of {owner} looks like the end of treatment, but was not used. "
                 + remedy
                 + ending
+            )
+
+
+def report_unused_controls(rows: pd.DataFrame, owner: str, remedy: str) -> None:
+    """Point out the columns that seem to mark some rows as controls."""
+    for heading, values in rows.items():
+        if looks_like_status(heading, values):
+            warn(
+                f"Column {heading!r} of {owner} seems to say who was treated, and was not used. "
+                + remedy
+            )
+
+
+def report_unused_starts(rows: pd.DataFrame, owner: str, option: str) -> None:
+    """Point out the columns of starts that one date for all has displaced."""
+    for heading, values in rows.items():
+        if looks_like_start(heading, values) and holds_dates(values) and values.nunique() > 1:
+            warn(
+                f"Column {heading!r} of {owner} looks like the start of treatment, but one date "
+                "was used for all. To use it, give " + argument(option, heading) + "."
             )
 
 

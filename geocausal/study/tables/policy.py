@@ -26,9 +26,9 @@ from geocausal.study.tables.matching import (
     share_found,
 )
 from geocausal.study.tables.table import Table
-from geocausal.study.tables.values import as_words, is_treatment, read_treatment
+from geocausal.study.tables.values import as_words, is_flag, read_treatment
 from geocausal.study.time.clock import Clock
-from geocausal.study.time.names import words_of
+from geocausal.study.time.periods import as_periods
 
 PARTS = ("start", "end", "arm", "dose")
 #: A table's headings, by what their columns hold: the parts, "treated", "post" and "period".
@@ -46,7 +46,7 @@ def find_columns(table: Table, *taken: Hashable, **named: Any) -> Columns:
     }
     for part, names in usual.items():
         for column in table.headed(*names):
-            fits = part != "treated" or is_treatment(table.rows[column].dropna())
+            fits = part != "treated" or is_flag(table.rows[column])
             if fits and column not in (*taken, *columns.values()):
                 columns.setdefault(part, column)
 
@@ -103,17 +103,14 @@ def report_unused(table: Table, columns: Columns, names: Hashable, *taken: Hasha
         used += periods_of(table, names)
     for heading in table.others(*used):
         values = table.rows[heading]
-        if headings.holds_dates(values) or headings.looks_like_start(heading, values):
-            if dates is not None and not headings.looks_like_end(heading, values):
-                warn(
-                    f"Column {heading!r} of {table.name} holds dates, and was not used. The starts "
-                    f"are from {dates!r}. If that is wrong, drop or rename that column."
-                )
-        elif headings.looks_like_status(heading, values):
+        is_dated = headings.holds_dates(values) or headings.looks_like_start(heading, values)
+        if is_dated and dates is not None and not headings.looks_like_end(heading, values):
             warn(
-                f"Column {heading!r} of {table.name} seems to say who was treated, and was not "
-                "used. To use it, make it a column 'treated', with 1 or 0."
+                f"Column {heading!r} of {table.name} holds dates, and was not used. The starts are "
+                f"from {dates!r}. If that is wrong, drop or rename that column."
             )
+    remedy = "To use it, make it a column 'treated', with 1 or 0."
+    headings.report_unused_controls(table.rows[table.others(*used)], table.name, remedy)
 
 
 def spell_columns(rows: pd.DataFrame, columns: Columns) -> list[Columns]:
@@ -246,14 +243,19 @@ def panel_columns(table: Table, names: Hashable, columns: Mapping[str, Any]) -> 
 
     A column 'treated' that only marks the group is multiplied by a column 'post'.
     """
-    if "end" in columns or not table.rows[names].duplicated().any():
+    if not table.rows[names].duplicated().any():
+        return None
+    if "end" in columns and not ("treated" in columns and _are_back_to_back(table, columns)):
         return None
     switches = [
         column
         for column in table.others(names, columns.get("arm"), columns.get("dose"))
-        if is_treatment(table.rows[column].dropna()) and varies(table, names, column)
+        if is_flag(table.rows[column]) and varies(table, names, column)
     ]
     found = {part: columns[part] for part in ("treated", "arm", "dose") if part in columns}
+    if "end" in columns:
+        # It says no more than the next period's start, and so is not read.
+        found["period end"] = columns["end"]
     usual = [column for column in table.headed(*headings.STATUS_HEADINGS) if column in switches]
     after = [column for column in table.headed(*headings.POST_HEADINGS) if column in switches]
     is_guessed = False
@@ -286,6 +288,19 @@ def panel_columns(table: Table, names: Hashable, columns: Mapping[str, Any]) -> 
     return found
 
 
+def _are_back_to_back(table: Table, columns: Mapping[str, Any]) -> bool:
+    """Tell whether starts and ends only bound a panel's periods, each ending as the next begins."""
+    if "start" not in columns:
+        return False
+    bounds = table.rows[[columns["start"], columns["end"]]].drop_duplicates()
+    with silenced():
+        dates = [read_dates(bounds[c], table.where(c), dayfirst=table.dayfirst) for c in bounds]
+    start, end = np.sort([in_order(column) for column in dates])
+    day = pd.Timedelta(days=1).total_seconds() if isinstance(dates[0].iloc[0], pd.Timestamp) else 0
+    gaps = start[1:] - end[:-1]
+    return len(gaps) > 1 and bool(((gaps >= 0) & (gaps <= day)).all())
+
+
 def is_panel(
     table: Table, cells: pd.DataFrame, clock: Clock | None, id: str | None = None, **named: Any
 ) -> bool:
@@ -299,9 +314,20 @@ def is_panel(
 def periods_of(table: Table, names: Hashable) -> list[Any]:
     """List the columns that differ between a cell's rows, if a column of first periods does not."""
     varying = [column for column in table.others(names) if varies(table, names, column)]
+    if any(headings.looks_like_start(column, table.rows[column]) for column in varying):
+        return []
     others = table.others(names, *varying)
     has_start = any(headings.looks_like_start(c, table.rows[c]) for c in others)
     return varying if has_start else []
+
+
+def without_periods(table: Table, names: Hashable, *kept: Hashable) -> Table:
+    """Reduce a panel that has a column of first periods to a row for each cell."""
+    dropped = [column for column in periods_of(table, names) if column not in kept]
+    if not dropped:
+        return table
+    rows = table.rows.drop(columns=dropped)
+    return replace(table, rows=rows[~rows.astype(str).duplicated().to_numpy()])
 
 
 def _from_panel(table: Table, cell: Array, columns: Columns, clock: Clock | None) -> pd.DataFrame:
@@ -331,21 +357,7 @@ def _from_panel(table: Table, cell: Array, columns: Columns, clock: Clock | None
 
 def _first_days(table: Table, column: Hashable, clock: Clock | None) -> pd.Series:
     """Return when each row's period begins, even if it is dated by its end or its middle."""
-    dates = table.dates(column, clock).infer_objects()
-    if dates.dtype.kind != "M" or dates.nunique() < 2:
-        return dates
-    step = dates.drop_duplicates().sort_values().diff().min()
-    months = round(step / pd.Timedelta(days=30.4))
-    if months and dates.dt.is_month_end.all():
-        first = dates + pd.Timedelta(days=1) - pd.DateOffset(months=months)
-    elif months == 1 and dates.dt.day.isin([15, 16]).all():
-        first = dates - pd.to_timedelta(dates.dt.day - 1, "D")
-    elif not {"end", "ending", "ended"}.isdisjoint(words_of(column)):
-        first = dates + pd.Timedelta(days=1) - step
-    else:
-        return dates
-    warn(
-        f"In {table.where(column)}, {date_text(dates.iloc[0])} was taken to stand for the period "
-        f"that begins on {date_text(first.iloc[0])}. If that is wrong, write the first days."
-    )
-    return first
+    periods = as_periods(table.dates(column, clock).infer_objects().rename(column), None)
+    if periods.caution:
+        warn(periods.caution)
+    return periods.starts

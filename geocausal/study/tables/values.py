@@ -24,7 +24,7 @@ UNTREATED = {
 ZERO_ARMS = {"0", "0.0", "false", "no"}
 
 _WORDS = {
-    **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y", "treated"], True),
+    **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y", "treated", "treatment"], True),
     **dict.fromkeys(["0", "0.0", "false", "f", "no", "n", "control", "untreated"], False),
 }
 
@@ -70,6 +70,12 @@ def read_amounts(values: pd.Series) -> Array:
 def is_treatment(values: pd.Series) -> bool:
     """Tell whether every value says treated or untreated."""
     return all(str(value).strip().lower() in _WORDS for value in values.tolist())
+
+
+def is_flag(values: pd.Series) -> bool:
+    """Tell whether there are values, and all but the blanks say treated or untreated."""
+    words = set(as_words(values)) - NOTHING
+    return bool(words) and words <= set(_WORDS)
 
 
 def read_treatment(values: pd.Series, what: str) -> np.ndarray:
