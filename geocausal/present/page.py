@@ -150,6 +150,8 @@ def without_python(said: str) -> str:
             sentence = sentence.replace(f"{_PYTHON}<{python}>", words)
         if _PYTHON not in sentence:
             kept.append(sentence)
+    if not kept:  # A finding must not vanish, so its Python is spelt out.
+        return " ".join(re.sub(r"\bfit\.(?=\w)|[()=_]", " ", said).split()).replace(" .", ".")
     return " ".join(kept)
 
 

@@ -99,6 +99,7 @@ def test_a_fit_with_faults_names_each_once_and_its_report_names_no_python(
         (Message("It is 4.5%: state that with {chosen_by='other'}."), "It is 4.5%."),
         (Message("Bad. Run {}. Or wait.", in_python("fit.checks.trace()")), "Bad. Or wait."),
         (Message("Try {cross=False}."), "Try a model without cross-excitation."),
+        (Message("Raise {max_seconds}."), "Raise max seconds."),
         ("Times are rounded. Give time_resolution=0 if not.", "Times are rounded."),
         ("The worst is cell 'a=b (north)'.", "The worst is cell 'a=b (north)'."),
     ],
