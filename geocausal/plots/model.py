@@ -217,7 +217,6 @@ def _add_hot_spots(rate: Array, spots: HotSpots, cell: Array, x: Array, y: Array
     """Move the bumps' share of each cell's rate onto them. None is drawn narrower than a pixel."""
     from scipy.ndimage import find_objects
 
-    widths = np.maximum(spots.widths, x[1] - x[0])
     for k, box in enumerate(find_objects(cell + 1)):
         own = slice(*np.searchsorted(spots.cell, [k, k + 1]))
         if box is None or not (weight := spots.weight[own]).any():
@@ -226,7 +225,9 @@ def _add_hot_spots(rate: Array, spots: HotSpots, cell: Array, x: Array, y: Array
         pixels = rate[box]
         across = x[box[1]] - spots.xy[own, :1]
         up = y[box[0]] - spots.xy[own, 1:]
-        shares = spots.shares * weight.sum() / (weight.sum() + 1)
+        size_class = spots.size_class[own.start]
+        widths = np.maximum(spots.widths[size_class], x[1] - x[0])
+        shares = spots.shares[size_class] * weight.sum() / (weight.sum() + 1)
         total = pixels[inside].sum()
         pixels[inside] *= 1 - shares.sum()
         for j in np.flatnonzero(shares > 0):

@@ -4,6 +4,10 @@ Within a cell, the density is a mixture of an even part and of one kernel densit
 several widths. Each event counts by its probability of being background. Those within ``leave_out``
 of the time in question are left out, so that no event explains itself or its own cluster.
 
+Cells are sorted into classes of like size, and each class has its own widths and shares. A zone
+around a junction has nearly all its events at one address, and the district around it does not.
+Held to one mixture, a fit would explain the district's events as the children of a wide kernel.
+
 The weighting is the stochastic declustering of Zhuang, Ogata and Vere-Jones. The code calls one
 event's Gaussian kernel a bump.
 
@@ -25,7 +29,7 @@ from geocausal.core.numerics.decay import Exponential
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.runtime import Array, compiled_in_place, compiled_inline, in_threads
 
-#: Each width is a third of the one before, and the first a third of a typical cell's side.
+#: Each width is a third of the one before, and the first a third of the side of its class's cells.
 _WIDTHS = 5
 _MOST_PER_CELL = 1000
 #: Each kernel density starts from this many events that are spread evenly.
@@ -42,19 +46,20 @@ class HotSpots:
     cell: Array
     t: Array
     xy: Array
+    #: The class of its cell.
+    size_class: Array
     #: By bump and width: the share of its mass that lies in its cell.
     inside: Array
+    #: By class.
     widths: Array
     #: Each bump's probability of being background.
     weight: Array
-    #: The share of each width in the mixture. What is left is even.
+    #: By class: the share of each width in the mixture. What is left is even.
     shares: Array
     leave_out: float
 
     @classmethod
-    def around(
-        cls, catalogue: Catalogue, rows: Array, widths: Array | None = None
-    ) -> tuple["HotSpots", Array]:
+    def around(cls, catalogue: Catalogue, rows: Array) -> tuple["HotSpots", Array]:
         """Put bumps with no share yet on some events. Return them, and the event under each."""
         field = catalogue.setting.field
         rows = rows[np.argsort(catalogue.cell[rows], kind="stable")]
@@ -64,41 +69,62 @@ class HotSpots:
         rows = rows[rank % -(-count // _MOST_PER_CELL) == 0]
         cell = catalogue.cell[rows]
         xy = catalogue.xy[rows]
-        if widths is None:
-            side = np.exp(np.log(field.cell_areas[cell]).mean() / 2)
-            widths = side / 3.0 ** np.arange(1, _WIDTHS + 1)
-        table = EdgeTable.build(field.cells, xy, 5 * widths[0], cell)
-        inside = np.column_stack(
-            [table.mass(Exponential(Factor(0.5 / h**2))).value for h in widths]
-        )
+        class_of_cell, widths = _size_classes(catalogue)
+        size_class = class_of_cell[cell]
+
+        inside = np.empty((len(rows), _WIDTHS))
+        for own in np.unique(size_class):
+            bumps = size_class == own
+            table = EdgeTable.build(field.cells, xy[bumps], 5 * widths[own, 0], cell[bumps])
+            for column, width in enumerate(widths[own]):
+                inside[bumps, column] = table.mass(Exponential(Factor(0.5 / width**2))).value
+
         spots = cls(
-            cell, catalogue.t[rows], xy, np.maximum(inside, 1e-6), widths, np.ones(len(rows)),
-            np.zeros(_WIDTHS), 0.0,
-        )  # fmt: skip
+            cell=cell,
+            t=catalogue.t[rows],
+            xy=xy,
+            size_class=size_class,
+            inside=np.maximum(inside, 1e-6),
+            widths=widths,
+            weight=np.ones(len(rows)),
+            shares=np.zeros_like(widths),
+            leave_out=0.0,
+        )
         return spots, rows
 
-    @property
+    @cached_property
     def address(self) -> float:
         """The distance within which events share an address, or zero if addresses are not seen.
 
         Geocoders and jitter spread the repeats at one address a little. They show as a share for
         the narrowest bumps, which come only from events that are far apart in time.
         """
-        return 2 * float(self.widths[-1]) if self.shares[-1] > _ADDRESS_SHARE else 0.0
+        of_class = np.bincount(self.size_class, minlength=len(self.widths)) / len(self.cell)
+        in_narrowest = of_class * self.shares[:, -1]
+        if in_narrowest.sum() <= _ADDRESS_SHARE:
+            return 0.0
+        return 2 * float(self.widths[np.argmax(in_narrowest), -1])
+
+    def class_of(self, cell: Array) -> Array:
+        """Return the class of some cells. One that has no bumps is even, whatever its class."""
+        first_bump = np.searchsorted(self.cell, cell)
+        return self.size_class[np.minimum(first_bump, len(self.cell) - 1)]
 
     def components(self, t: Array, xy: Array, cell: Array) -> tuple[Array, Array]:
         """Return the share of each kernel density that is even, and the bumps' density by width."""
         low = np.searchsorted(self.cell, cell)
         high = np.searchsorted(self.cell, cell, side="right")
-        height = self.weight[:, None] / (2 * np.pi * self.widths**2 * self.inside)
+        height = self.weight[:, None] / (2 * np.pi * self.widths[self.size_class] ** 2 * self.inside)
         centres, height = (np.ascontiguousarray(columns.T) for columns in (self.xy, height))
-        bumps = (self.t, centres, self.weight, height, self.widths[0], self.leave_out)
+        bumps = (self.t, centres, self.weight, height, self.leave_out)
+        widest = self.widths[self.class_of(cell), 0]
         xy = np.ascontiguousarray(xy)
         sums = np.empty((len(t), _WIDTHS + 1))
 
         def fill(start: int) -> None:
             rows = slice(start, start + _CHUNK)
-            _sum_bumps(*bumps, t[rows], xy[rows], low[rows], high[rows], sums[rows])
+            points = (t[rows], xy[rows], widest[rows])
+            _sum_bumps(*bumps, *points, low[rows], high[rows], sums[rows])
 
         in_threads(fill, range(0, len(t), _CHUNK))
         total = sums[:, -1] + _EVEN_EVENTS
@@ -107,20 +133,24 @@ class HotSpots:
     def density(self, t: Array, xy: Array, cell: Array) -> tuple[Array, Array]:
         """Return the share of the mixture that is even, and the density of the rest."""
         even, bumps = self.components(t, xy, cell)
-        return 1 - self.shares.sum() * (1 - even), bumps @ self.shares
+        shares = self.shares[self.class_of(cell)]
+        return 1 - shares.sum(axis=1) * (1 - even), (bumps * shares).sum(axis=1)
 
     def relocate(self, xy: Array, cell: Array, cells: Shapes, rng: np.random.Generator) -> Array:
         """Turn draws from the even part into draws from the mixture, with no bump left out."""
         low, high = (self._cumulative[np.searchsorted(self.cell, cell + k)] for k in (0, 1))
-        width = np.searchsorted(np.cumsum(self.shares), rng.random(len(cell)))
+        size_class = self.class_of(cell)
+        cumulative_shares = np.cumsum(self.shares, axis=1)[size_class]
+        width = (cumulative_shares < rng.random((len(cell), 1))).sum(axis=1)
         target = low + rng.random(len(cell)) * (high - low + _EVEN_EVENTS)
-        todo = np.flatnonzero((width < len(self.widths)) & (target < high))
+        todo = np.flatnonzero((width < _WIDTHS) & (target < high))
         bump = np.searchsorted(self._cumulative, target, side="right") - 1
         moved = xy.copy()
         for _ in range(_MOST_TRIES):
             if not len(todo):
                 break
-            spread = self.widths[width[todo], None] * rng.standard_normal((len(todo), 2))
+            widths = self.widths[size_class[todo], width[todo]]
+            spread = widths[:, None] * rng.standard_normal((len(todo), 2))
             tried = self.xy[bump[todo]] + spread
             kept = cells.locate(tried) == cell[todo]
             moved[todo[kept]] = tried[kept]
@@ -132,16 +162,25 @@ class HotSpots:
         return np.concatenate([[0.0], np.cumsum(self.weight)])
 
 
+def _size_classes(catalogue: Catalogue) -> tuple[Array, Array]:
+    """Return each cell's class, and each class's widths. Classes differ threefold in their side."""
+    log_side = np.log(catalogue.setting.field.cell_areas) / 2
+    typical = log_side[catalogue.cell[catalogue.first_scored :]].mean()
+    steps, size_class = np.unique(np.round((log_side - typical) / np.log(3)), return_inverse=True)
+    sides = np.exp(typical) * 3.0**steps
+    return size_class, sides[:, None] / 3.0 ** np.arange(1, _WIDTHS + 1)
+
+
 @compiled_in_place
 def _sum_bumps(
     times: Array,
     centres: Array,
     weight: Array,
     height: Array,
-    widest: float,
     leave_out: float,
     t: Array,
     xy: Array,
+    widest: Array,
     low: Array,
     high: Array,
     sums: Array,
@@ -152,7 +191,7 @@ def _sum_bumps(
         t_i = t[i]
         x_i = xy[i, 0]
         y_i = xy[i, 1]
-        scale = 0.5 / widest**2
+        scale = 0.5 / widest[i] ** 2
         # With no branch and no call, this loop vectorises.
         for j in range(np.uint64(low[i]), np.uint64(high[i])):
             counted = 1.0 if abs(times[j] - t_i) > leave_out else 0.0

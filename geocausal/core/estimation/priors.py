@@ -54,8 +54,11 @@ class Priors:
     treated_branching_spread : float, default 0.7
         The spread of the treated events' productivity about the control's. It pulls toward no
         effect on triggering. The effect on the background has no prior.
-    treated_kernel_spread : float, default 0.7
-        The same for the rates at which their kernel decays.
+    treated_kernel_spread : float, default 0.02
+        The same for the rates at which their kernel decays. The default all but gives both kernels
+        one shape, because a second shape would take up whatever the first one misses, and that
+        would pass for an effect. Give 0.7 if the policy may change how soon or how far events
+        spread.
     productivity_spread : float, default 0.3
         How far the productivity may differ between the treated cells and the others, and between
         the periods before and after the start, for reasons other than the policy.
@@ -79,7 +82,7 @@ class Priors:
     branching_spread: float = 1.5
     shape_spread: float = 1.0
     treated_branching_spread: float = 0.7
-    treated_kernel_spread: float = 0.7
+    treated_kernel_spread: float = 0.02
     productivity_spread: float = 0.3
     reach_weight: float = 1.0
 

@@ -32,7 +32,9 @@ _RANDOM_EFFECTS = keys(
 )
 _SHOCKS = keys("t", "cell", "region", "nearness", "times", "clock", "steps", "shares", "evidence")
 _LAYOUT = keys("traits", "knots", "jumps", "step", "since", "leads", "dose_knots")
-_HOT_SPOTS = keys("cell", "t", "xy", "inside", "widths", "weight", "shares", memory="leave_out")
+_HOT_SPOTS = keys(
+    "cell", "t", "xy", "size_class", "inside", "widths", "weight", "shares", memory="leave_out"
+)
 _PROFILE = keys("step", "gain", "follows")
 _INVERSE = keys("own", "basis", "sign")
 _PLACES = keys("evidence", "weight", "variance", "compactness", "comparisons")

@@ -25,7 +25,7 @@ def spots():
     design = Design(start=0, treatment_time=5, end=10)
     catalogue = Study.build(events, grid(2), design, Poisson(), 0).catalogue
     found, _ = HotSpots.around(catalogue, np.arange(40))
-    shares = np.array([0.2, 0.15, 0.25, 0.1, 0.1])
+    shares = np.array([[0.2, 0.15, 0.25, 0.1, 0.1]])
     found = replace(found, weight=rng.uniform(0.2, 1, 40), shares=shares)
     return found, catalogue.cell[catalogue.xy.sum(axis=1).argmin()], catalogue.setting.field
 
@@ -48,7 +48,7 @@ def test_the_density_is_a_mixture_of_cut_normals_beyond_the_leave_out(spots):
     xy, density = (values[::97] for values in on_a_grid(replace(found, leave_out=2.0), cell, 4.0))
     kept = (found.cell == cell) & (np.abs(found.t - 4) > 2)
     exact, weight = (1 - found.shares.sum()) / 100, found.weight[kept]
-    for share, width in zip(found.shares, found.widths, strict=True):
+    for share, width in zip(found.shares[0], found.widths[0], strict=True):
         normal = stats.norm(found.xy[kept, None], width)
         cut = (normal.pdf(xy) / (normal.cdf(10) - normal.cdf(0))).prod(axis=2)
         exact = exact + share * (weight @ cut + 1 / 100) / (weight.sum() + 1)

@@ -2,7 +2,8 @@
 
 `geocausal.core.background.hot_spots` defines the densities. Let ``B_ik`` be the background
 intensity at event i if its cell had density k alone, where k = 0 is the even one. With the
-triggered intensity ``T_i`` held, the shares s maximise
+triggered intensity ``T_i`` held, the shares s of a class of
+cells maximise
 
     Σ_i log(Σ_k s_k B_ik + T_i) − N · Σ_k s_k,      s_k ≥ 0,
 
@@ -60,19 +61,28 @@ class HotSpotFitter:
         intensities = self._intensities(immigration, theta.frozen(), spots, rows)
         triggered = triggered[rows]
 
-        kinds = intensities.shape[1]
-        compensators = np.full(kinds, p_background[rows].sum() + 1e-9)
-        shares = mixture_weights(intensities, compensators, triggered, np.full(kinds, 1 / kinds))
-        if not shares[1:].any():
-            return FittedHotSpots(None, 0.0)
-        shares = shares / shares.sum()
+        size_class = spots.class_of(self._catalogue.cell[rows])
 
-        with_spots = intensities @ shares + triggered + 1e-300
+        kinds = intensities.shape[1]
+        equal_shares = np.full(kinds, 1 / kinds)
+        shares = np.zeros((len(spots.widths), kinds))
+        for own in np.unique(size_class):
+            among = size_class == own
+            compensators = np.full(kinds, p_background[rows[among]].sum() + 1e-9)
+            found = mixture_weights(
+                intensities[among], compensators, triggered[among], equal_shares
+            )
+            shares[own] = found / max(found.sum(), 1e-300)
+        if not shares[:, 1:].any():
+            return FittedHotSpots(None, 0.0)
+
+        with_spots = (intensities * shares[size_class]).sum(axis=1) + triggered + 1e-300
         without = intensities[:, 0] + triggered + 1e-300
         gain = max(np.log(with_spots / without).mean(), 0.0) * len(self._scored)
 
         spots, centres = self._whole
-        spots = replace(spots, weight=p_background[centres], shares=shares[1:], leave_out=leave_out)
+        weight = p_background[centres]
+        spots = replace(spots, weight=weight, shares=shares[:, 1:], leave_out=leave_out)
         return FittedHotSpots(spots, float(gain))
 
     def _intensities(
@@ -105,4 +115,4 @@ class HotSpotFitter:
         _, spots, centres = self._sample
         if len(self._scored) < _SAMPLE:
             return spots, centres
-        return HotSpots.around(self._catalogue, self._scored, spots.widths)
+        return HotSpots.around(self._catalogue, self._scored)
