@@ -14,6 +14,7 @@ from geopandas import GeoDataFrame
 from geocausal.core.estimation.priors import Priors
 from geocausal.core.runtime import Stream, generator
 from geocausal.core.simulation import branching
+from geocausal.diagnostics.explanation import explanation
 from geocausal.errors import ConvergenceWarning, warn
 from geocausal.present import summary
 from geocausal.present.document import Document
@@ -253,6 +254,24 @@ class Fit(FitResults):
             ``converged``, ``unidentified``, and the ``error`` of a variant that failed.
         """
         return sensitivity(self.state, variants, n_jobs, checkpoint, progress)
+
+    def explain(self) -> pd.DataFrame:
+        """Return the steps from plain difference-in-differences to this fit's effect.
+
+        Returns
+        -------
+        DataFrame
+            By step: the ``effect`` in events after it, with its ``lower`` and ``upper`` 95% limits;
+            the ``change`` that the step made; and its ``meaning``. The last row is `daite`. Steps
+            that do not apply are left out. ``attrs["sentence"]`` says why the two answers differ,
+            and ``attrs["width"]`` gives the shares of the effect's variance by their source.
+
+        Examples
+        --------
+        >>> fit.explain().index[0]
+        'difference-in-differences'
+        """
+        return explanation(self.state)
 
     def diagnose(self, *, placebos: bool = True, seed: int | None = 0) -> "Diagnosis":
         """Check the fit, and say in plain words what was found and what to do about it.

@@ -40,8 +40,8 @@ CORE_LAYERS = [
     "likelihood",
     "simulation",
     "estimands",
+    "inference",
     "estimation",
-    "places",
 ]
 MAP_LIBRARIES = {"pandas", "geopandas", "shapely", "pyproj", "libpysal", "matplotlib"}
 

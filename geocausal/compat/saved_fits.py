@@ -75,6 +75,29 @@ def _from_format_2(record: Record) -> None:
 
 
 def _from_format_3(record: Record) -> None:
-    """Format 3 did not store the default priors, and sampled even the background's own events."""
+    """Format 3 had other intervals and one class of hot spots, and stored no default priors.
+
+    It also sampled even the background's own events.
+    """
     record["economical"] = False
     record["recipe"]["default_priors"] = dict(_FORMAT_3_PRIORS)
+    solution = record["solution"]
+    if spots := solution["levels"] and solution["levels"]["hot_spots"]:
+        spots["size_class"] = np.zeros(len(spots["cell"]), np.int64)
+        spots["widths"] = np.atleast_2d(spots["widths"])
+        spots["shares"] = np.atleast_2d(spots["shares"])
+
+    places = solution.pop("places")
+    solution["imputed_covariance"] = None
+    solution["earlier_rules"] = {"added_variance": places["variance"] if places else 0.0}
+    solution["selection"] = None
+    shift = solution["values"].get("counterfactual_shift")
+    if places and shift is not None:
+        # The shift's variance is among the jackknife's rows.
+        solution["selection"] = {
+            "evidence": places["evidence"],
+            "weight": places["weight"],
+            "shift": shift,
+            "variance": 0.0,
+            "shift_if_counts": shift / places["weight"],
+        }

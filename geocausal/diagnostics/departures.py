@@ -4,7 +4,7 @@ from weakref import WeakKeyDictionary
 
 import pandas as pd
 
-from geocausal.core.estimation.uncertainty.score_tests import departures
+from geocausal.core.inference.score_tests import departures
 from geocausal.results.state import FitState
 
 _TABLES: "WeakKeyDictionary[FitState, pd.DataFrame]" = WeakKeyDictionary()

@@ -38,7 +38,6 @@ def diagnose(fit: FitResults, *, placebos: bool = True, seed: int | None = 0) ->
     plan = [
         PlannedCheck("starts", judge.starts, applies=placebos),
         PlannedCheck("identification", judge.identification),
-        PlannedCheck("stability", judge.stability, applies=triggers),
         PlannedCheck(
             "placebo date", judge.placebo_date, applies=placebos, remedy=advice.earlier(fit.state)
         ),
@@ -98,19 +97,6 @@ class _Judge:
             advice.simpler(self._fit.state),
         )
         return Outcome(not flags, len(flags), f"The data {message}.", remedy)
-
-    def stability(self) -> Outcome:
-        radius = self._fit.spectral_radius
-        fate = "die out" if radius < 1 else "need not die out"
-        message = (
-            f"Each generation of events is {radius:.2f} times the last (the spectral radius), so "
-            f"cascades {fate}."
-        )
-        remedy = (
-            "Expected counts grow fast with the horizon, so do not extrapolate. "
-            + advice.triggering(self._fit.state)
-        )
-        return Outcome(radius < 1, radius, message, remedy)
 
     def placebo_date(self) -> Outcome:
         placebo = self._checks.placebo_date(seed=self._seed)

@@ -11,7 +11,7 @@ treated. Let ``Y_g0`` and ``C_g0`` be the same cells' events before the cohort's
     log ratio = log Σ_gt Y_gt − log Σ_gt Y_g0 · C_gt / C_g0,
 
 with half an event added to each of the four totals. Its variance is the moderated cluster jackknife
-of `geocausal.core.estimation.uncertainty.moderation`, and never less than Poisson's.
+of `geocausal.core.inference.drift`, and never less than Poisson's.
 
 References
 ----------
@@ -26,8 +26,9 @@ import numpy as np
 import pandas as pd
 
 from geocausal.core.data.catalogue import Catalogue
-from geocausal.core.estimation.uncertainty.cluster_sums import clusters
-from geocausal.core.estimation.uncertainty.moderation import Moderation, moderation_of_change
+from geocausal.core.estimation.solution import Solution
+from geocausal.core.inference.cluster_sums import clusters
+from geocausal.core.inference.drift import Changes, places_of
 from geocausal.core.runtime import Array
 from geocausal.results.estimate import Z_95, Estimate, Estimates
 from geocausal.results.state import FitState
@@ -66,7 +67,8 @@ def difference_in_differences(state: FitState) -> DifferenceInDifferences | None
 
     counts = _counts(catalogue)
     poisson_variance = _poisson_variance(earlier[0], observed[0], counts)
-    log_ratio = _log_ratio(observed, expected, poisson_variance, _moderation(catalogue, cluster))
+    changes = _changes(catalogue, cluster)
+    log_ratio = _log_ratio(observed, expected, poisson_variance, changes, state.solution)
     percent = as_percent(log_ratio).single(False)
     events = _in_events(log_ratio, percent, observed[0] or _HALF)
     return DifferenceInDifferences(
@@ -84,7 +86,7 @@ def _poisson_variance(before: float, after: float, counts: pd.DataFrame) -> floa
 
 
 def _log_ratio(
-    observed: Array, expected: Array, poisson_variance: float, moderated: Moderation
+    observed: Array, expected: Array, poisson_variance: float, changes: Changes, solution: Solution
 ) -> Estimates:
     """Return the log ratio with its interval, from the totals that `_totals` gives."""
     from scipy.special import stdtrit
@@ -95,6 +97,7 @@ def _log_ratio(
     left_out = logs[1:][expected[1:] > 0]
     n = len(logs) - 1
     jackknife_variance = (n - 1) / n * np.sum((left_out - value) ** 2)
+    moderated = solution.moderation(changes, jackknife_variance, poisson_variance)
     variance = moderated.variance(jackknife_variance, poisson_variance)
 
     se = np.sqrt(max(variance, poisson_variance))
@@ -186,14 +189,15 @@ def _counts(catalogue: Catalogue) -> pd.DataFrame:
     )
 
 
-def _moderation(catalogue: Catalogue, cluster: Array) -> Moderation:
+def _changes(catalogue: Catalogue, cluster: Array) -> Changes:
     """Judge the clusters by their change at the first start, each against its own side's."""
-    # Cluster c has two parts: 2c for its untreated cells, and 2c + 1 for its treated ones.
-    part = 2 * cluster + catalogue.setting.treated[catalogue.cell]
-    parts = 2 * (cluster.max() + 1)
-    before = np.bincount(part[: catalogue.first_post], minlength=parts)
-    after = np.bincount(part[catalogue.first_post :], minlength=parts)
-    seen = np.column_stack([before, after])
-    treated = np.arange(parts) % 2 == 1
+    setting = catalogue.setting
+    # Cluster c has two rows: 2c for its untreated cells, and 2c + 1 for its treated ones.
+    row = 2 * cluster + setting.treated[catalogue.cell]
+    rows = 2 * (cluster.max() + 1)
+    is_after = catalogue.t > setting.treatment_time
+    seen = np.bincount(2 * row + is_after, minlength=2 * rows).reshape(rows, 2)
+    treated = np.arange(rows) % 2 == 1
     of_side = np.where(treated[:, None], seen[treated].sum(axis=0), seen[~treated].sum(axis=0))
-    return moderation_of_change(seen, of_side + _HALF, treated)
+    place = places_of(row, setting.field.cell_points[catalogue.cell], rows)
+    return Changes.of_counts(seen, of_side + _HALF, treated, place)

@@ -65,7 +65,7 @@ def starts(
     labels = None if fit.state.labels is None else fit.state.study.read_labels(fit.state.labels)
     key = checkpoint_key("starts", fit.state, seed)
     spec = Refitter.of(fit.state).spec
-    if solution.places is None:  # The fit made no allowance for a choice by counts.
+    if solution.selection is None:  # The fit made no allowance for a choice by counts.
         spec = replace(spec, chosen_by="other")
     trial = Trial(fit.state.study, spec)
     task = partial(_restart, trial, theta, labels, seed)

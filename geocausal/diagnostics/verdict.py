@@ -12,10 +12,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from geocausal.core.estimands.contrasts import headline, while_treated
+from geocausal.core.estimands.contrasts import headline
 from geocausal.diagnostics import advice
 from geocausal.diagnostics.departures import departure_table
 from geocausal.diagnostics.did import difference_in_differences
+from geocausal.diagnostics.explanation import MODEL, REGRESSION, explanation
 from geocausal.diagnostics.findings import (
     SERIOUS,
     SLIGHT,
@@ -26,14 +27,13 @@ from geocausal.diagnostics.findings import (
     bonferroni,
     run_checks,
 )
-from geocausal.diagnostics.gap import gap
 from geocausal.diagnostics.residuals import conditional_of
 from geocausal.diagnostics.screen import PlaceboScreen, placebo_screen
 from geocausal.errors import InputError
 from geocausal.messages import Message, in_python, joined, phrase
+from geocausal.results.assumptions import both_readings
 from geocausal.results.estimands import Estimands
 from geocausal.results.estimate import Z_95, Estimate
-from geocausal.results.fitting.places import both_readings
 from geocausal.results.state import FitState
 from geocausal.results.trends.background_counts import BackgroundCounts
 
@@ -42,7 +42,8 @@ _LEAST_DRAWS = 100
 _LARGEST_CASCADE = 5.0
 #: The width of the branching ratio's interval from which triggering counts as undecided.
 _UNDECIDED = 0.4
-_REGRESSION = "regression to the mean"
+#: From this probability on, a choice by counts is taken as possible.
+_POSSIBLE = 0.05
 _ASSUMED = "The answer assumes that the treated cells were no different. Judge that yourself."
 _UNCHECKED = (
     "This effect rests on what the fit assumes. No check found a serious fault, but the ones that "
@@ -75,20 +76,21 @@ def _judged(state: FitState) -> Verdict:
     solution = state.solution
     absorbs = bool(model.channels) and solution.theta.random_effects is None
     has_start = not state.study.catalogue.setting.schedule.throughout
-    places = solution.places
-    at_a_peak = places is not None and max(places.weight, np.nan_to_num(places.evidence)) > 0.5
-    # Cells that were chosen for their counts are expected to fail the plain comparisons.
-    is_comparable = has_start and (places is None or places.weight < 0.5)
+    selection = solution.selection
+    may_be_chosen = selection is not None and max(selection.weight, selection.evidence) > _POSSIBLE
+    # Cells that were chosen for their counts are expected to have risen before the start.
+    at_a_peak = selection is not None and selection.weight > 0.5
     is_learnt = any(parameter.may_vanish for parameter in solution.theta.free)
     is_model_based = solution.robust is None
     plan = [
         PlannedCheck("convergence", judge.convergence),
+        PlannedCheck("stability", judge.stability, applies=bool(model.channels)),
         PlannedCheck("total", judge.total),
-        PlannedCheck("did", judge.did, applies=is_comparable, remedy=_ASSUMED),
+        PlannedCheck("did", judge.did, applies=has_start, remedy=_ASSUMED),
         PlannedCheck(
             "earlier trends",
             judge.earlier_trends,
-            applies=has_start and state.spec.chosen_by != "counts",
+            applies=has_start and not at_a_peak,
             remedy=_ASSUMED,
         ),
         PlannedCheck("trend", judge.trend, remedy="Lengthen the study, or add untreated cells."),
@@ -106,15 +108,16 @@ def _judged(state: FitState) -> Verdict:
             remedy="Add untreated cells.",
         ),
         PlannedCheck("triggering", judge.triggering, applies=is_learnt and not absorbs),
-        PlannedCheck(_REGRESSION, judge.regression_to_the_mean, applies=at_a_peak),
+        PlannedCheck(REGRESSION, judge.regression_to_the_mean, applies=may_be_chosen),
         PlannedCheck("jump", judge.jump, applies=model.cross is True),
     ]
     found = Verdict.of(run_checks(plan))
     if not found.warns and judge.plain is None and has_start:
         found = found._replace(text=_UNCHECKED)
     for finding in found.findings:
-        is_undecided = finding.name == "triggering" and finding.status == "problem"
-        if is_undecided or (finding.name == _REGRESSION and finding.message not in found.text):
+        # These two bear on how the answer is read, even where they are not serious.
+        is_notable = finding.name in ("triggering", REGRESSION) and finding.status == "problem"
+        if is_notable and finding.message not in found.text:
             found = found._replace(text=joined([found.text, finding.message, finding.advice]))
     return found
 
@@ -166,8 +169,7 @@ class _Judge:
         self._state = state
         self._estimands = Estimands(state)
         self._levels = state.solution.theta.random_effects
-        self._pair = headline(state.study.catalogue.setting.schedule)
-        is_throughout = self._pair[0].throughout
+        is_throughout = state.study.catalogue.setting.schedule.throughout
         self._effect = self._estimands.daite(
             *(("a tenth less", "observed") if is_throughout else ())
         )
@@ -184,7 +186,7 @@ class _Judge:
     @cached_property
     def _untreated(self) -> float:
         """The events that the treated cells would have had, while they were treated."""
-        return float(while_treated(self._state.measure, *self._pair)[1].value.sum())
+        return self._state.untreated_count()
 
     def _impact(self, shift: float) -> float:
         """Express a number of events in half-widths of the interval, of one event at least."""
@@ -233,6 +235,18 @@ class _Judge:
         impact = self._impact(self._effect.mc_error)
         return Outcome(draws >= _LEAST_DRAWS, value, message, remedy, impact)
 
+    def stability(self) -> Outcome:
+        radius = self._state.spectral_radius
+        fate = "die out" if radius < 1 else "need not die out"
+        message = (
+            f"Each generation of events is {radius:.2f} times the last (the spectral radius), so "
+            f"cascades {fate}."
+        )
+        remedy = "Expected counts then grow fast with the horizon. " + advice.triggering(
+            self._state
+        )
+        return Outcome(radius < 1, radius, message, remedy, 0.0 if radius < 1 else np.inf)
+
     def total(self) -> Outcome:
         """Compare the totals. Scaling the answer to the one that was seen moves its interval."""
         catalogue = self._state.study.catalogue
@@ -254,7 +268,10 @@ class _Judge:
         if self.plain is None:
             raise InputError("No untreated cells and earlier events give a comparison.")
         plain = self.plain.effect
-        rest = gap(self._state, self.plain).unexplained
+        # What the step to the model adds, apart from the time that has no comparison.
+        step = explanation(self._state).loc[MODEL]
+        compared = (self.plain.observed + 1) / (self.plain.counts.loc["treated", "after"] + 1)
+        rest = step["change"] - step["effect"] * (1 - compared)
         error = np.hypot(_margin(plain, rest), _margin(self._effect, -rest)) / Z_95
         found = f"Difference-in-differences gives {plain.rounded(plain.value)} events"
         return self._test(
@@ -356,22 +373,44 @@ class _Judge:
         return Outcome(False, high - low, message, remedy)
 
     def regression_to_the_mean(self) -> Outcome:
-        places = self._state.solution.places
+        """Ask whether the data agree with ``chosen_by``, and whether the sign depends on it."""
+        selection = self._state.solution.selection
+        assert selection is not None
+        stated = self._state.spec.chosen_by
         readings = both_readings(self._state)
-        assert places is not None
-        peak = (
-            "The treated cells were probably chosen at a peak, and such counts fall back by "
-            "themselves."
+        at_stake = self._state.untreated_count(0.0)
+        at_stake -= self._state.untreated_count(selection.shift_if_counts)
+        impact = self._impact(at_stake)
+        both = Message(
+            "The change in the treated cells is about {:+z.0f}% with {chosen_by='counts'}, and "
+            "{:+z.0f}% with {chosen_by='other'}.",
+            readings["counts"],
+            readings["other"],
         )
-        if places.weight > 0.5:
-            message = f"{peak} The effect allows for that regression to the mean."
-            return Outcome(True, places.weight, message, "", 0.0)
-        shift = self._untreated * (readings["counts"] - readings["other"]) / 100
-        message = f"{peak} That regression to the mean passes for about {abs(shift):,.0f} events."
-        remedy = Message(
-            "Unless they were chosen without these events, refit with {chosen_by='counts'}."
-        )
-        return Outcome(False, places.evidence, message, remedy, self._impact(shift))
+        remedy = "Find out how the cells were chosen, and state that."
+
+        if stated == "counts" and selection.evidence < _POSSIBLE:
+            message = (
+                "The treated cells are said to have been chosen for their counts, but no threshold "
+                "in these counts parts them from the others. "
+            )
+            return Outcome(False, selection.evidence, message + both, remedy, impact)
+        if stated not in (None, "counts") and selection.evidence > 0.5:
+            message = (
+                "The treated cells were probably chosen at a peak, and such counts fall back by "
+                f"themselves. That regression to the mean passes for about {abs(at_stake):,.0f} "
+                "events."
+            )
+            remedy = Message(
+                "Unless they were chosen without these events, refit with {chosen_by='counts'}."
+            )
+            return Outcome(False, selection.evidence, message, remedy, impact)
+        if readings["counts"] * readings["other"] < 0 and impact >= SLIGHT:
+            # The interval allows for this as far as the choice is in doubt, so it is not serious.
+            message = "The sign of the effect depends on why the treated cells were chosen. "
+            return Outcome(False, selection.evidence, message + both, remedy)
+        message = "The effect allows for regression to the mean, as far as the choice calls for it."
+        return Outcome(True, selection.weight, message, "", 0.0)
 
     def jump(self) -> Outcome:
         jump = float(self._estimands.decompose().loc["jump", "value"])

@@ -91,7 +91,7 @@ def _replicate(histories: list[History], seed: int, index: int) -> dict[str, Any
 
     exposed = fit.study.catalogue.status.astype(bool)
     planting = Planting.of(family_tree(fit, rng), exposed, rng)
-    trial = Trial(fit.study, fit.spec, fit.paths)
+    trial = Trial(fit.study, fit.spec, fit.paths, fit.solution.imputed_covariance)
 
     def analyse(fall: float) -> dict[str, Any]:
         return outcome(trial.keeping(planting.survivors(fall)).fit)

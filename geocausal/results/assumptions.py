@@ -3,8 +3,8 @@
 import numpy as np
 
 from geocausal.core.data.catalogue import Setting
-from geocausal.messages import Message, in_python
-from geocausal.results.fitting.places import both_readings
+from geocausal.core.estimands.contrasts import while_treated
+from geocausal.messages import Message
 from geocausal.results.state import FitState
 
 #: With fewer clusters than this on one side, the intervals lean mostly on the working model.
@@ -44,33 +44,47 @@ def assumptions(state: FitState) -> list[str]:
             "average have had the others' background, given any exposure and covariates: any "
             "lasting difference counts as the effect."
         )
-    places = state.solution.places
-    if places is not None and places.weight >= _SURE:
+    selection = state.solution.selection
+    if selection is not None and selection.weight >= _SURE:
         found += choice_of_cells(state)
-    return found + _of_the_intervals(state) + _of_the_zones(state)
+    return found + _of_the_intervals(state)
+
+
+def both_readings(state: FitState) -> dict[str, float]:
+    """Return the change in the treated cells in per cent, by the value of ``chosen_by``."""
+    selection = state.solution.selection
+    assert selection is not None
+    z = state.study.catalogue.setting.schedule
+    treated = while_treated(state.measure, z, z.treating(False))[0].value.sum()
+    shifts = {"counts": selection.shift_if_counts, "other": 0.0}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return {
+            name: 100 * (treated / state.untreated_count(shift) - 1)
+            for name, shift in shifts.items()
+        }
 
 
 def choice_of_cells(state: FitState) -> list[str]:
     """Say why the treated cells are taken to have been chosen, and what the other reading gives."""
-    places = state.solution.places
+    selection = state.solution.selection
     stated = state.spec.chosen_by
-    if places is None or np.isnan(places.evidence):
+    if selection is None or np.isnan(selection.shift_if_counts):
         return []
     readings = both_readings(state)
     by_counts, otherwise = (f"{readings[name]:+z.0f}%" for name in ("counts", "other"))
     basis = "As stated" if stated else "Judging by the data"
-    if places.weight > 1 - _SURE:
+    if selection.weight > 1 - _SURE:
         return [
             f"{basis}, the treated cells were chosen for their counts, which fall back by "
-            "themselves. So what they would have had is forecast from their history, and the "
-            "effect differs from what the treated parameters suggest. "
+            "themselves. The effect leaves that fall out, and so "
+            "differs from what the treated parameters suggest. "
             + Message(
                 "If they were chosen for other reasons, the change in them is about {}: state "
                 "that with {chosen_by='other'}.",
                 otherwise,
             )
         ]
-    if places.weight < _SURE:
+    if selection.weight < _SURE:
         return [
             f"{basis}, the treated cells were not chosen for their counts in this catalogue. "
             + Message(
@@ -81,25 +95,13 @@ def choice_of_cells(state: FitState) -> list[str]:
         ]
     return [
         "The data cannot tell whether the treated cells were chosen for their counts (the "
-        f"probability is {places.weight:.0%}), so the interval allows for both. "
+        f"probability is {selection.weight:.0%}), so the interval allows for both. "
         + Message(
             "The change in them is about {} with {chosen_by='counts'}, and {} with "
             "{chosen_by='other'}.",
             by_counts,
             otherwise,
         )
-    ]
-
-
-def _of_the_zones(state: FitState) -> list[str]:
-    places = state.solution.places
-    if places is None or places.compactness < 0.5 or places.comparisons >= _FEW:
-        return []
-    return [
-        "The treated cells lie together, and share their shocks. The untreated area holds too "
-        f"few zones of that size ({places.comparisons}) to show well how far one drifts by "
-        "itself, so the interval may be too narrow. "
-        + Message("Widen the window, or see {}.", in_python("fit.trend_bounds()"))
     ]
 
 

@@ -20,6 +20,7 @@ from geocausal.results.estimate import Estimate
 from geocausal.results.state import Evaluator, Functional
 from geocausal.results.tables import effect_table, ring_table
 from geocausal.results.uncertainty.identification import at_most_seen, withheld, withheld_single
+from geocausal.results.uncertainty.intervals import total_effect
 
 
 class Estimands:
@@ -96,10 +97,16 @@ class Estimands:
         """
         pair = self._pair(a, b)
         scope = self._scope(region, period)
+        is_whole = region is None and period is None
+
+        def effect(measure: MeanMeasure) -> Quantity:
+            if is_whole and not pair[1].treated.any():
+                return total_effect(measure, pair[0])
+            return contrast(measure, *pair, scope).total()
 
         def estimate() -> Estimate:
-            found = self.state.estimates(lambda m: contrast(m, *pair, scope).total())
-            if region is None and period is None and self._is_seen(pair[:1], None):
+            found = self.state.estimates(effect)
+            if is_whole and self._is_seen(pair[:1], None):
                 found = at_most_seen(found, self.state.study.observed_counts.sum())
             return found.single(self._is_seen(pair, scope.period))
 
@@ -163,10 +170,7 @@ class Estimands:
     def taite(self, zs: Any) -> Estimate:
         """Return the mean of `aite` over a set of allocations."""
         z = self._allocation("observed")
-        obstacles = self.state.obstacles(z, z.treating(False))
-        return withheld_single(
-            lambda: self.state.estimates(self._taite(zs)).single(False), obstacles
-        )
+        return self._single(self._taite(zs), [z, z.treating(False)])
 
     def dtaite(self, zs_a: Any, zs_b: Any) -> Estimate:
         """Return `taite` over one set of allocations, minus that over another.
@@ -177,13 +181,16 @@ class Estimands:
         """
         first = self._taite(zs_a)
         second = self._taite(zs_b)
-        return self.state.estimates(lambda m: first(m) - second(m)).single(False)
+        z = self._allocation("observed")
+        return self._single(lambda m: first(m) - second(m), [z, z.treating(False)])
 
     def carry_over(self, z: Allocation = "observed") -> Estimate:
         """Return the expected number of events that descend from those before treatment."""
         treated = self._allocation(z)
-        estimates = self.state.estimates(lambda m: m.covering(treated).carried(treated).total())
-        return estimates.single(self._is_seen([treated], None))
+        is_seen = self._is_seen([treated], None)
+        return self._single(
+            lambda m: m.covering(treated).carried(treated).total(), [treated], is_seen
+        )
 
     def decompose(self, z: Allocation = "observed") -> pd.DataFrame:
         """Split the effect of an allocation, against none, into its parts.
@@ -287,6 +294,15 @@ class Estimands:
         alike = (z.doses._replace(values=np.full_like(z.doses.values, dose)) for dose in levels)
         schedules = [replace(z, doses=given) for given in alike]
         return effect_table(self.state, schedules, pd.Index(levels, name="dose"), 1 / 4)
+
+    def _single(
+        self, functional: Functional, schedules: list[Schedule], on_support: bool = False
+    ) -> Estimate:
+        """Estimate one number, unless it is not identified under one of its schedules."""
+        return withheld_single(
+            lambda: self.state.estimates(functional).single(on_support),
+            self.state.obstacles(*schedules),
+        )
 
     def _taite(self, zs: Any) -> Functional:
         allocations = arguments.allocations(self.state.study, zs)

@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Protocol, TypeAlias
 
+import numpy as np
+
 from geocausal.core.data.schedule import Schedule
+from geocausal.core.estimands.contrasts import headline, while_treated
 from geocausal.core.estimands.descent import Descent, Scope
 from geocausal.core.estimands.measure import EVERYWHERE, MeanMeasure
 from geocausal.core.estimands.quantity import Quantity
@@ -13,7 +16,7 @@ from geocausal.core.estimation.priors import Priors, centred
 from geocausal.core.estimation.solution import Solution
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.models import Model
-from geocausal.core.models.landing import BASELINE_NAMES
+from geocausal.core.models.landing import BASELINE_NAMES, SHIFT
 from geocausal.core.runtime import Array
 from geocausal.errors import warn
 from geocausal.results.estimate import Estimates
@@ -98,7 +101,7 @@ class FitState:
         return Descent(
             self.study.catalogue,
             self.model,
-            self.solution.theta,
+            intervals.with_free_shift(self.solution.theta),
             self.solution.support,
             self.spec.seed,
             int(self.paths or 0),
@@ -145,9 +148,27 @@ class FitState:
 
     def with_model_intervals(self) -> "FitState":
         """Return the same fit with the intervals that trust the model. It shares the measure."""
-        state = replace(self, solution=replace(self.solution, robust=None))
+        return self.with_solution(replace(self.solution, robust=None))
+
+    def with_solution(self, solution: Solution) -> "FitState":
+        """Return the fit with other variances for the same estimate. It shares the measure."""
+        state = replace(self, solution=solution)
         vars(state)["measure"] = self.measure
         return state
+
+    def untreated_count(self, shift: float | None = None) -> float:
+        """Return what the treated cells would have had without the policy, while it applied.
+
+        That is under the fit's own shift for regression to the mean, or under another. The count
+        is linear in the exponential of the shift.
+        """
+        z = self.study.catalogue.setting.schedule
+        count = while_treated(self.measure, *headline(z))[1].total()
+        if shift is None:
+            return float(count.value[0])
+        slope = intervals.Gradient.of(count, self.solution).shift[0]
+        own_shift = self.solution.theta.values.get(SHIFT, 0.0)
+        return float(count.value[0] + slope * np.expm1(shift - own_shift))
 
     def _warn_of_the_lines(self) -> None:
         if self.measure.cut:

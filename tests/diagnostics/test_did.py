@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import geocausal
-from geocausal.core.estimation.uncertainty.moderation import moderation_of_change
+from geocausal.core.inference.drift import Changes, moderation
 from geocausal.diagnostics.did import difference_in_differences
 
 from studies import UNIFORM, grid, points
@@ -54,9 +54,12 @@ def test_one_date_gives_the_ratio_of_ratios_and_its_jackknife(small_events, smal
     # Each side's clusters are judged against that side's own change.
     counts = pd.crosstab([treated, unit], small_events["time"] > 30)
     sides = counts.index.get_level_values(0).to_numpy(bool)
-    moderated = moderation_of_change(counts.to_numpy(), table[1 - sides] + 0.5, sides)
+    centres = cells.centroid.get_coordinates().loc[small_events["cell"]].set_index(unit.index)
+    place = centres.groupby([treated, unit]).mean().to_numpy()
+    changes = Changes.of_counts(counts.to_numpy(), table[1 - sides] + 0.5, sides, place)
     poisson = np.sum(1 / (table + 0.5))
-    variance = moderated.weight * variance + (1 - moderated.weight) * (poisson + moderated.drift)
+    moderated = moderation(changes, variance, poisson)
+    variance = moderated.weight * variance + (1 - moderated.weight) * poisson + moderated.drift
     ends = b + np.array([0, -1, 1]) * stats.t.ppf(0.975, moderated.df) * np.sqrt(variance)
     effect, found = fit.checks.did(), difference_in_differences(fit.state)
     np.testing.assert_array_equal(found.counts, table)

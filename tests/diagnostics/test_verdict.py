@@ -10,7 +10,6 @@ import geocausal
 from geocausal import KDE, Hawkes, LogLinear, Poisson
 from geocausal.diagnostics import Diagnosis, Finding
 from geocausal.diagnostics.did import difference_in_differences
-from geocausal.diagnostics.gap import gap
 from geocausal.diagnostics.verdict import verdict
 
 from studies import PERIOD, SMALL, UNIFORM, grid, points
@@ -142,11 +141,12 @@ def test_spillover_explains_the_gap_to_difference_in_differences():
     events = geocausal.simulate(cells, params=params, **study)
     fit = events.ppcausal.fit(cells, **study, **QUICK)
     did = difference_in_differences(fit.state)
-    found = gap(fit.state, did)
+    changes = fit.explain()["change"]
     assert abs(did.effect.value) < 0.1 * abs(fit.daite().value)
-    assert found.total == pytest.approx(fit.daite().value - did.effect.value)
-    assert found.spillover == pytest.approx(found.total, abs=3 * did.effect.se)
-    assert found.carry_over == found.uncompared == 0
+    assert changes.sum() == pytest.approx(fit.daite().value - did.effect.value)
+    spillover = changes[["spillover into the comparison cells", "effect outside the treated cells"]]
+    assert spillover.sum() == pytest.approx(changes.sum(), abs=3 * did.effect.se)
+    assert "carry-over" not in changes
     assert not verdict(fit.state).warns
 
 
@@ -162,7 +162,7 @@ def test_carry_over_explains_the_gap_after_a_burst_in_the_treated_cells():
     # Each of the burst has 0.5 + 0.25 + ... = 1 descendant, which the model knows is no effect.
     earlier = difference_in_differences(fit.state).counts["before"]
     others = fit.carry_over().value - 200
-    found = gap(fit.state, difference_in_differences(fit.state)).carry_over
+    found = fit.explain().loc["carry-over", "change"]
     assert -200 * 1.02 - others < found < -200 * 0.98 + others * earlier.iloc[0] / earlier.iloc[1]
 
 

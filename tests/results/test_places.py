@@ -7,6 +7,8 @@ from scipy.ndimage import gaussian_filter
 import geocausal
 from geocausal import Estimate, InputError, Poisson
 from geocausal.diagnostics.verdict import verdict
+from geocausal.results.assumptions import both_readings
+from geocausal.results.estimands import Estimands
 from geocausal.results.trends.trend_bounds import Drift, bounds_table
 
 from studies import grid, points
@@ -62,6 +64,21 @@ def test_hot_spots_that_fall_back_are_no_effect(hot_spots, tmp_path):
         assert "chosen_by='other'" in str(fit.summary())
         assert not verdict(fit.state).warns
 
+    # The doubt over the shift belongs to the count that was not seen, whatever the intervals.
+    counts, other = fits["counts"], fits["other"]
+    assert counts.params.equals(other.params)
+    assert counts.expected_count().se == pytest.approx(other.expected_count().se, rel=0.02)
+    shifted, plain = (fit.state.with_model_intervals() for fit in (counts, other))
+    variances = [
+        (x.se / (100 + x.value)) ** 2
+        for x in (Estimands(s).percent_change() for s in (shifted, plain))
+    ]
+    assert -np.diff(variances)[0] == pytest.approx(shifted.solution.selection.variance, rel=0.05)
+    assert both_readings(other.state)["counts"] == pytest.approx(
+        counts.percent_change().value, abs=0.5
+    )
+    assert counts.explain().loc["regression to the mean", "change"] > 100
+
     fits["counts"].to_file(tmp_path / "fit.gpkg")
     assert geocausal.load(tmp_path / "fit.gpkg").daite() == fits["counts"].daite()
 
@@ -81,8 +98,14 @@ def test_a_planted_effect_in_hot_spots_is_found(hot_spots):
 def test_cells_chosen_for_their_lasting_level_are_left_alone(city):
     events, level = city
     fit = events.ppcausal.fit(chosen(level), model=Poisson(), **PERIOD)
-    assert fit.state.solution.places.weight < 0.01
+    assert fit.state.solution.selection.weight < 0.01
     assert fit.daite().lower < 0 < fit.daite().upper
+
+
+def test_the_verdict_says_when_the_data_contradict_a_stated_choice(city):
+    events, level = city
+    fit = events.ppcausal.fit(chosen(level), model=Poisson(), chosen_by="counts", **PERIOD)
+    assert "no threshold in these counts" in verdict(fit.state).text
 
 
 def test_cutting_a_zone_into_more_cells_does_not_narrow_its_interval():
@@ -101,8 +124,8 @@ def test_cutting_a_zone_into_more_cells_does_not_narrow_its_interval():
             change = fit.percent_change()
             found.append(np.log((100 + change.upper) / (100 + change.lower)))
     coarse, fine = (np.mean(found) for found in widths.values())
-    assert fine > coarse / 1.3
-    assert fine > 0.8 * 2 * 1.96 * np.sqrt(np.mean(drifts))
+    assert coarse / 1.3 < fine < coarse * 1.3
+    assert 0.8 < fine / (2 * 1.96 * np.sqrt(np.mean(drifts))) < 1.5
 
 
 def test_choices_that_cannot_be_used_are_refused(city):

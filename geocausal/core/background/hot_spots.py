@@ -114,7 +114,9 @@ class HotSpots:
         """Return the share of each kernel density that is even, and the bumps' density by width."""
         low = np.searchsorted(self.cell, cell)
         high = np.searchsorted(self.cell, cell, side="right")
-        height = self.weight[:, None] / (2 * np.pi * self.widths[self.size_class] ** 2 * self.inside)
+        height = self.weight[:, None] / (
+            2 * np.pi * self.widths[self.size_class] ** 2 * self.inside
+        )
         centres, height = (np.ascontiguousarray(columns.T) for columns in (self.xy, height))
         bumps = (self.t, centres, self.weight, height, self.leave_out)
         widest = self.widths[self.class_of(cell), 0]

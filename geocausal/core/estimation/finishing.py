@@ -1,7 +1,7 @@
 """The steps from an estimator's answer to a solution, which all the estimators share.
 
 The model-based covariance is the inverse of the observed information, the priors' included. The
-robust one is the cluster jackknife of `geocausal.core.estimation.uncertainty.robust`.
+robust one is the cluster jackknife of `geocausal.core.inference.jackknife`.
 """
 
 from dataclasses import replace
@@ -16,12 +16,12 @@ from geocausal.core.estimation.initial import Start
 from geocausal.core.estimation.methods import Optimum
 from geocausal.core.estimation.solution import OUT_OF_TIME, Solution
 from geocausal.core.estimation.spec import Spec
-from geocausal.core.estimation.uncertainty.covariance import (
+from geocausal.core.inference.covariance import (
     Uncertainty,
     assess,
     covariance,
 )
-from geocausal.core.estimation.uncertainty.robust import Robust, robust
+from geocausal.core.inference.jackknife import Robust, robust
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.truncation import Truncation
 from geocausal.core.models.landing import BASELINE_NAMES, RHO
@@ -29,8 +29,8 @@ from geocausal.core.runtime import Array, Progress, Stream, generator
 from geocausal.core.theta import Theta
 from geocausal.messages import Message
 
-#: By the rule of three, seeing no event allows an expected count of up to 3, at 95% confidence.
-_RULE_OF_THREE = 3
+#: The upper limit of the exact 95% interval for a Poisson mean, when no event was seen.
+_LIMIT_AFTER_NONE = -np.log(0.025)
 
 
 class Assessment(NamedTuple):
@@ -124,24 +124,22 @@ def _with_zero_rates(
 ) -> Array:
     """Widen the variance of a background rate that is estimated at zero.
 
-    The Wald variance on the log scale fails for such a rate. It is set so that the upper 95% limit
-    is 3 expected events or, with robust intervals, all the events in that rate's cells.
+    Its logarithm has the variance of a Poisson count's, ``1 / expected``, which the floor on the
+    information would hide. The interval of a count then has the exact upper limit. With robust
+    intervals, that limit allows every event in the rate's cells to be a background event.
     """
     catalogue = likelihood.catalogue
     treated = int(np.count_nonzero(catalogue.status))
     untreated = len(catalogue) - catalogue.first_post - treated
     events = {"mu_0": untreated, "mu_1": treated, RHO.name: treated, "mu_pre": 0}
+
     widened = uncertainty.covariance.copy()
     compensator = likelihood.immigration.compensator(theta)
     for a, name in enumerate(theta.names):
         if name not in events or name not in uncertainty.flags:
             continue
         expected = compensator.value * compensator.log_gradient[name]
-        upper_limit = 0
-        if expected < 1:
-            upper_limit = _RULE_OF_THREE
-        if is_robust:  # Every event in these cells may then be a background event.
-            upper_limit = max(upper_limit, events[name])
+        dispersion = max(events[name] / _LIMIT_AFTER_NONE, 1.0) if is_robust else 1.0
         if expected > 0:
-            widened[a, a] = max(widened[a, a], (upper_limit / 1.96 / expected) ** 2)
+            widened[a, a] = max(widened[a, a], dispersion / expected)
     return widened

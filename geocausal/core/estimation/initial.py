@@ -17,7 +17,7 @@ from geocausal.core.estimation.newton import Maximum, maximise
 from geocausal.core.estimation.priors import with_priors
 from geocausal.core.estimation.scales import clustering_scales
 from geocausal.core.estimation.spec import Spec
-from geocausal.core.estimation.uncertainty.covariance import covariance
+from geocausal.core.inference.covariance import covariance
 from geocausal.core.intensity.immigration import Immigration
 from geocausal.core.likelihood.truncation import MOST_LOSS, TAIL, Truncation
 from geocausal.core.models import Model, Scales

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from geocausal.core.estimation.uncertainty.covariance import at_bounds
+from geocausal.core.inference.covariance import at_bounds
 from geocausal.core.likelihood.evaluation import Evaluation, Profile
 from geocausal.core.likelihood.profile import advanced
 from geocausal.core.runtime import Array, Progress, silent

@@ -59,9 +59,10 @@ class Priors:
         one shape, because a second shape would take up whatever the first one misses, and that
         would pass for an effect. Give 0.7 if the policy may change how soon or how far events
         spread.
-    productivity_spread : float, default 0.3
+    productivity_spread : float, default 0
         How far the productivity may differ between the treated cells and the others, and between
-        the periods before and after the start, for reasons other than the policy.
+        the periods before and after the start, for reasons other than the policy. Give about 0.3
+        if you suspect that it does, at the cost of a wider interval.
     reach_weight : float, default 1.0
         Triggering is doubted where it looks like the background: if it spans the whole window or
         period, if it reaches as far as regional shocks that the events do show, or if it is slow
@@ -83,7 +84,7 @@ class Priors:
     shape_spread: float = 1.0
     treated_branching_spread: float = 0.7
     treated_kernel_spread: float = 0.02
-    productivity_spread: float = 0.3
+    productivity_spread: float = 0.0
     reach_weight: float = 1.0
 
     def __post_init__(self) -> None:
@@ -91,7 +92,7 @@ class Priors:
             value = getattr(self, option.name)
             if value is None and option.default is None:
                 continue
-            if option.name == "reach_weight" and value == 0:
+            if option.name in ("reach_weight", "productivity_spread") and value == 0:
                 continue
             is_number = isinstance(value, Real) and not isinstance(value, bool)
             is_spread = option.name.endswith("_spread")
@@ -161,6 +162,8 @@ def with_baseline_productivity(theta: Theta, catalogue: Catalogue, priors: Prior
     """
     has_past = catalogue.first_scored < catalogue.first_post
     is_estimated = any(p.may_vanish and not p.treated for p in theta.free)
+    if not priors.productivity_spread:
+        return theta
     if not (has_past and is_estimated) or catalogue.setting.treated.all():
         return theta
     added = [

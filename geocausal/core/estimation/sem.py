@@ -22,7 +22,7 @@ import numpy as np
 
 from geocausal.core.estimation.estimator import Optimum, Options, Round
 from geocausal.core.estimation.newton import MAX_RADIUS, Curvature, newton_step
-from geocausal.core.estimation.uncertainty.covariance import VAGUE, covariance
+from geocausal.core.inference.covariance import VAGUE, covariance
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.evaluation import Profile
 from geocausal.core.likelihood.profile import advanced

@@ -1,10 +1,12 @@
 """A finished fit, in plain arrays."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, Protocol
 
 from geocausal.core.estimation.methods import Optimum
-from geocausal.core.estimation.uncertainty.robust import Robust
+from geocausal.core.inference.drift import Changes, Moderation, moderation
+from geocausal.core.inference.jackknife import Robust
+from geocausal.core.inference.selection import Selection
 from geocausal.core.models import Support
 from geocausal.core.runtime import Array
 from geocausal.core.theta import Theta
@@ -13,17 +15,24 @@ from geocausal.core.theta import Theta
 OUT_OF_TIME = "it ran past "
 
 
-class Places(NamedTuple):
-    """What was made of how the treated cells were chosen, and of their lying together."""
+class EarlierRules(Protocol):
+    """How an earlier release made its intervals. A fit that it saved keeps them."""
 
-    #: The probability of a choice by counts: as the data have it (or NaN), and as it was used.
-    evidence: float
-    weight: float
-    #: What the robust variance of the effect's log ratio gained, for both reasons.
-    variance: float
-    #: As in `geocausal.core.places.zones.ZoneDrift`.
-    compactness: float
-    comparisons: int
+    @property
+    def most_leverage(self) -> float:
+        """The cap on a cluster's leverage, in the refits of the event study."""
+
+    def of_counts(self, quantity: Any, solution: "Solution") -> Any:
+        """Stand in for `intervals.of_counts`."""
+
+    def of_percent(self, new: Any, old: Any, solution: "Solution") -> Any:
+        """Stand in for `intervals.of_percent`."""
+
+    def moderation(self, changes: Changes, jackknife: float, model: float) -> Moderation:
+        """Stand in for `drift.moderation`."""
+
+    def moderation_of_refits(self, changes: Changes, jackknife: float, model: float) -> Moderation:
+        """Do the same for the refits of the event study."""
 
 
 @dataclass(frozen=True)
@@ -40,12 +49,21 @@ class Solution:
     cut_short: bool
     #: For robust intervals.
     robust: Robust | None = None
-    places: Places | None = None
+    #: For regression to the mean, if the treated cells have a history.
+    selection: Selection | None = None
+    #: The part of the covariance that comes of imputing coarse times.
+    imputed_covariance: Array | None = None
+    earlier_rules: EarlierRules | None = None
 
     @property
     def theta(self) -> Theta:
         """The estimate."""
         return self.optimum.theta
+
+    def moderation(self, changes: Changes, jackknife: float, model: float) -> Moderation:
+        """Weigh a jackknife against the working model of drift, as this fit's release did."""
+        moderate = self.earlier_rules.moderation if self.earlier_rules else moderation
+        return moderate(changes, jackknife, model)
 
     @property
     def ran_out_of_time(self) -> bool:

@@ -9,6 +9,7 @@ objective, and `sem` climbs it. The steps are these.
 3. Run it to convergence.
 4. Compute the model-based covariance and the cluster jackknife.
 5. Flag the parameters that the data do not identify.
+6. Estimate how far the treated cells' counts would have fallen back by themselves.
 """
 
 from dataclasses import replace
@@ -24,12 +25,14 @@ from geocausal.core.estimation.methods import Method, Optimum, Options, method_o
 from geocausal.core.estimation.priors import with_baseline_productivity
 from geocausal.core.estimation.solution import Solution
 from geocausal.core.estimation.spec import Spec
-from geocausal.core.estimation.uncertainty.covariance import (
+from geocausal.core.inference.covariance import (
     NOT_IDENTIFIED,
     Uncertainty,
 )
+from geocausal.core.inference.selection import selection
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.truncation import Truncation
+from geocausal.core.models.landing import SHIFT
 from geocausal.core.runtime import Array, Progress, one_blas_thread, silent
 from geocausal.core.theta import Theta
 
@@ -47,14 +50,22 @@ def solve(
 ) -> Solution:
     """Fit a model. ``labels`` are the true ones, for the methods that use them.
 
-    ``retiming`` is the result of imputing the catalogue's times, if they are coarse.
+    ``imputed_times`` is the result of imputing the catalogue's times, if they are coarse.
     """
     method = method_of(spec)
     imputed_times = imputed_times or ImputedTimes()
     options = Options(spec.seed, labels, spec.options, progress=progress)
-    if not method.maximises:
-        return solve_by_heuristic(method, catalogue, spec, options, imputed_times)
+    estimate = _solve_by_likelihood if method.maximises else solve_by_heuristic
+    solution = estimate(method, catalogue, spec, options, imputed_times)
+    solution = replace(solution, imputed_covariance=imputed_times.covariance)
+    return _with_selection(solution, catalogue, spec.chosen_by)
 
+
+def _solve_by_likelihood(
+    method: Method, catalogue: Catalogue, spec: Spec, options: Options, imputed_times: ImputedTimes
+) -> Solution:
+    """Take steps 1 to 5."""
+    progress = options.progress
     begun = imputed_times.start or start(catalogue, spec, online=False, progress=progress)
     truncation = Truncation(catalogue, begun.model, spec, begun.theta)
 
@@ -64,7 +75,7 @@ def solve(
         theta = begun.backfitter.adapt(truncation.likelihood, theta, rough.labels)
         if spec.control == "joint" and method.fits_baseline:
             theta = with_baseline_productivity(theta, catalogue, spec.priors_or_defaults)
-    if labels is None:
+    if options.labels is None:
         truncation.trim(theta)
 
     optimum = _maximise(method, truncation, theta, replace(options, labellings=rough.labellings))
@@ -77,6 +88,19 @@ def solve(
     options = replace(options, labellings=optimum.labellings)
     ridges = _on_ridges(method, likelihood, assessment.optimum.theta, uncertainty, options)
     return as_solution(truncation, assessment, ridges | uncertainty.flags)
+
+
+def _with_selection(solution: Solution, catalogue: Catalogue, chosen_by: str | None) -> Solution:
+    """Give the counterfactual background its shift, if its level was learnt from the history."""
+    has_own_levels = solution.theta.random_effects is not None
+    scores_history = catalogue.first_scored < catalogue.first_post
+    if chosen_by != "counts" and not (has_own_levels and scores_history):
+        return solution
+    found = selection(catalogue, solution.optimum.p_background, chosen_by)
+    if found is None:
+        return solution
+    theta = solution.theta.updated({SHIFT: found.shift})
+    return replace(solution, optimum=replace(solution.optimum, theta=theta), selection=found)
 
 
 def _maximise(method: Method, truncation: Truncation, theta: Theta, options: Options) -> Optimum:

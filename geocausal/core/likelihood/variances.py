@@ -30,7 +30,7 @@ from geocausal.core.runtime import Array
 #: The median of the prior of each σ.
 TYPICAL_SD = 0.2
 #: The standard deviation of ``log σ`` under that prior.
-_SPREAD_OF_LOG_SD = 1.5
+SPREAD_OF_LOG_SD = 1.5
 #: One step changes no ``log σ`` by more than this.
 _LONGEST_STEP = 1.0
 
@@ -44,7 +44,7 @@ def _standardised(random_effects: RandomEffects) -> Array:
     """Return each estimated ``log σ``, in standard deviations from the centre of its prior."""
     floors = random_effects.estimated
     squares = np.array([random_effects.variances[term] - floors[term] for term in floors])
-    return (np.log(squares) / 2 - np.log(TYPICAL_SD)) / _SPREAD_OF_LOG_SD
+    return (np.log(squares) / 2 - np.log(TYPICAL_SD)) / SPREAD_OF_LOG_SD
 
 
 class Variances:
@@ -80,7 +80,7 @@ class Variances:
         sums_of_squares = (independent * scaled) @ in_term
         df = determinant.degrees_of_freedom
         self.score = moving * (sums_of_squares - df @ in_term)
-        self.score -= _standardised(random_effects) / _SPREAD_OF_LOG_SD
+        self.score -= _standardised(random_effects) / SPREAD_OF_LOG_SD
 
         # Column k is Q_k b, the gradient of term k's penalty.
         gradients = in_term * scaled[:, None] * moving
@@ -96,7 +96,7 @@ class Variances:
         # The curvature that the determinant then adds is taken from its diagonal.
         excess = moving**2 * ((df * (1 - df)) @ in_term) - np.diag(explained)
         self._further_curvature = np.diag(2 * excess.clip(0))
-        self._prior_precision = np.eye(len(terms)) / _SPREAD_OF_LOG_SD**2
+        self._prior_precision = np.eye(len(terms)) / SPREAD_OF_LOG_SD**2
 
     def step(self) -> Array:
         """Return Newton's step in each ``log σ``."""

@@ -7,16 +7,18 @@ from geocausal.core.background.layout import Layout
 from geocausal.core.background.random_effects import RandomEffects
 from geocausal.core.background.shocks import Shocks
 from geocausal.core.estimation.methods import Optimum, Round
-from geocausal.core.estimation.solution import Places, Solution
-from geocausal.core.estimation.uncertainty.robust import Replicates, Robust
+from geocausal.core.estimation.solution import Solution
+from geocausal.core.inference.jackknife import Replicates, Robust
+from geocausal.core.inference.selection import Selection
 from geocausal.core.likelihood.evaluation import Profile
 from geocausal.core.models import Support
 from geocausal.core.numerics.arrowhead import Inverse
 from geocausal.core.numerics.parameters import Parameter
 from geocausal.core.theta import Theta
+from geocausal.files.saved.earlier_intervals import Format3Rules
 from geocausal.files.saved.keys import Record, keys, named, picked
 
-_SOLUTION = keys("covariance", "flags", cramped="cut_short")
+_SOLUTION = keys("covariance", "flags", "imputed_covariance", cramped="cut_short")
 _SUPPORT = keys("lag", "distance")
 _OPTIMUM = keys(
     "information", "p_treated", "p_background", "labels", "failure", "mc_covariance",
@@ -37,7 +39,8 @@ _HOT_SPOTS = keys(
 )
 _PROFILE = keys("step", "gain", "follows")
 _INVERSE = keys("own", "basis", "sign")
-_PLACES = keys("evidence", "weight", "variance", "compactness", "comparisons")
+_SELECTION = keys("evidence", "weight", "shift", "variance", "shift_if_counts")
+_EARLIER_RULES = keys("added_variance")
 _CLUSTERS = keys("treated", "untreated")
 _REPLICATES = keys("parameters", "df", "model_share", levels="random_effects")
 
@@ -59,7 +62,8 @@ def solution_record(solution: Solution) -> Record:
         "levels": random_effects and _random_effects_record(random_effects),
         "profile": profile and named(profile, _PROFILE) | named(profile.covariance, _INVERSE),
         "robust": robust and _robust_record(robust),
-        "places": solution.places and named(solution.places, _PLACES),
+        "selection": solution.selection and named(solution.selection, _SELECTION),
+        "earlier_rules": solution.earlier_rules and named(solution.earlier_rules, _EARLIER_RULES),
     }
 
 
@@ -67,6 +71,7 @@ def solution_from(record: Record) -> Solution:
     """Undo `solution_record`."""
     free = tuple(Parameter(**picked(parameter, _PARAMETER)) for parameter in record["free"])
     profile = record["profile"]
+    rules = record["earlier_rules"]
     bits = record["labellings"]
     events = len(record["optimum"]["labels"])
     optimum = Optimum(
@@ -82,7 +87,8 @@ def solution_from(record: Record) -> Solution:
         optimum=optimum,
         support=Support(**picked(record["reach"], _SUPPORT)),
         robust=record["robust"] and _robust(record["robust"]),
-        places=record["places"] and Places(**picked(record["places"], _PLACES)),
+        selection=record["selection"] and Selection(**picked(record["selection"], _SELECTION)),
+        earlier_rules=rules and Format3Rules(**picked(rules, _EARLIER_RULES)),
     )
 
 

@@ -14,6 +14,7 @@ from geocausal.core.estimation.methods import method_of
 from geocausal.core.estimation.priors import Priors
 from geocausal.core.estimation.solve import solve
 from geocausal.core.estimation.spec import Spec
+from geocausal.core.inference.selection import check_choice
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.pairs import MAX_PAIRS
 from geocausal.core.models.parameter_list import complete
@@ -21,7 +22,6 @@ from geocausal.errors import ConvergenceWarning, InputError, warn
 from geocausal.messages import Message, argument, in_python
 from geocausal.options import Option, check_options, declared, kinds
 from geocausal.results.fitting.cautions import cautions
-from geocausal.results.fitting.places import check_choice, with_places
 from geocausal.results.fitting.progress import progress_bar
 from geocausal.results.state import FitState
 from geocausal.study.background.backgrounds import Flexible
@@ -126,7 +126,7 @@ def fit_study(
                 argument("method", spec.method),
             )
         )
-    check_choice(study, spec)
+    check_choice(study.catalogue, spec.chosen_by)
     with progress_bar(progress, "Fitting") as show:
 
         def advance(steps: int, stage: str) -> bool:
@@ -138,7 +138,6 @@ def fit_study(
             imputed_times = redraw_times(study.catalogue, study.steps, spec, advance)
             study = study.retimed(imputed_times)
         solution = solve(study.catalogue, spec, true_labels, advance, imputed_times)
-    solution = with_places(study, spec, solution)
     spec = replace(spec, fixed=_plain(spec.fixed), initial=_plain(spec.initial))
     fit = FitState(study, spec, solution, labels=labels, paths=paths)
     if solution.optimum.failure:

@@ -30,6 +30,7 @@ from geocausal.core.estimands.measure import EVERYWHERE, MeanMeasure
 from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.estimation.solve import solve
 from geocausal.core.models import Support
+from geocausal.core.models.landing import SHIFT
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.core.theta import Theta
 from geocausal.errors import BudgetError, GeocausalError, InputError, warn
@@ -129,7 +130,6 @@ class _Refits:
             random_effects = theta.random_effects and theta.random_effects.at(
                 np.array(refit["levels"])
             )
-            # The refits know nothing of how the cells were chosen, so they keep the fit's shift.
             values = {**theta.values, **refit["values"]}
             theta = Theta(values, (), random_effects)
             support = Support(*refit["reach"])
@@ -257,7 +257,8 @@ def _refit(refitter: Refitter, seed: int, labelled: bool, replicate: int) -> dic
         if catalogue.first_post == len(catalogue):
             return {"failure": "had no events after treatment"}
         spec = replace(refitter.spec, seed=int(rng.integers(2**31)), intervals="model")
-        solution = solve(catalogue, spec, labels if labelled else None)
+        # The simulated cells were not chosen for their counts, so the refit keeps the fit's shift.
+        solution = solve(catalogue, replace(spec, chosen_by="other"), labels if labelled else None)
     except BudgetError:
         return {"failure": "grew too large"}
     except (InputError, np.linalg.LinAlgError):
@@ -265,5 +266,6 @@ def _refit(refitter: Refitter, seed: int, labelled: bool, replicate: int) -> dic
     if solution.optimum.failure:
         return {"failure": "did not converge"}
     random_effects = solution.theta.random_effects and solution.theta.random_effects.coefficients
-    found = {"values": dict(solution.theta.values), "reach": list(solution.support)}
+    values = {name: value for name, value in solution.theta.values.items() if name != SHIFT}
+    found = {"values": values, "reach": list(solution.support)}
     return found if random_effects is None else found | {"levels": random_effects}

@@ -14,14 +14,15 @@ import numpy as np
 
 from geocausal.core.data.catalogue import Setting
 from geocausal.core.data.schedule import Schedule
+from geocausal.core.estimation.imputation.impute_times import ImputedTimes
 from geocausal.core.estimation.solve import solve
 from geocausal.core.estimation.spec import Spec
+from geocausal.core.inference.selection import check_choice
 from geocausal.core.runtime import Array
 from geocausal.errors import GeocausalError, silenced
 from geocausal.messages import message_of
 from geocausal.results.estimands import Estimands
 from geocausal.results.estimate import Estimate
-from geocausal.results.fitting.places import check_choice, with_places
 from geocausal.results.state import FitState
 from geocausal.study.study import Study
 
@@ -42,6 +43,8 @@ class Trial:
     spec: Spec
     #: The sample paths behind the effect. By default few, as only its total is needed.
     paths: int | None = None
+    #: What imputing the study's coarse times added to the covariance. A trial keeps those times.
+    imputed_covariance: Array | None = None
 
     def keeping(self, events: Array | slice) -> "Trial":
         """Return the trial with only some of the catalogue's events."""
@@ -66,12 +69,13 @@ class Trial:
 
     def fit(self, labels: Array | None = None) -> FitState:
         """Fit the trial's events."""
-        check_choice(self.study, self.spec)
+        catalogue = self.study.catalogue
+        check_choice(catalogue, self.spec.chosen_by)
         deadline = time.monotonic() + (self.spec.max_seconds or np.inf)
+        imputed_times = ImputedTimes(covariance=self.imputed_covariance)
         solution = solve(
-            self.study.catalogue, self.spec, labels, lambda *_: time.monotonic() > deadline
+            catalogue, self.spec, labels, lambda *_: time.monotonic() > deadline, imputed_times
         )
-        solution = with_places(self.study, self.spec, solution)
         return FitState(self.study, self.spec, solution, paths=self.paths)
 
 

@@ -21,9 +21,8 @@ import numpy as np
 
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.estimation.solution import Solution
-from geocausal.core.estimation.uncertainty.cluster_sums import clusters
-from geocausal.core.estimation.uncertainty.moderation import dispersion_of, moderation
-from geocausal.core.estimation.uncertainty.robust import MOST_LEVERAGE
+from geocausal.core.inference.cluster_sums import clusters
+from geocausal.core.inference.drift import Changes, dispersion_of, places_of
 from geocausal.core.intensity.timeline import Timeline
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
@@ -31,6 +30,8 @@ from geocausal.errors import InputError
 _BLOCKS = 24
 _SWEEPS = 50
 _LEAST_EVENTS = 10
+#: Leaving out a cluster takes no more than this share of the information about the slope.
+_MOST_LEVERAGE = 0.8
 
 
 class Misfit(NamedTuple):
@@ -47,6 +48,7 @@ class BackgroundCounts:
         """Count in equal blocks of time, which are also cut where treatment starts."""
         theta = solution.theta.frozen()
         self._setting = catalogue.setting
+        self._solution = solution
         start = max(self._setting.scored_from, 0.0)
         end = self._setting.end
         edges = np.union1d(np.linspace(start, end, _BLOCKS + 1), self._setting.treatment_time)
@@ -109,7 +111,7 @@ class BackgroundCounts:
             raise InputError("Too few events before treatment compare treated cells with others.")
 
         slope = score.sum() / total
-        least_information = (1 - MOST_LEVERAGE) * total
+        least_information = (1 - _MOST_LEVERAGE) * total
         left_out = (score.sum() - score) / np.maximum(total - information, least_information)
         jackknife_variance = np.sum((left_out - slope) ** 2)
         model_variance = self._dispersion / total
@@ -120,7 +122,9 @@ class BackgroundCounts:
         row = 2 * self._cluster + np.where(z.treated[cell], 1, 0)
         own_score, own_information = _slope_terms(seen, fitted, time, row)
         is_treated = np.arange(len(own_score)) % 2 == 1
-        moderated = moderation(own_score, own_information, is_treated, self._dispersion)
+        place = places_of(row, self._setting.field.cell_points[cell], len(own_score))
+        trends = Changes(own_score, own_information, is_treated, place, self._dispersion)
+        moderated = self._solution.moderation(trends, jackknife_variance, model_variance)
 
         variance = max(moderated.variance(jackknife_variance, model_variance), model_variance)
         pvalue = 2 * stdtr(moderated.df, -abs(slope) / np.sqrt(variance))

@@ -24,7 +24,7 @@ import numpy as np
 
 from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.core.estimation.solution import Solution
-from geocausal.core.estimation.uncertainty.robust import Replicates
+from geocausal.core.inference.jackknife import Replicates
 from geocausal.results.uncertainty.intervals import Gradient, model_variance
 
 

@@ -1,43 +1,61 @@
 """Standard errors and 95% intervals of estimands, by the delta method.
 
-An estimand Q with gradient g has the model-based variance ``gᵀ Σ g``, where Σ is the covariance of
-the estimates. Its model-based interval is ``Q ± 1.96 se``. Its robust variance is
+An estimand with the gradient g has the model-based variance ``gᵀ Σ g``, where Σ is the covariance
+of the estimates. Its robust variance is
 
     s · gᵀ Σ g + Σ_c (gᵀ d_c)²,
 
 with the jackknife replicates ``d_c``, the share s and the degrees of freedom that
-`geocausal.core.estimation.uncertainty.robust` gives.
+`geocausal.core.inference.jackknife` gives. Both gain the variance of the shift for regression to
+the mean, times the square of the estimand's slope in it.
 
-For the robust interval of a count, write ``Q = A − B`` with A, B ≥ 0. The delta method gives a
-confidence ellipse for (log A, log B), whose radius is Student's quantile. The interval is the range
-of ``A − B`` over that ellipse and over the model-based one. So it holds zero just when the interval
-of ``A / B`` holds 1. It is stretched, if need be, to the width of the model-based interval.
+An effect compares two expected counts, A and B, and small counts are skewed. So each is treated as
+a multiple of a Poisson count. One with the variance V is like ``y = A² / V`` events that are worth
+``w = V / A`` each, and its limits are w times the exact limits for y events (Fay and Feuer, 1997).
+Wilson and Hilferty's formula gives the limit that matches a normal deviate z:
 
-Percentages have intervals that are symmetric in the log ratio. Every interval also allows for the
-Monte Carlo error.
+    w · a · (1 − 1 / (9a) + z / (3√a))³.
+
+Here a rises from y at the lower 95% limit to y + 1 at the upper one, as in the exact interval. If
+the treated cells saw no event, the one that is added is worth as much as one of theirs.
+The pairs of deviates for A and B run over their confidence ellipse. The interval of an effect is
+the range of ``A − B``, or of ``A / B``, over that ellipse. For two Poisson counts this agrees with
+the exact conditional interval. A robust interval covers the model-based ellipse too, and every
+interval allows for the Monte Carlo error.
 
 References
 ----------
-Oehlert (1992). A note on the delta method. The American Statistician 46, 27-29.
+Fay and Feuer (1997). Confidence intervals for directly standardized rates: a method based on the
+gamma distribution. Statistics in Medicine 16, 791-801.
+
+Wilson and Hilferty (1931). The distribution of chi-square. Proceedings of the National Academy of
+Sciences 17, 684-688.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from geocausal.core.data.schedule import Schedule
+from geocausal.core.estimands.contrasts import contrast, while_treated
+from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.estimation.solution import Solution
-from geocausal.core.estimation.uncertainty.robust import Replicates
+from geocausal.core.inference.jackknife import Replicates
+from geocausal.core.models.landing import SHIFT, TREATED_RATES
+from geocausal.core.numerics.parameters import Parameter
 from geocausal.core.runtime import Array
+from geocausal.core.theta import Theta
 from geocausal.results.estimate import Z_95, Estimates
 
-_ANGLES = np.linspace(0, 2 * np.pi, 96, endpoint=False)[:, None]
-_AT_ONCE = 20_000
+ANGLES = np.linspace(0, 2 * np.pi, 96, endpoint=False)[:, None]
+_AT_ONCE = 2_000
 #: On the log scale. Past this, an interval says only that nothing is known.
-_WIDEST = 10.0
+WIDEST = 10.0
 #: The least divisor, so that a quantity of zero gives no NaN.
-_TINY = 1e-300
+TINY = 1e-300
 
 
 class Gradient(NamedTuple):
@@ -45,13 +63,15 @@ class Gradient(NamedTuple):
 
     parameters: Array
     random_effects: Any = None
+    #: In the shift for regression to the mean.
+    shift: Any = 0.0
 
     @classmethod
     def of(cls, quantity: Quantity, solution: Solution) -> "Gradient":
         """Return the gradient of a quantity."""
-        if solution.optimum.profile is None:
-            return cls(quantity.gradient)
-        return cls(quantity.gradient, quantity.random_gradient)
+        parameters, in_shift = np.hsplit(quantity.gradient, [len(solution.theta.free)])
+        random_effects = None if solution.optimum.profile is None else quantity.random_gradient
+        return cls(parameters, random_effects, in_shift.sum(axis=1))
 
     def along(self, replicates: Replicates) -> Array:
         """Return the change of each estimand under each jackknife replicate."""
@@ -70,10 +90,73 @@ class Gradient(NamedTuple):
         return self.parameters + self.random_effects @ profile.follows
 
 
+@dataclass(frozen=True, eq=False)
+class Difference(Quantity):
+    """A difference of counts that names its A, where its flows alone would not tell."""
+
+    added: Quantity
+
+    @classmethod
+    def of_counts(cls, new: Quantity, old: Quantity) -> "Difference":
+        """Take one count from another."""
+        return cls((new - old).weights, new)
+
+    def signed(self) -> tuple[Quantity, Quantity]:
+        """Split into A and B."""
+        return self.added, self.added - self
+
+
+def total_effect(measure: MeanMeasure, z: Schedule) -> Quantity:
+    """Return the effect of a schedule against none, in the whole window."""
+    none = z.treating(False)
+    measure = measure.covering(z)
+    total = contrast(measure, z, none).total()
+    if measure.adds_up(z):
+        return total
+    # No flows cancel here. The count whose chance matters is that of the treated cells.
+    treated = while_treated(measure, z, none)[0].total()
+    return Difference(total.weights, treated) if treated.value > total.value else total
+
+
+def with_free_shift(theta: Theta) -> Theta:
+    """Return θ with any shift as its last free parameter, so that estimands have a slope in it."""
+    if SHIFT not in theta.values:
+        return theta
+    shift = Parameter(SHIFT, "log of the factor for regression to the mean", positive=False)
+    return theta.freeing([*theta.free, shift])
+
+
 def model_variance(quantity: Quantity, solution: Solution) -> Array:
     """Return a quantity's variance, if the model is right."""
     gradient = Gradient.of(quantity, solution)
     return next(covariances(gradient, gradient, solution))[0].clip(0)
+
+
+def variance_by_source(
+    quantity: Quantity, solution: Solution, kernel_names: list[str]
+) -> dict[str, float]:
+    """Split the variance of one number into its named sources.
+
+    The triggering's part is the model-based variance that would go if its parameters were known.
+    """
+    gradient = Gradient.of(quantity, solution)
+    model, *robust = (variance[0] for variance, _ in covariances(gradient, gradient, solution))
+    of_shift = 0.0
+    if solution.selection is not None:
+        of_shift = gradient.shift[0] ** 2 * solution.selection.variance
+
+    kernel = np.flatnonzero([name in kernel_names for name in solution.theta.names])
+    with_kernel = (gradient.profiled(solution)[0] @ solution.covariance)[kernel]
+    precision = np.linalg.pinv(solution.covariance[np.ix_(kernel, kernel)], hermitian=True)
+    of_triggering = with_kernel @ precision @ with_kernel
+    sources = {
+        "chance in the counts": model - of_shift - of_triggering,
+        "the triggering": of_triggering,
+        "drift between places": max(robust, default=model) - model,
+        "the choice of places": of_shift,
+        "Monte Carlo error": quantity.mc_variance[0] + _from_the_sampler(gradient, solution)[0],
+    }
+    return {name: max(float(variance), 0.0) for name, variance in sources.items()}
 
 
 def covariances(
@@ -88,13 +171,17 @@ def covariances(
     model = ((left.profiled(solution) @ solution.covariance) * right.profiled(solution)).sum(axis=1)
     if profile is not None and left.random_effects is not None:
         model = model + profile.covariance.between(left.random_effects, right.random_effects)
-    yield model, Z_95
+    of_shift = 0.0
+    if solution.selection is not None:
+        of_shift = left.shift * right.shift * solution.selection.variance
+    yield model + of_shift, Z_95
     if robust is not None:
         from scipy.special import stdtrit
 
         for replicates in robust.replicate_sets:
             extra = (left.along(replicates) * right.along(replicates)).sum(axis=1)
-            yield replicates.model_share * model + extra, float(stdtrit(replicates.df, 0.975))
+            quantile = float(stdtrit(replicates.df, 0.975))
+            yield replicates.model_share * model + extra + of_shift, quantile
 
 
 def linear(value: Array, gradient: Gradient, solution: Solution, noise: Any = 0.0) -> Estimates:
@@ -117,61 +204,109 @@ def of_counts(quantity: Quantity, solution: Solution) -> Estimates:
         starts = range(0, len(quantity), _AT_ONCE)
         parts = [of_counts(quantity[start : start + _AT_ONCE], solution) for start in starts]
         return Estimates(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-    gradient = Gradient.of(quantity, solution)
-    plain = linear(quantity.value, gradient, solution, quantity.mc_variance)
-    if solution.robust is None:
-        return plain
+    if solution.earlier_rules is not None:
+        return solution.earlier_rules.of_counts(quantity, solution)
 
-    below, above = _range_over_ellipses(quantity, solution)
-    below = np.hypot(below, Z_95 * plain.mc_error)
-    above = np.hypot(above, Z_95 * plain.mc_error)
-    model_width = 2 * Z_95 * np.sqrt(model_variance(quantity, solution) + plain.mc_error**2)
-    stretch = np.maximum(model_width / np.maximum(below + above, _TINY), 1.0)
-    return plain._replace(lower=plain.value - stretch * below, upper=plain.value + stretch * above)
-
-
-def _range_over_ellipses(quantity: Quantity, solution: Solution) -> tuple[Array, Array]:
-    """Return the least and the greatest change in ``A − B`` over the confidence ellipses."""
-    a, b = quantity.signed()
-    gradient_a = Gradient.of(a, solution)
-    gradient_b = Gradient.of(b, solution)
-    ellipses = zip(
-        covariances(gradient_a, gradient_a, solution),
-        covariances(gradient_b, gradient_b, solution),
-        covariances(gradient_a, gradient_b, solution),
-        strict=True,
-    )
-    least = np.zeros(len(quantity))
-    greatest = np.zeros(len(quantity))
-    for (variance_a, quantile), (variance_b, _), (covariance, _) in ellipses:
-        se_a = np.sqrt(variance_a.clip(0))
-        se_b = np.sqrt(variance_b.clip(0))
-        correlation = np.clip(covariance / np.maximum(se_a * se_b, _TINY), -1, 1)
-        log_margin_a = np.minimum(quantile * se_a / np.maximum(a.value, _TINY), _WIDEST)
-        log_margin_b = np.minimum(quantile * se_b / np.maximum(b.value, _TINY), _WIDEST)
-
-        # Each row is a point on the boundary of the ellipse, in units of the two margins.
-        x = np.cos(_ANGLES)
-        y = correlation * x + np.sqrt(1 - correlation**2) * np.sin(_ANGLES)
-        change = a.value * np.expm1(log_margin_a * x) - b.value * np.expm1(log_margin_b * y)
-        least = np.minimum(least, change.min(axis=0))
-        greatest = np.maximum(greatest, change.max(axis=0))
-    return least, greatest
+    plain = linear(quantity.value, Gradient.of(quantity, solution), solution, quantity.mc_variance)
+    a, b = _on_the_ellipses(*quantity.signed(), solution)
+    below, above = _margins(a - b - plain.value, plain.mc_error)
+    return plain._replace(lower=plain.value - below, upper=plain.value + above)
 
 
 def of_percent(new: Quantity, old: Quantity, solution: Solution) -> Estimates:
-    """Return the change from one count to another in per cent. Intervals are on the log ratio."""
+    """Return the change from one count to another in per cent."""
+    if solution.earlier_rules is not None:
+        return solution.earlier_rules.of_percent(new, old, solution)
+
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        logs = log_ratio(new, old, solution)
+        a, b = _on_the_ellipses(new, old, solution)
+        on_ellipses = np.log(np.maximum(a, TINY)) - np.log(np.maximum(b, TINY))
+        below, above = _margins(on_ellipses - logs.value, logs.mc_error)
+        upper = np.minimum(logs.value + above, np.maximum(logs.value, 0) + WIDEST)
+        found = as_percent(logs)
+        return found._replace(lower=100 * np.expm1(logs.value - below), upper=100 * np.expm1(upper))
+
+
+def log_ratio(new: Quantity, old: Quantity, solution: Solution) -> Estimates:
+    """Return the log of the ratio of two counts, with symmetric intervals."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         known = (new.value > 0) & (old.value > 0)
         change = new * np.where(known, 1 / new.value, 0) - old * np.where(known, 1 / old.value, 0)
         ratio = np.where(old.value > 0, new.value / old.value, np.nan)
-        logs = linear(np.log(ratio), Gradient.of(change, solution), solution, change.mc_variance)
-        return as_percent(logs)
+        return linear(np.log(ratio), Gradient.of(change, solution), solution, change.mc_variance)
+
+
+def ellipses(
+    a: Quantity, b: Quantity, solution: Solution
+) -> Iterator[tuple[Array, Array, Array, float]]:
+    """Yield the standard errors of A and of B, their correlation, and the ellipse's radius."""
+    gradient_a = Gradient.of(a, solution)
+    gradient_b = Gradient.of(b, solution)
+    for (variance_a, quantile), (variance_b, _), (covariance, _) in zip(
+        covariances(gradient_a, gradient_a, solution),
+        covariances(gradient_b, gradient_b, solution),
+        covariances(gradient_a, gradient_b, solution),
+        strict=True,
+    ):
+        se_a = np.sqrt(variance_a.clip(0))
+        se_b = np.sqrt(variance_b.clip(0))
+        correlation = np.clip(covariance / np.maximum(se_a * se_b, TINY), -1, 1)
+        yield se_a, se_b, correlation, quantile
+
+
+def _on_the_ellipses(a: Quantity, b: Quantity, solution: Solution) -> tuple[Array, Array]:
+    """Return A and B at points around each of the confidence ellipses, with a row by point."""
+    worth_a = _worth_of_an_unseen_event(a, solution)
+    worth_b = _worth_of_an_unseen_event(b, solution)
+    limits_a = []
+    limits_b = []
+    for se_a, se_b, correlation, quantile in ellipses(a, b, solution):
+        x = np.cos(ANGLES)
+        y = correlation * x + np.sqrt(1 - correlation**2) * np.sin(ANGLES)
+        limits_a.append(_count_limit(a.value, se_a**2, worth_a, quantile, x))
+        limits_b.append(_count_limit(b.value, se_b**2, worth_b, quantile, y))
+    return np.vstack(limits_a), np.vstack(limits_b)
+
+
+def _worth_of_an_unseen_event(count: Quantity, solution: Solution) -> Array:
+    """Return what one event would add to a count, if the treated rate has seen next to none.
+
+    That is the count's covariance with the log of the rate.
+    """
+    is_unseen = [name in TREATED_RATES and name in solution.flags for name in solution.theta.names]
+    if not any(is_unseen):
+        return np.zeros(len(count))
+    slopes = Gradient.of(count, solution).profiled(solution)
+    return slopes @ solution.covariance[:, is_unseen.index(True)]
+
+
+def _count_limit(
+    count: Array, variance: Array, least_worth: Array, quantile: float, side: Array
+) -> Array:
+    """Return a limit of a count. ``side`` runs from −1 for the lower one to 1 for the upper."""
+    is_uncertain = (variance > 1e-18 * count**2) & (count > 0)
+    safe_count = np.where(is_uncertain, count, 1.0)
+    safe_variance = np.where(is_uncertain, variance, 1.0)
+    worth = np.maximum(safe_variance / safe_count, least_worth)
+
+    added = worth * (1 + side) / 2
+    mean = safe_count + added
+    shape = np.maximum(mean**2 / (safe_variance + worth * added), 1e-12)
+    root = (1 - 1 / (9 * shape) + quantile * side / (3 * np.sqrt(shape))).clip(0)
+    return np.where(is_uncertain, mean * root * root * root, count)
+
+
+def _margins(changes: Array, mc_error: Array) -> tuple[Array, Array]:
+    """Return how far some changes reach below zero and above it, with the Monte Carlo error."""
+    below = -np.minimum(changes.min(axis=0), 0.0)
+    above = np.maximum(changes.max(axis=0), 0.0)
+    return np.hypot(below, Z_95 * mc_error), np.hypot(above, Z_95 * mc_error)
 
 
 def as_percent(logs: Estimates) -> Estimates:
     """Turn log ratios into changes in per cent."""
-    limits = (logs.value - _WIDEST, logs.value + _WIDEST)
+    limits = (logs.value - WIDEST, logs.value + WIDEST)
     value = 100 * np.expm1(logs.value)
     lower = 100 * np.expm1(np.clip(logs.lower, *limits))
     upper = 100 * np.expm1(np.clip(logs.upper, *limits))

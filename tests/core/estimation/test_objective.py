@@ -4,14 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import geocausal
 from geocausal.core.data.outlines import outlines
 from geocausal.core.estimation.background.refit import BackgroundRefitter
 from geocausal.core.estimation.newton import maximise
 from geocausal.core.estimation.solve import solve
-from geocausal.core.estimation.uncertainty.moderation import moderation
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.laplace import determinant
 
@@ -76,21 +74,6 @@ def test_outlines_hold_the_area_of_their_groups(fitted, seed):
     ]
     assert np.bincount(owner, areas) == pytest.approx(100 * np.bincount(group))
     assert len(rings.xy) < len(cells.xy)
-
-
-def test_equal_clusters_get_welchs_degrees_of_freedom():
-    treated = np.arange(13) < 3
-    found = moderation(np.zeros(13), np.full(13, 50.0), treated)
-    samples = [stats.zscore(np.arange(n), ddof=1) for n in (3, 10)]
-    welch = stats.ttest_ind(*samples, equal_var=False).df
-    assert found == pytest.approx((welch / (welch + 4), welch + 4, 0))
-
-
-def test_one_treated_cluster_borrows_the_drift_of_the_others():
-    rng, information = np.random.default_rng(0), np.full(4001, 50.0)
-    score = information * rng.normal(0, 0.3, 4001) + rng.normal(0, 50**0.5, 4001)
-    found = moderation(score, information, np.arange(4001) == 0)
-    assert found == pytest.approx((0, 4, 0.3**2), abs=0.008)
 
 
 @pytest.fixture(scope="module")

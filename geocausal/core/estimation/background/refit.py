@@ -12,8 +12,8 @@ from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.estimation.background.added_terms import with_random_effects
 from geocausal.core.estimation.solution import Solution
 from geocausal.core.estimation.spec import Spec
-from geocausal.core.estimation.uncertainty.covariance import covariance
-from geocausal.core.estimation.uncertainty.robust import robust, with_drift
+from geocausal.core.inference.covariance import covariance
+from geocausal.core.inference.jackknife import robust
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.evaluation import Evaluation
 from geocausal.core.runtime import Stream, generator, one_blas_thread
@@ -65,9 +65,9 @@ class BackgroundRefitter:
         if solution.robust is not None:
             rng = generator(self._seed, Stream.JACKKNIFE)
             covariances = (inverse, beyond)
+            earlier = solution.earlier_rules
+            rules = (earlier.moderation_of_refits, earlier.most_leverage) if earlier else ()
             jackknife = robust(
-                likelihood, optimum.theta, optimum.columns, evaluation, covariances, rng
+                likelihood, optimum.theta, optimum.columns, evaluation, covariances, rng, *rules
             )
-        if jackknife is not None and solution.places is not None:
-            jackknife = with_drift(jackknife, optimum.theta, solution.places.variance)
         return replace(solution, optimum=optimum, covariance=inverse + beyond, robust=jackknife)

@@ -25,7 +25,7 @@ from geocausal.core.estimation.imputation.sampler import Times, widened
 from geocausal.core.estimation.initial import Start, start
 from geocausal.core.estimation.methods import Options, method_of
 from geocausal.core.estimation.spec import Spec
-from geocausal.core.estimation.uncertainty.covariance import VAGUE, assess, covariance
+from geocausal.core.inference.covariance import VAGUE, assess, covariance
 from geocausal.core.likelihood.pairs import estimate_pairs
 from geocausal.core.likelihood.truncation import Truncation
 from geocausal.core.models import Model, Support

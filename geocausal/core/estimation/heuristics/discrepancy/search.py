@@ -19,7 +19,7 @@ import numpy as np
 from geocausal.core.estimation.estimator import Optimum, Options, Round
 from geocausal.core.estimation.heuristics.discrepancy.proposals import Rules, Search
 from geocausal.core.estimation.newton import Maximum, maximise
-from geocausal.core.estimation.uncertainty.covariance import covariance
+from geocausal.core.inference.covariance import covariance
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.core.theta import Theta

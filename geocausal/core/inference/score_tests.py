@@ -21,7 +21,7 @@ import numpy as np
 
 from geocausal.core.data.catalogue import Catalogue, Marks
 from geocausal.core.data.field import Covariate, TimeCovariate
-from geocausal.core.estimation.uncertainty.covariance import VAGUE
+from geocausal.core.inference.covariance import VAGUE
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.evaluation import Evaluation
 from geocausal.core.models import Model, Scales, Support

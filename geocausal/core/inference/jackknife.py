@@ -15,9 +15,9 @@ that the clusters are independent, and it does not cover bias. We depart from it
   fit's own. The leverages come from the sum of the ``I_c``, which approximates I, and are capped.
 - Errors that no cluster shows, such as that of imputed times, are added to the result.
 
-`moderation` then averages it with a working model, in which the jackknife has the weight ω:
+`drift` then averages it with a working model, in which the jackknife has the weight ω:
 
-    V = ω · V_jackknife + (1 − ω) · (V_model + the variance of the clusters' drift).
+    V = ω · V_jackknife + (1 − ω) · V_model + the variance that the working model gives the drift.
 
 V is never formed, because it covers the random effects too, and they are many. It is kept as rows
 whose outer products sum to it, apart from the share ``1 − ω`` of ``V_model``: see `Replicates`.
@@ -28,12 +28,13 @@ MacKinnon, Nielsen and Webb (2023). Fast and reliable jackknife and bootstrap me
 cluster-robust inference. Journal of Applied Econometrics 38, 671-694.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from geocausal.core.estimation.uncertainty.cluster_sums import ClusterSums
-from geocausal.core.estimation.uncertainty.moderation import moderation_of_change
+from geocausal.core.inference.cluster_sums import ClusterSums
+from geocausal.core.inference.drift import Changes, Moderation, moderation
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.evaluation import Evaluation, Profile
 from geocausal.core.models import landing
@@ -44,7 +45,8 @@ from geocausal.core.theta import Theta
 _LEAST_EVENTS = 3.0
 _FEWEST_CLUSTERS = 3
 #: The cap on a cluster's leverages. At 1, it alone decides a parameter, and its step is infinite.
-MOST_LEVERAGE = 0.8
+#: With few events the leverages are noisy, and the working model then has the larger weight anyway.
+MOST_LEVERAGE = 0.5
 
 
 class Replicates(NamedTuple):
@@ -77,6 +79,8 @@ def robust(
     evaluation: Evaluation,
     covariances: tuple[Array, Array],
     rng: np.random.Generator,
+    moderate: Callable[[Changes, float, float], Moderation] = moderation,
+    most_leverage: float = MOST_LEVERAGE,
 ) -> Robust:
     """Jackknife the clusters.
 
@@ -89,51 +93,51 @@ def robust(
     """
     inverse_information, extra_covariance = covariances
     sums = ClusterSums(likelihood, theta, evaluation)
-    seen, expected, treated = sums.counts()
-    has_events = seen.sum(axis=1) >= _LEAST_EVENTS
-    n_treated = int(np.count_nonzero(has_events & treated))
-    n_untreated = int(np.count_nonzero(has_events & ~treated))
+    changes, events = sums.changes()
+    has_events = events >= _LEAST_EVENTS
+    n_treated = int(np.count_nonzero(has_events & changes.treated))
+    n_untreated = int(np.count_nonzero(has_events & ~changes.treated))
     n_clusters = len(np.unique(sums.of_event[likelihood.catalogue.first_scored :]))
     if n_clusters < _FEWEST_CLUSTERS or not (theta.free or theta.random_effects):
         return Robust(n_treated, n_untreated, ())
 
     scores = sums.scores(labellings, rng)
     informations, prior_precision = sums.informations()
-    scores = _corrected_for_leverage(scores, informations, prior_precision)
+    scores = _corrected_for_leverage(scores, informations, prior_precision, most_leverage)
     scores = scores * np.sqrt(1 - 1 / n_clusters)
     steps, random_steps = _newton_steps(scores, inverse_information, evaluation.profile)
     extra, random_extra = _as_rows(extra_covariance, evaluation.profile)
 
-    moderated = moderation_of_change(seen, expected, treated, sums.dispersion)
+    effect = _effect_contrast(theta)
+    jackknife_variance = np.sum((steps @ effect) ** 2)
+    moderated = moderate(changes, jackknife_variance, effect @ inverse_information @ effect)
     scale = np.sqrt(moderated.weight)
+    # The drift is one more row, in the treated rate alone.
+    drift = np.sqrt(moderated.drift) * np.isin(theta.names, landing.TREATED_RATES)
+    no_change = np.zeros(random_steps.shape[1])
     replicates = Replicates(
-        parameters=scale * np.vstack([steps, extra]),
-        random_effects=scale * np.vstack([random_steps, random_extra]),
+        parameters=np.vstack([scale * steps, scale * extra, drift]),
+        random_effects=np.vstack([scale * random_steps, scale * random_extra, no_change]),
         df=moderated.df,
         model_share=1 - moderated.weight,
     )
-    jackknife = Robust(n_treated, n_untreated, (replicates,))
-    return with_drift(jackknife, theta, (1 - moderated.weight) * moderated.drift)
+    return Robust(n_treated, n_untreated, (replicates,))
 
 
-def with_drift(robust: Robust, theta: Theta, variance: float) -> Robust:
-    """Add a variance to the log ratio of the treated rate to the untreated one, as one more row."""
-    if not variance:
-        return robust
-    is_treated_rate = np.isin(theta.names, landing.TREATED_RATES)
-    row = np.where(is_treated_rate, np.sqrt(variance), 0.0)
-
-    def extended(replicates: Replicates) -> Replicates:
-        no_change = np.zeros(replicates.random_effects.shape[1])
-        return replicates._replace(
-            parameters=np.vstack([replicates.parameters, row]),
-            random_effects=np.vstack([replicates.random_effects, no_change]),
-        )
-
-    return robust._replace(replicate_sets=tuple(map(extended, robust.replicate_sets)))
+def _effect_contrast(theta: Theta) -> Array:
+    """Return the combination of the free parameters that is the log of the effect on the rate."""
+    names = np.array(theta.names, str)
+    contrast = np.isin(names, landing.TREATED_RATES).astype(float)
+    if "mu_1" in names:
+        contrast[names == "mu_0"] = -1.0
+    if not contrast.any():  # Every cell has a dose throughout, or the rates are fixed.
+        contrast[names == "dose"] = 1.0
+    return contrast
 
 
-def _corrected_for_leverage(scores: Array, informations: Array, prior_precision: Array) -> Array:
+def _corrected_for_leverage(
+    scores: Array, informations: Array, prior_precision: Array, most_leverage: float
+) -> Array:
     """Return ``I (I − I_c)⁻¹ S_c`` for each cluster, so that ``I⁻¹`` times it is ``d_c``.
 
     The work is done in coordinates in which I is the identity. The eigenvalues of ``I_c`` are then
@@ -150,7 +154,7 @@ def _corrected_for_leverage(scores: Array, informations: Array, prior_precision:
 
     leverages, vectors = np.linalg.eigh(informations)
     along_vectors = np.einsum("cab,ca->cb", vectors, scores)
-    along_vectors = along_vectors / (1 - np.clip(leverages, 0, MOST_LEVERAGE))
+    along_vectors = along_vectors / (1 - np.clip(leverages, 0, most_leverage))
     return np.einsum("cab,cb->ca", vectors, along_vectors) @ root.T
 
 

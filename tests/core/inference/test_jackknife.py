@@ -87,12 +87,14 @@ def test_drift_is_doubt_about_the_count_that_was_not_seen():
     np.testing.assert_allclose([effect.lower, effect.upper], implied, rtol=0.03)
 
 
-@pytest.mark.parametrize(("treated", "df"), [(1, 4), (2, 5), (4, 7), (5, 8), (32, 7)])
+@pytest.mark.parametrize(("treated", "df"), [(1, 0), (2, 1), (4, 3), (5, 4), (32, 3)])
 def test_a_side_with_few_cells_sets_the_degrees_of_freedom(drifting, treated, df):
-    """Welch's rule gives a little over the smaller side's size less 1, and the working model 4."""
+    """Welch's rule gives a little over the smaller side's size less 1."""
     fit = drifting[0].ppcausal.fit(CELLS.assign(treated=np.arange(36) < treated), **STUDY)
     (replicates,) = fit.state.solution.robust.replicate_sets
-    assert df - 0.5 < replicates.df < df + 1.5
+    assert df - 0.5 < (1 - replicates.model_share) * replicates.df < df + 1.5
+    # Drift has the variance 0.125 and chance 0.024, so the working model has 4 / 0.84² or so.
+    assert 4 < replicates.model_share * replicates.df < 8
 
 
 def test_with_few_cells_the_bootstrap_keeps_the_degrees_of_freedom(drifting):

@@ -22,8 +22,8 @@ import numpy as np
 import scipy
 
 from geocausal.core.data.catalogue import Catalogue
-from geocausal.core.estimation.uncertainty.covariance import VAGUE
-from geocausal.core.estimation.uncertainty.moderation import dispersion_of
+from geocausal.core.inference.covariance import VAGUE
+from geocausal.core.inference.drift import Changes, dispersion_of, places_of
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.evaluation import Evaluation
 from geocausal.core.models import landing
@@ -85,20 +85,21 @@ class ClusterSums:
         self._seen = np.bincount(terms.cell_period, self._p, len(self._of_period))
         self.dispersion = dispersion_of(self._p) or 1.0
 
-    def counts(self) -> tuple[Array, Array, Array]:
-        """Return the background events seen, those expected, and whether each row is treated.
+    def changes(self) -> tuple[Changes, Array]:
+        """Return what the background events show of the drift, and their number in each row.
 
         A cluster has two rows: one for its untreated cells, and then one for its treated cells.
-        The two columns are for the times before the first start, and after it.
         """
         timeline = self._timeline
+        setting = timeline.setting
         rows = 2 * self._count
-        is_treated = timeline.schedule.treated[timeline.cell_periods.cell]
-        row = 2 * self._of_period + np.where(is_treated, 1, 0)
-        entry = 2 * row + np.where(timeline.after, 1, 0)
+        row_of_cell = 2 * self._of_cell + setting.treated
+        entry = 2 * row_of_cell[timeline.cell_periods.cell] + timeline.after
         seen = np.bincount(entry, self._seen, 2 * rows).reshape(rows, 2)
         expected = np.bincount(entry, self._expected.value, 2 * rows).reshape(rows, 2)
-        return seen, expected, np.arange(rows) % 2 == 1
+        treated = np.arange(rows) % 2 == 1
+        place = places_of(row_of_cell, setting.field.cell_points, rows)
+        return Changes.of_counts(seen, expected, treated, place, self.dispersion), seen.sum(axis=1)
 
     def scores(self, labellings: Array, rng: np.random.Generator) -> Array:
         """Return ``S_c`` for each cluster."""

@@ -1,1 +1,0 @@
-"""Covariances, the cluster jackknife and score tests."""

@@ -1,0 +1,1 @@
+"""Standard errors and intervals, with the allowance for drift and regression to the mean."""

@@ -1,0 +1,167 @@
+"""The steps from difference-in-differences (DiD) to the fit's effect, and the sources of its width.
+
+DiD sets the treated cells' count Y against a count C that they would have had, which it takes from
+the other cells. The first steps ask what the fit knows that this misses.
+
+- **Spillover.** If the policy changed the other cells' count from N to N + Δ, DiD takes that for a
+  change that all cells shared. C is multiplied by ``N / (N + Δ)``.
+- **Carry-over.** Events from before the start go on triggering others after it. DiD expects those
+  to fall on the two sides as the earlier events did, and C gains what the treated side has beyond
+  that share.
+
+These two steps move DiD's own interval. The later ones are estimands of the fit.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from geocausal.core.estimands.contrasts import contrast, headline, while_treated
+from geocausal.diagnostics.did import DifferenceInDifferences, difference_in_differences
+from geocausal.results.estimands import Estimands
+from geocausal.results.estimate import Estimate
+from geocausal.results.state import FitState
+from geocausal.results.uncertainty.intervals import Difference, variance_by_source
+
+DID = "difference-in-differences"
+SPILLOVER_INTO_CONTROLS = "spillover into the comparison cells"
+CARRY_OVER = "carry-over"
+MODEL = "the fitted model"
+REGRESSION = "regression to the mean"
+SPILLOVER = "effect outside the treated cells"
+
+#: What each step does, and how it ends the sentence "The effect differs mainly because ...".
+_STEPS = {
+    DID: ("The treated cells' counts, against the others'.", ""),
+    SPILLOVER_INTO_CONTROLS: (
+        "The comparison cells are given the count that they would have had without the policy.",
+        "the policy also changed the cells that it is compared with",
+    ),
+    CARRY_OVER: (
+        "Events from before the start trigger more on one side than on the other.",
+        "events from before the start went on triggering others",
+    ),
+    MODEL: (
+        "The fit's effect in the treated cells. It counts a cluster of events for less than as "
+        "many separate ones, and includes any time that has no comparison.",
+        "the fit weighs the events otherwise: a cluster counts for less than as many separate "
+        "events, and all the time under treatment is included",
+    ),
+    REGRESSION: (
+        "Cells that were chosen at a chance peak would have fallen back by themselves.",
+        "the treated cells were chosen at a chance peak, and would have fallen back by themselves",
+    ),
+    SPILLOVER: (
+        "What the policy did in the other cells, and after treatment ended. This is the answer.",
+        "it includes what the policy did outside the treated cells",
+    ),
+}
+#: The two answers agree if they differ by less than this share of DiD's interval.
+_AGREEMENT = 0.125
+_TABLES: "WeakKeyDictionary[FitState, pd.DataFrame]" = WeakKeyDictionary()
+
+
+class _Step(NamedTuple):
+    effect: float
+    lower: float
+    upper: float
+
+
+def explanation(state: FitState) -> pd.DataFrame:
+    """Return `Fit.explain`."""
+    if state not in _TABLES:
+        _TABLES[state] = _explained(state)
+    return _TABLES[state].copy()
+
+
+def _explained(state: FitState) -> pd.DataFrame:
+    z = state.study.catalogue.setting.schedule
+    pair = headline(z)
+    answer = Estimands(state).daite(*(("a tenth less", "observed") if z.throughout else ()))
+    plain = None if z.throughout else difference_in_differences(state)
+
+    steps = {} if plain is None else _from_the_counts(state, plain)
+    if not z.throughout and not answer.not_identified:
+        steps |= _in_the_treated_cells(state)
+    steps[MODEL if z.throughout else SPILLOVER] = _Step(answer.value, answer.lower, answer.upper)
+
+    table = pd.DataFrame(list(steps.values()), pd.Index(list(steps), name="step"))
+    table["change"] = table["effect"].diff()
+    table["meaning"] = [_STEPS[name][0] for name in steps]
+    table.attrs["sentence"] = _sentence(table, plain, answer)
+    table.attrs["width"] = {}
+    if not answer.not_identified:
+        kernel_names = [parameter.name for parameter in state.model.parameters()]
+        effect = contrast(state.measure, *pair).total()
+        variances = variance_by_source(effect, state.solution, kernel_names)
+        total = sum(variances.values()) or 1.0
+        table.attrs["width"] = {name: part / total for name, part in variances.items() if part > 0}
+    return table
+
+
+def _from_the_counts(state: FitState, plain: DifferenceInDifferences) -> dict[str, _Step]:
+    """Return DiD, and then the same with C corrected for what is triggered or displaced."""
+    catalogue = state.study.catalogue
+    z = catalogue.setting.schedule
+    none = z.treating(False)
+    measure = state.measure
+    effects = np.array([plain.effect.value, plain.effect.lower, plain.effect.upper])
+    steps = {DID: _Step(*effects)}
+    spreads = state.model.channels or state.model.disperses or z.neighbours is not None
+    if not spreads or any(state.obstacles(z, none)):
+        return steps
+
+    inside = [counts.value.sum() for counts in while_treated(measure, z, none)]
+    with_policy = measure.counts(z).value.sum() - inside[0]
+    without = measure.counts(none).value.sum() - inside[1]
+    untreated = (plain.observed - effects) * (without + 0.5) / (with_policy + 0.5)
+    steps[SPILLOVER_INTO_CONTROLS] = _Step(*(plain.observed - untreated))
+
+    if state.model.channels:
+        # Carry-over fades, so it is the first cohort's that matters.
+        first = z.treated & (z.start == z.onset)
+        earlier = np.bincount(first[catalogue.cell[: catalogue.first_post]], minlength=2)
+        carried = np.bincount(first, measure.carried(none).value, 2)
+        beyond_its_share = carried[1] - carried[0] * earlier[1] / max(earlier[0], 1)
+        steps[CARRY_OVER] = _Step(*(plain.observed - untreated - beyond_its_share))
+    return steps
+
+
+def _in_the_treated_cells(state: FitState) -> dict[str, _Step]:
+    """Return the fit's effect in the treated cells: without any shift, and then with it."""
+    selection = state.solution.selection
+    if selection is None or not (selection.shift or selection.variance):
+        return {MODEL: _while_treated(state, 0.0)}
+    unchosen = state.with_solution(replace(state.solution, selection=None))
+    return {
+        MODEL: _while_treated(unchosen, state.untreated_count(0.0) - state.untreated_count()),
+        REGRESSION: _while_treated(state, 0.0),
+    }
+
+
+def _while_treated(state: FitState, more_untreated: float) -> _Step:
+    """Return the effect in the treated cells, if they would have had some more events untreated."""
+    z = state.study.catalogue.setting.schedule
+    new, old = (counts.total() for counts in while_treated(state.measure, z, z.treating(False)))
+    scale = 1 + more_untreated / max(old.value[0], 1e-300)
+    found = state.estimates(lambda _: Difference.of_counts(new, old * scale)).single(False)
+    return _Step(found.value, found.lower, found.upper)
+
+
+def _sentence(table: pd.DataFrame, plain: DifferenceInDifferences | None, answer: Estimate) -> str:
+    """Say why the answer differs from DiD's."""
+    if plain is None:
+        return "Difference-in-differences cannot be made here, so the effect rests on the model."
+    if answer.not_identified:
+        return "The fit gives no effect to set beside difference-in-differences."
+    gap = answer.value - plain.effect.value
+    if abs(gap) <= _AGREEMENT * (plain.effect.upper - plain.effect.lower):
+        return "The effect agrees with difference-in-differences."
+    step = (table["change"] * np.sign(gap)).idxmax()
+    return (
+        f"The effect differs from difference-in-differences by {abs(gap):,.0f} events, mainly "
+        f"because {_STEPS[step][1]}."
+    )
