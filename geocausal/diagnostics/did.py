@@ -61,12 +61,13 @@ def difference_in_differences(state: FitState) -> DifferenceInDifferences | None
     patch = study.catalogue.setting.field.first_patch[study.event_cell[study.rows]]
     catalogue = replace(study.catalogue, patch=patch)
     cluster = _clusters(catalogue)
-    observed, expected, earlier = _totals(catalogue, cluster)
+    (observed, expected, earlier), slopes = _totals(catalogue, cluster)
     if not earlier[0]:
         return None
 
     counts = _counts(catalogue)
-    poisson_variance = _poisson_variance(earlier[0], observed[0], counts)
+    slopes_by_event = None if state.solution.earlier_rules else slopes
+    poisson_variance = _poisson_variance(earlier[0], observed[0], counts, slopes_by_event)
     changes = _changes(catalogue, cluster)
     log_ratio = _log_ratio(observed, expected, poisson_variance, changes, state.solution)
     percent = as_percent(log_ratio).single(False)
@@ -76,13 +77,23 @@ def difference_in_differences(state: FitState) -> DifferenceInDifferences | None
     )
 
 
-def _poisson_variance(before: float, after: float, counts: pd.DataFrame) -> float:
-    """Return the variance of the log ratio if the four totals are Poisson counts."""
+def _poisson_variance(
+    before: float, after: float, counts: pd.DataFrame, slopes: Array | None
+) -> float:
+    """Return the variance of the log ratio if the counts are Poisson.
+
+    That is the sum of the squares of the events' ``slopes`` in the log ratio. Without them, as for
+    a fit from an earlier release, it is taken as if there were one date. Either way, the half event
+    of each of the four totals counts too.
+    """
     treated = np.array([before, after])
     untreated = counts.loc["untreated"].to_numpy()
     if not untreated.any():  # Every cell is treated in the end, so the cohorts are the controls.
         untreated = treated
-    return float(np.sum(1 / (np.append(treated, untreated) + _HALF)))
+    totals = np.append(treated, untreated) + _HALF
+    if slopes is None:
+        return float(np.sum(1 / totals))
+    return float(slopes @ slopes + np.sum(_HALF / totals**2))
 
 
 def _log_ratio(
@@ -127,10 +138,11 @@ def _clusters(catalogue: Catalogue) -> Array:
     return np.unique(own, return_inverse=True)[1]
 
 
-def _totals(catalogue: Catalogue, cluster: Array) -> Array:
+def _totals(catalogue: Catalogue, cluster: Array) -> tuple[Array, Array]:
     """Return the treated events that can be compared, those expected, and the earlier ones.
 
-    The first column uses every cluster, and each of the others leaves one out.
+    The first column uses every cluster, and each of the others leaves one out. Also return
+    each event's slope in the log ratio.
     """
     setting = catalogue.setting
     z = setting.schedule
@@ -154,6 +166,10 @@ def _totals(catalogue: Catalogue, cluster: Array) -> Array:
 
     untreated = tally(period <= own_last, period)
     observed, expected, earlier, halves, cohorts_compared = np.zeros((5, n + 1))
+    half = _HALF / max(np.count_nonzero(cohorts[:, 0] < len(dates)), 1)  # Of each cohort.
+    # What one more event, by cohort and period, would add to the observed and the expected total.
+    to_observed, to_expected = np.zeros((2, len(cohorts), periods))
+    is_untreated = np.arange(periods) <= cohorts[:, :1]
     for k, bounds in enumerate(cohorts):
         start = bounds[0]
         # The bounds are starts and ends by turns, so a treated period follows an odd number.
@@ -175,8 +191,17 @@ def _totals(catalogue: Catalogue, cluster: Array) -> Array:
         earlier[is_compared] += own_before[is_compared]
         halves += _HALF * growth
         cohorts_compared[is_compared] += 1
+
+        if own[0].any():
+            per_control = usable[0] * (own_before[0] + half) / (controls_before[0] + _HALF)
+            per_earlier_control = per_control * controls_during[0] / (controls_before[0] + _HALF)
+            to_observed[k, during] = usable[0]
+            to_expected[k, : start + 1] += growth[0]
+            to_expected[:, during] += is_untreated[:, during] * per_control
+            to_expected[:, : start + 1] -= (is_untreated[:, during] @ per_earlier_control)[:, None]
     expected += halves / np.maximum(cohorts_compared, 1)
-    return np.array([observed, expected, earlier])
+    slopes = to_observed / (observed[0] + _HALF) - to_expected / max(expected[0], 1e-300)
+    return np.array([observed, expected, earlier]), slopes[own_cohort, period]
 
 
 def _counts(catalogue: Catalogue) -> pd.DataFrame:
@@ -200,4 +225,7 @@ def _changes(catalogue: Catalogue, cluster: Array) -> Changes:
     treated = np.arange(rows) % 2 == 1
     of_side = np.where(treated[:, None], seen[treated].sum(axis=0), seen[~treated].sum(axis=0))
     place = places_of(row, setting.field.cell_points[catalogue.cell], rows)
-    return Changes.of_counts(seen, of_side + _HALF, treated, place)
+    start = np.full(rows, np.inf)
+    np.minimum.at(start, row, setting.schedule.start[catalogue.cell])
+    changes = Changes.of_counts(seen, of_side + _HALF, treated, place)
+    return changes._replace(cohort=np.where(treated, start, np.inf))

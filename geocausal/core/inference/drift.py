@@ -6,15 +6,16 @@ so has a variance that comes of their drift. It is estimated in two ways, which 
 **A working model.** Cluster c has a score ``U_c`` and an information ``I_c``, so that ``U_c / I_c``
 estimates its drift. By chance alone that has the variance ``φ / I_c``. The dispersion φ is 1 for
 Poisson counts. If each event counts by its probability p of being a background event, φ is
-``Σ p² / Σ p``. The drift itself is a Gaussian field, in which clusters at a distance d have the
+``Σ p² / Σ p``. The drift itself is a Matérn field, in which clusters at a distance d have the
 covariance
 
-    Σ = τ² · ((1 − s) · 1{d = 0} + s · exp(−d / r)).
+    Σ = τ² · ((1 − s) · 1{d = 0} + s · (1 + d / r) · exp(−d / r)).
 
 We take the posterior of τ, the spatial share s and the range r on a grid. The likelihood is the
-restricted one, in which each side has a free mean, so the policy's effect plays no part.
+restricted one, in which each cohort has a free mean, so the policy's effect plays no part.
 Let ``w_c`` be the cluster's share of its side's information, with a minus sign if it is untreated.
-Drift then adds the posterior mean of ``wᵀΣw`` to the variance of the comparison. That has a part
+Drift then adds ``wᵀΣw`` to the variance of the comparison. We take the posterior mean of one over
+that whole variance, which is the scale that Student's t needs. The added variance has a part
 ``D = τ² Σ_c w_c²``, and a part N that neighbours share. N is large for a compact zone, and may be
 negative if the treated clusters lie among the others.
 
@@ -61,7 +62,7 @@ WORKING_DF = 4.0
 #: The grid of τ, of s, and of r as a share of the root mean square distance between clusters.
 _TAUS = np.geomspace(0.01, 3.0, 30)
 _SPATIAL_SHARES = (0.0, 0.5, 0.95)
-_RANGES = (0.1, 0.3, 1.0)
+_RANGES = (0.05, 0.15, 0.45)
 #: The algebra of the field is dense, so a side with more clusters is gathered into so many groups.
 _MOST_PER_SIDE = 128
 #: Information below this is rounding error.
@@ -76,6 +77,8 @@ class Changes(NamedTuple):
     treated: Array
     place: Array
     dispersion: float = 1.0
+    #: Rows of one cohort share the policy's effect. By default, each side is one cohort.
+    cohort: Array | None = None
 
     @classmethod
     def of_counts(
@@ -102,6 +105,7 @@ class Changes(NamedTuple):
             self.treated[rows],
             self.place[rows],
             self.dispersion,
+            None if self.cohort is None else self.cohort[rows],
         )
 
 
@@ -120,7 +124,7 @@ class Moderation(NamedTuple):
 
 
 class FieldVariance(NamedTuple):
-    """Posterior means under the working model."""
+    """What the working model estimates."""
 
     tau_squared: float
     #: D and N.
@@ -155,7 +159,8 @@ def field_variance(changes: Changes) -> FieldVariance:
     log_likelihoods = []
     unit_variances = []
     for share, reach in product(_SPATIAL_SHARES, _RANGES):
-        nearness = np.exp(-distance / (reach * extent))
+        scaled = distance / (reach * extent)
+        nearness = (1 + scaled) * np.exp(-scaled)
         correlation = (1 - share) * np.eye(len(weights)) + share * nearness
         log_likelihoods.append(_restricted_log_likelihood(changes, correlation))
         unit_variances.append(weights @ correlation @ weights)
@@ -163,10 +168,15 @@ def field_variance(changes: Changes) -> FieldVariance:
     # τ has the same prior as the standard deviations of the background's random effects.
     log_prior = -((np.log(_TAUS / TYPICAL_SD) / SPREAD_OF_LOG_SD) ** 2) / 2
     posterior = scipy.special.softmax(np.array(log_likelihoods) + log_prior)
-    tau_squared = posterior.sum(axis=0) @ _TAUS**2
-    own = tau_squared * weights @ weights
-    whole = np.array(unit_variances) @ posterior @ _TAUS**2
-    return FieldVariance(float(tau_squared), float(own), float(whole - own))
+    chance = changes.dispersion * np.sum(weights**2 / changes.information)
+
+    def typical(drift: Array) -> float:
+        """Return the drift at the harmonic mean of the whole variance, which is the scale of t."""
+        return float(1 / np.sum(posterior / (chance + drift)) - chance)
+
+    own = typical(_TAUS**2 * (weights @ weights))
+    whole = typical(np.outer(unit_variances, _TAUS**2))
+    return FieldVariance(own / float(weights @ weights), own, whole - own)
 
 
 def jackknife_df(changes: Changes, tau_squared: float) -> float:
@@ -200,12 +210,13 @@ def _weights(changes: Changes) -> Array:
 
 
 def _restricted_log_likelihood(changes: Changes, correlation: Array) -> Array:
-    """Return the log-likelihood of the changes at each τ, with each side's mean left free."""
+    """Return the log-likelihood of the changes at each τ, with each cohort's mean left free."""
     # Each drift is divided by its standard error, so that chance has a variance of 1.
     precision_root = np.sqrt(changes.information / changes.dispersion)
     standardised = changes.score / changes.information * precision_root
-    sides = np.array([changes.treated, ~changes.treated])
-    contrasts = scipy.linalg.null_space(sides * precision_root)
+    cohort = changes.treated if changes.cohort is None else changes.cohort
+    means = cohort == np.unique(cohort)[:, None]
+    contrasts = scipy.linalg.null_space(means * precision_root)
 
     scaled = contrasts * precision_root[:, None]
     eigenvalues, vectors = np.linalg.eigh(scaled.T @ correlation @ scaled)
@@ -216,6 +227,8 @@ def _restricted_log_likelihood(changes: Changes, correlation: Array) -> Array:
 
 def _gathered(changes: Changes) -> Changes:
     """Add up neighbouring rows, on each side that has too many."""
+    if np.bincount(changes.treated).max() <= _MOST_PER_SIDE:
+        return changes
     group = np.empty(len(changes.treated), np.int64)
     for side in (False, True):
         rows = changes.treated == side

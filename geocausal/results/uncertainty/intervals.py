@@ -290,7 +290,8 @@ def _count_limit(
     safe_variance = np.where(is_uncertain, variance, 1.0)
     worth = np.maximum(safe_variance / safe_count, least_worth)
 
-    added = worth * (1 + side) / 2
+    # Where two counts share the uncertainty equally, each lies at a side of 1 / √2.
+    added = worth * (1 + np.clip(np.sqrt(2) * side, -1, 1)) / 2
     mean = safe_count + added
     shape = np.maximum(mean**2 / (safe_variance + worth * added), 1e-12)
     root = (1 - 1 / (9 * shape) + quantile * side / (3 * np.sqrt(shape))).clip(0)
