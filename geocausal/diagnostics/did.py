@@ -166,7 +166,7 @@ def _totals(catalogue: Catalogue, cluster: Array) -> tuple[Array, Array]:
 
     untreated = tally(period <= own_last, period)
     observed, expected, earlier, halves, cohorts_compared = np.zeros((5, n + 1))
-    half = _HALF / max(np.count_nonzero(cohorts[:, 0] < len(dates)), 1)  # Of each cohort.
+    half = _HALF / max(int(np.sum(cohorts[:, 0] < len(dates))), 1)  # Of each cohort.
     # What one more event, by cohort and period, would add to the observed and the expected total.
     to_observed, to_expected = np.zeros((2, len(cohorts), periods))
     is_untreated = np.arange(periods) <= cohorts[:, :1]
