@@ -51,7 +51,7 @@ def simpler(state: FitState) -> str:
     """Name a simpler model, without a full stop."""
     if state.model.cross:
         return Message("Try {cross=False}")
-    if state.model.channels and state.model.triggering == "separate":
+    if state.model.channels and state.model.mechanism.has_two_kernels:
         return Message('Try {triggering="shared"}')
     return "Simplify the model"
 

@@ -20,8 +20,7 @@ from hypothesis import strategies as st
 import geocausal
 from geocausal.files import database, saved
 from geocausal.files.writing import styles, write_scenario
-from geocausal.files.writing.contents import Layer
-from geocausal.files.writing.fields import Column, field_names, own_columns
+from geocausal.files.writing.layers import Column, Layer, field_names, own_columns
 from geocausal.files.writing.shapefiles import write_shapefiles
 from geocausal.results.tables import cell_table
 

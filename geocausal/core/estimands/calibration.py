@@ -29,14 +29,12 @@ from typing import NamedTuple
 import numpy as np
 
 from geocausal.core.data.edge_correction import EdgeTable
-from geocausal.core.data.shapes import owner
-from geocausal.core.estimands.sample_paths import NO_NEED, SamplePaths, Starts, background_starts
+from geocausal.core.data.shapes import Shapes, owner
+from geocausal.core.estimands.sample_paths import NO_NEED, Background, SamplePaths, Starts
 from geocausal.core.estimands.walk import Map, Rules, pack, unpack
 from geocausal.core.intensity.timeline import Timeline
-from geocausal.core.models import Model, Support
 from geocausal.core.numerics.grouping import adder
 from geocausal.core.runtime import Array, compiled_in_place
-from geocausal.core.theta import Theta
 
 _LAGS = 65
 _LEAST_POINTS = 8
@@ -51,13 +49,13 @@ class OwnCell:
     """The expected visits of one label's paths to the cell where they start."""
 
     def __init__(
-        self, timeline: Timeline, theta: Theta, label: int, period: Array, starts: Array
+        self, timeline: Timeline, background: Background, label: int, period: Array, starts: Array
     ) -> None:
         """Prepare to count the visits in a period, given how many starts each cell has."""
         periods = timeline.cell_periods
         cells = len(timeline.schedule)
         due = timeline.schedule.is_due(periods.cell, periods.middle)
-        expected = timeline.expected(theta, label) * timeline.scored * (due | (not label))
+        expected = background.expected * timeline.scored * (due | (not label))
         group = 2 * periods.cell + due
         horizon = period[1] - timeline.setting.scored_from
         self._lags = horizon * np.linspace(0, 1, _LAGS) ** 2
@@ -103,16 +101,11 @@ def quadrature_points(events: int, starts: Array) -> Array:
 
 
 def mean_table(
-    timeline: Timeline,
-    process: tuple[Model, Theta, Support],
-    label: int,
-    points: Array,
-    rng: np.random.Generator,
+    shapes: Shapes, background: Background, points: Array, rng: np.random.Generator
 ) -> EdgeTable:
     """Tabulate a kernel's mass in each cell, as a mean over some points of its background."""
-    shapes = timeline.setting.field.cells
     weights = 0
-    for starts in background_starts(timeline, *process, label, points, rng):
+    for starts in background.sampled(points, rng):
         table = EdgeTable.build(shapes, starts.xy, shapes.diameter, starts.source)
         weights += adder(starts.source, len(shapes), 1 / points[starts.source]) @ table.weights
     return EdgeTable(weights, table.nodes)

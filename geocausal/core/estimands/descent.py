@@ -38,14 +38,13 @@ from geocausal.core.estimands.calibration import (
 from geocausal.core.estimands.origins import with_origins
 from geocausal.core.estimands.quantity import REPLICATES, Flows
 from geocausal.core.estimands.sample_paths import (
+    Background,
     SamplePaths,
     Starts,
-    background_starts,
     carried_starts,
     childless_paths,
     draw_sample_paths,
     share_with_children,
-    whole_background,
 )
 from geocausal.core.estimands.walk import Landing, Map, Rules, Table, Walker, unpack
 from geocausal.core.intensity.timeline import Timeline
@@ -54,7 +53,10 @@ from geocausal.core.runtime import Array, Stream, generator, in_threads
 from geocausal.core.theta import Theta
 
 #: The main results rest on the paths from the treated cells, which get at least this share.
-_LEAST_TREATED_SHARE = 1 / 3
+LEAST_TREATED_SHARE = 1 / 3
+#: Starts share their paths. So many distinct ones add little noise to that of the starts.
+_ENOUGH_DISTINCT = 10_000
+_MOST_DISTINCT = 100_000
 _MANY_CELLS = 200
 
 
@@ -78,7 +80,7 @@ class Scope(NamedTuple):
 
 
 class _Tally(NamedTuple):
-    """The flows of one repeat: their keys, and rows that hold a value and then its gradient."""
+    """The flows of one repeat: their sorted keys, and rows of a value and its gradient."""
 
     keys: Array
     sums: Array
@@ -149,8 +151,6 @@ class Descent:
         setting = replace(setting, scored_from=self.origin, end=end)
         own_cuts = cuts if scope.zones is None else None
         timeline = Timeline(setting, self.theta, z, [start, max(onset, self.origin)], own_cuts)
-        for label in (0, 1):  # This fills the timeline's caches before threads share them.
-            timeline.rate(self.theta, label)
         cells = Map(field.patches.grid, field.cell)
         counted = Map(zones.shapes.grid, zones.zone)
         walker = Walker(rules, cells, counted, Landing.of(timeline, self.model, self.theta))
@@ -186,6 +186,7 @@ class _Pass:
         self._usual_paths = max(descent.paths // (2 * REPLICATES), 1)
         self._is_exact = descent.economical and rules.own_zones and not model.disperses
         labels = model.mechanism.labels if np.isfinite(rules.onset) else range(1)
+        self._backgrounds = [Background(timeline, *self._process, label) for label in labels]
 
         #: By label: the share of the usual paths that it takes, and each cell's starts.
         self._share = dict.fromkeys(labels, 1.0)
@@ -200,7 +201,7 @@ class _Pass:
         self._own: dict[int, OwnCell] = {}
         for label in labels if is_steadied else ():
             period = np.array([rules.start, rules.end])
-            own = OwnCell(timeline, theta, label, period, self._starts[label])
+            own = OwnCell(timeline, self._backgrounds[label], label, period, self._starts[label])
             if own.is_corrected.any():
                 self._own[label] = own
 
@@ -208,8 +209,8 @@ class _Pass:
         self._table = Table(1 + len(theta.free))
         self._at_home = np.zeros((2, len(by_cell) if self._own else 0, 2))
         for label in labels if self._is_exact else ():
-            starts = whole_background(timeline, model, theta, label)
-            paths = childless_paths(len(theta.free))._replace(label=np.full(1, label, np.int8))
+            starts = self._backgrounds[label].whole()
+            paths = childless_paths(label, len(theta.free))
             walker.tally(starts, paths, self._table, self._at_home[label])
 
     def repeat(self, k: int) -> _Tally:
@@ -242,22 +243,24 @@ class _Pass:
             sums[home] *= factor[labels[home], source[home], due[home].astype(int)][:, None]
         for label, inflow in inflows.items():
             keys, sums = calibrated(keys, sums, rules, treated, label, inflow)
-        return _Tally(keys, sums, any(paths.cut for paths in drawn.values()))
+        order = np.argsort(keys)  # In order, the repeats merge several times as fast.
+        return _Tally(
+            keys[order], sums.take(order, axis=0), any(paths.cut for paths in drawn.values())
+        )
 
     def _shares_of_cells(self) -> Array:
         """Share out the paths: half evenly to the cells, and half to where the events are."""
         timeline = self._timeline
-        theta = self._descent.theta
         field = timeline.setting.field
         mass = np.bincount(field.cell, field.mass)
-        if theta.random_effects is not None:
-            mass = np.bincount(timeline.cell_periods.cell, timeline.expected(theta, 0))
+        if self._descent.theta.random_effects is not None:
+            mass = np.bincount(timeline.cell_periods.cell, self._backgrounds[0].expected)
         shares = (mass / mass.sum() + 1 / len(mass)) / 2
         treated = timeline.setting.treated
         theirs = shares[treated].sum()
-        if self._descent.economical and 0 < theirs < _LEAST_TREATED_SHARE:
-            more = _LEAST_TREATED_SHARE / theirs
-            fewer = (1 - _LEAST_TREATED_SHARE) / (1 - theirs)
+        if self._descent.economical and 0 < theirs < LEAST_TREATED_SHARE:
+            more = LEAST_TREATED_SHARE / theirs
+            fewer = (1 - LEAST_TREATED_SHARE) / (1 - theirs)
             shares *= np.where(treated, more, fewer)
         return shares
 
@@ -268,14 +271,18 @@ class _Pass:
         setting = timeline.setting
         counts = self._starts[label]
         share = self._share[label]
-        distinct = int(np.clip(max(counts.max(), share * self._usual_paths // 16), 1, 100_000))
+        paths_in_all = int(share * self._usual_paths)
+        distinct = max(counts.max(), paths_in_all // 16)
+        if descent.economical:
+            distinct = max(distinct, min(paths_in_all // 2, _ENOUGH_DISTINCT))
+        distinct = int(np.clip(distinct, 1, _MOST_DISTINCT))
         horizon = setting.end - descent.origin
-        carried = self._usual_paths // 8 + 1
+        carried = paths_in_all // 8 + 1
 
         rngs = [generator(descent.seed, Stream.DESCENT, k, label, use) for use in range(3)]
         paths = draw_sample_paths(setting, *self._process, label, distinct, horizon, rngs[0], share)
         return paths, chain(
-            background_starts(timeline, *self._process, label, counts, rngs[1]),
+            self._backgrounds[label].sampled(counts, rngs[1]),
             carried_starts(descent.catalogue, timeline, *self._process, label, carried, rngs[2]),
         )
 
@@ -290,22 +297,21 @@ class _Pass:
             starts = np.max(wanted, axis=0)
         points = quadrature_points(len(descent.catalogue), starts)
 
+        field = self._timeline.setting.field
         factor = np.ones_like(at_home)
         tables = {}
         for label, own in self._own.items():
-            background = 0 if self._timeline.setting.field.is_shared else label
-            if background not in tables:
-                rng = generator(descent.seed, Stream.DESCENT, k, background, 3)
-                tables[background] = mean_table(
-                    self._timeline, self._process, background, points, rng
-                )
-            factor[label] = own.correction(drawn[label], tables[background], at_home[label])
+            like = 0 if field.is_shared else label
+            if like not in tables:
+                rng = generator(descent.seed, Stream.DESCENT, k, like, 3)
+                tables[like] = mean_table(field.cells, self._backgrounds[like], points, rng)
+            factor[label] = own.correction(drawn[label], tables[like], at_home[label])
         return factor
 
 
 def _merged(repeats: list[_Tally], rules: Rules) -> Flows:
     """Put the independent repeats side by side, and average their gradients."""
-    keys = np.sort(np.concatenate([repeat.keys for repeat in repeats]))
+    keys = np.sort(np.concatenate([repeat.keys for repeat in repeats]), kind="stable")
     keys = keys[np.diff(keys, prepend=-1) > 0]  # This is faster than np.unique.
     values = np.zeros((len(keys), len(repeats)))
     gradient = np.zeros((len(keys), repeats[0].sums.shape[1] - 1))

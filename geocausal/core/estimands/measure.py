@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from geocausal.core.data.schedule import Schedule
-from geocausal.core.estimands.descent import Descent, Scope
+from geocausal.core.estimands.descent import LEAST_TREATED_SHARE, Descent, Scope
 from geocausal.core.estimands.quantity import Flows, Quantity
 from geocausal.core.intensity.timeline import Timeline
 from geocausal.core.models.landing import follows_the_schedule
@@ -27,8 +27,8 @@ from geocausal.core.runtime import Array
 #: The Monte Carlo error aimed at, in standard errors.
 _TARGET = 0.08
 _MOST_PATHS = 2**23
-_FIRST_PATHS = 2**20
-_FIRST_PATHS_PER_CELL = 200
+#: So many take too little time to be worth sparing.
+_CHEAP_PATHS = 2**20
 #: For the cells' inflow. So many cost less than the half of the starts that they replace.
 _PATHS_PER_START = 8
 _NOISY = 0.1
@@ -64,10 +64,14 @@ class MeanMeasure:
             most = max(_MOST_PATHS // 4, 2048 * len(z))
             paths = int(np.clip(1500 * len(z), 2**16, most))
             paths = most if 2 * paths > most else paths
-        if descent.economical:  # Most studies of many cells need far fewer than the budget.
-            paths = min(paths, max(_FIRST_PATHS, _FIRST_PATHS_PER_CELL * len(z)))
+        usual = paths
+        if descent.economical:  # If few cells are treated, fewer paths give those as many.
+            needed = int(usual * z.treated.mean() / LEAST_TREATED_SHARE)
+            paths = min(usual, max(needed, _CHEAP_PATHS))
         if calibrates and descent.has_many_cells and cls(descent).adds_up(z):
-            descent = replace(descent, paths_per_start=_PATHS_PER_START)
+            # Some of what was spared goes to the inflow, which is most of a cell's effect.
+            more = min(usual // paths, 4)
+            descent = replace(descent, paths_per_start=_PATHS_PER_START * more)
             paths = paths // 2
             most = most // 2
         while True:

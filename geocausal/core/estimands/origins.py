@@ -11,6 +11,7 @@ flow landed. If there are none, they are over those of any phase.
 """
 
 from dataclasses import replace
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
@@ -43,6 +44,7 @@ def with_origins(
     any_phase = rules.cuts.shape[1] + 1
     rows_per_origin = any_phase + 1
     n_rows = 4 * (len(timeline.schedule) + 1) * rows_per_origin
+    expected_with = cache(partial(timeline.expected, theta))
     numerators: Any = 0
     denominators: Any = np.zeros(n_rows)
     for switches, label in product((False, True), (0, 1)):
@@ -56,12 +58,12 @@ def with_origins(
             is_source = ~is_due
         else:
             is_source = ~timeline.cell_periods.status
-        expected = timeline.expected(theta, supposed_label) * weight * is_source
+        expected = expected_with(supposed_label) * weight * is_source
         first_row = origin_code(cell, switches, label) * rows_per_origin
-        for row in (first_row + phase, first_row + any_phase):
-            summed = adder(row, n_rows, expected)
-            numerators += summed @ timeline.design(supposed_label)
-            denominators += summed.sum(axis=1)
+        summed = adder(first_row + phase, n_rows, expected)
+        summed += adder(first_row + any_phase, n_rows, expected)
+        numerators += summed @ timeline.design(supposed_label)
+        denominators += summed.sum(axis=1)
 
     first_row = origin_code(flows.source, flows.switches, flows.label) * rows_per_origin
     has_own_phase = denominators[first_row + flows.phase] > 0

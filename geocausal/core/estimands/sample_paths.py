@@ -74,7 +74,7 @@ class Starts(NamedTuple):
     are_counted: bool = True
 
 
-def childless_paths(parameters: int) -> SamplePaths:
+def childless_paths(label: int, parameters: int) -> SamplePaths:
     """Return one path that ends where it starts."""
     return SamplePaths(
         first=np.arange(2),
@@ -82,7 +82,7 @@ def childless_paths(parameters: int) -> SamplePaths:
         xy=np.zeros((1, 2), np.float32),
         weight=np.ones(1, np.float32),
         log_gradient=np.zeros((1, parameters), np.float32),
-        label=np.zeros(1, np.int8),
+        label=np.full(1, label, np.int8),
         need=np.full(1, NO_NEED, np.int8),
         cut=False,
     )
@@ -191,74 +191,95 @@ def draw_sample_paths(
     return SamplePaths(first, lag, xy, weight, log_gradient, labels, need, cut=bool(len(path)))
 
 
-def background_starts(
-    timeline: Timeline,
-    model: Model,
-    theta: Theta,
-    support: Support,
-    label: int,
-    counts: Array,
-    rng: np.random.Generator,
-) -> Iterator[Starts]:
-    """Spread ``counts[c]`` starts over each cell's background, in the timeline's scored period."""
-    setting = timeline.setting
-    schedule = timeline.schedule
-    field = setting.field
-    spots = theta.random_effects and theta.random_effects.hot_spots
-    share = field.share(theta, label)
-    rates = timeline.rate(theta, label)
-    low = np.full(len(counts), setting.scored_from)
-    high = np.full(len(counts), setting.end)
-    if label:
-        low, high = (np.clip(dates, low, high) for dates in (schedule.start, schedule.end))
-    cumulative = np.concatenate([[0.0], np.cumsum(share.value)])
-    first_patch = field.first_patch
-    duration = high - low
-    below = cumulative[first_patch[:-1]]
-    cell_share = np.bincount(field.cell, share.value)
-    first = np.concatenate([[0], np.cumsum(counts)])
-    shift = rng.random()
-    for offset in range(0, first[-1], _CHUNK):
-        index = np.arange(offset, min(offset + _CHUNK, first[-1]))
-        cell = patch = np.searchsorted(first, index, side="right") - 1
-        if len(field.cell) > len(counts):
-            position = below[cell] + cell_share[cell] * (index - first[cell] + shift) / counts[cell]
-            patch = np.searchsorted(cumulative, position, side="right") - 1
-            patch = np.clip(patch, first_patch[cell], first_patch[cell + 1] - 1)
-        uniform = low_discrepancy(index, _START_DIMENSIONS, rng)
-        xy = field.scatter(patch, uniform, rng)
-        t = high[cell] - duration[cell] * uniform[:, 3]
-        if spots:
-            xy = spots.relocate(xy, cell, field.cells, rng)
-        rate = rates.take(timeline.cell_periods.find(cell, t)) * field.time_factor(theta, label, t)
-        density = rate * share.take(patch)
-        if model.disperses:
-            uniform = low_discrepancy(index, 2, rng, skip=_START_DIMENSIONS)
-            displacement = draw_displacements(model, theta, support, uniform)
-            xy = xy + displacement.xy
-            density = density * displacement.density
-        weight = rate.value * (duration * cell_share)[cell] / counts[cell]
+class Background:
+    """The background events of one label in a timeline's scored period, as starts of paths."""
+
+    def __init__(
+        self, timeline: Timeline, model: Model, theta: Theta, support: Support, label: int
+    ) -> None:
+        self._timeline = timeline
+        self._model = model
+        self._theta = theta
+        self._support = support
+        self._label = label
+        self._rates = timeline.rate(theta, label)
+        self._expected = self._rates * timeline.exposure(theta, label)
+
+    @property
+    def expected(self) -> Array:
+        """The events that each cell-period of the whole timeline would have, with this label."""
+        return self._expected.value
+
+    def whole(self) -> Starts:
+        """Return one start for each cell-period, which weighs its expected events.
+
+        They have no place but their cell, so they serve to count by cell, with `childless_paths`.
+        """
+        periods = self._timeline.cell_periods
+        is_due = self._timeline.schedule.is_due(periods.cell, periods.middle)
+        rows = np.flatnonzero(self._timeline.scored & (is_due | (not self._label)))
+        expected = self._expected.take(rows)
+        cell = periods.cell[rows]
+        return Starts(
+            label=self._label,
+            t=periods.middle[rows],
+            xy=np.zeros((len(rows), 2)),
+            weight=expected.value,
+            log_gradient=_by_row(expected, self._theta, len(rows)),
+            source=cell,
+            cell=np.where(is_due[rows] & self._model.mechanism.has_labels, cell, NO_NEED),
+            offset=0,
+        )
+
+    def sampled(self, counts: Array, rng: np.random.Generator) -> Iterator[Starts]:
+        """Spread ``counts[c]`` starts over each cell's background."""
+        timeline = self._timeline
+        theta = self._theta
+        label = self._label
+        setting = timeline.setting
+        schedule = timeline.schedule
+        field = setting.field
+        spots = theta.random_effects and theta.random_effects.hot_spots
+        share = field.share(theta, label)
+        low = np.full(len(counts), setting.scored_from)
+        high = np.full(len(counts), setting.end)
         if label:
-            weight = weight * ~schedule.is_paused(cell, t)
-        is_due = schedule.is_due(cell, t) | bool(label)
-        need = np.where(is_due & model.mechanism.has_labels, cell, NO_NEED)
-        yield Starts(label, t, xy, weight, _by_row(density, theta, len(t)), cell, need, offset)
-
-
-def whole_background(timeline: Timeline, model: Model, theta: Theta, label: int) -> Starts:
-    """Return one start for each scored cell-period, which weighs its expected background events.
-
-    They have no place but their cell, so they serve to count by cell, with `childless_paths`.
-    """
-    periods = timeline.cell_periods
-    is_due = timeline.schedule.is_due(periods.cell, periods.middle)
-    rows = np.flatnonzero(timeline.scored & (is_due | (not label)))
-    expected = (timeline.rate(theta, label) * timeline.exposure(theta, label)).take(rows)
-    cell = periods.cell[rows]
-    need = np.where(is_due[rows] & model.mechanism.has_labels, cell, NO_NEED)
-    nowhere = np.zeros((len(rows), 2))
-    slopes = _by_row(expected, theta, len(rows))
-    return Starts(label, periods.middle[rows], nowhere, expected.value, slopes, cell, need, 0)
+            low, high = (np.clip(dates, low, high) for dates in (schedule.start, schedule.end))
+        cumulative = np.concatenate([[0.0], np.cumsum(share.value)])
+        first_patch = field.first_patch
+        duration = high - low
+        below = cumulative[first_patch[:-1]]
+        cell_share = np.bincount(field.cell, share.value)
+        first = np.concatenate([[0], np.cumsum(counts)])
+        shift = rng.random()
+        for offset in range(0, first[-1], _CHUNK):
+            index = np.arange(offset, min(offset + _CHUNK, first[-1]))
+            cell = patch = np.searchsorted(first, index, side="right") - 1
+            if len(field.cell) > len(counts):
+                position = (
+                    below[cell] + cell_share[cell] * (index - first[cell] + shift) / counts[cell]
+                )
+                patch = np.searchsorted(cumulative, position, side="right") - 1
+                patch = np.clip(patch, first_patch[cell], first_patch[cell + 1] - 1)
+            uniform = low_discrepancy(index, _START_DIMENSIONS, rng)
+            xy = field.scatter(patch, uniform, rng)
+            t = high[cell] - duration[cell] * uniform[:, 3]
+            if spots:
+                xy = spots.relocate(xy, cell, field.cells, rng)
+            rate = self._rates.take(timeline.cell_periods.find(cell, t))
+            rate = rate * field.time_factor(theta, label, t)
+            density = rate * share.take(patch)
+            if self._model.disperses:
+                uniform = low_discrepancy(index, 2, rng, skip=_START_DIMENSIONS)
+                displacement = draw_displacements(self._model, theta, self._support, uniform)
+                xy = xy + displacement.xy
+                density = density * displacement.density
+            weight = rate.value * (duration * cell_share)[cell] / counts[cell]
+            if label:
+                weight = weight * ~schedule.is_paused(cell, t)
+            is_due = schedule.is_due(cell, t) | bool(label)
+            need = np.where(is_due & self._model.mechanism.has_labels, cell, NO_NEED)
+            yield Starts(label, t, xy, weight, _by_row(density, theta, len(t)), cell, need, offset)
 
 
 def carried_starts(

@@ -39,7 +39,7 @@ METHODS = {
 
 def method_of(spec: Spec) -> Method:
     """Return the estimator that a specification calls for."""
-    if not spec.model.thins:
+    if spec.model.mechanism.has_labels:
         return METHODS[spec.method]
     if spec.method != "sem":
         raise InputError(

@@ -121,7 +121,7 @@ class Likelihood:
     def background_terms(self, theta: Theta, t: Array | None = None) -> BackgroundTerms:
         """Return the terms of the background intensity at the events, or were their times ``t``."""
         background_terms = self.immigration.background_terms(theta, t)
-        has_labels = not (self._is_pooled or landing.thins(theta))
+        has_labels = self.model.mechanism.has_labels and not self._is_pooled
         return background_terms._replace(label=background_terms.label & has_labels)
 
     def evaluate(

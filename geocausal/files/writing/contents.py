@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field
+import platform
+from collections.abc import Mapping
+from dataclasses import asdict
 from functools import partial
+from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +20,9 @@ from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.models.parameter_list import all_parameters
 from geocausal.files.writing import styles
-from geocausal.files.writing.fields import Column, own_columns, with_users_columns
-from geocausal.files.writing.provenance import settings
+from geocausal.files.writing.layers import Layer, own_columns, with_users_columns
 from geocausal.files.writing.schedules import schedule_table, spell_table
+from geocausal.results import description
 from geocausal.results.arguments import Allocation, allocation
 from geocausal.results.estimate import Estimate
 from geocausal.results.fit_results import FitResults
@@ -33,28 +37,15 @@ from geocausal.results.tables import (
 from geocausal.results.uncertainty.identification import withheld, withheld_single
 from geocausal.study.geometry.partition import polygon_geometry
 from geocausal.study.study import Study
+from geocausal.version import __version__
 
+_LIBRARIES = ("numpy", "scipy", "numba", "pandas", "geopandas", "shapely", "pyproj", "pyogrio")
 #: The parts of an effect that only some models have.
 _FURTHER_PARTS = {
     "displaced": "the part of the spillover that comes of the neighbours' own background",
     "triggered": "the rest of the spillover",
     "jump": "the part of the effect that any treatment at all would bring, however small",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Layer:
-    """A map layer, or without geometry a table."""
-
-    name: str
-    columns: list[Column]
-    geometry: GeoSeries | None = None
-    #: As GDAL names it, without Z.
-    geometry_type: str | None = None
-    #: A QGIS style, in QML.
-    style: str | None = None
-    #: By name: further styles that a GeoPackage offers.
-    other_styles: dict[str, str] = field(default_factory=dict)
 
 
 def without_spells(layers: list[Layer]) -> list[Layer]:
@@ -71,7 +62,7 @@ def fit_layers(fit: FitResults) -> list[Layer]:
         _flows(fit),
         Layer("parameters", own_columns(_parameters(fit))),
         Layer("estimands", own_columns(_estimands(fit))),
-        Layer("settings", own_columns(settings(fit))),
+        Layer("settings", own_columns(_settings(fit))),
         *_spells(fit, fit.state.study.catalogue.setting.schedule),
     ]
 
@@ -129,7 +120,7 @@ def scenario_layers(fit: FitResults, z: Allocation) -> list[Layer]:
     return [
         _cells(fit, fit.state.study.by_cell(columns), new),
         Layer("estimands", own_columns(_table(totals))),
-        Layer("settings", own_columns(settings(fit))),
+        Layer("settings", own_columns(_settings(fit))),
         *_spells(fit, new),
     ]
 
@@ -252,3 +243,39 @@ def _table(totals: dict[str, tuple[Estimate, str]]) -> pd.DataFrame:
         {"name": name, **asdict(estimate), "meaning": meaning}
         for name, (estimate, meaning) in totals.items()
     )
+
+
+def _settings(fit: FitResults) -> pd.DataFrame:
+    """Return the settings, seed and versions behind a fit, as text for people to read."""
+    design = {
+        name: value for name, value in vars(fit.state.study.design).items() if name != "background"
+    }
+    sections: dict[str, Mapping[str, Any]] = {
+        "summary": {"Fit": description.title(fit.state), **description.facts(fit.state)},
+        "notes": {str(number): note for number, note in enumerate(description.notes(fit.state), 1)},
+        "arguments": {
+            **design,
+            "background": fit.state.study.background_text,
+            **vars(fit.state.spec),
+            "labels": fit.state.labels,
+            "paths": fit.state.paths,
+        },
+        "versions": {
+            "geocausal": __version__,
+            "python": platform.python_version(),
+            **{library: version(library) for library in _LIBRARIES},
+        },
+    }
+    rows = [
+        (section, name, _text(value))
+        for section, values in sections.items()
+        for name, value in values.items()
+    ]
+    return pd.DataFrame(rows, columns=["section", "name", "value"])
+
+
+def _text(value: Any) -> str:
+    """Write a value. Tables and graphs are only named: the saved fit has them in full."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return f"a table of {len(value):,} rows"
+    return "a graph of neighbours" if hasattr(value, "adjacency") else str(value)

@@ -13,9 +13,7 @@ import pandas as pd
 from geocausal.errors import FileError, listing, warn
 from geocausal.files import atomic, database, saved
 from geocausal.files.database import quoted
-from geocausal.files.writing.contents import Layer
-from geocausal.files.writing.fields import field_names, unused
-from geocausal.files.writing.gdal import write_layer
+from geocausal.files.writing.layers import Layer, field_names, unused, write_layer
 from geocausal.results.fit_results import FitResults
 
 #: The description of our layers and styles. A layer that a user writes over one loses it.

@@ -13,9 +13,7 @@ import pandas as pd
 from geocausal.errors import FileError, InputError, listing, warn
 from geocausal.files import atomic
 from geocausal.files.writing import styles
-from geocausal.files.writing.contents import Layer
-from geocausal.files.writing.fields import field_names
-from geocausal.files.writing.gdal import write_layer
+from geocausal.files.writing.layers import Layer, field_names, write_layer
 
 _MOST_TEXT = 254  # Bytes.
 _MOST_INTEGER = 10**17  # Wider fields are read as floats.

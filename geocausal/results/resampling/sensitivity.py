@@ -72,7 +72,7 @@ def _other_mechanisms(fit: FitState) -> dict[str, dict[str, Any]]:
             "With no variants, sensitivity compares the mechanisms of triggering, and this model "
             "has none. Give variants, such as {'triggering': {'model': Hawkes()}}."
         )
-    variants = {}
+    variants: dict[str, dict[str, Any]] = {}
     for mechanism in MECHANISMS:
         if mechanism != model.triggering:
             other = replace(model, triggering=mechanism, cross=False)

@@ -136,7 +136,7 @@ def _triggered(likelihood: Likelihood, theta: Theta, labels: Array) -> Array:
     weights = likelihood.weights(theta)
     events = np.arange(len(labels))
     triggered = np.maximum(weights.intensities(labels) - weights.background, 0.0)[events, labels]
-    if model.channels and not model.thins:
+    if model.channels and model.mechanism.has_labels:
         # An event whose label is not its cell's was surely triggered.
         background_of_other_label = weights.background[events, 1 - labels]
         triggered = np.maximum(triggered, 1e9 * background_of_other_label)

@@ -1,17 +1,22 @@
-"""Any pandas column as a field that GIS formats can hold, under a name that they accept."""
+"""A layer as GIS formats hold it: any pandas column as a field, its name, and the call to GDAL."""
 
 import re
+import warnings
 from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
 from itertools import count
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from geopandas import GeoDataFrame
+import shapely
+from geopandas import GeoDataFrame, GeoSeries
 
 #: GDAL would end a text at a null, and cannot encode half of a surrogate pair.
 _UNWRITABLE = re.compile("[\x00\ud800-\udfff]")
 _INFERRED = {"boolean": "boolean", "integer": "Int64", "floating": "float64"}
+_UTC = 100  # GDAL's flag for the zone.
 
 
 class Column(NamedTuple):
@@ -21,6 +26,63 @@ class Column(NamedTuple):
     values: pd.Series
     #: Whether it is a result. Those keep their names, which styles and scripts rely on.
     ours: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """A map layer, or without geometry a table."""
+
+    name: str
+    columns: list[Column]
+    geometry: GeoSeries | None = None
+    #: As GDAL names it, without Z.
+    geometry_type: str | None = None
+    #: A QGIS style, in QML.
+    style: str | None = None
+    #: By name: further styles that a GeoPackage offers.
+    other_styles: dict[str, str] = field(default_factory=dict)
+
+
+def write_layer(path: Path, layer: Layer, fields: dict[str, pd.Series], **options: Any) -> None:
+    """Write a layer's geometry with some fields. GDAL's errors are raised as `OSError`."""
+    from pyogrio import errors, raw
+
+    arrays = []
+    masks = []
+    zones = {}
+    for name, values in fields.items():
+        masked = values.dtype.kind in "bi"
+        masks.append(values.isna().to_numpy() if masked else None)
+        if masked:
+            arrays.append(values.to_numpy(values.dtype.numpy_dtype, na_value=False))
+        elif values.dtype.kind == "M":
+            if values.dt.tz is not None:
+                values, zones[name] = values.dt.tz_convert(None), np.full(len(values), _UTC)
+            arrays.append(values.to_numpy().astype("M8[ms]"))
+        else:
+            arrays.append(values.to_numpy())
+
+    wkb = None
+    options["layer"] = layer.name
+    if layer.geometry is not None:
+        shapes = layer.geometry.to_numpy()
+        crs = layer.geometry.crs
+        has_z = bool(shapely.has_z(shapes).any())
+        wkb = shapely.to_wkb(
+            shapely.force_3d(shapes) if has_z else shapes, output_dimension=3 if has_z else 2
+        )
+        code = crs and crs.to_epsg(100)
+        options |= {
+            "geometry_type": f"{layer.geometry_type} Z" if has_z else f"{layer.geometry_type}",
+            "promote_to_multi": layer.geometry_type == "MultiPolygon",
+            "crs": f"EPSG:{code}" if code else crs and crs.to_wkt(),
+        }
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "'crs' was not provided")
+            raw.write(str(path), wkb, arrays, list(fields), masks, gdal_tz_offsets=zones, **options)
+    except (errors.DataSourceError, errors.DataLayerError) as error:
+        raise OSError(str(error)) from error
 
 
 def own_columns(table: pd.DataFrame) -> list[Column]:

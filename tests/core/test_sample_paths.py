@@ -1,8 +1,9 @@
-"""The effects in many cells, against a closed form and against the paths alone."""
+"""What spares sample paths, against closed forms and against the paths alone."""
 
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from scipy.stats import norm
 
 import geocausal
@@ -11,6 +12,7 @@ from geocausal.core.background.random_effects import RandomEffects
 from geocausal.core.estimands import descent
 from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.core.estimands.quantity import Quantity
+from geocausal.core.models.parameter_list import all_parameters
 from geocausal.core.theta import Theta
 from geocausal.study.design import Design
 from geocausal.study.study import Study
@@ -55,12 +57,15 @@ def test_a_roll_out_on_rough_levels_agrees_with_many_lines_alone(monkeypatch):
     )
     found = measure(cells, 2**17, 0.3, treatment_time="began", treatment_end="ended")
     z = found.observed
-    ite = found.ite(z)
+    # Variances from eight repeats give heavy-tailed gaps, so those of four seeds are pooled.
+    ites = [MeanMeasure(replace(found.descent, seed=seed)).ite(z) for seed in range(4)]
     monkeypatch.setattr(descent, "_MANY_CELLS", np.inf)
     few, many = (MeanMeasure(replace(found.descent, paths=n)).ite(z) for n in (2**17, 2**21))
-    gaps = (ite.value - many.value) / np.sqrt(ite.mc_variance + many.mc_variance)
+    gaps = np.array(
+        [(x.value - many.value) / np.sqrt(x.mc_variance + many.mc_variance) for x in ites]
+    )
     assert abs(gaps.mean()) < 0.4 and gaps.std() < 1.4
-    assert np.median(ite.mc_variance / few.mc_variance) < 0.2
+    assert np.median(ites[0].mc_variance / few.mc_variance) < 0.2
 
 
 def test_a_short_period_and_a_late_cohort_lose_nothing(monkeypatch):
@@ -99,3 +104,49 @@ def test_calibrated_effects_agree_with_many_lines_alone_and_have_less_noise(monk
     assert np.median(ours.mc_variance / plain.mc_variance) < 0.3
     exact = many.total(untreated)
     assert abs(sparse.value - exact.value) < 4 * np.sqrt(sparse.mc_variance + exact.mc_variance)
+
+
+def uniform_measure(model, values, cells, paths):
+    events = geocausal.simulate(cells, params=values, model=model, **PAPER_PERIOD)
+    catalogue = Study.build(events, cells, Design(**PAPER_PERIOD, background=None), model, 0)
+    catalogue = catalogue.catalogue
+    theta = Theta(values, tuple(all_parameters(model, catalogue.setting)))
+    support = model.support(theta, 1e-9)
+    return MeanMeasure(descent.Descent(catalogue, model, theta, support, 0, paths))
+
+
+def test_without_triggering_the_counts_and_their_gradients_are_exact():
+    found = uniform_measure(geocausal.Poisson(), {"mu_0": 16.0, "mu_1": 4.0}, grid(4), paths=1)
+    z = found.observed
+    counts = found.counts(z, descent.Scope(period=(30.0, 130.0)))
+    exact = np.where(z.treated, 4.0, 16.0) * 100 / 16
+    np.testing.assert_allclose(counts.value, exact, rtol=1e-12)
+    np.testing.assert_allclose(counts.gradient.T, [exact * ~z.treated, exact * z.treated])
+    assert not counts.mc_variance.any()
+
+
+@pytest.mark.parametrize("triggering", ["shared", "thinned"])
+def test_weak_triggering_takes_few_starts_and_loses_nothing(triggering, monkeypatch):
+    model = geocausal.Hawkes(triggering=triggering)
+    values = {"mu_0": 16.0, model.mechanism.treated_rate.name: 0.5, "K_00": 0.01}
+    values |= {"alpha_0": 0.01, "beta_0": 0.1}
+    lean = uniform_measure(model, values, grid(4), paths=2**17)
+    plain = MeanMeasure(replace(lean.descent, economical=False))
+    starts = []
+    tally = descent.Walker.tally
+
+    def counting(walker, batch, *others):
+        starts.append(len(batch.t))
+        tally(walker, batch, *others)
+
+    monkeypatch.setattr(descent.Walker, "tally", counting)
+    ours = lean.counts(lean.observed)
+    our_starts = sum(starts)
+    theirs = plain.counts(plain.observed)
+    assert our_starts < (sum(starts) - our_starts) / 20
+    noise = np.sqrt(ours.mc_variance + theirs.mc_variance)
+    assert (np.abs(ours.value - theirs.value) < 5 * noise).all()
+    assert ours.mc_variance.sum() < 2 * theirs.mc_variance.sum()
+    # The gradient in log K is about the number of children, which only the paths can give.
+    k = lean.descent.theta.names.index("K_00")
+    assert ours.total().gradient[0, k] == pytest.approx(theirs.total().gradient[0, k], rel=0.05)
