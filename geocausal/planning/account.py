@@ -99,7 +99,7 @@ def _warning(design: pd.Series, where: str) -> str:
         remedy = "Try more treated cells, larger cells, or another model or background."
     if design["choose"] == "hot_spots":
         remedy = Message(
-            "Hot spots cool by themselves. Say {chosen_by='counts'}, or choose the cells by lot."
+            "Hot spots cool by themselves. Fit with {chosen_by='counts'}, or choose them by lot."
         )
     return (
         f"Warning: false alarms are too common{where}. Of the invented policies that did nothing, "
