@@ -9,6 +9,7 @@ import pandas as pd
 
 from geocausal.core.estimands.contrasts import headline, while_treated
 from geocausal.diagnostics.did import DifferenceInDifferences, difference_in_differences
+from geocausal.diagnostics.explanation import explanation
 from geocausal.diagnostics.findings import SLIGHT
 from geocausal.diagnostics.verdict import verdict
 from geocausal.errors import silenced
@@ -198,9 +199,17 @@ class Answer:
         if (did := self.did) is None:
             return ""
         percent = numbers.change(did.percent, did.percent.value, "%")
-        events = numbers.change(did.effect, did.effect.value)
+        # It is rounded as the answer is, here and in the steps that lead from one to the other.
+        rounding = did.effect if self.effect.not_identified else self.effect
+        events = numbers.change(rounding, did.effect.value)
         interval = numbers.interval(did.percent, "%")
-        return f"{percent} events{self.where} ({interval}), or {events} events."
+        text = f"{percent} events{self.where} ({interval}), or {events} events."
+        if self.effect.not_identified:
+            return text
+        why = explanation(self.state).attrs["sentence"]
+        if self.rings is not None:
+            why = f"With the zones and rings taken together, {why[0].lower()}{why[1:]}"
+        return f"{text} {why}"
 
 
 def claim_of(

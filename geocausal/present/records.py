@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from geocausal.diagnostics.did import difference_in_differences
+from geocausal.diagnostics.explanation import explanation
 from geocausal.diagnostics.findings import Finding, Verdict
 from geocausal.diagnostics.verdict import verdict
 from geocausal.present.summary import has_event_study
@@ -43,6 +44,7 @@ def fit_record(state: FitState, reword: Callable[[str], str]) -> dict[str, Any]:
         **_tenth_less_record(state),
         "parts": estimands.decompose().to_dict("index"),
         "did": _did_record(state),
+        "explanation": _explanation_record(state),
         "verdict": verdict_record(verdict(state), reword),
         **_table_records(state),
     }
@@ -83,6 +85,11 @@ def _did_record(state: FitState) -> dict[str, Any] | None:
         return None
     estimates = {"effect": asdict(did.effect), "percent_change": asdict(did.percent)}
     return estimates | {"counts": did.counts.to_dict("index")}
+
+
+def _explanation_record(state: FitState) -> dict[str, Any]:
+    steps = explanation(state)
+    return {"steps": steps.reset_index().to_dict("records"), **steps.attrs}
 
 
 def _table_records(state: FitState) -> dict[str, Any]:

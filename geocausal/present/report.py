@@ -85,7 +85,8 @@ def report(state: FitState, *, placebos: bool) -> Document:
             Section(
                 "The counts", [*summary.expected_counts(answer), *summary.plain_counts(answer)]
             ),
-            Section("What the checks found", _findings(findings, top)),
+            Section("Why this answer", summary.explained(answer)),
+            Section("What the checks found", _findings(answer, findings, top)),
         ]
     notes = unsaid(description.notes(state), blocks)
     blocks.append(Section("Notes on the fit and the data", [items(notes)]))
@@ -214,7 +215,7 @@ def _spread(answer: Answer, plot: Plots) -> list[Block]:
     return blocks
 
 
-def _findings(findings: Sequence[Finding], top: Section) -> list[Block]:
+def _findings(answer: Answer, findings: Sequence[Finding], top: Section) -> list[Block]:
     """Give each check's outcome. What the top of the page says is not said again."""
     lead = (
         "Each check looks for one way in which the model could mislead. A test raises a concern "
@@ -226,6 +227,8 @@ def _findings(findings: Sequence[Finding], top: Section) -> list[Block]:
     for finding in findings:
         status = "Serious" if finding.serious else _STATUSES[finding.status]
         topic = _TOPICS.get(finding.name, finding.name.capitalize())
+        if finding.name == "did" and answer.rings is not None:
+            topic += ", for the zones and their rings together"
         message = joined(unsaid([finding.message], [top])) or "See the top of the page."
         text = joined([message, *unsaid([finding.advice], [top, *blocks])])
         blocks.append(Paragraph(text, f"{status}: {topic}", f"finding {status.lower()}"))

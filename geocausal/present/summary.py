@@ -1,17 +1,28 @@
 """The summary of a fit: the one screen that printing it gives, and the whole."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from geocausal.core.intensity.timeline import Timeline
 from geocausal.core.models.parameter_list import all_parameters
+from geocausal.diagnostics.explanation import explanation
 from geocausal.diagnostics.findings import number_text
 from geocausal.errors import silenced
 from geocausal.messages import Message, joined, phrase
 from geocausal.present import numbers
 from geocausal.present.answer import Answer
-from geocausal.present.document import Block, Document, Paragraph, Section, Table, items, unsaid
+from geocausal.present.document import (
+    Block,
+    Document,
+    Items,
+    Paragraph,
+    Section,
+    Table,
+    items,
+    unsaid,
+)
 from geocausal.results import description
 from geocausal.results.estimate import Estimate
 from geocausal.results.fitting.cautions import cautions
@@ -55,6 +66,7 @@ def whole(state: FitState) -> Document:
         blocks: list[Block] = [
             *_lead(answer),
             Section("The effect", [*parts(answer), *arms(answer), *_doses(answer)]),
+            Section("Why this answer", explained(answer)),
             Section("The effect over time", _over_time(answer)),
             Section("The counts", [*expected_counts(answer), *plain_counts(answer)]),
             Section("The study", [Paragraph(answer.comparison), facts(state)]),
@@ -90,7 +102,10 @@ def parts(answer: Answer) -> list[Block]:
     elif model.disperses:
         names[rest] = "Seen in another cell than the one where they arise"
     estimates = {name: Estimate(**found.loc[name]) for name in names}
-    rows = [[names[name], numbers.with_interval(part)] for name, part in estimates.items()]
+    rows = [
+        [names[name], _in_events(answer, part.value, part.lower, part.upper)]
+        for name, part in estimates.items()
+    ]
     rows.append(["In all", numbers.with_interval(answer.effect)])
 
     remarks: list[str] = []
@@ -108,12 +123,44 @@ def parts(answer: Answer) -> list[Block]:
     return [table, Paragraph(joined(remarks))]
 
 
+def _in_events(answer: Answer, value: float, lower: float, upper: float) -> str:
+    """Write a part of the effect with its interval, rounded as the whole is."""
+    return numbers.with_interval(replace(answer.effect, value=value, lower=lower, upper=upper))
+
+
 def _of_displacement(displaced: Estimate) -> str:
     if displaced.lower > 0:
         return "By the model, events moved to the neighbours of treated cells."
     if displaced.upper < 0:
         return "By the model, the neighbours of treated cells had fewer events too."
     return "The data do not show whether events moved to the neighbours of treated cells."
+
+
+def explained(answer: Answer) -> list[Block]:
+    """Lead from difference-in-differences to the answer, and say why its interval is so wide."""
+    if answer.effect.not_identified:
+        return []
+    steps = explanation(answer.state)
+    blocks: list[Block] = []
+    if answer.did is not None:
+        rows = []
+        meanings = []
+        for step in steps.itertuples():
+            name = step.Index.capitalize()
+            change = "" if np.isnan(step.change) else answer.effect.rounded(step.change)
+            if step.change > 0 and change.strip("0."):
+                change = f"+{change}"
+            rows.append([name, change, _in_events(answer, step.effect, step.lower, step.upper)])
+            meanings.append(Paragraph(step.meaning, f"{name}:"))
+        caption = "From difference-in-differences to the answer"
+        if answer.rings is not None:
+            caption += ", for the zones and their rings together"
+        header = ["Step", "Change", "Effect so far (95% interval)"]
+        blocks += [Table(caption, header, rows, "numbers sum"), Items(meanings)]
+
+    shares = sorted(steps.attrs["width"].items(), key=lambda source: -source[1])
+    rows = [[name.capitalize(), f"{share:.0%}"] for name, share in shares if share >= 0.005]
+    return [*blocks, Table("", ["Source of the interval's width", "Share of variance"], rows)]
 
 
 def has_effects_against_none(answer: Answer) -> bool:

@@ -113,6 +113,11 @@ def test_the_plain_counts_lead_to_the_models_effect(fit, page):
     counts = pd.crosstab(treated, study.events["time"] > 30)
     assert [page.row("Untreated"), page.row("Treated")] == counts.to_numpy().tolist()
     assert f"or {-fit.checks.did().value:.0f} fewer events" in page.answer
+    steps = fit.explain()
+    assert steps.attrs["sentence"] in page.answer
+    for name, step in steps.iterrows():
+        expected = list(step[["effect", "lower", "upper"]])
+        assert page.row(name.capitalize())[-3:] == pytest.approx(expected, abs=0.5)
 
 
 def test_a_roll_out_gets_its_schedule_arms_doses_and_displacement(tmp_path):

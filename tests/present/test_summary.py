@@ -141,6 +141,10 @@ def test_the_command_line_gives_the_whole_summary_of_a_saved_fit(sites, tmp_path
     record = json.loads(capsys.readouterr().out)
     assert record["summary"][0]["text"] == words(printed.partition("\n\n")[0])
     assert record["effect"]["value"] == pytest.approx(sites.daite().value)
+    explained = record["explanation"]
+    assert explained["steps"][-1]["effect"] == record["effect"]["value"]
+    assert explained["sentence"][1:] in words(printed)
+    assert sum(explained["width"].values()) == pytest.approx(1)
 
 
 @given(st.text("ab<>&\"'/=", min_size=1, max_size=30))
