@@ -17,6 +17,7 @@ import geocausal
 from geocausal import Estimate, FileError, Fit, InputError, LogLinear, Poisson
 from geocausal.present import numbers
 from geocausal.present.answer import Answer, claim_of
+from geocausal.results.assumptions import assumptions
 from geocausal.results.description import doubts
 from geocausal.results.estimands import Estimands
 
@@ -93,7 +94,8 @@ def test_the_page_holds_the_answer_the_findings_and_the_settings(fit, page):
     assert page.text.index(f"{-change.value:.0f}% fewer events") < page.text.index(verdict)
     assert numbers.interval(change, "%") in page.answer
     assert f"{-effect.value:.0f} fewer in all the cells together (95% interval: " in page.answer
-    assert "Main risk:</b> Few cells with events" in page.answer
+    risk = assumptions(fit.state)[0].partition(". ")[0]
+    assert f"Main risk:</b> {escape(risk)}" in page.answer
     assert [image["alt"] for image in page.images[:2]] == [
         "The events in the treated cells",
         "Effect of the policy on each cell, in per cent",
