@@ -336,7 +336,7 @@ class Fit(FitResults):
         """
         from geocausal.files.writing import write_fit
 
-        write_fit(self, path)
+        write_fit(self.state, path)
 
     def to_raster(
         self, path: str | PathLike[str], z: Allocation = "observed", *, size: float | None = None
@@ -354,7 +354,7 @@ class Fit(FitResults):
         """
         from geocausal.files.writing import write_raster
 
-        write_raster(self, path, z, size=size)
+        write_raster(self.state, path, z, size=size)
 
 
 def load(path: str | PathLike[str]) -> Fit:

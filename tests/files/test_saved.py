@@ -389,7 +389,7 @@ def test_other_files_are_refused(fit, old_file, tmp_path):
     (tmp_path / "text.gpkg").write_text("time,x,y\n" * 50)
     (tmp_path / "empty.gpkg").touch()
     grid(2).set_crs(3857).to_file(tmp_path / "foreign.gpkg")
-    write_scenario(fit, "all", tmp_path / "scenario.gpkg")
+    write_scenario(fit.state, "all", tmp_path / "scenario.gpkg")
     messages = {
         "cut": "damaged",
         "text": "not a GeoPackage",

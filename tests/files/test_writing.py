@@ -304,7 +304,7 @@ def test_a_set_of_shapefiles_replaces_only_our_own_files(fit, tmp_path):
     (tmp_path / "r.qix").write_text("an index of the old shapes")
     (tmp_path / "r.qml").write_text("mine")
     (tmp_path / "r_wells.shp").write_text("mine")
-    write_scenario(fit, "all", tmp_path / "r.shp")
+    write_scenario(fit.state, "all", tmp_path / "r.shp")
     files = contents(tmp_path)
     assert not [name for name in files if re.search("events|flows|parameters|qix", name)]
     assert files["r.qml"] == files["r_wells.shp"] == b"mine"
@@ -442,7 +442,7 @@ def test_bad_paths_are_explained(fit, path, tmp_path):
 
 def test_a_scenario_agrees_with_the_estimands(fit, cells, path):
     z = pd.Series(np.arange(9) < 3, cells.index)
-    write_scenario(fit, z[::-1], path)
+    write_scenario(fit.state, z[::-1], path)
     written = gpd.read_file(path, layer="cells").set_index("cell")
     assert list(written["treated"]) == list(z)
     np.testing.assert_allclose(written["e_obs"], cells.ppcausal.effects(fit)["e_obs"])
@@ -456,7 +456,7 @@ def test_a_scenario_agrees_with_the_estimands(fit, cells, path):
     fit.to_file(path)
     assert "e_new" not in gpd.read_file(path, layer="cells")
     with pytest.raises(geocausal.FileError, match="is a saved fit"):
-        write_scenario(fit, z, path)
+        write_scenario(fit.state, z, path)
 
 
 def test_pixels_that_are_the_cells_hold_their_counts(fit, cells, tmp_path):

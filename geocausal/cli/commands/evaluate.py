@@ -151,7 +151,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     percent = fit.percent_change(schedule) if treated.any() else None
     if files:
         console.step(f"Writing {arguments.output.name}")
-        write_scenario(fit, schedule, arguments.output)
+        write_scenario(fit.state, schedule, arguments.output)
     rows = {
         "Cells treated": f"{treated.sum():,} of {len(treated):,}",
         "Added": listing(cells["added"]) or "none",

@@ -11,33 +11,33 @@ from geocausal.files.writing.geopackage import write_geopackage
 from geocausal.files.writing.raster import write_geotiff
 from geocausal.files.writing.shapefiles import write_shapefiles
 from geocausal.results.arguments import Allocation
-from geocausal.results.fit_results import FitResults
+from geocausal.results.state import FitState
 
 __all__ = ["write_fit", "write_raster", "write_scenario"]
 
 
-def write_fit(fit: FitResults, path: str | PathLike[str]) -> None:
+def write_fit(state: FitState, path: str | PathLike[str]) -> None:
     """Write a fit's layers and tables.
 
     Parameters
     ----------
-    fit : Fit
+    state : FitState
         The fit.
     path : path
         A ``.gpkg``, which is also the saved fit, or a ``.shp``.
     """
     if _suffix(path, ".gpkg", ".shp") == ".gpkg":
-        write_geopackage(path, fit_layers(fit), fit)
+        write_geopackage(path, fit_layers(state), state)
     else:
-        write_shapefiles(path, without_spells(fit_layers(fit)))
+        write_shapefiles(path, without_spells(fit_layers(state)))
 
 
-def write_scenario(fit: FitResults, z: Allocation, path: str | PathLike[str]) -> None:
+def write_scenario(state: FitState, z: Allocation, path: str | PathLike[str]) -> None:
     """Write what a fit expects under a new allocation, by cell and in total.
 
     Parameters
     ----------
-    fit : Fit
+    state : FitState
         The fit, which is not saved with it.
     z : allocation
         Which cells are treated.
@@ -45,13 +45,13 @@ def write_scenario(fit: FitResults, z: Allocation, path: str | PathLike[str]) ->
         A ``.gpkg`` or a ``.shp``.
     """
     if _suffix(path, ".gpkg", ".shp") == ".gpkg":
-        write_geopackage(path, scenario_layers(fit, z), None)
+        write_geopackage(path, scenario_layers(state, z), None)
     else:
-        write_shapefiles(path, without_spells(scenario_layers(fit, z)))
+        write_shapefiles(path, without_spells(scenario_layers(state, z)))
 
 
 def write_raster(
-    fit: FitResults,
+    state: FitState,
     path: str | PathLike[str],
     z: Allocation = "observed",
     *,
@@ -61,7 +61,7 @@ def write_raster(
 
     Parameters
     ----------
-    fit : Fit
+    state : FitState
         The fit.
     path : path
         A ``.tif`` or ``.tiff``.
@@ -71,7 +71,7 @@ def write_raster(
         The side of a pixel, in kilometres. By default it suits the window.
     """
     _suffix(path, ".tif", ".tiff")
-    write_geotiff(fit, path, z, size)
+    write_geotiff(state, path, z, size)
 
 
 def _suffix(path: str | PathLike[str], *known: str) -> str:

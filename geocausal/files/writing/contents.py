@@ -24,13 +24,15 @@ from geocausal.files.writing.layers import Layer, own_columns, with_users_column
 from geocausal.files.writing.schedules import schedule_table, spell_table
 from geocausal.results import description
 from geocausal.results.arguments import Allocation, allocation
+from geocausal.results.estimands import Estimands
 from geocausal.results.estimate import Estimate
-from geocausal.results.fit_results import FitResults
 from geocausal.results.spillover import main_flows
+from geocausal.results.state import FitState
 from geocausal.results.tables import (
     cell_table,
     event_table,
     headline_obstacle,
+    parameter_table,
     per_area,
     percent_columns,
 )
@@ -53,23 +55,23 @@ def without_spells(layers: list[Layer]) -> list[Layer]:
     return [layer for layer in layers if layer.name != "spells"]
 
 
-def fit_layers(fit: FitResults) -> list[Layer]:
+def fit_layers(state: FitState) -> list[Layer]:
     """Return the layers of a fit, the main one first."""
-    z = fit.state.study.catalogue.setting.schedule
+    z = state.study.catalogue.setting.schedule
     return [
-        _cells(fit, cell_table(fit.state), z, headline_obstacle(fit.state)),
-        _events(fit),
-        _flows(fit),
-        Layer("parameters", own_columns(_parameters(fit))),
-        Layer("estimands", own_columns(_estimands(fit))),
-        Layer("settings", own_columns(_settings(fit))),
-        *_spells(fit, fit.state.study.catalogue.setting.schedule),
+        _cells(state, cell_table(state), z, headline_obstacle(state)),
+        _events(state),
+        _flows(state),
+        Layer("parameters", own_columns(_parameters(state))),
+        Layer("estimands", own_columns(_estimands(state))),
+        Layer("settings", own_columns(_settings(state))),
+        *_spells(state, state.study.catalogue.setting.schedule),
     ]
 
 
-def scenario_layers(fit: FitResults, z: Allocation) -> list[Layer]:
+def scenario_layers(state: FitState, z: Allocation) -> list[Layer]:
     """Return the layers of a new allocation."""
-    new, old = (allocation(fit.state.study, given) for given in (z, "observed"))
+    new, old = (allocation(state.study, given) for given in (z, "observed"))
     none = new.treating(False)
 
     def counts(measure: MeanMeasure) -> Quantity:
@@ -85,19 +87,19 @@ def scenario_layers(fit: FitResults, z: Allocation) -> list[Layer]:
 
     def expected(schedule: Schedule) -> Estimate:
         """Count from the earlier of the two first starts, so that the totals can be compared."""
-        found = fit.state.estimates(lambda m: m.covering(new).counts(schedule).total())
+        found = state.estimates(lambda m: m.covering(new).counts(schedule).total())
         found = found._replace(lower=np.maximum(found.lower, 0.0))
         return found.single(schedule.gives_the_same_as(old) and new.onset >= old.first)
 
     def identified(schedule: Schedule) -> Estimate:
-        return withheld_single(lambda: expected(schedule), fit.state.obstacles(schedule))
+        return withheld_single(lambda: expected(schedule), state.obstacles(schedule))
 
     columns = {"treated": new.treated}
     names = ["e_new", "e_obs", "e_none", "effect", "change"]
     rests_on = [(new,), (old,), (none,), (new, none), (new, old)]
-    estimates = fit.state.estimates(counts).split(len(names))
+    estimates = state.estimates(counts).split(len(names))
     for name, schedules, estimated in zip(names, rests_on, estimates, strict=True):
-        found = withheld(estimated, fit.state.obstacles(*schedules))
+        found = withheld(estimated, state.obstacles(*schedules))
         columns[name] = found.value
         if name in ("effect", "change"):
             columns |= {
@@ -105,28 +107,30 @@ def scenario_layers(fit: FitResults, z: Allocation) -> list[Layer]:
                 f"{name}_lo": found.lower,
                 f"{name}_hi": found.upper,
             }
-    columns |= percent_columns(
-        withheld(fit.state.percent(compared), fit.state.obstacles(new, none))
-    )
-    columns["per_area"] = per_area(fit.state.study, columns["effect"])
+    columns |= percent_columns(withheld(state.percent(compared), state.obstacles(new, none)))
+    columns["per_area"] = per_area(state.study, columns["effect"])
+    estimands = Estimands(state)
     totals = {
-        "e_new": (fit.expected_count(z), "expected events under the new allocation"),
+        "e_new": (estimands.expected_count(z), "expected events under the new allocation"),
         "e_obs": (identified(old), "expected events as treated"),
         "e_none": (identified(none), "expected events with no cell treated"),
-        "effect": (fit.daite(z, "none"), "DAITE of the new allocation against none"),
-        "change": (fit.daite(z, "observed"), "DAITE of the new allocation against the observed"),
+        "effect": (estimands.daite(z, "none"), "DAITE of the new allocation against none"),
+        "change": (
+            estimands.daite(z, "observed"),
+            "DAITE of the new allocation against the observed",
+        ),
     }
-    totals |= _percentages(fit, z)
+    totals |= _percentages(state, z)
     return [
-        _cells(fit, fit.state.study.by_cell(columns), new),
+        _cells(state, state.study.by_cell(columns), new),
         Layer("estimands", own_columns(_table(totals))),
-        Layer("settings", own_columns(_settings(fit))),
-        *_spells(fit, new),
+        Layer("settings", own_columns(_settings(state))),
+        *_spells(state, new),
     ]
 
 
-def _cells(fit: FitResults, results: pd.DataFrame, z: Schedule, cause: str = "") -> Layer:
-    study = fit.state.study
+def _cells(state: FitState, results: pd.DataFrame, z: Schedule, cause: str = "") -> Layer:
+    study = state.study
     cells = study.cells
     observed = study.catalogue.setting.schedule
     if not (z.is_simple and observed.is_simple and z.first == observed.first):
@@ -153,16 +157,16 @@ def _cell_styles(study: Study, results: pd.DataFrame, cause: str) -> tuple[str, 
     }
 
 
-def _spells(fit: FitResults, z: Schedule) -> list[Layer]:
+def _spells(state: FitState, z: Schedule) -> list[Layer]:
     """Return the table of spells, if some cell has several."""
     if z.pauses is None:
         return []
-    return [Layer("spells", own_columns(spell_table(fit.state.study, z)))]
+    return [Layer("spells", own_columns(spell_table(state.study, z)))]
 
 
-def _events(fit: FitResults) -> Layer:
-    study = fit.state.study
-    results = event_table(fit.state)
+def _events(state: FitState) -> Layer:
+    study = state.study
+    results = event_table(state)
     post = np.arange(len(study.catalogue)) >= study.catalogue.first_post
     results["post"] = pd.array(study.by_event(post), dtype="Int64")
     points = study.events.geometry.to_numpy().copy()
@@ -174,17 +178,17 @@ def _events(fit: FitResults) -> Layer:
     return Layer("events", columns, geometry, "Point", styles.events())
 
 
-def _flows(fit: FitResults) -> Layer:
+def _flows(state: FitState) -> Layer:
     """Return the main effects of treated cells on other cells, as lines between their middles."""
-    flows = main_flows(fit.state)
-    partition = fit.state.study.partition
+    flows = main_flows(state)
+    partition = state.study.partition
 
     middle = shapely.centroid(partition.polygons)
     outside = ~shapely.contains(partition.polygons, middle)
     middle[outside] = shapely.point_on_surface(partition.polygons[outside])
     names = partition.names.to_flat_index()
     ends = np.column_stack([names.get_indexer(flows[end]) for end in ("source", "target")])
-    lines = GeoSeries([], crs=fit.state.study.cells.crs)
+    lines = GeoSeries([], crs=state.study.cells.crs)
     if len(flows):
         straight = shapely.linestrings(shapely.get_coordinates(middle)[ends])
         bent = partition.plane.unproject(straight, lines.crs).to_numpy()
@@ -194,47 +198,59 @@ def _flows(fit: FitResults) -> Layer:
     return Layer("flows", own_columns(flows), lines, "LineString", style)
 
 
-def _parameters(fit: FitResults) -> pd.DataFrame:
-    parameters = all_parameters(fit.model, fit.state.study.catalogue.setting)
-    table = fit.params.reset_index(names="name")
-    free = fit.state.solution.theta.names
+def _parameters(state: FitState) -> pd.DataFrame:
+    parameters = all_parameters(state.model, state.study.catalogue.setting)
+    table = parameter_table(state).reset_index(names="name")
+    free = state.solution.theta.names
     return table.assign(
         status=[
-            fit.unidentified.get(n, "estimated") if n in free else "fixed" for n in table["name"]
+            state.solution.flags.get(n, "estimated") if n in free else "fixed"
+            for n in table["name"]
         ],
         meaning=table["name"].map({parameter.name: parameter.meaning for parameter in parameters}),
     )
 
 
-def _estimands(fit: FitResults) -> pd.DataFrame:
-    cause = fit.daite().not_identified
-    rows = fit.decompose().to_dict("index")
+def _estimands(state: FitState) -> pd.DataFrame:
+    estimands = Estimands(state)
+    cause = estimands.daite().not_identified
+    rows = estimands.decompose().to_dict("index")
     parts = {name: Estimate(**row, not_identified=cause) for name, row in rows.items()}
     totals = {
-        "e_obs": (fit.expected_count("observed"), "expected events as treated"),
-        "e_none": (fit.expected_count("none"), "expected events with no cell treated"),
-        "e_all": (fit.expected_count("all"), "expected events with every cell treated"),
-        "effect": (fit.daite("observed", "none"), "DAITE of the observed allocation against none"),
+        "e_obs": (estimands.expected_count("observed"), "expected events as treated"),
+        "e_none": (estimands.expected_count("none"), "expected events with no cell treated"),
+        "e_all": (estimands.expected_count("all"), "expected events with every cell treated"),
+        "effect": (
+            estimands.daite("observed", "none"),
+            "DAITE of the observed allocation against none",
+        ),
         "direct": (parts["direct"], "the part of the effect that treated cells have on themselves"),
         "spillover": (parts["spillover"], "the part of the effect that cells have on other cells"),
-        "effect_all": (fit.daite("all", "none"), "DAITE of treating every cell against none"),
-        "aite": (fit.aite(), "the mean effect of treating a cell on its own count"),
+        "effect_all": (estimands.daite("all", "none"), "DAITE of treating every cell against none"),
+        "aite": (estimands.aite(), "the mean effect of treating a cell on its own count"),
         "carry_over": (parts["carry_over"], "expected descendants of the events before treatment"),
     }
     totals |= {name: (parts[name], text) for name, text in _FURTHER_PARTS.items() if name in parts}
-    if fit.state.study.catalogue.setting.schedule.throughout:
+    if state.study.catalogue.setting.schedule.throughout:
         less = ("a tenth less", "observed")
-        totals["tenth_less"] = (fit.daite(*less), "DAITE of a tenth less dose, as in the cells")
-        totals["pct_less"] = (fit.percent_change(*less), "the same in per cent")
-    return _table(totals | _percentages(fit, "observed"))
+        totals["tenth_less"] = (
+            estimands.daite(*less),
+            "DAITE of a tenth less dose, as in the cells",
+        )
+        totals["pct_less"] = (estimands.percent_change(*less), "the same in per cent")
+    return _table(totals | _percentages(state, "observed"))
 
 
-def _percentages(fit: FitResults, z: Allocation) -> dict[str, tuple[Estimate, str]]:
-    if not allocation(fit.state.study, z).treated.any():
+def _percentages(state: FitState, z: Allocation) -> dict[str, tuple[Estimate, str]]:
+    if not allocation(state.study, z).treated.any():
         return {}
+    estimands = Estimands(state)
     return {
-        "pct": (fit.percent_change(z), "the effect in per cent, in the cells while treated"),
-        "pct_all": (fit.percent_change(z, where="all"), "the effect in per cent, in all the cells"),
+        "pct": (estimands.percent_change(z), "the effect in per cent, in the cells while treated"),
+        "pct_all": (
+            estimands.percent_change(z, where="all"),
+            "the effect in per cent, in all the cells",
+        ),
     }
 
 
@@ -245,20 +261,20 @@ def _table(totals: dict[str, tuple[Estimate, str]]) -> pd.DataFrame:
     )
 
 
-def _settings(fit: FitResults) -> pd.DataFrame:
+def _settings(state: FitState) -> pd.DataFrame:
     """Return the settings, seed and versions behind a fit, as text for people to read."""
     design = {
-        name: value for name, value in vars(fit.state.study.design).items() if name != "background"
+        name: value for name, value in vars(state.study.design).items() if name != "background"
     }
     sections: dict[str, Mapping[str, Any]] = {
-        "summary": {"Fit": description.title(fit.state), **description.facts(fit.state)},
-        "notes": {str(number): note for number, note in enumerate(description.notes(fit.state), 1)},
+        "summary": {"Fit": description.title(state), **description.facts(state)},
+        "notes": {str(number): note for number, note in enumerate(description.notes(state), 1)},
         "arguments": {
             **design,
-            "background": fit.state.study.background_text,
-            **vars(fit.state.spec),
-            "labels": fit.state.labels,
-            "paths": fit.state.paths,
+            "background": state.study.background_text,
+            **vars(state.spec),
+            "labels": state.labels,
+            "paths": state.paths,
         },
         "versions": {
             "geocausal": __version__,

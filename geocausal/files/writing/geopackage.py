@@ -14,7 +14,7 @@ from geocausal.errors import FileError, listing, warn
 from geocausal.files import atomic, database, saved
 from geocausal.files.database import quoted
 from geocausal.files.writing.layers import Layer, field_names, unused, write_layer
-from geocausal.results.fit_results import FitResults
+from geocausal.results.state import FitState
 
 #: The description of our layers and styles. A layer that a user writes over one loses it.
 _MARK = "Written by geocausal"
@@ -35,13 +35,13 @@ _STYLES = """CREATE TABLE layer_styles (
 
 
 def write_geopackage(
-    path: str | PathLike[str], layers: list[Layer], fit: FitResults | None
+    path: str | PathLike[str], layers: list[Layer], state: FitState | None
 ) -> None:
     """Replace all that we wrote to a GeoPackage before, and keep the rest."""
     with _working_copy(path) as (target, scratch):
         if scratch.exists():
             with _editing(scratch) as connection:
-                _make_room(connection, target, layers, fit is not None)
+                _make_room(connection, target, layers, state is not None)
         for layer in layers:
             _write(scratch, layer)
         with _editing(scratch) as connection:
@@ -50,8 +50,8 @@ def write_geopackage(
                 connection.execute(f"INSERT INTO {_LEDGER} VALUES (?)", (layer.name,))
                 if layer.style is not None:
                     _add_style(connection, layer)
-            if fit is not None:
-                saved.store_fit(fit.state, connection)
+            if state is not None:
+                saved.store_fit(state, connection)
 
 
 def check_room(target: Path, layers: Iterable[str], *, saving: bool) -> None:

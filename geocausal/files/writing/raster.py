@@ -16,7 +16,6 @@ from geocausal.files import atomic
 from geocausal.messages import Message
 from geocausal.results.arguments import Allocation, allocation
 from geocausal.results.estimate import Estimates
-from geocausal.results.fit_results import FitResults
 from geocausal.results.state import FitState
 from geocausal.study.background.covariates import import_rasterio
 from geocausal.study.background.patches import as_shapes
@@ -30,12 +29,12 @@ _NOISY = 0.2
 
 
 def write_geotiff(
-    fit: FitResults, path: str | PathLike[str], z: Allocation, size: float | None
+    state: FitState, path: str | PathLike[str], z: Allocation, size: float | None
 ) -> None:
     """Write the expected count of each pixel, on the plane where the fit was computed."""
     require_positive("size", size, "kilometres")
     rasterio = import_rasterio()
-    study = fit.state.study
+    study = state.study
     schedule = allocation(study, z)
     partition = study.partition
     window = partition.window
@@ -43,7 +42,7 @@ def write_geotiff(
     size = float(size or _usual_size(window))
     with atomic.beside(path) as (target, scratch):
         pixels, inside = _pixels(window, size)
-        estimates = _counts(fit, schedule, pixels[inside])
+        estimates = _counts(state, schedule, pixels[inside])
         counts = np.full(pixels.shape, np.nan)
         counts[inside] = estimates.value
         noise = estimates.mc_error.sum() / max(estimates.value.sum(), 1e-300)
@@ -105,13 +104,13 @@ def _pixels(window: shapely.Geometry, size: float) -> tuple[Array, Array]:
     return pixels, inside
 
 
-def _counts(fit: FitResults, z: Schedule, pixels: Array) -> Estimates:
+def _counts(state: FitState, z: Schedule, pixels: Array) -> Estimates:
     """Count in each pixel. That takes more lines than cells do, and no derivatives."""
-    solution = fit.state.solution
+    solution = state.solution
     theta = solution.theta.frozen()
     optimum = replace(solution.optimum, theta=theta, mc_covariance=None, profile=None)
     solution = replace(solution, optimum=optimum, covariance=np.zeros((0, 0)), robust=None)
-    paths = fit.state.paths or int(np.clip(_PATHS_PER_PIXEL * len(pixels), 2**18, _MOST_PATHS))
+    paths = state.paths or int(np.clip(_PATHS_PER_PIXEL * len(pixels), 2**18, _MOST_PATHS))
     zones = Zones(as_shapes(pixels), np.arange(len(pixels)), len(pixels))
-    held = FitState(fit.state.study, fit.state.spec, solution, paths=paths)
+    held = FitState(state.study, state.spec, solution, paths=paths)
     return held.estimates(lambda measure: measure.covering(z).counts(z, Scope(zones)))
