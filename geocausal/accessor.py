@@ -87,7 +87,9 @@ class Accessor:
         dose: Any = None,
         spells: Any = None,
         displacement: Any = False,
-        chosen_by: Literal["counts", "other"] | None = None,
+        chosen_by: Literal["counts", "other", "lot"] | None = None,
+        blocks: Any = None,
+        group: Any = None,
         intervals: Literal["robust", "model"] = "robust",
         cluster: Hashable | None = None,
         pre_period: Literal["shared", "own_rate", "history"] = "shared",
@@ -149,12 +151,19 @@ class Accessor:
         displacement : bool or libpysal Graph, default False
             Whether an untreated cell's background may change with the share of its neighbours that
             is treated. True takes the cells that share a border.
-        chosen_by : {"counts", "other"}, optional
+        chosen_by : {"counts", "other", "lot"}, optional
             "counts" if the treated cells were chosen for their events in this catalogue, as hot
             spots are. Such counts fall back by themselves, so what the cells would have had is
             then forecast from their history. "other" if they were chosen for anything else, even
             for a level known from other years. By default the data decide, and where they cannot,
-            the interval covers both readings.
+            the interval covers both readings. "lot" if they were drawn at random, within any
+            ``blocks``. Their history then gets only the weight that it deserves, or may be absent.
+        blocks : str or Series, optional
+            The cells' column of a trial's pairs or strata, of matched sets, or of kinds of place.
+            Cells are compared within their block. An untreated cell with a blank is in none.
+        group : str or Series, optional
+            The cells' column by which the effect may differ: see `Fit.group_effects`. A column of
+            numbers gives a slope, unless it has a few integers, which are taken as names.
         intervals : {"robust", "model"}, default "robust"
             Robust intervals learn from the cells how far they drift apart, and are never narrower
             than those that trust the model.

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from geocausal.core.background.layout import LOOSE_TERMS
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.estimation.solution import Solution
 from geocausal.core.likelihood.complete import Likelihood
@@ -99,7 +100,8 @@ def background_df(solution: Solution) -> float:
     layout = random_effects.layout
     removed = 1 - layout.independent_variances(profile.covariance) / random_effects.prior_variances
     removed[layout.terms["rates"]] = 0.0
-    learnt = [removed[layout.terms[term]] for term in random_effects.variances if term != "cohorts"]
+    given = ("cohorts", *LOOSE_TERMS)
+    learnt = [removed[layout.terms[term]] for term in random_effects.variances if term not in given]
     total = removed.sum() + sum(min(term.sum(), 1.0) for term in learnt)
     for mixture in (random_effects.hot_spots, random_effects.shocks):
         if mixture is not None:

@@ -23,6 +23,11 @@ def level_table(state: FitState) -> pd.DataFrame:
     shared = np.zeros((cells, layout.shared))
     shared[:, terms["rates"].start] = 1.0
     shared[:, terms["cohorts"]] = layout.traits
+    if layout.strata.size:
+        start, end = setting.treatment_time, setting.end
+        time_after = (end - np.maximum(layout.epochs, start)) / (end - start)
+        shared[:, terms["strata"]] = layout.strata
+        shared[:, terms["changes"]] = np.kron(time_after, layout.strata)
     shared[:, terms["curve"]] = _shares(state, setting.treatment_time)
     rows = scipy.sparse.hstack([shared, scipy.sparse.eye_array(cells, 2 * cells)], format="csr")
     return state.study.by_cell(_multipliers(state, rows))

@@ -88,6 +88,18 @@ class Design:
         example="borough",
         needs=("fit.intervals", "robust"),
     )
+    blocks: Any = option(
+        kinds.CELL_COLUMN,
+        "The cells' column of pairs, strata or kinds of place. Cells are compared within these.",
+        example="pair",
+        qgis=[Parameter("Block within which each cell is compared")],
+    )
+    group: Any = option(
+        kinds.CELL_COLUMN,
+        "The cells' column by which the effect may differ. A column of numbers gives a slope.",
+        example="borough",
+        qgis=[Parameter("Group by which the effect may differ")],
+    )
     pre_period: str = option(
         kinds.choice("shared", "own_rate", "history"),
         "Earlier events count as control (default), do so at their own rate, or only excite.",

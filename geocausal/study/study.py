@@ -24,6 +24,7 @@ from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition, active_geometry
 from geocausal.study.schedule import ScheduleReader, by_cell, cell_labels, one_date, preview
 from geocausal.study.selection import Selection, describe_left_out, select_events
+from geocausal.study.strata import read_blocks, read_groups
 from geocausal.study.tables.values import read_treatment
 from geocausal.study.time.clock import Clock
 
@@ -64,6 +65,7 @@ class Study:
         seed: int,
         *,
         announce: bool = False,
+        by_lot: bool = False,
     ) -> "Study":
         """Check the frames, and convert them. With ``announce``, say who is treated and when."""
         if active_geometry(events, "events")[:1].geom_type.iloc[0] in (
@@ -121,6 +123,10 @@ class Study:
             trained_until,
             clusters,
         )
+        totals = np.bincount(selected.cell, minlength=len(partition))
+        blocks = read_blocks(design.blocks, cells, partition, setting, totals, notes)
+        groups = read_groups(design.group, cells, partition, setting, notes)
+        setting = replace(setting, blocks=blocks, groups=groups, by_lot=by_lot)
         patch = patches.locate(selected.xy, selected.cell)
         catalogue = Catalogue(setting, selected.t, selected.xy, selected.mark, patch)
         barren = field.level[patch[catalogue.first_scored :]] == 0

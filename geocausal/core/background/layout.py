@@ -10,15 +10,20 @@ curve      A step function of time, which is free to jump where treatment change
 since      While treated: a step function of event time, the time since the start
 dose       While treated: a piecewise linear function of the dose
 leads      Before treatment: a step function of the time until the start
-waves      While treated: an effect for each cohort
+strata     A level for each block of cells, and for each group
+changes    A step in that level at each epoch, which is a date when treatment changes
+waves      While treated: an effect for each group or, in the event study, each cohort
 cells      A level for each cell
 effects    While treated: an effect for each cell
 =========  ===========================================================================
 
+Cells that were drawn by lot have no term for their cohort, since only chance sets them apart. The
+variance of the cells' levels then decides how much weight their history gets.
+
 The names of the terms are keys in saved fits. `random_effects` has their priors and their values.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -26,7 +31,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from geocausal.core.data.catalogue import Setting
+from geocausal.core.data.catalogue import Groups, Setting
 from geocausal.core.data.schedule import CellPeriods, Schedule
 from geocausal.core.numerics.arrowhead import Inverse
 from geocausal.core.runtime import Array
@@ -39,6 +44,10 @@ _STEPS_IN_A_ROLL_OUT = 48
 _MOST_DATES = 24
 _MOST_STEPS_SINCE = 8
 _DOSE_KNOTS = 5
+#: The term "changes" has no more coefficients than this, unless one epoch needs more.
+_MOST_CHANGES = 96
+#: The terms of blocks and groups. Their variance is large, and is not estimated.
+LOOSE_TERMS = ("strata", "changes", "waves")
 #: The terms that are random walks.
 _CURVES = ("curve", "since", "dose")
 
@@ -58,8 +67,11 @@ class Layout:
     since: Array
     leads: Array
     dose_knots: Array
-    #: Whether there is the term "waves". Like "leads", it serves the event study alone.
-    by_cohort: bool = False
+    #: By cell: the covariates of the terms "strata" and "changes", and those of the term "waves".
+    strata: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    waves: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    #: The knots at which the term "changes" steps.
+    epochs: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def of(cls, setting: Setting) -> "Layout":
@@ -84,14 +96,21 @@ class Layout:
 
         longest = (np.minimum(schedule.ends, end) - schedule.starts).max()
         width = step * max(np.ceil(longest / step / _MOST_STEPS_SINCE), 1)
+
+        strata = _strata(setting)
+        epochs = knots if schedule.throughout else knots[jumps]
+        most_epochs = max(_MOST_CHANGES // max(strata.shape[1], 1), 1)
         return cls(
-            traits=_traits(schedule, start, end),
+            traits=_traits(setting, start),
             knots=knots,
             jumps=jumps,
             step=step,
             since=np.arange(width, longest - width / 4, width),
             leads=np.zeros(0),
             dose_knots=_dose_knots(schedule),
+            strata=strata,
+            waves=_waves(setting),
+            epochs=epochs[:: max(-(-len(epochs) // most_epochs), 1)],
         )
 
     @cached_property
@@ -105,7 +124,9 @@ class Layout:
             "since": len(self.since) + 1,
             "dose": len(self.dose_knots),
             "leads": len(self.leads) + 1 if len(self.leads) else 0,
-            "waves": traits if self.by_cohort else 0,
+            "strata": self.strata.shape[1],
+            "changes": self.strata.shape[1] * len(self.epochs),
+            "waves": self.waves.shape[1],
             "cells": cells,
             "effects": cells,
         }
@@ -184,14 +205,22 @@ class Layout:
             below = np.minimum(place.astype(int), len(self.dose_knots) - 2)
             entries.append(("dose", below, treated * (below + 1 - place)))
             entries.append(("dose", below + 1, treated * (place - below)))
-        traits = scipy.sparse.csr_array(self.traits)[cell].tocoo()
-        by_trait = {"cohorts": traits.data}
-        if self.by_cohort:
-            by_trait["waves"] = traits.data * treated[traits.row]
-
         parts = [(rows, terms[name].start + position, value) for name, position, value in entries]
-        for name, value in by_trait.items():
-            parts.append((traits.row, terms[name].start + traits.col, value))
+
+        # Each is a first position, some covariates of the cells, and the rows in which they count.
+        by_cell = [
+            (terms["cohorts"].start, self.traits, always),
+            (terms["strata"].start, self.strata, always),
+            (terms["waves"].start, self.waves, treated),
+        ]
+        for k, epoch in enumerate(self.epochs):
+            first = terms["changes"].start + k * self.strata.shape[1]
+            by_cell.append((first, self.strata, t > epoch))
+        for first, covariates, counts in by_cell:
+            if covariates.size:
+                found = scipy.sparse.csr_array(covariates)[cell].tocoo()
+                parts.append((found.row, first + found.col, found.data * counts[found.row]))
+
         row, column, value = (np.concatenate(part) for part in zip(*parts, strict=True))
         kept = value != 0
         shape = (len(cell_periods), len(self))
@@ -203,31 +232,90 @@ def _next_starts(schedule: Schedule) -> Array:
     return np.column_stack([schedule.starts[:, 1:], np.full(len(schedule), np.inf)])[:, :, None]
 
 
-def _traits(schedule: Schedule, start: float, end: float) -> Array:
+def _traits(setting: Setting, start: float) -> Array:
     """Return the covariates of the term "cohorts", with a row for each cell.
 
     Policies go where the events are. So whatever sets a cell apart in the schedule gets a free
     mean level, and the cells' own levels are shrunk toward that.
     """
+    schedule = setting.schedule
     treated = schedule.treated
-    cells = np.arange(len(schedule))
-    if not (treated & ((schedule.start > start) | (schedule.ends[:, 0] < end))).any():
-        return np.zeros((len(schedule), 0))  # No treated cell was ever seen untreated.
-    dates, cohort = np.unique(schedule.start[treated], return_inverse=True)
-    cohort = cohort * min(len(dates), _MOST_DATES) // len(dates)
-    groupings = [cohort]
-    if np.ptp(schedule.arm[treated]) > 0:
-        groupings.append(schedule.arm[treated])
-    columns: list[Array] = []
-    for grouping in groupings:
-        for group in np.unique(grouping):
-            columns.append(np.isin(cells, cells[treated][grouping == group]))
+    columns = [np.zeros((len(schedule), 0))]
+    if setting.by_lot:
+        columns.append(_log_sizes(setting))
+    if not (treated & ((schedule.start > start) | (schedule.ends[:, 0] < setting.end))).any():
+        return np.column_stack(columns)  # No treated cell was ever seen untreated.
+    if not setting.by_lot:
+        columns.append(cohort_indicators(schedule))
+        columns.append(treated[:, None] * _waves(setting))
     if (doses := schedule.doses) is not None:
         columns.append(treated * (doses.values.mean(axis=1) - doses.centre) / doses.spread)
     if (links := schedule.neighbours) is not None:
         share = np.bincount(links.cell, links.weight * treated[links.other], len(schedule))
         columns.append(share * ~treated)
-    return np.column_stack(columns).astype(float)
+    return np.column_stack(columns)
+
+
+def cohort_indicators(schedule: Schedule) -> Array:
+    """Return, by cell, an indicator for each cohort, and for each arm if there are several."""
+    treated = schedule.treated
+    dates, cohort = np.unique(schedule.start[treated], return_inverse=True)
+    indicators = _indicators(cohort * min(len(dates), _MOST_DATES) // len(dates))
+    if np.ptp(schedule.arm[treated]) > 0:
+        indicators = np.hstack([indicators, _indicators(schedule.arm[treated])])
+    by_cell = np.zeros((len(schedule), indicators.shape[1]))
+    by_cell[treated] = indicators
+    return by_cell
+
+
+def _log_sizes(setting: Setting) -> Array:
+    """Return a column with the log of each cell's area or exposure, or none if all are alike.
+
+    A level is a rate per unit of size. But a trial's cells are often alike in their counts, and not
+    in their sizes. This covariate lets the data say which, and a lot makes it safe to adjust for.
+    """
+    sizes = np.bincount(setting.field.cell, setting.field.mass)
+    logs = np.log(np.maximum(sizes, sizes[sizes > 0].min()))
+    return (logs - logs.mean())[:, None][:, [bool(np.ptp(logs) > 1e-3)]]
+
+
+def _strata(setting: Setting) -> Array:
+    """Return the covariates of the terms "strata" and "changes", with a row for each cell."""
+    columns = [np.zeros((len(setting.treated), 0))]
+    if setting.blocks is not None:
+        columns.append(_indicators(setting.blocks.stratum))
+    if (groups := setting.groups) is not None:
+        covariates = _group_covariates(groups)
+        # A group whose cells are all treated alike is compared with the other groups' controls.
+        has_comparison = ~setting.treated | setting.schedule.varies_within(groups.group)
+        if groups.values is None and has_comparison.any():
+            controls = has_comparison if setting.treated.all() else ~setting.treated
+            covariates[~has_comparison] = covariates[controls].mean(axis=0)
+        if has_comparison.any():
+            columns.append(covariates[:, np.ptp(covariates, axis=0) > 1e-9])
+    return np.hstack(columns)
+
+
+def _waves(setting: Setting) -> Array:
+    """Return the covariates of the groups' effects. They average to zero over the treated cells."""
+    if (groups := setting.groups) is None:
+        return np.zeros((len(setting.treated), 0))
+    covariates = _group_covariates(groups)
+    covariates -= covariates[setting.treated].mean(axis=0)
+    if groups.values is None:  # A group with no treated cell is given the mean effect.
+        covariates[~np.isin(groups.group, groups.group[setting.treated])] = 0.0
+    return covariates[:, np.ptp(covariates, axis=0) > 0]
+
+
+def _group_covariates(groups: Groups) -> Array:
+    """Return, by cell, an indicator for each group, or else its number in standard deviations."""
+    if groups.values is None:
+        return _indicators(groups.group)
+    return ((groups.values - groups.values.mean()) / groups.values.std())[:, None]
+
+
+def _indicators(label: Array) -> Array:
+    return (label[:, None] == np.unique(label)).astype(float)
 
 
 def _dose_knots(schedule: Schedule) -> Array:

@@ -27,6 +27,8 @@ from geocausal.core.runtime import Array
 
 #: The prior variance of a coefficient that is free.
 FREE = 25.0
+#: That of a coefficient of a block or a group. It matters only where there are next to no events.
+LOOSE = 4.0
 #: That of a coefficient that is held at zero.
 OFF = 1e-8
 #: An estimated variance falls no lower than this.

@@ -1,5 +1,6 @@
 """A study in plain arrays: where and when it takes place, and its events."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -33,6 +34,25 @@ class Marks(NamedTuple):
         return self.values[np.searchsorted(cumulative[:-1], uniform * cumulative[-1])]
 
 
+class Blocks(NamedTuple):
+    """The sets of cells within which cells are compared."""
+
+    #: By cell: its block, as the user gave it, and the stratum that stands for that in the fit.
+    #: The two differ only if there are so many blocks that like ones were pooled.
+    block: Array
+    stratum: Array
+
+
+class Groups(NamedTuple):
+    """The sets of cells by which the effect may differ."""
+
+    #: By cell: its position among the names.
+    group: Array
+    names: tuple[Hashable, ...]
+    #: By cell: a number in which the log of the effect is linear. The groups are then its ranges.
+    values: Array | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Setting:
     """All of a study but its events. Time runs from zero."""
@@ -51,6 +71,10 @@ class Setting:
     trained_until: float = FROM_THE_START
     #: By cell: the group with which it shares its shocks, if the user named the groups.
     clusters: Array | None = None
+    blocks: Blocks | None = None
+    groups: Groups | None = None
+    #: Whether the treated cells were drawn by lot, within the blocks if there are any.
+    by_lot: bool = False
 
     @property
     def treated(self) -> Array:
@@ -61,6 +85,13 @@ class Setting:
     def treatment_time(self) -> float:
         """When the first treatment starts."""
         return self.schedule.first
+
+    @property
+    def compared(self) -> Array:
+        """Whether each cell's block has a comparison. Without blocks, every cell counts."""
+        if self.blocks is None:
+            return np.ones(len(self.schedule), bool)
+        return self.schedule.varies_within(self.blocks.block)
 
 
 @dataclass(frozen=True, eq=False)

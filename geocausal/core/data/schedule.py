@@ -210,6 +210,12 @@ class Schedule:
             axis=1
         )
 
+    def varies_within(self, label: Array) -> Array:
+        """Mark the cells that share their label with a cell whose treatment is not the same."""
+        _, first, label = np.unique(label, return_index=True, return_inverse=True)
+        differs = self.differs_from(self.shuffled(first[label]))
+        return np.bincount(label, differs)[label] > 0
+
     def shuffled(self, order: Array) -> "Schedule":
         """Give each cell the treatment of another."""
         doses = self.doses and self.doses._replace(values=self.doses.values[order])

@@ -70,9 +70,9 @@ class Spec:
     #: None stands for the defaults with a flexible background, and for no priors with another.
     priors: Priors | None = None
     chosen_by: str | None = option(
-        kinds.labelled(counts="For their counts of events", other="Otherwise"),
-        "Whether the cells were chosen for their counts of these events, or for another reason. "
-        "By default the data decide.",
+        kinds.labelled(counts="For their counts of events", other="Otherwise", lot="By lot"),
+        "Whether the cells were chosen for their counts of these events, by lot, or for another "
+        "reason. By default the data decide.",
         example="counts",
         qgis=[Parameter("How the treated cells were chosen", unset="Let the data decide")],
     )

@@ -33,6 +33,7 @@ from geocausal.core.runtime import Array
 from geocausal.core.simulation.offspring import draw_offsets
 from geocausal.core.theta import Theta
 
+FEWEST_CLUSTERS = 3
 #: If more cells than this have events, neighbouring cells are grouped into clusters.
 _MOST_CLUSTERS = 100
 #: The number of such groups among the treated cells, and again among the others.
@@ -43,10 +44,25 @@ _DRAWS_AT_ONCE = 2**18
 
 
 def clusters(catalogue: Catalogue) -> Array:
-    """Return each cell's cluster. Small cells share their shocks, so many are grouped by place."""
+    """Return each cell's cluster: the user's, or else its block if blocks are many and small."""
     setting = catalogue.setting
     if setting.clusters is not None:
         return setting.clusters
+    cluster = _clusters_by_place(catalogue)
+    if setting.blocks is None:
+        return cluster
+    compared = setting.compared
+    n_blocks = len(np.unique(setting.blocks.block[compared]))
+    cells_per_block = np.count_nonzero(compared) / max(n_blocks, 1)
+    if n_blocks < max(min(cells_per_block, _GROUPS), FEWEST_CLUSTERS):
+        return cluster
+    cluster = np.where(compared, cluster.max() + 1 + setting.blocks.stratum, cluster)
+    return np.unique(cluster, return_inverse=True)[1]
+
+
+def _clusters_by_place(catalogue: Catalogue) -> Array:
+    """Let each cell stand alone. But small cells share their shocks, so many are grouped."""
+    setting = catalogue.setting
     events = np.bincount(catalogue.cell, minlength=len(setting.treated))
     if np.count_nonzero(events) <= _MOST_CLUSTERS:
         return np.arange(len(events))
@@ -88,18 +104,38 @@ class ClusterSums:
     def changes(self) -> tuple[Changes, Array]:
         """Return what the background events show of the drift, and their number in each row.
 
-        A cluster has two rows: one for its untreated cells, and then one for its treated cells.
+        A cluster has two rows: one for its untreated cells, and then one for its treated cells. One
+        that spans several blocks or groups has two for each. Group g has the cohorts 2g and 2g + 1.
         """
         timeline = self._timeline
         setting = timeline.setting
-        rows = 2 * self._count
-        row_of_cell = 2 * self._of_cell + setting.treated
+        none = np.zeros_like(self._of_cell)
+        stratum = none if setting.blocks is None else setting.blocks.stratum
+        group = none if setting.groups is None else setting.groups.group
+        labels = np.column_stack([self._of_cell, stratum, group])
+        parts, part = np.unique(labels, axis=0, return_inverse=True)
+        _, stratum_of_row, group_of_row = np.repeat(parts, 2, axis=0).T
+
+        rows = 2 * len(parts)
+        row_of_cell = 2 * part.ravel() + setting.treated
         entry = 2 * row_of_cell[timeline.cell_periods.cell] + timeline.after
         seen = np.bincount(entry, self._seen, 2 * rows).reshape(rows, 2)
         expected = np.bincount(entry, self._expected.value, 2 * rows).reshape(rows, 2)
         treated = np.arange(rows) % 2 == 1
         place = places_of(row_of_cell, setting.field.cell_points, rows)
-        return Changes.of_counts(seen, expected, treated, place, self.dispersion), seen.sum(axis=1)
+        changes = Changes.of_counts(seen, expected, treated, place, self.dispersion)._replace(
+            cohort=None if setting.groups is None else 2 * group_of_row + treated,
+            block=None if setting.blocks is None else stratum_of_row,
+            by_lot=setting.by_lot,
+        )
+        return changes, seen.sum(axis=1)
+
+    def effect_contrast(self, cells: Array) -> Array:
+        """Return the slope of the log of some treated cells' effect in the random effects."""
+        timeline = self._timeline
+        counted = timeline.is_treated() & cells[timeline.cell_periods.cell]
+        weight = timeline.expected(self._theta, 0) * counted
+        return weight @ (timeline.design(1) - timeline.design(0)) / max(weight.sum(), 1e-300)
 
     def scores(self, labellings: Array, rng: np.random.Generator) -> Array:
         """Return ``S_c`` for each cluster."""

@@ -18,6 +18,8 @@ Drift then adds ``wᵀΣw`` to the variance of the comparison. We take the poste
 that whole variance, which is the scale that Student's t needs. The added variance has a part
 ``D = τ² Σ_c w_c²``, and a part N that neighbours share. N is large for a compact zone, and may be
 negative if the treated clusters lie among the others.
+With blocks, each has a free mean too, and w compares the two sides within each block. A lot makes
+the treated clusters no nearer to each other than to the rest, so s and N are then zero.
 
 **The jackknife** needs no model, and so guards against heavy tails. But it is noisy when few
 clusters carry the comparison, and it cannot see N. The two are averaged as Smyth averages the
@@ -48,7 +50,7 @@ microarray experiments. Statistical Applications in Genetics and Molecular Biolo
 """
 
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -79,6 +81,11 @@ class Changes(NamedTuple):
     dispersion: float = 1.0
     #: Rows of one cohort share the policy's effect. By default, each side is one cohort.
     cohort: Array | None = None
+    #: Rows of one block share a change, and are compared with each other alone.
+    block: Array | None = None
+    #: w, if it is not each row's share of its side.
+    weights: Array | None = None
+    by_lot: bool = False
 
     @classmethod
     def of_counts(
@@ -99,14 +106,17 @@ class Changes(NamedTuple):
 
     def take(self, rows: Array) -> "Changes":
         """Select rows."""
-        return Changes(
-            self.score[rows],
-            self.information[rows],
-            self.treated[rows],
-            self.place[rows],
-            self.dispersion,
-            None if self.cohort is None else self.cohort[rows],
-        )
+        by_row = {name: v for name, v in self._asdict().items() if isinstance(v, np.ndarray)}
+        selected: dict[str, Any] = {name: values[rows] for name, values in by_row.items()}
+        return self._replace(**selected)
+
+    def comparing(self, rows: Array) -> "Changes":
+        """Give weight to some rows alone. The others still show how large drift is."""
+        informative = rows & (self.information > NEGLIGIBLE)
+        weights = np.zeros(len(rows))
+        if informative.any():
+            weights[informative] = _weights(self.take(informative))
+        return self._replace(weights=weights)
 
 
 class Moderation(NamedTuple):
@@ -135,7 +145,7 @@ class FieldVariance(NamedTuple):
 def moderation(changes: Changes, jackknife: float, model: float) -> Moderation:
     """Weigh the jackknife against the working model, given ``V_jackknife`` and ``V_model``."""
     informative = changes.information > NEGLIGIBLE
-    if not informative.any():
+    if not informative.any() or not _weights(changes.take(informative)).any():
         return Moderation(0.0, WORKING_DF, 0.0)
     changes = changes.take(informative)
     field = field_variance(changes)
@@ -158,7 +168,7 @@ def field_variance(changes: Changes) -> FieldVariance:
 
     log_likelihoods = []
     unit_variances = []
-    for share, reach in product(_SPATIAL_SHARES, _RANGES):
+    for share, reach in [(0.0, 1.0)] if changes.by_lot else product(_SPATIAL_SHARES, _RANGES):
         scaled = distance / (reach * extent)
         nearness = (1 + scaled) * np.exp(-scaled)
         correlation = (1 - share) * np.eye(len(weights)) + share * nearness
@@ -181,13 +191,20 @@ def field_variance(changes: Changes) -> FieldVariance:
 
 def jackknife_df(changes: Changes, tau_squared: float) -> float:
     """Return ν."""
-    variances = _weights(changes) ** 2 * (changes.dispersion / changes.information + tau_squared)
+    weights = _weights(changes)
+    variances = weights**2 * (changes.dispersion / changes.information + tau_squared)
+    counted = weights != 0
     denominator = 0.0
-    for side in np.unique(changes.treated):
+    for side in np.unique(changes.treated[counted]):
         own = variances[changes.treated == side]
         side_df = own.sum() ** 2 / (own @ own) - 1
         denominator += own.sum() ** 2 / max(side_df, 1e-12)
-    return float(variances.sum() ** 2 / denominator)
+    df = float(variances.sum() ** 2 / denominator)
+    if changes.block is None:
+        return df
+    # The blocks' means use up their share. In pairs, that is half.
+    blocks = len(np.unique(changes.block[counted]))
+    return df * max(1 - (blocks - 1) / max(np.count_nonzero(counted) - 2, 1), 0.0)
 
 
 def dispersion_of(p_background: Array) -> float:
@@ -202,10 +219,17 @@ def places_of(row: Array, points: Array, rows: int) -> Array:
 
 
 def _weights(changes: Changes) -> Array:
-    """Return w."""
+    """Return w. A block counts by the precision of the comparison within it."""
+    if changes.weights is not None:
+        return changes.weights
     information = changes.information
     side = changes.treated.astype(int)
     shares = information / np.bincount(side, information)[side]
+    if (block := changes.block) is not None:
+        totals = np.bincount(2 * block + side, information, 2 * block.max() + 2).reshape(-1, 2)
+        precision = totals.prod(axis=1) / np.maximum(totals.sum(axis=1), NEGLIGIBLE)
+        if precision.any():
+            shares = information / totals[block, side] * precision[block] / precision.sum()
     return np.where(changes.treated, shares, -shares)
 
 
@@ -216,6 +240,8 @@ def _restricted_log_likelihood(changes: Changes, correlation: Array) -> Array:
     standardised = changes.score / changes.information * precision_root
     cohort = changes.treated if changes.cohort is None else changes.cohort
     means = cohort == np.unique(cohort)[:, None]
+    if changes.block is not None:
+        means = np.vstack([means, changes.block == np.unique(changes.block)[:, None]])
     contrasts = scipy.linalg.null_space(means * precision_root)
 
     scaled = contrasts * precision_root[:, None]
@@ -237,10 +263,13 @@ def _gathered(changes: Changes) -> Changes:
             own = groups_by_place(changes.place[rows], changes.information[rows], _MOST_PER_SIDE)
         group[rows] = 2 * own + side
     kept, group = np.unique(group, return_inverse=True)
+    is_plain = changes.block is None and changes.weights is None
     return Changes(
         np.bincount(group, changes.score),
         np.bincount(group, changes.information),
         kept % 2 == 1,
         places_of(group, changes.place, len(kept)),
         changes.dispersion,
+        weights=None if is_plain else np.bincount(group, _weights(changes)),
+        by_lot=changes.by_lot,
     )

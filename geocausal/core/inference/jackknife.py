@@ -19,6 +19,9 @@ that the clusters are independent, and it does not cover bias. We depart from it
 
     V = ω · V_jackknife + (1 − ω) · V_model + the variance that the working model gives the drift.
 
+If the effect differs by group, each group's effect is given the variance that this formula yields
+for its own clusters. A group of one cell then rests on the working model alone.
+
 V is never formed, because it covers the random effects too, and they are many. It is kept as rows
 whose outer products sum to it, apart from the share ``1 − ω`` of ``V_model``: see `Replicates`.
 
@@ -32,8 +35,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from geocausal.core.inference.cluster_sums import ClusterSums
+from geocausal.core.background.layout import Layout
+from geocausal.core.data.catalogue import Setting
+from geocausal.core.inference.cluster_sums import FEWEST_CLUSTERS, ClusterSums
 from geocausal.core.inference.drift import Changes, Moderation, moderation
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.evaluation import Evaluation, Profile
@@ -43,7 +49,6 @@ from geocausal.core.theta import Theta
 
 #: A cluster is counted, in what the user is told, from this many background events on.
 _LEAST_EVENTS = 3.0
-_FEWEST_CLUSTERS = 3
 #: The cap on a cluster's leverages. At 1, it alone decides a parameter, and its step is infinite.
 #: With few events the leverages are noisy, and the working model then has the larger weight anyway.
 MOST_LEVERAGE = 0.5
@@ -98,7 +103,7 @@ def robust(
     n_treated = int(np.count_nonzero(has_events & changes.treated))
     n_untreated = int(np.count_nonzero(has_events & ~changes.treated))
     n_clusters = len(np.unique(sums.of_event[likelihood.catalogue.first_scored :]))
-    if n_clusters < _FEWEST_CLUSTERS or not (theta.free or theta.random_effects):
+    if n_clusters < FEWEST_CLUSTERS or not (theta.free or theta.random_effects):
         return Robust(n_treated, n_untreated, ())
 
     scores = sums.scores(labellings, rng)
@@ -108,20 +113,79 @@ def robust(
     steps, random_steps = _newton_steps(scores, inverse_information, evaluation.profile)
     extra, random_extra = _as_rows(extra_covariance, evaluation.profile)
 
+    setting = likelihood.catalogue.setting
     effect = _effect_contrast(theta)
-    jackknife_variance = np.sum((steps @ effect) ** 2)
-    moderated = moderate(changes, jackknife_variance, effect @ inverse_information @ effect)
+
+    def variances(cells: Array) -> tuple[float, float]:
+        """Return ``V_jackknife`` and ``V_model`` of the log of the effect in some cells."""
+        if setting.groups is None or (profile := evaluation.profile) is None:
+            return np.sum((steps @ effect) ** 2), effect @ inverse_information @ effect
+        contrast = sums.effect_contrast(cells)
+        slopes = effect + contrast @ profile.follows
+        model = slopes @ inverse_information @ slopes + contrast @ (profile.covariance @ contrast)
+        return np.sum((steps @ effect + random_steps @ contrast) ** 2), model
+
+    moderated = moderate(changes, *variances(setting.treated))
+    # The drift is one more row, in the treated rate alone, unless there are groups.
+    drift = np.sqrt([[moderated.drift]])
+    random_drift = np.zeros((1, random_steps.shape[1]))
+    if setting.groups is not None and theta.random_effects is not None:
+        layout = theta.random_effects.layout
+        rows = _drift_by_group(setting, layout, sums, changes, moderated, variances)
+        drift = rows[:, :1]
+        random_drift = np.zeros((len(rows), len(layout)))
+        random_drift[:, layout.terms["waves"]] = rows[:, 1:]
+    drift = drift * np.isin(theta.names, landing.TREATED_RATES)
+
     scale = np.sqrt(moderated.weight)
-    # The drift is one more row, in the treated rate alone.
-    drift = np.sqrt(moderated.drift) * np.isin(theta.names, landing.TREATED_RATES)
-    no_change = np.zeros(random_steps.shape[1])
     replicates = Replicates(
         parameters=np.vstack([scale * steps, scale * extra, drift]),
-        random_effects=np.vstack([scale * random_steps, scale * random_extra, no_change]),
+        random_effects=np.vstack([scale * random_steps, scale * random_extra, random_drift]),
         df=moderated.df,
         model_share=1 - moderated.weight,
     )
     return Robust(n_treated, n_untreated, (replicates,))
+
+
+def _drift_by_group(
+    setting: Setting,
+    layout: Layout,
+    sums: ClusterSums,
+    changes: Changes,
+    overall: Moderation,
+    variances: Callable[[Array], tuple[float, float]],
+) -> Array:
+    """Return the rows that bring each group's variance, and then the whole effect's, up to its V.
+
+    Their columns are the treated rate, and then the term "waves".
+    """
+    assert setting.groups is not None and changes.cohort is not None
+    group = setting.groups.group
+    has_comparison = setting.schedule.varies_within(group)
+    covariates = np.column_stack([np.ones(len(group)), layout.waves])
+    without_drift = overall._replace(drift=0.0)
+
+    means = []
+    lacking = []
+    for k in np.unique(group[setting.treated]):
+        cells = setting.treated & (group == k)
+        rows = changes.cohort // 2 == k
+        if not has_comparison[cells].any():
+            rows |= ~changes.treated
+        jackknife, model = variances(cells)
+        own = moderation(changes.comparing(rows), jackknife, model)
+        # All intervals use the overall degrees of freedom, so the variance makes up for fewer.
+        own_t, overall_t = scipy.special.stdtrit([own.df, overall.df], 0.975)
+        needed = own.variance(jackknife, model) * (own_t / overall_t) ** 2
+        lacking.append(max(needed - without_drift.variance(jackknife, model), 0.0))
+        means.append(covariates[cells].mean(axis=0))
+    # Each row of the inverse moves one group's effect, and leaves the others' as they are.
+    by_group = np.sqrt(lacking)[:, None] * np.linalg.pinv(np.array(means), 1e-9).T
+
+    in_waves = sums.effect_contrast(setting.treated)[layout.terms["waves"]]
+    given = np.sum((by_group @ np.append(1.0, in_waves)) ** 2)
+    common = np.sqrt(max(overall.drift - given, 0.0)) * np.eye(1, covariates.shape[1])
+    return np.vstack([by_group, common])
 
 
 def _effect_contrast(theta: Theta) -> Array:

@@ -183,6 +183,7 @@ def selection_of(found: list[Cohort], chosen_by: str | None) -> Selection:
 def cohorts(catalogue: Catalogue, p_background: Array) -> Iterator[Cohort]:
     """Yield the cohorts that have earlier events, as have some of the cells that they left out."""
     z = catalogue.setting.schedule
+    compared = catalogue.setting.compared
     dates = np.unique(z.start[z.treated])
     # Events that only excite have no probability, and count in full.
     p_background = np.where(np.arange(len(catalogue)) < catalogue.first_scored, 1.0, p_background)
@@ -192,8 +193,8 @@ def cohorts(catalogue: Catalogue, p_background: Array) -> Iterator[Cohort]:
         if not len(group) or group[0] <= 0:
             continue
         start = group[0]
-        chosen = z.treated & np.isin(z.start, group)
-        candidates = ~z.treated | (z.start >= start)
+        chosen = z.treated & np.isin(z.start, group) & compared
+        candidates = (~z.treated | (z.start >= start)) & compared
 
         earlier = catalogue.t <= start
         part = np.clip(catalogue.t[earlier] / start * _PARTS, 0, _PARTS - 1).astype(int)

@@ -8,7 +8,7 @@ older format meant, `geocausal.compat.saved_fits` supplies the value.
 import numpy as np
 from geopandas import GeoSeries
 
-from geocausal.core.data.catalogue import Catalogue, Marks, Setting
+from geocausal.core.data.catalogue import Blocks, Catalogue, Groups, Marks, Setting
 from geocausal.core.data.field import Covariate, Field, TimeCovariate
 from geocausal.core.data.kde import GaussianMixture
 from geocausal.core.data.schedule import Doses, Neighbours, Pauses, Schedule
@@ -32,7 +32,9 @@ _STUDY = keys("events", "cells", "rows", "event_cell", "m0", "left_out", "backgr
 _PARTITION = keys("names", "rows", "notes")
 _PLANE = keys("wkt", "scale", "tolerance", "meridian", "description")
 _CATALOGUE = keys("t", "xy", "mark", "patch")
-_SETTING = keys("scored_from", "end", "own_rate", "trained_until", "clusters")
+_SETTING = keys("scored_from", "end", "own_rate", "trained_until", "clusters", "by_lot")
+_BLOCKS = keys("block", "stratum")
+_GROUPS = keys("group", "names", "values")
 _SCHEDULE = keys("treated", "start", "end", "arm", "arms", "throughout")
 _DOSES = keys("values", "changes", "centre", "spread")
 _NEIGHBOURS = keys("cell", "other", "weight")
@@ -117,6 +119,8 @@ def _setting_record(setting: Setting) -> Record:
         "doses": schedule.doses and named(schedule.doses, _DOSES),
         "neighbours": schedule.neighbours and named(schedule.neighbours, _NEIGHBOURS),
         "pauses": schedule.pauses and named(schedule.pauses, _PAUSES),
+        "blocks": setting.blocks and named(setting.blocks, _BLOCKS),
+        "groups": setting.groups and named(setting.groups, _GROUPS),
         "window": named(setting.window, _SHAPES),
         "marks": named(setting.marks, _MARKS),
         "field": named(field, _FIELD)
@@ -131,6 +135,8 @@ def _setting_record(setting: Setting) -> Record:
 
 def _setting(record: Record) -> Setting:
     field = record["field"]
+    blocks = record.get("blocks")
+    groups = record.get("groups")
     return Setting(
         **picked(record, _SETTING),
         schedule=Schedule(
@@ -140,6 +146,8 @@ def _setting(record: Record) -> Setting:
             neighbours=record["neighbours"]
             and Neighbours(**picked(record["neighbours"], _NEIGHBOURS)),
         ),
+        blocks=blocks and Blocks(**picked(blocks, _BLOCKS)),
+        groups=groups and Groups(**picked(groups, _GROUPS)),
         window=Shapes(**picked(record["window"], _SHAPES)),
         marks=Marks(**picked(record["marks"], _MARKS)),
         field=Field(

@@ -33,7 +33,9 @@ _RANDOM_EFFECTS = keys(
     "coefficients", "variances", "week", "estimated", "reach_weight", "hot_spot_evidence"
 )
 _SHOCKS = keys("t", "cell", "region", "nearness", "times", "clock", "steps", "shares", "evidence")
-_LAYOUT = keys("traits", "knots", "jumps", "step", "since", "leads", "dose_knots")
+_LAYOUT = keys(
+    "traits", "knots", "jumps", "step", "since", "leads", "dose_knots", "strata", "waves", "epochs"
+)
 _HOT_SPOTS = keys(
     "cell", "t", "xy", "size_class", "inside", "widths", "weight", "shares", memory="leave_out"
 )

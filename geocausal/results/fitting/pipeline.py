@@ -114,8 +114,10 @@ def fit_study(
                 argument("method", spec.method),
             )
         )
+    announce = progress is not False
+    by_lot = spec.chosen_by == "lot"
     study = Study.build(
-        events, cells, design, spec.model, spec.seed, announce=progress is not False
+        events, cells, design, spec.model, spec.seed, announce=announce, by_lot=by_lot
     )
     true_labels = None if labels is None else study.read_labels(labels)
     if not (method.maximises or study.catalogue.setting.schedule.is_simple):

@@ -25,7 +25,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from geocausal.core.background.layout import Layout
+from geocausal.core.background.layout import Layout, cohort_indicators
 from geocausal.core.background.random_effects import FREE
 from geocausal.core.estimands.descent import Scope
 from geocausal.core.estimands.quantity import Quantity
@@ -125,7 +125,9 @@ class _Refits:
         z = self._z
         starts = np.unique(z.start[z.treated])
         cohorts = [z.treated & (z.start == start) for start in starts]
-        solution = self._refitter.refit(replace(self._layout, by_cohort=True), {"waves": _LOOSE})
+        by_cohort = cohort_indicators(z) if self._setting.by_lot else self._layout.traits
+        layout = replace(self._layout, waves=np.hstack([self._layout.waves, by_cohort]))
+        solution = self._refitter.refit(layout, {"waves": _LOOSE})
         table = self._table(solution, np.array([-np.inf, np.inf]), cohorts)
         ends = np.minimum([z.end[cells].max() for cells in cohorts], self._setting.end)
         return self._dated(starts, ends).join(table)

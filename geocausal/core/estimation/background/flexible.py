@@ -20,8 +20,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from geocausal.core.background.layout import RATES, Layout
-from geocausal.core.background.random_effects import FREE, RandomEffects
+from geocausal.core.background.layout import LOOSE_TERMS, RATES, Layout
+from geocausal.core.background.random_effects import FREE, LOOSE, RandomEffects
 from geocausal.core.background.week import fit_week
 from geocausal.core.data.catalogue import Catalogue, Setting
 from geocausal.core.data.schedule import Schedule
@@ -67,6 +67,8 @@ class Backfitter:
         """Fit the background as if nothing were triggered."""
         variances = {term: floor + TYPICAL_SD**2 for term, floor in self._floors.items()}
         variances["cohorts"] = FREE
+        spans = self._layout.terms
+        variances |= {term: LOOSE for term in LOOSE_TERMS if spans[term].stop > spans[term].start}
         if "cells" in variances:
             variances["cells"] = 1.0
         flat = RandomEffects(

@@ -44,7 +44,7 @@ class BackgroundRefitter:
         """Fit another layout, with some variances changed. Effects no longer vary by cell."""
         kept = {term: v for term, v in self.random_effects.variances.items() if term != "effects"}
         coefficients = np.zeros(len(layout))
-        for term in ("rates", "cohorts", "curve", "cells"):
+        for term in ("rates", "cohorts", "curve", "strata", "changes", "cells"):
             coefficients[layout.terms[term]] = self.random_effects[term]
         random_effects = replace(
             self.random_effects,
