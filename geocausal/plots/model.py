@@ -106,7 +106,7 @@ class ModelPictures(canvas.Pictures):
                 (partial(_children, state, marks, over, 0), canvas.CONTROL, "--", "Control event"),
                 (partial(_children, state, marks, over, 1), canvas.TREATED, "-", "Treated event"),
             ]
-            if state.model.triggering != "separate":
+            if not state.model.mechanism.has_two_kernels:
                 curves = [(curves[0][0], canvas.INK, "-", "Any event")]
             title = _TITLES[over]
             x_label = f"Distance from the event {distance}"

@@ -163,6 +163,8 @@ def test_gradients_match_finite_differences(case):
     fit = known(case)
     descent, z = fit.state.measure.descent, treating(fit, [1, 0, 0, 1])
     theta = descent.theta.freeing(all_parameters(fit.model, descent.catalogue.setting))
+    if case == "local":  # Its paths end where a need is unmet, which makes the differences noisy.
+        descent = replace(descent, paths=3 * descent.paths)
 
     def count(at):
         return MeanMeasure(replace(descent, theta=at)).counts(z).total(z.treated)

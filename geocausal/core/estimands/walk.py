@@ -89,7 +89,7 @@ class Landing(NamedTuple):
         setting = timeline.setting
         site = landing.SITE.name
         cells = np.arange(len(setting.treated))
-        baseline = landing.baseline(theta, setting, cells, np.full(len(cells), np.inf))
+        baseline = landing.baseline(theta, setting, cells, np.full(len(cells), setting.end))
         periods = timeline.cell_periods
         high = np.zeros(0)
         share = np.zeros((2, 0))

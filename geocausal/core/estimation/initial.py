@@ -21,7 +21,6 @@ from geocausal.core.inference.covariance import covariance
 from geocausal.core.intensity.immigration import Immigration
 from geocausal.core.likelihood.truncation import MOST_LOSS, TAIL, Truncation
 from geocausal.core.models import Model, Scales
-from geocausal.core.models.landing import RHO
 from geocausal.core.models.parameter_list import all_parameters, checked
 from geocausal.core.numerics.decay import height
 from geocausal.core.numerics.parameters import Parameter
@@ -106,8 +105,7 @@ def _rough_values(
     scales = Scales(0.0, float(np.sqrt(setting.field.area.sum() / len(setting.treated))) / 5, 0.0)
     rate = (len(catalogue) - catalogue.first_scored) / (setting.end - setting.scored_from)
     plain = Theta({p.name: rate if p.positive else 0.0 for p in parameters})
-    if model.thins:
-        plain = plain.updated({RHO.name: 1.0})
+    plain = plain.updated(dict(model.mechanism.defaults))
     background: tuple[Any, ...] = ()
     if backfitter is not None:
         immigration = Immigration(catalogue)

@@ -152,7 +152,7 @@ def fit_study(
 def _with_mechanism(design: Design, spec: Spec) -> Spec:
     """With a dose throughout, no event is untreated, so there can be no second kernel."""
     model: Any = spec.model
-    if not design.has_doses_throughout or not model.channels or model.triggering != "separate":
+    if not (design.has_doses_throughout and model.channels and model.mechanism.has_two_kernels):
         return spec
     warn(
         Message(
@@ -194,13 +194,12 @@ def log_likelihood(
     likelihood = Likelihood(
         catalogue, model, support, max_pairs=spec.max_pairs, edge_correction=edge_correction
     )
-    known = catalogue.status if labels is None else study.read_labels(labels)
     if model.thins and labels is not None:
         raise InputError(
             Message("Under {triggering='thinned'} events have no labels. Drop {labels=}.")
         )
-    if model.thins:
-        known = np.zeros_like(known)
+    known = catalogue.status if labels is None else study.read_labels(labels)
+    known = np.minimum(known, model.mechanism.treated_label).astype(known.dtype)
     return float(likelihood.evaluate(theta, known).value[0])
 
 
