@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterable
 from enum import IntEnum
+from functools import lru_cache
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -23,7 +24,8 @@ _UNITS = {
     "stamp": "timestamp stamp ts epoch unix unixtime zeitstempel",
     "datetime": "datetime dttm dtm when",
     "date": "date dt dte datum fecha data dato dag ymd",
-    "time": "time tm zeit uhrzeit heure hora horario orario ora tijd tid clock hhmm hhmmss hms",
+    "time": "time tm zeit uhrzeit heure hora horaria horario orario ora tijd tid clock hhmm "
+    "hhmmss hms",
     "ordinal": "doy jday yday",
     "year": "year yr yyyy yy iyear jahr ano anno annee jaar",
     "month": "month mo mon mth imonth monat mes mese mois maand",
@@ -57,7 +59,7 @@ _GLUED = (
 _ZONES = {"utc": "utc", "gmt": "utc", "zulu": "utc", "ut": "utc", "local": "local"}
 _FILLER = re.compile(
     "of|on|at|and|the|de|del|la|du|van|iso|8601|ms|full|text|str|string|"
-    "num|number|numero|nr|no|band|range|slot|epi|mmwr|cdc|epidemiologic(?:al?)?"
+    "num|number|numero|nr|no|band|franja|range|slot|epi|mmwr|cdc|epidemiologic(?:al?)?"
 )
 _EVENT = (
     r"ev|evt|event[oi]?|occ|occur\w*|origin|orig|incident|inc|onset|offen[cs]e|crime|crash|"
@@ -78,7 +80,9 @@ ZONE_NAMES = {"tz", "timezone", "utcoffset", "gmtoffset", "tzoffset", "zeitzone"
 _LAYOUT = {"yyyy": "%Y", "yy": "%y", "mm": "%m", "dd": "%d"}
 #: How a column's name says by which day its periods are dated.
 _DATED_BY = {
-    "last": re.compile(r"(?:\b|week|wk|period)(?:end|ends|ended|ending)(?:\b|date)|\bw ?e\b"),
+    "last": re.compile(
+        r"(?:\b|week|wk|period)(?:end|ends|ended|ending|ende|fin)(?:\b|date)|\bw ?e\b"
+    ),
     "middle": re.compile(r"\b(?:mid|middle|midpoint|midweek|centre|center)\b"),
     "first": re.compile(r"start|begin|commenc|fiscal|\bfy\b|\bfrom\b|\bw c\b|\bweek of\b"),
 }
@@ -115,6 +119,7 @@ _ANGLES = (
 )
 _GRID_AXES = ("eastings?|rechtswert|ostwert", "northings?|hochwert|nordwert")
 _SHORT_AXES = ("x|east|este|est", "y|north|norte|nord")
+_ANY_AXIS = re.compile("|".join((*_ANGLES, *_GRID_AXES, *_SHORT_AXES)))
 #: What may stand before and after an axis in a name that needs no other to explain it.
 _PLAIN_ANGLE = (
     "(?:decimal|event|origin|epicent(?:er|re)|gps|ev)?(?:{})"
@@ -141,7 +146,8 @@ _LAST = ("end", "stop", "to", "t", "destination", "dest", "last", "bis", "b", "1
 # What a row stands for.
 
 _COUNT = re.compile(
-    r"\b(?:counts?|cnt|freq|frequency|tally|anzahl|cantidad|aantal|conteo|nombre de|numero de|"
+    r"\b(?:counts?|cnt|freq|frequency|tally|\w*anzahl|fallzahl|cantidad|aantal|conteo|"
+    r"nombre de|numero de|"
     r"(?:n|num|total|new)?(?:cases|events|incidents|crimes|offen[cs]es|crashes|accidents)|"
     r"collisions|thefts|burglaries|shootings|calls|casos|cas|casi|f(?:a|ae)lle|delitos|"
     r"(?:case|event|crime|incident)count)\b"
@@ -315,8 +321,12 @@ class Axis(NamedTuple):
         return Standing.LIKELY if names_grid and standing == Standing.UNKNOWN else standing
 
 
+@lru_cache(maxsize=4096)
 def read_axis(label: object) -> Axis | None:
     """Interpret a name as that of a coordinate, if it is one."""
+    if not _ANY_AXIS.search(str(label).lower()):  # The search for a header asks this of all cells.
+        return None
+    bare = plain_name(label)
     words = words_of(label)
     found = []
     for degrees, number in product((True, False), (0, 1)):
@@ -337,7 +347,7 @@ def read_axis(label: object) -> Axis | None:
             if _GRID.search(" ".join(words)):
                 spellings.append(rf"()(?:{short})")
         others = _without(words, spellings)
-        is_plain = bool(re.fullmatch(plain, plain_name(label)))
+        is_plain = bool(re.fullmatch(plain, bare))
         if is_plain or others is not None:
             found.append(Axis(number, degrees, is_plain, others or ()))
     return max(found, key=lambda axis: axis.plain, default=None)

@@ -265,7 +265,7 @@ def _note_copies(log: _Log, events: pd.DataFrame, t: Array, xy: Array) -> None:
         return float(sizes @ (sizes - 1)) / 2
 
     by_chance = pairs(when) * pairs(where) / pairs(np.zeros_like(both))
-    if pairs(both) > 2 * by_chance or pairs(both) == pairs(when):
+    if pairs(both) > 2 * by_chance + 3 * np.sqrt(by_chance) or pairs(both) == pairs(when):
         log.caution(f"{text} {remedy}")
     else:
         log.notes.append(f"{text} With such coarse values, chance may account for that.")

@@ -150,6 +150,7 @@ def spelt_periods(values: pd.Series) -> pd.Series:
             return values
         text = text.str.removesuffix(".0")
     layout, mark = _NUMBERED[unit]
+    text = text.str.replace(r"^(\d\d?)[ /.-](\d{4})$", r"\2-\1", regex=True)
     if not text.str.fullmatch(layout)[~text.str.lower().isin(BLANKS) & text.notna()].all():
         return values
     if unit == "week" and re.search(r"\b(?:epi|mmwr|cdc)", " ".join(words_of(values.name))):
@@ -211,7 +212,7 @@ def _by_format(text: pd.Series, date_format: str) -> pd.Series:
         zoned = "%z" in date_format.lower() or date_format.endswith("Z")
         # strptime reads a week only together with one of its days.
         weekly = re.search("%[UWV]", date_format) and not re.search("%[aAuwd]", date_format)
-        day, layout = (" 7" if "%U" in date_format else " 1", " %u") if weekly else ("", "")
+        day, layout = (" 0" if "%U" in date_format else " 1", " %w") if weekly else ("", "")
         try:
             times = pd.to_datetime(
                 text + day, format=date_format + layout, errors="coerce", utc=zoned

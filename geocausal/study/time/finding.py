@@ -176,6 +176,8 @@ def _named_source(columns: list[Column]) -> Source:
     """Work out the roles of the columns that the user listed, the date's first."""
     halves = [c.label for c in columns[1:] if c.kind == "halves"]
     columns = [c for c in columns if c.label not in halves]
+    if len(columns) == 2 and columns[1].name.unit == "year" and columns[0].kind != "dates":
+        columns.reverse()
     first = columns[0]
     labels = tuple(c.label for c in columns)
     second = columns[1].name.unit if len(columns) > 1 else None

@@ -11,6 +11,7 @@ import pandas as pd
 from geocausal.errors import InputError, listing, silenced, warn
 from geocausal.messages import Message
 from geocausal.study.columns import latest_name, name_rows, read_name
+from geocausal.study.time.datetimes import spelt_periods
 from geocausal.study.time.pieces import Reading, Source, as_text, join
 from geocausal.study.time.text import period_length
 
@@ -85,7 +86,9 @@ def latest_times(
             f"{name_rows(times, latest.notna())}. A fit places each somewhere in that period."
         )
     if closing is None:
-        return latest
+        numbered = dated and _are_numbered_weeks(table, source)
+        # A Sunday may also be the last day of a week, so here the end is worth keeping.
+        return times + pd.DateOffset(weeks=1) if numbered and times.min().day_of_week else latest
     with silenced():
         ends, closing = join(table, closing, reading, named=False)
     if ends.dtype.kind != times.dtype.kind or (
@@ -108,6 +111,12 @@ def latest_times(
     return ends if latest is None else ends.fillna(latest)
 
 
+def _are_numbered_weeks(table: pd.DataFrame, source: Source) -> bool:
+    written = table[source.day[-1]]
+    is_week = read_name(written.name).unit == "week"
+    return source.form == "year and week" or (is_week and spelt_periods(written) is not written)
+
+
 def _one_kind(lengths: pd.Series) -> bool:
     return bool(lengths.max() < 2 * lengths.min())
 
@@ -120,7 +129,7 @@ def _period_ends(table: pd.DataFrame, source: Source, times: pd.Series) -> pd.Se
         }
     elif source.form == "whole" and (written := table[source.day[0]]).dtype.kind == "O":
         text = as_text(written).fillna("")
-        short = text[(text.str.len() < 20) & ~text.str.contains(":", regex=False)].unique()
+        short = text[~text.str.contains(r":|^\d{4}-\d\d-(?:[1-3]\d|0[1-9])$")].unique()
         found = {value: period_length(value) for value in short}
         lengths = {
             length: text.isin([value for value in found if found[value] == length])

@@ -163,9 +163,18 @@ def time_steps(t: Array, clock: Clock, step: float | None) -> Steps:
             step = 7.0 if weekly else 1.0
             coarse = midnight
         width = _up_to_the_next(t, step * coarse)
+        if step < 1 and midnight.any() and _are_bare_dates(wall, midnight):
+            width = np.where(midnight, 1.0, width)
+            step = 1.0
     else:
         width = np.full(len(t), float(step))
     return Steps(width, f"{step:.4g} {clock.unit.removesuffix('s') if step == 1 else clock.unit}")
+
+
+def _are_bare_dates(wall: pd.DatetimeIndex, midnight: Array) -> bool:
+    """Tell whether midnight is so much commoner than any other time that it stands for none."""
+    commonest = (wall - wall.normalize())[~midnight].value_counts().max()
+    return bool(midnight.sum() >= max(10, (1 - _MOST) * len(wall), 5 * commonest))
 
 
 def _lattice(t: Array, dated: bool) -> tuple[float, Array]:

@@ -82,6 +82,8 @@ _PERIODS = [
     ]
     for layout in layouts
 ]
+#: Among dates this is a year. Alone it may be any number.
+_YEAR = re.compile(r"(?:1[5-9]|20)\d\d")
 _CLOCK_ALONE = re.compile(r"\d\d?:\d\d(:[\d.,]+)?\s*[a-z.]*")
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -102,8 +104,10 @@ def are_dates(text: pd.Series) -> np.ndarray:
 
 
 def period_length(written: str) -> pd.DateOffset | None:
-    """Give the length of the week, month or quarter that a value names, if it names one."""
+    """Give the length of the week, month, quarter or year that a value names, if it names one."""
     written = _FILLER.sub(" ", written.lower()).strip()
+    if _YEAR.fullmatch(written):
+        return pd.DateOffset(years=1)
     return next((length for layout, length in _PERIODS if layout.fullmatch(written)), None)
 
 
@@ -247,7 +251,7 @@ def _dates(written: pd.Series, text: pd.Series, dayfirst: bool | None) -> np.nda
     options = []
     short_year = None
     for row, value in zip(first_row, distinct, strict=True):
-        readings, short = _readings(value)
+        readings, short = _readings(value + "-1" if _YEAR.fullmatch(value) else value)
         if not readings:
             _refuse(text, row)
         possible = [order for order in orders if order in readings]

@@ -84,6 +84,7 @@ PERIODS = [
     ("W-SUN", {"mid_week": TIME.to_period("W").start_time + 3 * ONE_DAY}),
     ("W-SUN", {"year": ISO["year"], "week": ISO["week"]}),
     ("W-SUN", {"Jahr": ISO["year"], "KW": ISO["week"]}),
+    ("W-SUN", {"week": TIME.strftime("%V/%G")}),
     ("W-SUN", {"week": TIME.strftime("%G-W%V")}),
     ("W-SUN", {"year_week": TIME.strftime("%G-%V")}),
     ("W-SUN", {"yearweek": TIME.strftime("%G%V")}),
@@ -152,6 +153,23 @@ def test_a_date_without_its_day_stands_for_its_month(study, columns):
     assert earliest == list(DAY.where(~VAGUE, bounds("M")[0]))
     assert latest == list((DAY + ONE_DAY).where(~VAGUE, bounds("M")[1]))
     assert "60 event(s) have no day" in said
+
+
+def test_a_year_among_dates_and_a_date_among_times(study):
+    years = {"date": np.where(VAGUE, TIME.strftime("%Y"), TIME.strftime("%Y-%m-%d"))}
+    assert study(years, rows=slice(180))[1][::4] == bounds("Y")[1][:180:4]
+    earliest, latest, _ = study({"time": TIME.where(~VAGUE, DAY)})
+    assert earliest == list(TIME.where(~VAGUE, DAY))
+    assert latest == list(TIME.where(~VAGUE, DAY + ONE_DAY))
+
+
+def test_weeks_that_begin_on_a_sunday(study):
+    sundays = bounds("W-SAT")[0]
+    wednesdays = pd.DatetimeIndex(sundays) + 3 * ONE_DAY
+    columns = {"year": wednesdays.year, "epi_week": (wednesdays.day_of_year + 6) // 7}
+    assert study(columns) == (*bounds("W-SAT"), "")
+    written = pd.Series(TIME.strftime("%Y-%U"))
+    assert list(parse_times(written, date_format="%Y-%U"))[5:40] == sundays[5:40]
 
 
 EARLY = TIME - pd.to_timedelta(RANDOM.integers(1, 4_000_000, N), "s")
