@@ -125,7 +125,7 @@ def test_a_stray_date_does_not_set_the_period():
     assert re.search("120 years.*line 2.*start=", notices)
     with_it, without = fit(events), fit(events[1:])
     assert with_it.params.equals(without.params)
-    assert re.search(r"row\s+0.*120\s+years.*start=", str(with_it), re.DOTALL)
+    assert re.search(r"row\s+0.*120\s+years.*start=", str(with_it.summary()), re.DOTALL)
     rate = fit(events, start="2020-01-01").params.loc["mu_0", "estimate"]
     assert rate == pytest.approx(0.08879, abs=1e-5)
 
@@ -142,8 +142,8 @@ def test_the_period_is_in_the_events_zone(zone, tmp_path):
     fitted = fit(events, start="2020-02-01", end="2020-04-01", time_resolution=0)
     fitted.to_file(tmp_path / "fit.gpkg")
     for one in (fitted, geocausal.load(tmp_path / "fit.gpkg")):
-        assert "2 after treatment, 1 before" in str(one)
-        assert "2020-02-01 to 2020-04-01" in str(one)
+        assert "2 after treatment, 1 before" in str(one.summary())
+        assert "2020-02-01 to 2020-04-01" in str(one.summary())
 
 
 def test_the_account_is_in_the_summary_the_saved_fit_and_the_report(tmp_path):

@@ -34,6 +34,7 @@ _SUBDIVISIONS = (
 )
 _HEMISPHERES = (("east", "west"), ("north", "south"))
 _ELSEWHERE = (("oeste", "ouest", "ovest"), ("sur", "sud", "sul"))
+_LETTER = re.compile(r"[^\W\d]")
 _NUMBER = r"[+-]?\d+[.,]\d+"
 _PAIR = (
     rf"(?s)^(?:.*[(\[])?\s*({_NUMBER})°?\s*[,;\s]\s*({_NUMBER})°?\s*"
@@ -57,12 +58,18 @@ def names_coordinates(row: Sequence[str], x: str | None, y: str | None) -> bool:
         cells = {cell.strip().lstrip("#% ").casefold() for cell in row}
         wanted = {str(name).strip().lstrip("#% ").casefold() for name in (x, y)}
         return wanted <= cells or {_indexed(name)[0] for name in wanted} <= cells
-    if any(all(plain_axes(row, degrees=degrees)) for degrees in (True, False)):
+    names = possible_names(row)
+    if any(all(plain_axes(names, degrees=degrees)) for degrees in (True, False)):
         return True
     if any(re.match(r"\W*\d", cell) for cell in row):
         return False
-    shapes = any(SHAPE_NAME.fullmatch(plain_name(cell)) for cell in row)
-    return shapes or any(coordinate_pairs(row, degrees=degrees) for degrees in (True, False))
+    shapes = any(SHAPE_NAME.fullmatch(plain_name(cell)) for cell in names)
+    return shapes or any(coordinate_pairs(names, degrees=degrees) for degrees in (True, False))
+
+
+def possible_names(row: Sequence[str]) -> list[str]:
+    """Leave out the numbers and the long texts, of which a row of shapes has thousands."""
+    return [cell for cell in row if len(cell) < 200 and _LETTER.search(cell)]
 
 
 def has_places(table: pd.DataFrame, x: str | None, y: str | None) -> bool:

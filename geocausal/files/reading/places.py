@@ -79,6 +79,7 @@ def _spelt(values: pd.Series) -> tuple[gpd.GeoSeries, pd.Series]:
     )
     text = as_text(text)
     bare = text.fillna("").astype(object).str.replace(_SRID, "", regex=True)
+    bare = bare.str.replace("\N{NO-BREAK SPACE}", " ")
     shapes = np.full(len(values), None)
     for start, read in _SPELLINGS.items():
         rows = bare.str.match(start).to_numpy(dtype=bool)

@@ -89,7 +89,8 @@ def _read(
 
 
 def _is_header(row: Sequence[str]) -> bool:
-    return coordinates.names_coordinates(row, None, None) or bool(end_columns(row))
+    lines = end_columns(coordinates.possible_names(row))
+    return bool(lines) or coordinates.names_coordinates(row, None, None)
 
 
 def _from_columns(table: pd.DataFrame, crs: Any, name: str) -> gpd.GeoDataFrame:
