@@ -5,10 +5,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from geocausal.cli.configuration.options import FITTING, OPTIONS
-from geocausal.cli.configuration.settings import add_flag, from_flags
+from geocausal.cli.configuration.settings import add_flag, add_saved_fit, from_flags
 from geocausal.cli.output.console import Console
 from geocausal.cli.output.records import status_of
-from geocausal.cli.reading.loading import add_saved_fit
 from geocausal.cli.status import Status
 from geocausal.diagnostics.findings import Diagnosis
 from geocausal.fit import load

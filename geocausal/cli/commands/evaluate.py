@@ -6,6 +6,7 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
+from geocausal.cli.configuration.settings import add_saved_fit
 from geocausal.cli.configuration.study_file import as_path
 from geocausal.cli.output.console import Console, written
 from geocausal.cli.output.outputs import SCENARIO_LAYERS, check_layers
@@ -19,7 +20,6 @@ from geocausal.cli.reading.allocation import (
     read_allocation,
     read_names,
 )
-from geocausal.cli.reading.loading import add_saved_fit
 from geocausal.cli.reading.policy import read_spells
 from geocausal.cli.status import Status
 from geocausal.core.data.schedule import Schedule

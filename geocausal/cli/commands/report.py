@@ -3,12 +3,11 @@
 import argparse
 
 from geocausal.cli.configuration.options import OPTIONS
-from geocausal.cli.configuration.settings import add_flag, from_flags
+from geocausal.cli.configuration.settings import add_flag, add_saved_fit, from_flags
 from geocausal.cli.configuration.study_file import as_path
 from geocausal.cli.output.console import Console, written
 from geocausal.cli.output.outputs import HTML, check_output
 from geocausal.cli.output.records import status_of
-from geocausal.cli.reading.loading import add_saved_fit
 from geocausal.cli.status import Status
 from geocausal.fit import load
 

@@ -56,6 +56,13 @@ def add_study_file(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
 
 
+def add_saved_fit(parser: argparse.ArgumentParser) -> None:
+    """Give a command the argument that names a saved fit."""
+    parser.add_argument(
+        "fit", type=as_path, metavar="FIT", help="A GeoPackage that 'geocausal fit' wrote."
+    )
+
+
 def add_flags(parser: argparse.ArgumentParser) -> None:
     """Give a command a flag for every option."""
     for section, purpose in SECTIONS.items():

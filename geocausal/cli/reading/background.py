@@ -13,8 +13,8 @@ from geocausal.cli.configuration.settings import Settings
 from geocausal.cli.output.console import Console
 from geocausal.errors import InputError, listing, warn
 from geocausal.files.reading import read_polygons
+from geocausal.files.reading.formats import layers_of
 from geocausal.files.reading.tables import read_table
-from geocausal.files.reading.vector import layers_of
 from geocausal.study.background.backgrounds import KDE, Background, Flexible, LogLinear
 from geocausal.study.columns import column_named, name_rows, require_column
 from geocausal.study.tables.headings import holds_dates

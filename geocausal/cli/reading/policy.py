@@ -14,8 +14,8 @@ from geocausal.cli.output.console import Console
 from geocausal.cli.reading.sites import doses_of, with_dates_of_sites
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, inform, listing, warn
+from geocausal.files.reading.formats import layers_of
 from geocausal.files.reading.tables import read_doses, read_table, usual_headings
-from geocausal.files.reading.vector import layers_of
 from geocausal.study.columns import require_column
 from geocausal.study.tables import policy
 from geocausal.study.tables.dates import Role, means_never, read_dates

@@ -17,6 +17,8 @@ from geocausal.study.geometry.partition import Partition
 from geocausal.study.selection import select_events
 from geocausal.study.time.datetimes import parse_times
 
+from studies import PERIOD, fit_uniform
+
 N = 240
 RANDOM = np.random.default_rng(0)
 TIME = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.sort(RANDOM.random(N)) * 1461, "D").round(
@@ -251,3 +253,20 @@ def test_coarse_values_that_coincide_by_chance_are_no_cause_for_a_warning(study)
 def test_a_column_of_counts_is_pointed_out(study, name, is_count):
     said = study({"time": TIME, name: np.resize([1, 0, 4], N)})[2]
     assert (f"{name!r} looks like a count of events, 400 in all" in said) == is_count
+
+
+def test_times_between_two_others_are_drawn_from_the_model(small_events, small_cells):
+    rng = np.random.default_rng(0)
+    width = np.where(rng.random(len(small_events)) < 0.1, 20, 0.05)
+    earliest = small_events["time"] - width * rng.random(len(width))
+    vague = small_events.assign(time=earliest, time_latest=earliest + width)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        exact, fit = (
+            fit_uniform(e, small_cells, **PERIOD, paths=1000) for e in (small_events, vague)
+        )
+    assert not any("barely show" in str(warning.message) for warning in caught)
+    study = fit.state.study
+    assert study.uniform_t is not None
+    late = study.catalogue.t - earliest.to_numpy()[study.rows]
+    assert ((late >= 0) & (late <= width[study.rows])).all()
+    assert ((fit.params.estimate - exact.params.estimate).abs() < 2 * exact.params.se).all()

@@ -111,7 +111,10 @@ def redraw_times(
     typical, spread = _centre(estimates[settled:], optimum.information)
     t = draws[settled + typical]
     theta = estimates[settled + typical]
-    caution = _BARELY_SEEN if share > _UNRESOLVED else ""
+    # A few long intervals slow the rounds, but the other events still show the decay.
+    usual_step = float(np.median(np.ptp(steps, axis=1)))
+    _, usual_share = _within(usual_step, model, theta, likelihood.support, marks)
+    caution = _BARELY_SEEN if usual_share > _UNRESOLVED else ""
     # A parameter that the data do not pin down may have wandered off, or onto a ridge. A new start
     # is then safer, if there is time for one.
     doubtful = assess(theta, optimum.information, None, 2 * spread).flags
