@@ -20,7 +20,7 @@ from geocausal.study.tables.doses import DoseReader
 from geocausal.study.tables.headings import dates_in
 from geocausal.study.tables.table import Table
 from geocausal.study.time.clock import Clock
-from geocausal.study.time.numeric import date_of_number
+from geocausal.study.time.datetimes import date_of_number
 
 #: Beyond this many lengths of decay, a site's weight is under 0.1%, and counts as zero.
 _REACH = 7.0

@@ -14,8 +14,7 @@ from geocausal.errors import InputError, listing, silenced, warn
 from geocausal.messages import Message
 from geocausal.study.tables.values import NOTHING, UNTREATED, as_words
 from geocausal.study.time.clock import Clock
-from geocausal.study.time.datetimes import COMPACT_DATE, NUMBER, spelt_periods
-from geocausal.study.time.numeric import date_of_number
+from geocausal.study.time.datetimes import COMPACT_DATE, NUMBER, date_of_number, spelt_periods
 from geocausal.study.time.text import read_text
 
 #: What the dates are of: treatment's real start, its end, a start in an allocation that is only

@@ -10,8 +10,7 @@ import pandas as pd
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, warn
 from geocausal.messages import Message, argument, keyword
-from geocausal.study.time.datetimes import parse_times
-from geocausal.study.time.numeric import date_of_number
+from geocausal.study.time.datetimes import date_of_number, parse_times
 
 _DAY = np.timedelta64(1, "D")
 
