@@ -29,9 +29,8 @@ from geocausal.study.spells import (
 from geocausal.study.tables import policy
 from geocausal.study.tables.dates import Role, elapsed_dates, means_never
 from geocausal.study.tables.headings import report_unused_ends, report_unused_starts
-from geocausal.study.tables.joining import columns_by_cell, series_by_cell
+from geocausal.study.tables.joining import columns_by_cell, require_agreement, series_by_cell
 from geocausal.study.tables.matching import identifier_columns
-from geocausal.study.tables.parts import require_agreement
 from geocausal.study.tables.table import Table, options_of
 from geocausal.study.tables.values import (
     ZERO_ARMS,

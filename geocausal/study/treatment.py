@@ -18,7 +18,7 @@ from geocausal.study.geometry.edges import is_polygonal
 from geocausal.study.geometry.partition import polygon_geometry
 from geocausal.study.geometry.regions import as_geometry
 from geocausal.study.geometry.repair import made_valid, mean_width, polygons_only, require_area
-from geocausal.study.tables import parts
+from geocausal.study.tables import joining
 from geocausal.study.tables.dates import date_text, in_order, read_dates
 from geocausal.study.tables.headings import report_unused_controls, report_unused_ends
 from geocausal.study.tables.values import is_nothing
@@ -188,7 +188,7 @@ def treat_by_zones(
             _report_second_spells(overlay, starts, ends, result.index)
     for heading in carried:
         result[heading] = _carried(overlay, zone[heading], active, result.index).array
-    parts.remember(result, {}, [column, start, end, *carried])
+    joining.remember(result, {}, [column, start, end, *carried])
     return result
 
 

@@ -128,6 +128,13 @@ def test_unused_starts_and_control_zones_are_named(study, beats):
         beats.ppcausal.assign_treatment(cells[:4])
 
 
+@pytest.mark.parametrize("table", [panel(), SPELLS.assign(treated=1)], ids=["panel", "spells"])
+def test_a_stray_status_is_refused(study, table):
+    stray = table.assign(treated=["#REF!", *table["treated"][1:]])
+    with pytest.raises(InputError, match="'#REF!' was found"):
+        study(spells=stray)
+
+
 def test_a_year_does_not_displace_the_dates(study):
     table = SPELLS.set_axis(["beat", "date_start", "date_end"], axis=1).assign(year=2015)
     np.testing.assert_array_equal(status(study(spells=table)), by_hand(SPELLS))

@@ -19,7 +19,7 @@ from geocausal.study.study import Study
 from geocausal.study.tables.dates import Role, elapsed_dates
 from geocausal.study.tables.headings import report_unused_ends
 from geocausal.study.tables.matching import OWN_HEADING, Unknown, loosely, match_cells, same_heading
-from geocausal.study.tables.policy import find_columns, report_unused
+from geocausal.study.tables.policy import find_columns, report_unused, spell_columns
 from geocausal.study.tables.table import Table
 from geocausal.study.tables.values import read_arms, read_treatment
 from geocausal.study.time.clock import Clock
@@ -131,6 +131,8 @@ def read_allocation(
     if "start" in columns and "end" not in columns:
         own = [column for column in table.others(names, *columns.values()) if column not in frame]
         report_unused_ends(table.rows[own], table.name, "To use it, give ", "treatment_end")
+    if status is None and len(spell_columns(table.rows, columns)) > 1:
+        raise InputError(f"{path.name} has several spells in a row. Give it as --spells.")
     if status is None:
         report_unused(table, columns, names, *frame.columns)
     parts = {

@@ -20,7 +20,7 @@ from geocausal.study.geometry.crs import Plane
 from geocausal.study.geometry.partition import active_geometry
 from geocausal.study.tables import headings
 from geocausal.study.tables.dates import in_order, means_never, read_dates
-from geocausal.study.tables.parts import agreed_values
+from geocausal.study.tables.joining import agreed_values
 from geocausal.study.tables.policy import find_columns, spell_columns
 from geocausal.study.tables.table import Table
 from geocausal.study.tables.values import as_words, is_flag, read_treatment

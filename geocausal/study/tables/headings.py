@@ -91,6 +91,8 @@ def looks_like_status(heading: Hashable, values: pd.Series) -> bool:
         return False
     signs = {*STATUS_HEADINGS, *_GROUP_WORDS, *_CHOICE_WORDS}
     is_headed_so = not signs.isdisjoint(words_of(heading))
+    if plain_name(heading) == "treated" and len(words) <= 3 and not holds_dates(values):
+        return True  # It may be in another language.
     return (is_headed_so and is_flag(values)) or not _GROUP_WORDS.isdisjoint(words)
 
 

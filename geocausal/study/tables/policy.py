@@ -46,7 +46,8 @@ def find_columns(table: Table, *taken: Hashable, **named: Any) -> Columns:
     }
     for part, names in usual.items():
         for column in table.headed(*names):
-            fits = part != "treated" or is_flag(table.rows[column])
+            # A stray value must lead to an error, and not hide the whole column.
+            fits = part != "treated" or is_flag(table.rows[column], share=0.6)
             if fits and column not in (*taken, *columns.values()):
                 columns.setdefault(part, column)
 
@@ -247,6 +248,8 @@ def panel_columns(table: Table, names: Hashable, columns: Mapping[str, Any]) -> 
         return None
     if "end" in columns and not ("treated" in columns and _are_back_to_back(table, columns)):
         return None
+    if "treated" in columns and not is_flag(table.rows[columns["treated"]]):
+        _status(table, dict(columns))  # It refuses the stray values.
     switches = [
         column
         for column in table.others(names, columns.get("arm"), columns.get("dose"))

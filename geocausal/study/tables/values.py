@@ -72,10 +72,10 @@ def is_treatment(values: pd.Series) -> bool:
     return all(str(value).strip().lower() in _WORDS for value in values.tolist())
 
 
-def is_flag(values: pd.Series) -> bool:
-    """Tell whether there are values, and all but the blanks say treated or untreated."""
-    words = set(as_words(values)) - NOTHING
-    return bool(words) and words <= set(_WORDS)
+def is_flag(values: pd.Series, share: float = 1.0) -> bool:
+    """Tell whether all the values but the blanks, or a share of them, say treated or untreated."""
+    words = as_words(values)[~is_nothing(values)]
+    return len(words) > 0 and bool(words.isin(list(_WORDS)).mean() >= share)
 
 
 def read_treatment(values: pd.Series, what: str) -> np.ndarray:
