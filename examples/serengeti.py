@@ -1,4 +1,4 @@
-"""Dog vaccination and rabies in the Serengeti, with each village's yearly coverage as a dose.
+"""Dog vaccination and rabies in the Serengeti, with last year's coverage as a village's dose.
 
     python examples/serengeti.py FOLDER
 
@@ -31,10 +31,14 @@ MODELS = {
 }
 
 
-def yearly_coverage(villages: gpd.GeoDataFrame) -> pd.DataFrame:
-    """Return the doses: a row for each village, and a column for the first day of each year."""
+def yearly_coverage(villages: gpd.GeoDataFrame, delay: int) -> pd.DataFrame:
+    """Return the doses by village and date. Each year's coverage holds ``delay`` years later."""
     coverage = villages.filter(like="coverage_").astype(float)
-    return coverage.rename(columns=lambda name: pd.Timestamp(name.removeprefix("coverage_")))
+    years = coverage.columns.str.removeprefix("coverage_").astype(int) + delay
+    doses = coverage.set_axis(pd.to_datetime(years, format="%Y"), axis=1)
+    # The campaigns began in 2003, so the first year has no coverage under either timing.
+    doses[pd.Timestamp("2002")] = 0.0
+    return doses
 
 
 def main() -> None:
@@ -44,11 +48,14 @@ def main() -> None:
     folder = parser.parse_args().folder
     cases = geocausal.read_events(folder / "serengeti.csv", crs=4326)
     villages = gpd.read_file(folder / "serengeti.gpkg").set_index("village")
-    study = {"dose": yearly_coverage(villages), "start": "2002-01-01", "end": "2023-01-01"}
+    study = {"start": "2002-01-01", "end": "2023-01-01", "progress": False}
+    runs = {name: (model, 1) for name, model in MODELS.items()}
+    runs["same year's coverage"] = (MODELS["published serial interval"], 0)
 
     rows = {}
-    for name, model in MODELS.items():
-        fit = cases.ppcausal.fit(villages, model=model, progress=False, **study)
+    for name, (model, delay) in runs.items():
+        doses = yearly_coverage(villages, delay)
+        fit = cases.ppcausal.fit(villages, model=model, dose=doses, **study)
         if not rows:
             print(fit, end="\n\n")
         dose = fit.params.loc["dose"]
