@@ -86,7 +86,9 @@ def test_the_fit_before_the_start_has_the_earlier_productivity():
         for seed, k in enumerate((0.7, 0.2))
     )
     events = pd.concat([early.query("time <= 30"), late.query("time > 30")], ignore_index=True)
-    found = course(events.ppcausal.fit(cells, model=model, **PERIOD).state, since=False)
+    priors = geocausal.Priors(productivity_spread=0.3)
+    fit = events.ppcausal.fit(cells, model=model, priors=priors, **PERIOD)
+    found = course(fit.state, since=False)
     fitted, seen = (x[: found.before].sum() for x in (found.fitted, found.observed))
     assert fitted == pytest.approx(seen, rel=0.25)  # The later productivity would give 0.4 of it.
 
