@@ -20,7 +20,7 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-from fake_policies import CATALOGUES, Trial, choose, read
+from fake_policies import CATALOGUES, Trial, choose, draw_period, in_cells, planted, read
 
 import geocausal
 
@@ -35,23 +35,6 @@ SIDES |= {"oklahoma": 15, "switzerland": 15}
 def squares(areas: gpd.GeoDataFrame, side: float) -> gpd.GeoDataFrame:
     """Return a grid over some areas."""
     return geocausal.cells_from_grid(areas, side)[["geometry"]].reset_index(drop=True)
-
-
-def in_cells(events: gpd.GeoDataFrame, cells: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
-    """Keep the events that lie in a cell, and give its position as ``area``."""
-    if cells.crs:
-        events = events.to_crs(cells.crs)
-    joined = events.sjoin(cells.rename_axis("area"), predicate="within")
-    return joined[~joined.index.duplicated()]
-
-
-def draw_period(design: tuple, rng: np.random.Generator) -> dict:
-    """Draw the ``start``, ``treatment_time`` and ``end`` of a study."""
-    first, last, before, after, _ = design
-    spare = (pd.Timestamp(last) - pd.Timestamp(first)).days - before - after
-    start = pd.Timestamp(first) + pd.Timedelta(days=int(rng.integers(spare)))
-    date = start + pd.Timedelta(days=before)
-    return {"start": start, "treatment_time": date, "end": date + pd.Timedelta(days=after)}
 
 
 @cache
@@ -103,8 +86,79 @@ def trial(folder: Path, name: str, design: str, seed: int) -> Trial:
 
     events = events[in_study]
     exposed = (events.time >= date) & treated[events["area"]]
-    deleted = exposed & (rng.random(len(events)) < 0.3 * (seed % 2))
     if least_magnitude:
         arguments["model"] = geocausal.ETAS(m0=least_magnitude)
-    cells, base = cells.assign(treated=treated), max(exposed.sum(), 1)
-    return Trial(events[~deleted], cells, arguments, design, -deleted.sum(), base)
+    study = Trial(events, cells.assign(treated=treated), arguments, design)
+    return planted(study, exposed, seed, rng)
+
+
+def in_other_years(
+    events: gpd.GeoDataFrame, cells: gpd.GeoDataFrame, arguments: dict
+) -> tuple[gpd.GeoDataFrame, np.ndarray]:
+    """Return the events of a study's period, and each cell's count outside that period."""
+    in_study = events.time.between(arguments["start"], arguments["end"], "left")
+    return events[in_study], np.bincount(events["area"][~in_study], minlength=len(cells))
+
+
+def roll_out(folder: Path, name: str, seed: int) -> Trial:
+    """Start a third of the areas at six dates. They are busy ones, judged by other years."""
+    events, cells = prepared(folder, name, True)
+    first, last, before, after, _ = CATALOGUES[name]
+    rng = np.random.default_rng([seed, before])
+    arguments = draw_period((first, last, before, 2 * after, None), rng)
+    events, elsewhen = in_other_years(events, cells, arguments)
+
+    busy = elsewhen * rng.lognormal(0, 0.3, len(cells))
+    order = np.argsort(-busy, kind="stable")[: len(cells) // 3]
+    wave = np.arange(len(order)) * 6 // len(order)
+    dates = arguments["treatment_time"] + pd.to_timedelta(wave * (after // 4), unit="D")
+    began = pd.Series(dates, order).reindex(cells.index)
+    cells = cells.assign(began=began, treated=began.notna())
+    study = Trial(events, cells, arguments | {"treatment_time": "began"}, "roll_out")
+    return planted(study, events.time >= began.to_numpy()[events["area"]], seed, rng)
+
+
+def lot(folder: Path, name: str, seed: int) -> Trial:
+    """Pair the areas by their events in other years, and treat one of each pair by lot."""
+    events, cells = prepared(folder, name, True)
+    first, last, _, after, _ = CATALOGUES[name]
+    rng = np.random.default_rng([seed, after])
+    arguments = draw_period((first, last, after // 5, after, None), rng)
+    events, elsewhen = in_other_years(events, cells, arguments)
+
+    rank = np.argsort(np.argsort(-elsewhen, kind="stable"))
+    treated = (rank + rng.integers(2, size=len(cells))[rank // 2]) % 2 == 1
+    study = Trial(events, cells.assign(treated=treated, pair=rank // 2), arguments, "lot")
+    exposed = (events.time >= arguments["treatment_time"]) & treated[events["area"]]
+    return planted(study, exposed, seed, rng)
+
+
+@cache
+def junctions(folder: Path) -> tuple[gpd.GeoDataFrame, gpd.GeoDataFrame, int]:
+    """Return Toronto's crashes, its cells, and the number of those that are junctions.
+
+    The junctions come first, and reach 50 m from a signal. The other cells fill the city.
+    """
+    events, areas = read(folder, "toronto")
+    areas = areas.to_crs(32617)
+    signals = gpd.read_file(folder.parent / "real_studies" / "toronto_junctions.gpkg")
+    discs = signals.to_crs(32617).buffer(50, resolution=4).union_all()
+    discs = discs.intersection(areas.union_all())
+    zones = gpd.GeoSeries([discs], crs=32617).explode(ignore_index=True)
+    shapes = pd.concat([zones, areas.difference(discs)], ignore_index=True)
+    cells = gpd.GeoDataFrame(geometry=shapes)
+    return in_cells(events, cells), cells, len(zones)
+
+
+def busy_junctions(folder: Path, seed: int) -> Trial:
+    """Treat the 150 junctions that had the most crashes in the years outside the study."""
+    events, cells, n = junctions(folder)
+    rng = np.random.default_rng([seed, n])
+    arguments = draw_period(("2007-01-01", "2019-12-28", 1460, 1460, None), rng)
+    events, elsewhen = in_other_years(events, cells, arguments)
+
+    busy = elsewhen[:n] + rng.random(n) / 2
+    treated = np.isin(np.arange(len(cells)), np.argsort(-busy)[:150])
+    study = Trial(events, cells.assign(treated=treated), arguments, "known")
+    exposed = (events.time >= arguments["treatment_time"]) & treated[events["area"]]
+    return planted(study, exposed, seed, rng)

@@ -10,8 +10,8 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-from chosen_places import draw_period, in_cells, squares
-from fake_policies import CATALOGUES, Trial, choose, read
+from chosen_places import squares
+from fake_policies import CATALOGUES, Trial, choose, draw_period, in_cells, read
 from scipy import stats
 
 import geocausal

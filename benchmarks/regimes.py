@@ -28,11 +28,6 @@ class Regime(NamedTuple):
     #: If so, a treated cell stops 30% of its events. If not, its cascades breed a third as fast.
     prevention: bool
 
-    @property
-    def is_visible(self) -> bool:
-        """Whether it can be told from a background. Triggering that is far and not fast cannot."""
-        return self.reach < 0.2 or self.pace < 0.01
-
 
 REGIMES = [
     Regime(*values)
@@ -120,7 +115,7 @@ def trial(seed: int) -> Trial:
     size = SIDE / ACROSS
     x, y = size * np.array(np.divmod(np.arange(ACROSS**2), ACROSS))
     cells = gpd.GeoDataFrame({"treated": treated}, geometry=shapely.box(x, y, x + size, y + size))
-    choice = "visible" if regime.is_visible else "hidden"
+    choice = "prevention" if regime.prevention else "labels"
     return Trial(
         events, cells, {"start": 0, "treatment_time": START, "end": END}, choice, truth, -truth
     )
