@@ -31,6 +31,8 @@ from geocausal.core.runtime import Array, compiled_in_place, compiled_inline, in
 
 #: Each width is a third of the one before, and the first a third of the side of its class's cells.
 _WIDTHS = 5
+#: The sides of the cells of one class are so many times those of the next.
+_CLASS_RATIO = 3.0
 _MOST_PER_CELL = 1000
 #: Each kernel density starts from this many events that are spread evenly.
 _EVEN_EVENTS = 1.0
@@ -165,11 +167,12 @@ class HotSpots:
 
 
 def _size_classes(catalogue: Catalogue) -> tuple[Array, Array]:
-    """Return each cell's class, and each class's widths. Classes differ threefold in their side."""
+    """Return each cell's class, and each class's widths."""
     log_side = np.log(catalogue.setting.field.cell_areas) / 2
     typical = log_side[catalogue.cell[catalogue.first_scored :]].mean()
-    steps, size_class = np.unique(np.round((log_side - typical) / np.log(3)), return_inverse=True)
-    sides = np.exp(typical) * 3.0**steps
+    step = np.round((log_side - typical) / np.log(_CLASS_RATIO))
+    steps, size_class = np.unique(step, return_inverse=True)
+    sides = np.exp(typical) * _CLASS_RATIO**steps
     return size_class, sides[:, None] / 3.0 ** np.arange(1, _WIDTHS + 1)
 
 

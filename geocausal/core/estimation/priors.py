@@ -67,7 +67,8 @@ class Priors:
         Triggering is doubted where it looks like the background: if it spans the whole window or
         period, if it reaches as far as regional shocks that the events do show, or if it is slow
         where they show lasting hot spots. This multiplies that doubt. Give 0 if such triggering is
-        known to be real. A kernel with a known law, or with its own cut, is not doubted.
+        known to be real, as for an infection: the background then has no shocks and no hot spots,
+        which would take some of it. A kernel with a known law, or with its own cut, is not doubted.
 
     Examples
     --------

@@ -54,6 +54,8 @@ from geocausal.core.theta import Theta
 
 #: A lag competes with the hot spots from this share of the period on.
 _SLOW = 0.1
+#: The log-likelihood that a child of a flat kernel costs.
+_COST_OF_A_FLAT_CHILD = 1.0
 
 
 class Costs(NamedTuple):
@@ -83,16 +85,16 @@ def reach_costs(
     assert background is not None
     setting = catalogue.setting
     marks = setting.marks
-    events = len(catalogue) - catalogue.first_scored
+    if_flat = _COST_OF_A_FLAT_CHILD * (len(catalogue) - catalogue.first_scored)
 
     in_space = []
     if model.is_open_ended("distance"):
         gain_from_shocks = background.shocks.evidence if background.shocks else 0.0
-        in_space.append(_Prior(setting.window.diameter / 2, events))
+        in_space.append(_Prior(setting.window.diameter / 2, if_flat))
         in_space.append(_Prior(least_radius(setting), gain_from_shocks))
     in_time = []
     if model.is_open_ended("lag"):
-        in_time.append(_Prior(setting.end / 2, events))
+        in_time.append(_Prior(setting.end / 2, if_flat))
         in_time.append(_Prior(_SLOW * setting.end, background.hot_spot_evidence))
 
     parents_labels = {parent for _, parent in channels}

@@ -83,7 +83,7 @@ class Backfitter:
         nothing = np.zeros(len(self._catalogue))
         theta = fit_background(immigration, start, nothing).freeing(theta.free)
 
-        if self._has_prior_on_slowness:
+        if self._has_prior_on_slowness and self._reach_weight:
             # Events that are this far apart in time share a hot spot, and hardly a parent.
             leave_out = _LONGEST_LEAVE_OUT * self._period
             p_background = np.ones(len(nothing))
@@ -98,7 +98,7 @@ class Backfitter:
         triggered = _triggered(likelihood, theta, labels)
         leave_out = self._leave_out(likelihood, theta)
         theta = self._refitted(likelihood.immigration, theta, triggered, leave_out)
-        if shocks and likelihood.model.channels:
+        if shocks and likelihood.model.channels and self._reach_weight:
             theta = with_shocks(likelihood.immigration, theta, triggered)
         return theta
 
@@ -121,7 +121,8 @@ class Backfitter:
         background = np.bincount(terms.event, terms.intensity.value, len(catalogue))
         p_background = background / np.maximum(background + triggered, 1e-300)
 
-        if type(immigration) is Immigration:  # Events that disperse blur any hot spot.
+        # Events that disperse blur any hot spot.
+        if type(immigration) is Immigration and self._reach_weight:
             fitted = self._hot_spots.fit(immigration, theta, p_background, triggered, leave_out)
             theta = theta.with_background(hot_spots=fitted.hot_spots)
         if immigration.field.in_days:
