@@ -25,6 +25,7 @@ def test_a_study_file_gives_the_library_s_fit_from_any_folder(run, cli_fit, monk
     assert record["cells"] == {"total": 9, "treated": 5}
     assert record["percent_change"] == pytest.approx(asdict(cli_fit.percent_change()))
     assert set(record) == {
+        *("summary", "explanation"),
         *["format", "converged", "model", "method", "events", "cells", "expected_observed"],
         *["expected_none", "effect", "params", "unidentified", "spectral_radius", "files"],
         *["notices", "background", "intervals", "percent_change", "parts", "did", "verdict"],
