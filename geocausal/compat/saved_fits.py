@@ -89,7 +89,10 @@ def _from_format_3(record: Record) -> None:
 
     places = solution.pop("places")
     solution["imputed_covariance"] = None
-    solution["earlier_rules"] = {"added_variance": places["variance"] if places else 0.0}
+    solution["earlier_rules"] = {
+        "added_variance": places["variance"] if places else 0.0,
+        "most_leverage": 0.8,
+    }
     solution["selection"] = None
     shift = solution["values"].get("counterfactual_shift")
     if places and shift is not None:

@@ -28,7 +28,8 @@ def fit():
         )
         kept = ((born > 0) & (born < [100, 60, 60])).all(axis=1)
         generations.append(born[kept & ((born[:, 0] < 60) | (rng.random(len(born)) < 1 / 3))])
-    return points(*np.concatenate(generations).T).ppcausal.fit(CELLS, **STUDY)
+    priors = geocausal.Priors(productivity_spread=0.3)
+    return points(*np.concatenate(generations).T).ppcausal.fit(CELLS, **STUDY, priors=priors)
 
 
 def test_the_change_is_found_and_reported_and_is_no_effect(fit, default_fit):

@@ -232,7 +232,8 @@ def test_no_event_in_a_small_treated_cell_proves_nothing(small_cells):
     events = geocausal.simulate(cells, model=Poisson(), params={"mu_0": 2, "mu_1": 2}, **PERIOD)
     with pytest.warns(GeocausalWarning, match="mu_1"):
         fit = fit_uniform(events[events.label == 0], cells, **PERIOD, model=Poisson(), paths=5000)
-    assert fit.expected_count("all").upper == pytest.approx(300, rel=0.05)  # 3 in 1% of the area.
+    # The exact limit after no event is 3.69, and the cell has 1% of the area.
+    assert fit.expected_count("all").upper == pytest.approx(369, rel=0.05)
 
 
 def test_a_hot_spot_under_a_uniform_background_is_warned_of(oklahoma):

@@ -64,16 +64,18 @@ def test_the_effect_is_found_where_the_uniform_model_misses_it(events, fit, roll
     assert uniform.percent_change().lower > -50
 
 
-def test_even_events_get_the_uniform_model_back(default_fit, small_fit):
-    levels = default_fit.state.solution.theta.random_effects
+def test_even_events_get_the_uniform_model_back(small_events, small_cells, small_fit):
+    two_shapes = geocausal.Priors(treated_kernel_spread=0.7)  # As these events have.
+    fit = small_events.ppcausal.fit(small_cells, **PERIOD, priors=two_shapes)
+    levels = fit.state.solution.theta.random_effects
     assert levels.hot_spots is None or levels.hot_spots.address == 0
     steps = np.diff(levels["curve"]) * ~levels.layout.jumps  # The jump at the start is free.
     assert max(map(np.ptp, (levels["cells"], np.cumsum(steps), levels["effects"]))) < 0.25
-    errors = (default_fit.params.estimate - small_fit.params.estimate) / default_fit.params.se
+    errors = (fit.params.estimate - small_fit.params.estimate) / fit.params.se
     # Here mu_0 is the rate after the start alone, so it also differs by its own sampling error.
     assert abs(errors.pop("mu_0")) < 2
     assert (errors.abs() < 1).all()
-    effect = default_fit.daite()
+    effect = fit.daite()
     assert effect.value == pytest.approx(small_fit.daite().value, abs=effect.se)
 
 

@@ -29,7 +29,7 @@ class Format3Rules(NamedTuple):
 
     #: What zones and the choice of places added to the variance of the treated rate's logarithm.
     added_variance: float
-    most_leverage: float = 0.8
+    most_leverage: float
 
     def of_counts(self, quantity: Quantity, solution: Solution) -> Estimates:
         """Return the estimates of expected counts, or of their differences."""

@@ -42,7 +42,7 @@ _HOT_SPOTS = keys(
 _PROFILE = keys("step", "gain", "follows")
 _INVERSE = keys("own", "basis", "sign")
 _SELECTION = keys("evidence", "weight", "shift", "variance", "shift_if_counts")
-_EARLIER_RULES = keys("added_variance")
+_EARLIER_RULES = keys("added_variance", "most_leverage")
 _CLUSTERS = keys("treated", "untreated")
 _REPLICATES = keys("parameters", "df", "model_share", levels="random_effects")
 
