@@ -72,6 +72,13 @@ def test_files_may_differ_in_format_headings_and_crs(tmp_path):
     assert_whole(read_events([tmp_path / name for name in ("a.csv.gz", "b.xlsx", "c.gpkg")]))
 
 
+@pytest.mark.parametrize("suffix", ["txt", "dat", "tsv"])
+def test_parts_of_one_size_and_any_name_are_all_read(tmp_path, suffix):
+    TABLE[:4].to_csv(tmp_path / "citations_1.csv", index=False)
+    TABLE[4:8].to_csv(tmp_path / f"citations_2.{suffix}", index=False, sep="\t")
+    assert read_events(tmp_path)["time"].tolist() == TABLE["time"][:8].tolist()
+
+
 def test_a_fault_is_traced_to_its_file(folder):
     (folder / "late.csv").write_text("time,lon,lat,ward\n20/05/2020 10:00,north,50,A\n")
     with pytest.raises(InputError, match=r"line 2 of late\.csv"):

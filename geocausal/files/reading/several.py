@@ -95,8 +95,9 @@ def _events_among(
     first_rank = min(file.rank for file in events)
     best = {file: table for file, table in events.items() if file.rank == first_rank}
     surplus = 2 * sum(map(len, best.values())) - sum(map(len, events.values()))
-    # The same events may come again in another format, whose columns can have other names.
-    if surplus == 0 or (surplus > 0 and _unlike(events)):
+    # A layer's events may come again as a table, whose columns can have other names.
+    is_layer = all(isinstance(table, gpd.GeoDataFrame) for table in best.values())
+    if (surplus == 0 and is_layer) or (surplus >= 0 and _unlike(events)):
         events = best
     if unlike := _unlike(events):
         example = re.sub(r"[\d_-]*\d", "*", Path(unlike[0].name).name)

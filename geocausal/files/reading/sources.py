@@ -42,11 +42,14 @@ _RANKS = (
     ".csv .tsv .psv .xlsx .xlsm .xls .ods .dta .rds .rda .rdata",
     ".json",
     ".txt",
+    ".dat .tab .zmap .quakeml .geojsonl .sav .sas7bdat .mat",
     ".zip .kmz",
 )
 #: Among other files, these are often the metadata or the style of a layer.
 _CATALOGUES = ".dat .zmap .xml .qml .quakeml .tab"
-_DOCUMENTATION = re.compile(r"(?i)read.?me|licen[cs]e|metadata|dictionary|codebook|citation|terms")
+_DOCUMENTATION = re.compile(
+    r"(?i)read.?me|metadata|dictionary|codebook|^(?:licen[cs]e|citation|terms(?:.of.use)?)$"
+)
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -128,6 +131,8 @@ def _files(path: Path, scratch: Path) -> list[File]:
         if not any(part.startswith((".", "__MACOSX")) for part in member.relative_to(root).parts)
         and (member.is_file() or _is_geodatabase(member))
     ]
+    # MapInfo's .tab and .dat are no text.
+    everything = [m for m in everything if not m.with_suffix(".map").exists()]
     members = [m for m in everything if not _DOCUMENTATION.search(m.stem)]
     for candidates in (members, everything):
         suffixes = {member: _suffix(member) for member in candidates}

@@ -97,7 +97,8 @@ def read_times(
         ends = [label for label in closing.columns if label not in source.columns]
         columns = [column for column in columns if column.label not in ends]
         account += f" {latest.count():,} events lie between that time and {listing(ends)}."
-    columns = [column for column in columns if column.label not in map(latest_name, ranges)]
+    added = {latest_name(label) for label in ranges}
+    columns = [column for column in columns if column.label not in added]
     if names is None and values.dtype.kind == "M" and values.notna().any():
         doubts += finding.leftovers(columns, source, values)
     if reading.date_format is None:
