@@ -15,7 +15,7 @@ from geopandas import GeoDataFrame, GeoSeries
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, inform, listing, suggestion, warn
 from geocausal.messages import Message, argument, keyword
-from geocausal.study.columns import require_column
+from geocausal.study.columns import require_column, words_of
 from geocausal.study.geometry.crs import Plane
 from geocausal.study.geometry.partition import active_geometry
 from geocausal.study.tables import headings
@@ -24,7 +24,6 @@ from geocausal.study.tables.joining import agreed_values
 from geocausal.study.tables.policy import find_columns, spell_columns
 from geocausal.study.tables.table import Table
 from geocausal.study.tables.values import as_words, is_flag, read_treatment
-from geocausal.study.time.names import words_of
 
 #: When a site is on: pairs of a start and an end, in order. A site that is never on has none.
 Spells = tuple[tuple[float, float], ...]

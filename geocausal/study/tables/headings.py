@@ -8,9 +8,9 @@ import pandas as pd
 
 from geocausal.errors import InputError, silenced, warn
 from geocausal.messages import argument
+from geocausal.study.columns import plain_name, words_of
 from geocausal.study.tables.dates import read_dates
 from geocausal.study.tables.values import as_words, is_flag
-from geocausal.study.time.names import plain_name, words_of
 from geocausal.study.time.text import are_dates
 
 #: The usual headings of each kind of column, the likeliest first.
