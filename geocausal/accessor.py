@@ -1,4 +1,4 @@
-"""The ``ppcausal`` accessor on GeoDataFrames. It delegates, and computes nothing."""
+"""The ``ppcausal`` accessor on data frames. It delegates, and computes nothing."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
@@ -29,11 +29,6 @@ class Accessor:
     """Causal inference on events and cells, as ``gdf.ppcausal``. No method changes its input."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
-        if not isinstance(frame, GeoDataFrame):
-            raise AttributeError(
-                "ppcausal needs a GeoDataFrame. Read the events with geocausal.read_events(), or "
-                "give the table a geometry with geopandas.points_from_xy()."
-            )
         self._frame = frame
 
     def assign_treatment(
@@ -73,10 +68,12 @@ class Accessor:
 
     def fit(
         self,
-        cells: GeoDataFrame,
+        cells: pd.DataFrame,
         *,
         treatment_time: Any = None,
         time: Hashable | None = None,
+        count: Hashable | None = None,
+        cell: Hashable | None = None,
         treatment: Hashable = "treated",
         start: Any = None,
         end: Any = None,
@@ -117,6 +114,7 @@ class Accessor:
         ----------
         cells : GeoDataFrame
             Polygons in any CRS. Their index names them, and their union is the window.
+            With ``cell``, a plain DataFrame will do, and nothing is then triggered.
         treatment_time : datetime, str, float, Series or DataFrame, optional
             When the policy began: one time, or each cell's own, as a column of the cells, a Series
             or a table of cell and date. Missing means never. A time without a zone is read in the
@@ -124,6 +122,13 @@ class Accessor:
             Leave it out for a ``dose`` that every cell has throughout, which may be zero.
         time : str, optional
             The events' column of times. By default, the one with a usual name.
+        count : str, optional
+            The column that says how many events each row stands for, in the period that starts at
+            its time. It may be 0. A blank means that the period was not observed. The background's
+            exposure and covariates may then be columns of these rows.
+        cell : str, optional
+            The column that names each row's cell, by the cells' index or id. The rows then need no
+            geometry.
         treatment : str, default "treated"
             The cells' column of treatment: booleans, 0/1 or yes/no. It is not needed if the cells
             have their own dates, arms or doses.

@@ -27,7 +27,7 @@ from geocausal.results.resampling.bootstrap import Bootstrap, bootstrap
 from geocausal.results.resampling.sensitivity import sensitivity
 from geocausal.results.trends.event_study import event_study
 from geocausal.results.trends.trend_bounds import trend_bounds
-from geocausal.study.simulation import as_frame
+from geocausal.study.simulation import as_counts, as_frame
 from geocausal.study.study import checked_seed
 
 if TYPE_CHECKING:
@@ -174,7 +174,8 @@ class Fit(FitResults):
         -------
         GeoDataFrame
             As from `geocausal.simulate`, and led by the study's events before treatment. The
-            column ``simulated`` tells the two apart.
+            column ``simulated`` tells the two apart. A fit to counts with no triggering gives a
+            plain table of ``time``, ``cell`` and ``count``, without the zeros.
         """
         study = self.state.study
         solution = self.state.solution
@@ -183,6 +184,10 @@ class Fit(FitResults):
         setting = replace(setting, scored_from=min(setting.treatment_time, schedule.onset))
         history = study.catalogue.until(setting.scored_from)
         rng = generator(checked_seed(seed), Stream.SIMULATION)
+        if history.counts is not None:
+            drawn = branching.simulate_counts(history, setting, solution.theta, rng, schedule)
+            table = as_counts(drawn.catalogue, study.partition, study.clock)
+            return table.assign(simulated=np.arange(len(table)) >= len(history))
         simulation = branching.simulate(
             setting,
             self.model,
@@ -192,7 +197,7 @@ class Fit(FitResults):
             history=history,
             schedule=schedule,
         )
-        crs = study.events.crs
+        crs = (study.events if study.design.cell is None else study.cells).crs
         magnitude = self.model.magnitude
         events = as_frame(simulation, study.partition, study.clock, crs, magnitude, study.m0)
         return events.assign(simulated=np.arange(len(events)) >= len(history))

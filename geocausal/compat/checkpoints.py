@@ -37,6 +37,10 @@ ALWAYS_IN_KEYS = {
         "intervals", "max_seconds",
     ),
     "Catalogue": ("setting", "t", "xy", "mark", "patch"),
+    "Field": (
+        "patches", "cell", "area", "anchor", "level", "floor", "mixture", "spatial", "temporal",
+        "flexible", "in_days",
+    ),
     "Setting": (
         "window", "field", "schedule", "marks", "scored_from", "end", "own_rate", "trained_until",
         "clusters",

@@ -192,6 +192,7 @@ class Checks:
             ``uniform``, a value for each scored event that is U(0, 1) under the model; their
             Kolmogorov-Smirnov ``statistic``; and a ``pvalue`` that allows for the fitted mean.
         """
+        self._study.require_single_events("Rescaling the waits")
         return residuals.rescaled_times(self._conditional, _rng(seed, _TIMES))
 
     def cell_residuals(
@@ -227,6 +228,7 @@ class Checks:
             ``points`` in the cells' CRS, with ``time`` and ``real`` (False if it was added); and
             the ``pvalue`` of their counts in blocks of space and time.
         """
+        self._study.require_single_events("Super-thinning")
         return residuals.super_thinned(self._study, self._conditional, _rng(seed, _THINNING))
 
     def placebo_date(self, date: Any = None, *, seed: int | None = 0) -> refits.PlaceboDate:

@@ -82,7 +82,7 @@ def compare(
         table,
         float(table["aic"]["this"] - table["aic"]["other"]),
         float(2 * np.linalg.norm([*table["mc_error"], between])),
-        len(catalogue) - catalogue.first_scored,
+        catalogue.total(slice(catalogue.first_scored, None)),
     )
 
 

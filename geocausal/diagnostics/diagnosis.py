@@ -35,6 +35,7 @@ def diagnose(fit: FitResults, *, placebos: bool = True, seed: int | None = 0) ->
     judge = _Judge(fit, checked_seed(seed))
     triggers = bool(fit.model.channels)
     spreads = triggers or fit.model.disperses
+    has_events = fit.state.study.catalogue.counts is None
     plan = [
         PlannedCheck("starts", judge.starts, applies=placebos),
         PlannedCheck("identification", judge.identification),
@@ -46,8 +47,8 @@ def diagnose(fit: FitResults, *, placebos: bool = True, seed: int | None = 0) ->
         ),
         PlannedCheck("cells", judge.cells),
         PlannedCheck("kernel", judge.kernel, applies=spreads),
-        PlannedCheck("times", judge.times),
-        PlannedCheck("thinning", judge.thinning),
+        PlannedCheck("times", judge.times, applies=has_events),
+        PlannedCheck("thinning", judge.thinning, applies=has_events),
         PlannedCheck("ambiguity", judge.ambiguity, applies=spreads),
         PlannedCheck("range", judge.range, applies=spreads),
         PlannedCheck("memory", judge.memory, applies=triggers),

@@ -13,6 +13,9 @@ treated. Let ``Y_g0`` and ``C_g0`` be the same cells' events before the cohort's
 with half an event added to each of the four totals. Its variance is the moderated cluster jackknife
 of `geocausal.core.inference.drift`, and never less than Poisson's.
 
+In a table of counts, the exposure may change, and some periods may be missing. Each event then
+counts by the inverse of its cell's relative exposure, which compares rates in place of counts.
+
 References
 ----------
 Callaway and Sant'Anna (2021). Difference-in-differences with multiple time periods. Journal of
@@ -29,6 +32,7 @@ from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.estimation.solution import Solution
 from geocausal.core.inference.cluster_sums import clusters
 from geocausal.core.inference.drift import Changes, places_of
+from geocausal.core.numerics.grouping import adder
 from geocausal.core.runtime import Array
 from geocausal.results.estimate import Z_95, Estimate, Estimates
 from geocausal.results.state import FitState
@@ -60,21 +64,51 @@ def difference_in_differences(state: FitState) -> DifferenceInDifferences | None
     # Rounded places were spread for the fit. Here each event counts where it was reported.
     patch = study.catalogue.setting.field.first_patch[study.event_cell[study.rows]]
     catalogue = replace(study.catalogue, patch=patch)
+    seen = _counts(catalogue, catalogue.size)
+    worth = _per_exposure(catalogue)
+    amount = catalogue.size * worth
     cluster = _clusters(catalogue)
-    (observed, expected, earlier), slopes = _totals(catalogue, cluster)
+    (observed, expected, earlier), slopes = _totals(catalogue, amount, cluster)
     if not earlier[0]:
         return None
 
-    counts = _counts(catalogue)
-    slopes_by_event = None if state.solution.earlier_rules else slopes
+    counts = _counts(catalogue, amount)
+    slopes_by_event = None if state.solution.earlier_rules else slopes * worth * catalogue.size**0.5
     poisson_variance = _poisson_variance(earlier[0], observed[0], counts, slopes_by_event)
-    changes = _changes(catalogue, cluster)
+    changes = _changes(catalogue, amount, cluster)
     log_ratio = _log_ratio(observed, expected, poisson_variance, changes, state.solution)
     percent = as_percent(log_ratio).single(False)
-    events = _in_events(log_ratio, percent, observed[0] or _HALF)
+    compared = observed[0] and observed[0] * (seen / counts).loc["treated", "after"]
+    events = _in_events(log_ratio, percent, compared or _HALF)
     return DifferenceInDifferences(
-        events, percent, counts, int(observed[0]), observed[0] - events.value
+        events, percent, seen.round().astype(int), round(compared), compared - events.value
     )
+
+
+def _per_exposure(catalogue: Catalogue) -> Array:
+    """Return what each event counts for, given its cell's exposure between two dates of treatment.
+
+    A cell that was not observed at all between two such dates is left out.
+    """
+    setting = catalogue.setting
+    panel = setting.field.panel
+    if panel is None or panel.exposure is None:
+        return np.ones(len(catalogue))
+    # A period that a cell lacks matters as much as the events that were usual in it.
+    cells, periods = panel.exposure.shape
+    of_cell = np.bincount(catalogue.cell, catalogue.size, cells)
+    rate = of_cell / np.maximum(panel.exposure @ np.diff(panel.edges), 1e-300)
+    of_period = np.bincount(panel.period_of(catalogue.t), catalogue.size, periods)
+    usual = of_period / np.maximum(rate @ panel.exposure, 1e-300)
+
+    dates = setting.schedule.dates
+    stretch = np.searchsorted(dates, (panel.edges[1:] + panel.edges[:-1]) / 2)
+    gathered = adder(stretch, len(dates) + 1, usual)
+    whole = gathered.sum(axis=1)
+    relative = (gathered @ panel.exposure.T).T / np.maximum(whole, 1e-300)
+    is_compared = (relative[:, whole > 0] > 0).all(axis=1)
+    own = relative[catalogue.cell, np.searchsorted(dates, catalogue.t)]
+    return is_compared[catalogue.cell] / np.maximum(own, 1e-300)
 
 
 def _poisson_variance(
@@ -138,7 +172,7 @@ def _clusters(catalogue: Catalogue) -> Array:
     return np.unique(own, return_inverse=True)[1]
 
 
-def _totals(catalogue: Catalogue, cluster: Array) -> tuple[Array, Array]:
+def _totals(catalogue: Catalogue, amount: Array, cluster: Array) -> tuple[Array, Array]:
     """Return the treated events that can be compared, those expected, and the earlier ones.
 
     The first column uses every cluster, and each of the others leaves one out. Also return
@@ -160,7 +194,7 @@ def _totals(catalogue: Catalogue, cluster: Array) -> tuple[Array, Array]:
 
     def tally(among: Array, column: Array) -> Array:
         """Count some events by ``column``: in all clusters, and then without each in turn."""
-        table = np.bincount(cluster[among] * periods + column[among], minlength=n * periods)
+        table = np.bincount(cluster[among] * periods + column[among], amount[among], n * periods)
         table = table.reshape(n, periods)
         return table.sum(axis=0) - np.vstack([np.zeros(periods), table])
 
@@ -204,24 +238,22 @@ def _totals(catalogue: Catalogue, cluster: Array) -> tuple[Array, Array]:
     return np.array([observed, expected, earlier]), slopes[own_cohort, period]
 
 
-def _counts(catalogue: Catalogue) -> pd.DataFrame:
+def _counts(catalogue: Catalogue, amount: Array) -> pd.DataFrame:
     z = catalogue.setting.schedule
     treated = z.treated[catalogue.cell]
     before = catalogue.t <= np.where(treated, z.start[catalogue.cell], z.first)
     rows = [[treated & before, catalogue.status], [~treated & before, ~treated & ~before]]
-    return pd.DataFrame(
-        np.count_nonzero(rows, axis=2), ["treated", "untreated"], ["before", "after"]
-    )
+    return pd.DataFrame(np.array(rows) @ amount, ["treated", "untreated"], ["before", "after"])
 
 
-def _changes(catalogue: Catalogue, cluster: Array) -> Changes:
+def _changes(catalogue: Catalogue, amount: Array, cluster: Array) -> Changes:
     """Judge the clusters by their change at the first start, each against its own side's."""
     setting = catalogue.setting
     # Cluster c has two rows: 2c for its untreated cells, and 2c + 1 for its treated ones.
     row = 2 * cluster + setting.treated[catalogue.cell]
     rows = 2 * (cluster.max() + 1)
     is_after = catalogue.t > setting.treatment_time
-    seen = np.bincount(2 * row + is_after, minlength=2 * rows).reshape(rows, 2)
+    seen = np.bincount(2 * row + is_after, amount, 2 * rows).reshape(rows, 2)
     treated = np.arange(rows) % 2 == 1
     of_side = np.where(treated[:, None], seen[treated].sum(axis=0), seen[~treated].sum(axis=0))
     place = places_of(row, setting.field.cell_points[catalogue.cell], rows)

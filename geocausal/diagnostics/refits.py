@@ -139,7 +139,7 @@ def _before_treatment(fit: FitResults, date: Any) -> Catalogue:
     only_excite = real.scored_from >= real.treatment_time
     # A KDE may have been trained on the first half of the events, which are then not for scoring.
     first = catalogue.first_post // 2 if only_excite else catalogue.first_scored
-    if (available := catalogue.first_post - first) < LEAST_BEFORE:
+    if (available := catalogue.total(slice(first, catalogue.first_post))) < LEAST_BEFORE:
         raise InputError(
             f"A placebo date needs {LEAST_BEFORE} events before treatment that can be scored, "
             f"and there are {available}."
@@ -152,16 +152,19 @@ def _before_treatment(fit: FitResults, date: Any) -> Catalogue:
             f"The placebo date must lie between {clock.text(earliest)} and the treatment, on "
             f"{clock.text(real.treatment_time)}, not at {clock.text(when)}."
         )
+    when = float(real.field.resolved(np.array(when)))
+    if real.field.panel is not None and not 0 < when < real.treatment_time:
+        raise InputError("A placebo date needs a period of counts before it, and another after it.")
     varying = tuple(c for c in real.field.temporal if c.moments(0.0, real.treatment_time)[1] > 0)
     setting = replace(
         real,
         field=replace(real.field, temporal=varying),
         scored_from=when if only_excite else real.scored_from,
-        schedule=_brought_forward(real.schedule, when, real.end),
+        schedule=_brought_forward(real.schedule, when, real.end).retimed(real.field.resolved),
         end=real.treatment_time,
     )
     placebo = replace(catalogue.take(slice(catalogue.first_post)), setting=setting)
-    if (after := len(placebo) - placebo.first_post) < LEAST_AFTER:
+    if (after := placebo.total(slice(placebo.first_post, None))) < LEAST_AFTER:
         raise InputError(
             f"Only {after} events lie between the placebo date, {clock.text(when)}, and the "
             "treatment."

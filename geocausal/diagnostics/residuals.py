@@ -105,8 +105,10 @@ def rescaled_times(conditional: Conditional, rng: np.random.Generator) -> Rescal
 def cell_counts(conditional: Conditional) -> Array:
     """Return the scored events of each cell, in two rows: before treatment and after it."""
     catalogue = conditional.catalogue
-    periods = np.split(catalogue.cell, [catalogue.first_scored, catalogue.first_post])[1:]
-    return np.array([np.bincount(cell, minlength=len(conditional.cells)) for cell in periods])
+    periods = slice(catalogue.first_scored, catalogue.first_post), slice(catalogue.first_post, None)
+    cells = len(conditional.cells)
+    counts = [np.bincount(catalogue.cell[rows], catalogue.size[rows], cells) for rows in periods]
+    return np.rint(counts).astype(np.int64)
 
 
 def cell_residuals(

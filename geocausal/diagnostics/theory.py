@@ -38,6 +38,7 @@ def ambiguity(
     require_count("blocks", blocks)
     catalogue = study.catalogue
     setting = study.catalogue.setting
+    study.require_single_events("Counting the ambiguous labels")
     ratio = log_ratios(conditional)
     post = slice(catalogue.first_post, None)
     horizon = setting.end - setting.treatment_time

@@ -252,7 +252,7 @@ class _Judge:
         catalogue = self._state.study.catalogue
         expected = self._estimands.expected_count().value
         background = self._state.solution.optimum.p_background[catalogue.first_post :]
-        seen = len(background)
+        seen = catalogue.total(slice(catalogue.first_post, None))
         cascade = 1 / max(background.mean(), 1 / _LARGEST_CASCADE)
         found = f"The fit expects {expected:,.0f} events after treatment, where {seen:,} were seen"
         reach = max(abs(self._effect.lower), abs(self._effect.upper))

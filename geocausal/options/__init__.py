@@ -21,7 +21,7 @@ class Parameter:
     name: str | None = None
     advanced: bool = False
     #: For a file: the geometry that its layer may have. A table has none.
-    geometry: tuple[Literal["point", "line", "polygon", "any"], ...] = ()
+    geometry: tuple[Literal["point", "line", "polygon", "any", "table"], ...] = ()
     #: For a column whose kind does not say so: the layer of which it is a field.
     field_of: str | None = None
     required: bool = False

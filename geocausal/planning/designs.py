@@ -29,6 +29,7 @@ _ONE_DATE = "An invented policy starts in all its cells at once, and lasts until
 _NOT_OPTIONS = {
     "treatment_end": _ONE_DATE,
     "spells": _ONE_DATE,
+    "cell": "A plan plants its falls among single events, which need places of their own.",
     "labels": "Events have no true labels under a policy that is invented.",
     "seed": "All designs share the one of power itself.",
     "progress": "All designs share the one of power itself.",

@@ -86,6 +86,7 @@ class Basemap:
     def __init__(
         self, study: Study, ax: Axes | None, title: str, focus: Array | None = None
     ) -> None:
+        study.partition.require_map("This picture")
         self.study = study
         self.ax = canvas.axes(ax, map_size(study))
         self._keys: list[Artist] = []

@@ -131,13 +131,14 @@ class Charts(canvas.Pictures):
         clock = state.study.clock
         setting = catalogue.setting
         seen = catalogue.t[catalogue.first_post :]
+        so_far = np.cumsum(catalogue.size[catalogue.first_post :])
         ax = canvas.chart(
             ax, "Events since the policy began", "", "Cumulative events, in all cells"
         )
         rows = canvas.thinned(len(seen), _MOST_STEPS)
         ax.step(
             canvas.times(clock, np.r_[setting.treatment_time, seen[rows], setting.end]),
-            np.r_[0, rows + 1, len(seen)],
+            np.r_[0, so_far[rows], so_far[-1]],
             where="post",
             color=canvas.INK,
             linewidth=1.3,

@@ -106,8 +106,16 @@ class _Steps:
             start = z.onset
             last = end
         self.edges, self.before = _edges(first, start, last)
+        field = self._catalogue.setting.field
+        if field.panel is not None:  # A step holds whole periods, as the first cohort has them.
+            origin = z.onset if since else 0.0
+            edges = origin + self.edges
+            length = np.median(np.diff(field.panel.edges))
+            earlier = np.round(edges / length) * length  # Later cohorts see further back.
+            self.edges = np.unique(np.where(edges < 0, earlier, field.resolved(edges))) - origin
+            self.before = int(np.searchsorted(self.edges, start - 1e-9))
 
-        cuts = np.column_stack([shift[:, None] + self.edges, z.bounds])
+        cuts = np.column_stack([field.resolved(shift[:, None] + self.edges), z.bounds])
         self._cuts = np.sort(cuts.clip(0, end), axis=1)
         self.low, self.high = self._cuts[:, :-1], self._cuts[:, 1:]
         middle = (self.low + self.high) / 2
@@ -139,7 +147,7 @@ class _Steps:
         t = self._catalogue.t.clip(min=1e-12)
         passed = sum(t > cut[cell] for cut in self._cuts.T)
         step = self._by_phase(self._step)[cell, passed]
-        return np.bincount(step[step >= 0], minlength=len(self))
+        return np.bincount(step[step >= 0], self._catalogue.size[step >= 0], len(self))
 
     def expected(
         self, measure: MeanMeasure, z: Schedule, *, under_treatment: bool = False

@@ -123,6 +123,7 @@ class Maps(canvas.Pictures):
         """
         state = self._state
         require_choice("column", column, ("p_treated", "p_backgr"))
+        state.study.require_single_events("A map of the events")
         catalogue = state.study.catalogue
         optimum = state.solution.optimum
         colours: Colormap | str
@@ -238,6 +239,7 @@ class Maps(canvas.Pictures):
         """
         state = self._state
         require_choice("column", column, EFFECTS)
+        state.study.partition.require_map("This picture")
         if not (find_spec("folium") and find_spec("mapclassify")):
             raise ImportError(
                 "The interactive map needs folium and mapclassify: pip install folium mapclassify."

@@ -65,6 +65,8 @@ class ModelPictures(canvas.Pictures):
         Axes
             Of two, the map's.
         """
+        if over is None and not self._state.study.partition.has_map:
+            over = "time"
         if over is None and ax is None and self._state.solution.theta.random_effects is not None:
             return _levels_side_by_side(self._state)
         over = "space" if over is None else over

@@ -27,8 +27,8 @@ def fit_record(state: FitState, reword: Callable[[str], str]) -> dict[str, Any]:
         "model": type(state.model).__name__.lower(),
         "method": state.spec.method,
         "events": {
-            "before": catalogue.first_post,
-            "after": len(catalogue) - catalogue.first_post,
+            "before": catalogue.total(slice(catalogue.first_post)),
+            "after": catalogue.total(slice(catalogue.first_post, None)),
             "left_out": sum(study.left_out.values()),
         },
         "cells": {"total": len(treated), "treated": treated.sum()},

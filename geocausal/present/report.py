@@ -159,10 +159,10 @@ def _where(answer: Answer, plot: Plots) -> list[Block]:
         treated = "yes" if cell.treated else "no"
         rows.append([str(cell.Index), treated, f"{cell.n_obs:,}", f"{value} ({lower} to {upper})"])
     title = "The cells" if len(rows) == len(cells) else "The cells with the largest effects"
-    return [
-        picture(partial(plot.effects, "pct"), caption, map_size(study)),
-        Table(title, ["Cell", "Treated", "Events seen", "Effect (95% interval)"], rows),
-    ]
+    table = Table(title, ["Cell", "Treated", "Events seen", "Effect (95% interval)"], rows)
+    if not study.partition.has_map:
+        return [table]
+    return [picture(partial(plot.effects, "pct"), caption, map_size(study)), table]
 
 
 def _in_detail(answer: Answer, plot: Plots) -> list[Block]:
@@ -194,7 +194,7 @@ def _in_detail(answer: Answer, plot: Plots) -> list[Block]:
         if answer.rings is not None:
             caption += " The zones and their rings are taken together here."
         blocks.append(picture(plot.event_study, caption))
-    if np.ptp(z.start):
+    if np.ptp(z.start) and study.partition.has_map:
         caption = "The date on which the policy began in each cell. Grey cells never had it."
         blocks.append(picture(plot.schedule, caption, map_size(study)))
     return [*blocks, *summary.schedule(answer.state)]
@@ -205,7 +205,8 @@ def _spread(answer: Answer, plot: Plots) -> list[Block]:
     if not (blocks := summary.parts(answer)):
         return []
     reach = answer.estimands.decompose()[["lower", "upper"]].abs().max(axis=1)
-    if reach["spillover"] > _VISIBLE_SPILLOVER * reach["total"]:
+    is_visible = reach["spillover"] > _VISIBLE_SPILLOVER * reach["total"]
+    if is_visible and answer.state.study.partition.has_map:
         caption = (
             "Each arrow runs from a treated cell to another cell whose count it changes. Wider "
             "arrows are larger changes."

@@ -45,7 +45,7 @@ def screen(state: FitState) -> Document:
     lead = _lead(Answer(state))
     study = state.study
     setting = study.catalogue.setting
-    events = f"{len(study.catalogue):,} events"
+    events = f"{study.catalogue.total():,} events"
     if left_out := describe_left_out(study.left_out):
         events += f" (left out: {left_out})"
     cells = f"{len(setting.treated):,} cells"
@@ -271,6 +271,9 @@ def plain_counts(answer: Answer) -> list[Block]:
         f"treated cells' count would have changed in the same proportion as that of the {others}. "
         f"That makes {did.expected:,.0f} events, where {did.observed:,} were seen."
     )
+    panel = answer.state.study.catalogue.setting.field.panel
+    if panel is not None and panel.exposure is not None:
+        how += " It allows for changes in the exposure, and for periods that are missing."
     if is_staggered:
         how += (
             " A treated cell is counted before its own start and while treated, and the others "

@@ -141,8 +141,9 @@ class Algorithm(QgsProcessingAlgorithm):
         path = folder / f"{entry.flag[2:]}.gpkg"
         what = path.stem.replace("-", " ")
         feedback.setProgressText(f"Copying the {what}")
-        layers.export(source, path, context, feedback, shapes=bool(entry.geometry))
-        if entry.geometry and not source.sourceCrs().isValid():
+        shapes = bool(entry.geometry) and layers.has_shapes(source)
+        layers.export(source, path, context, feedback, shapes=shapes)
+        if shapes and not source.sourceCrs().isValid():
             feedback.pushWarning(f"The {what} have no CRS: numbers are taken as given.")
             self._without_crs.append(entry.flag)
         return path

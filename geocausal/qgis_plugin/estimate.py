@@ -34,6 +34,8 @@ tenth less.
 Choose thinning for a policy, such as a vaccine, that stops a share of whatever would happen in a \
 treated cell. A law of the lag or the distance is a family to estimate, such as lognormal or \
 power-law, or a known one, such as lognorm(0.95, scale=17.5).
+For counts by area and period, give their table as the events, and choose the fields of each \
+row's count and cell. The cells may then be a plain table too.
 ETAS needs magnitudes. Keep the flexible background for real events.
 The result is a GeoPackage with styled layers. It is also the saved fit, for "Evaluate an \
 allocation". The report checks the model, and takes longer.

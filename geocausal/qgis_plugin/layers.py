@@ -76,6 +76,11 @@ def export(source: Any, path: Path, context: Any, feedback: Any, *, shapes: bool
         del writer  # This closes the file.
 
 
+def has_shapes(source: Any) -> bool:
+    """Tell a layer from a plain table."""
+    return bool(source.wkbType() != QgsWkbTypes.Type.NoGeometry)
+
+
 def file_of(layer: Any) -> Path | None:
     """Return the file that a layer comes from, if it has one."""
     if layer is None:

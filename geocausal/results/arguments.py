@@ -391,6 +391,7 @@ def region(study: Study, polygons: Any) -> Zones | None:
     """Return a region as one zone. A bare shapely polygon is taken to be in the cells' CRS."""
     if polygons is None:
         return None
+    study.partition.require_map("A region")
     if isinstance(polygons, shapely.Geometry):
         polygons = GeoSeries([polygons], crs=study.cells.crs)
     if not isinstance(polygons, GeoDataFrame | GeoSeries):

@@ -49,17 +49,18 @@ def facts(state: FitState) -> dict[str, str]:
     plane = study.partition.plane
     setting = catalogue.setting
     unscored = catalogue.first_scored
-    before = f"{catalogue.first_post:,} before"
+    before = f"{catalogue.total(slice(catalogue.first_post)):,} before"
     if unscored:
-        before += f" ({unscored:,} of them only excite)"
+        before += f" ({catalogue.total(slice(unscored)):,} of them only excite)"
     zone = "numbers taken as given"
     if isinstance(clock.origin, pd.Timestamp):
         zone = f"in days, {clock.origin.tz or 'no time zone'}"
     since = f"treated from {clock.text(setting.treatment_time)}"
     if setting.schedule.throughout:
         since = "with a dose throughout"
+    after = catalogue.total(slice(catalogue.first_post, None))
     rows = {
-        "Events": f"{len(catalogue) - catalogue.first_post:,} after treatment, {before}",
+        "Events": f"{after:,} after treatment, {before}",
         "Left out": describe_left_out(study.left_out) or "none",
         "Cells": f"{setting.treated.sum():,} treated of {len(setting.treated):,}",
         "Period": f"{clock.text(0)} to {clock.text(setting.end)}, {since} ({zone})",
@@ -69,7 +70,7 @@ def facts(state: FitState) -> dict[str, str]:
         "Intervals": _intervals(state),
     }
     if setting.schedule.throughout:
-        rows["Events"] = f"{len(catalogue):,}"
+        rows["Events"] = f"{catalogue.total():,}"
         rows["Cells"] = f"{len(setting.treated):,}"
     if state.model.channels:
         units = (clock.unit, _length_unit(study))

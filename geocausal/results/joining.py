@@ -6,6 +6,7 @@ import shapely
 from geopandas import GeoDataFrame, GeoSeries
 
 from geocausal.errors import InputError, listing
+from geocausal.study.geometry.partition import has_geometry
 
 
 def with_results(
@@ -31,7 +32,8 @@ def with_results(
                 f"These {what} were not in the fit: {listing(frame.index[positions < 0])}. "
                 "Use the frame that was fitted, or some of its rows, with the same index."
             )
-    if not _same_places(frame.geometry, fitted.geometry.iloc[positions]):
+    have_places = has_geometry(frame) and has_geometry(fitted)
+    if have_places and not _same_places(frame.geometry, fitted.geometry.iloc[positions]):
         raise InputError(
             f"These {what} have the index of the fitted ones, but lie elsewhere. If the rows "
             "were reordered, do not reset the index."

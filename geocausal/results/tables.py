@@ -85,6 +85,8 @@ def cell_table(state: Evaluator) -> pd.DataFrame:
 
 def per_area(study: Study, counts: Array) -> Array:
     """Divide the cells' counts by their areas: in km², or in the map's units without a CRS."""
+    if not study.partition.has_map:
+        return counts * np.nan
     return counts / shapely.area(study.partition.polygons)
 
 
@@ -169,7 +171,7 @@ def event_table(state: FitState) -> pd.DataFrame:
     names = names.astype("Int64") if names.dtype.kind in "iu" else names
     columns = {
         "cell": names.array.take(study.event_cell, allow_fill=True),
-        "label": pd.array(study.by_event(optimum.p_treated > 0.5), dtype="Int64"),
+        "label": pd.array(study.by_event(optimum.p_treated > 0.5).round(), dtype="Int64"),
         "p_treated": study.by_event(optimum.p_treated),
         "p_backgr": study.by_event(np.where(scored, optimum.p_background, np.nan)),
     }

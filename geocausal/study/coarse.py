@@ -17,11 +17,18 @@ _TRIES = 200
 
 
 def spread_places(
-    xy: Array, cell: Array, partition: Partition, side: float | None, rng: np.random.Generator
+    xy: Array,
+    cell: Array,
+    partition: Partition,
+    side: float | None,
+    rng: np.random.Generator,
+    *,
+    by_cell: bool = False,
 ) -> tuple[Array, str]:
     """Move repeated places within what they stand for, or all within squares of a given side.
 
-    Returns the new places, and in words where they were drawn.
+    With ``by_cell``, only the cells are known. Returns the new places, and in words where they were
+    drawn.
     """
     unit = " km" if partition.plane.wkt else ""
 
@@ -44,6 +51,15 @@ def spread_places(
         shapely.prepare(partition.window)
         return draw(xy - sides[:, None] / 2, np.column_stack([sides, sides]), allowed)
 
+    def in_cells() -> Array:
+        bounds = shapely.bounds(partition.polygons)[cell]
+        size = bounds[:, 2:] - bounds[:, :2]
+        return draw(
+            bounds[:, :2], size, lambda points, rows: partition.locate(points) == cell[rows]
+        )
+
+    if by_cell:
+        return in_cells(), "their cell"
     if side is not None:
         return in_squares(np.full(len(xy), float(side))), f"a square of side {side:.3g}{unit}"
     _, first, place, visits = np.unique(
@@ -54,12 +70,7 @@ def spread_places(
     coarse = many(len(xy) - len(first), len(xy))
     alone = (np.bincount(cell[first]) == 1)[cell]
     if len(first) == 1 or (coarse and alone.mean() > 0.9):
-        bounds = shapely.bounds(partition.polygons)[cell]
-        size = bounds[:, 2:] - bounds[:, :2]
-        spread = draw(
-            bounds[:, :2], size, lambda points, rows: partition.locate(points) == cell[rows]
-        )
-        return spread, "their cell, which has one place for all its events"
+        return in_cells(), "their cell, which has one place for all its events"
 
     from scipy.spatial import KDTree
 

@@ -118,6 +118,18 @@ class Design:
         example=0.1,
         limit="zero or more",
     )
+    count: Hashable | None = option(
+        kinds.EVENT_COLUMN,
+        "The events' column that says how many events each row stands for. It may be 0.",
+        example="cases",
+        qgis=[Parameter("Number of events in each row", field_of="events")],
+    )
+    cell: Hashable | None = option(
+        kinds.EVENT_COLUMN,
+        "The events' column that names each row's cell. The rows then need no coordinates.",
+        example="district",
+        qgis=[Parameter("Cell of each row, if the rows have no places", field_of="events")],
+    )
 
     #: Whether the background was left to the fit. It is no argument itself.
     background_is_auto: bool = field(default=False, compare=False)

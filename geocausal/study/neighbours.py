@@ -20,6 +20,7 @@ def read_neighbours(
     if graph is None or isinstance(graph, bool | np.bool_):
         if not graph:
             return None
+        partition.require_map("Displacement to the cells that share a border")
         cell, other = partition.neighbours()
         weight = np.ones(len(cell))
     else:

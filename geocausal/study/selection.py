@@ -43,6 +43,8 @@ class Selection:
     reported_cell: Array
     left_out: dict[str, int]
     notes: list[str]
+    #: The number of events in each row, if the rows are counts.
+    counts: Array | None = None
 
 
 class EventTimes(NamedTuple):
@@ -58,11 +60,20 @@ class EventTimes(NamedTuple):
     caution: str
 
 
-class _Log:
+class Located(NamedTuple):
+    """The events' places in kilometres, their cells, and their times."""
+
+    xy: Array
+    cell: Array
+    times: EventTimes
+
+
+class Log:
     """The events that are still in the study, and what the user is told of the others."""
 
-    def __init__(self, events: int, first_note: str) -> None:
+    def __init__(self, events: int, first_note: str, counts: Array | None = None) -> None:
         self.kept = np.full(events, True)
+        self._counts = np.ones(events) if counts is None else counts
         self.left_out: dict[str, int] = {}
         self.notes = [first_note]
 
@@ -73,9 +84,9 @@ class _Log:
 
     def leave_out(self, reason: str, rows: Array) -> None:
         """Drop some events, and count those that were still in."""
-        if count := np.count_nonzero(rows & self.kept):
+        if count := self._counts[rows & self.kept].sum():
             self.left_out[reason] = self.left_out.get(reason, 0) + int(count)
-            self.kept[rows] = False
+        self.kept[rows] = False
         if not self.kept.any():
             raise InputError(
                 f"No events are left in the study: {describe_left_out(self.left_out)}. "
@@ -84,24 +95,32 @@ class _Log:
 
 
 def select_events(
-    events: GeoDataFrame,
+    events: Any,
     partition: Partition,
     design: Design,
     model: Model,
     seed: int,
     treatment_time: Any,
+    located: Located | None = None,
 ) -> Selection:
-    """Read, filter and order the events. ``treatment_time`` is None if cells have their own."""
+    """Read, filter and order the events. ``treatment_time`` is None if cells have their own.
+
+    The events of a table of counts have been ``located`` already.
+    """
     swaps: list[str] = []
-    with recorded(swaps):
-        reported, reported_cell = partition.locate_events(active_geometry(events, "events"))
-    times, account, latest, caution = event_times(events, design.time, design.time_resolution)
+    is_of_table = located is not None
+    if located is None:
+        with recorded(swaps):
+            places = partition.locate_events(active_geometry(events, "events"))
+        located = Located(*places, event_times(events, design.time, design.time_resolution))
+    reported, reported_cell, (times, account, latest, caution) = located
     magnitude = _magnitudes(events, model)
-    log = _Log(len(events), account)
+    log = Log(len(events), account)
     log.notes += swaps
     if caution:
         log.caution(caution)
-    _note_counts(log, events)
+    if not is_of_table:
+        note_unused_counts(log, events)
     log.leave_out("without a place", np.isnan(reported).any(axis=1))
     log.leave_out("without a time", times.isna().to_numpy())
     log.leave_out("without a magnitude", np.isnan(magnitude))
@@ -112,7 +131,7 @@ def select_events(
     for reason, far, note in _stray_dates(design, treatment_time, times, log.kept):
         log.leave_out(reason, far)
         log.caution(note)
-    clock, treatment_time, end = _period(design, treatment_time, times[log.kept])
+    clock, treatment_time, end = study_period(design, treatment_time, times[log.kept])
     t = clock.elapsed(times)
     width = np.zeros(len(events))
     width[log.kept], step = periods.time_steps(t[log.kept], clock, design.time_resolution)
@@ -155,8 +174,9 @@ def select_events(
         )
     _note_intervals(log, steps[rows[own[rows]]], treatment_time, clock)
     _note_ties(log, t, design)
-    _note_copies(log, events.iloc[rows], steps[rows, 0], xy)
-    if partition.seeded_by(reported):
+    if not is_of_table:
+        _note_copies(log, events.iloc[rows], steps[rows, 0], xy)
+    if not is_of_table and partition.seeded_by(reported):
         log.caution(
             "The cells look like the Voronoi diagram of these very events. Cells must not depend "
             "on the outcome, or the effects are biased: seed them with wells, clinics or the like."
@@ -185,7 +205,7 @@ def select_events(
     )
 
 
-def _note_gaps(log: _Log, t: Array, clock: Clock) -> None:
+def _note_gaps(log: Log, t: Array, clock: Clock) -> None:
     """Warn of long times without any event, in which recording may have stopped."""
     if len(gaps := strays.long_gaps(t)):
         low, high = gaps[np.argmax(gaps[:, 1] - gaps[:, 0])]
@@ -200,7 +220,7 @@ def _note_gaps(log: _Log, t: Array, clock: Clock) -> None:
         )
 
 
-def _note_stray_places(log: _Log, xy: Array, labels: pd.Index) -> None:
+def _note_stray_places(log: Log, xy: Array, labels: pd.Index) -> None:
     """Warn of events that lie far from all the others."""
     if (far := strays.stray_places(xy)).any():
         log.caution(
@@ -209,18 +229,18 @@ def _note_stray_places(log: _Log, xy: Array, labels: pd.Index) -> None:
         )
 
 
-def _note_counts(log: _Log, events: GeoDataFrame) -> None:
+def note_unused_counts(log: Log, events: pd.DataFrame) -> None:
     """Warn of a column that seems to say how many events each row stands for."""
     if found := count_columns(events):
         column = found[0]
         log.caution(
             f"{column!r} looks like a count of events, {events[column].sum():,.0f} in all, but was "
-            f"not used: each of the {len(events):,} rows is one event. If it is a count, repeat "
-            "each row that many times, and drop the rows with 0."
+            f"not used: each of the {len(events):,} rows is one event. "
+            + Message("If it is a count, give {count=}.", count=column)
         )
 
 
-def _note_intervals(log: _Log, bounds: Array, treatment_time: float, clock: Clock) -> None:
+def _note_intervals(log: Log, bounds: Array, treatment_time: float, clock: Clock) -> None:
     """Tell of the events that have an earliest and a latest time of their own."""
     if not len(bounds):
         return
@@ -237,7 +257,7 @@ def _note_intervals(log: _Log, bounds: Array, treatment_time: float, clock: Cloc
         log.notes.append(text)
 
 
-def _note_copies(log: _Log, events: pd.DataFrame, t: Array, xy: Array) -> None:
+def _note_copies(log: Log, events: pd.DataFrame, t: Array, xy: Array) -> None:
     """Tell of rows that repeat the time and the place of another, as they were reported.
 
     Coarse values also coincide by chance. If times and places are independent, the pairs of rows
@@ -271,7 +291,7 @@ def _note_copies(log: _Log, events: pd.DataFrame, t: Array, xy: Array) -> None:
         log.notes.append(f"{text} With such coarse values, chance may account for that.")
 
 
-def _note_ties(log: _Log, t: Array, design: Design) -> None:
+def _note_ties(log: Log, t: Array, design: Design) -> None:
     """Tell of events that share their time."""
     if ties := len(t) - len(np.unique(t)):
         text = f"Events that share their time cannot trigger each other, and {ties:,} repeat one."
@@ -284,11 +304,14 @@ def _note_ties(log: _Log, t: Array, design: Design) -> None:
 
 
 def _spread_places(
-    log: _Log, xy: Array, cell: Array, partition: Partition, design: Design, seed: int
+    log: Log, xy: Array, cell: Array, partition: Partition, design: Design, seed: int
 ) -> tuple[Array, Array]:
     """Move coarse places at random, and return the new places with their cells."""
     rng = generator(seed, Stream.JITTER, 1)
-    spread, within = coarse.spread_places(xy, cell, partition, design.space_resolution, rng)
+    side = design.space_resolution
+    spread, within = coarse.spread_places(
+        xy, cell, partition, side, rng, by_cell=design.cell is not None
+    )
     if len(moved := np.flatnonzero((spread != xy).any(axis=1))):
         found = partition.locate(spread[moved])
         cell[moved] = np.where(found < 0, cell[moved], found)
@@ -300,7 +323,7 @@ def _spread_places(
 
 
 def event_times(
-    events: GeoDataFrame, column: Hashable | None, step: float | None = None
+    events: pd.DataFrame, column: Hashable | None, step: float | None = None
 ) -> EventTimes:
     """Read the events' times. A column named after theirs may hold the latest that they can be."""
     parsed = parsed_column(events)
@@ -396,7 +419,10 @@ def _labels(index: pd.Index) -> str:
     return listing(sorted(index, key=lambda label: (len(str(label)), str(label))), 5)
 
 
-def _period(design: Design, treatment_time: Any, times: pd.Series) -> tuple[Clock, float, float]:
+def study_period(
+    design: Design, treatment_time: Any, times: pd.Series
+) -> tuple[Clock, float, float]:
+    """Start the clock, and return it with the time of treatment and the end."""
     if design.start is not None:
         clock = Clock.starting(design.start, times)
     else:

@@ -4,11 +4,12 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import shapely
 from geopandas import GeoDataFrame
 from pyproj import CRS
 
-from geocausal.core.data.catalogue import FROM_THE_START, Setting
+from geocausal.core.data.catalogue import FROM_THE_START, Catalogue, Setting
 from geocausal.core.models import Model
 from geocausal.core.models.parameter_list import complete
 from geocausal.core.runtime import Stream, generator
@@ -135,3 +136,12 @@ def as_frame(
         columns[magnitude] = catalogue.mark + (m0 or 0.0)
     places = partition.plane.unproject(shapely.points(catalogue.xy), crs)
     return GeoDataFrame(columns, geometry=places.array, crs=crs)
+
+
+def as_counts(catalogue: Catalogue, partition: Partition, clock: Clock) -> pd.DataFrame:
+    """Turn simulated counts into a table, in which each period is dated by its start."""
+    panel = catalogue.setting.field.panel
+    t = catalogue.t if panel is None else panel.edges[panel.period_of(catalogue.t)]
+    cell = partition.names.to_flat_index()[catalogue.cell]
+    count = np.rint(catalogue.size).astype(np.int64)
+    return pd.DataFrame({"time": clock.times(t), "cell": cell, "count": count})

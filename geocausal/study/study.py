@@ -19,9 +19,10 @@ from geocausal.messages import Message
 from geocausal.study.background.backgrounds import as_log_linear
 from geocausal.study.background.patches import as_shapes
 from geocausal.study.background.surface import build_field
-from geocausal.study.columns import require_column
+from geocausal.study.columns import area_columns, require_column
+from geocausal.study.counts.selecting import CountReader
 from geocausal.study.design import Design
-from geocausal.study.geometry.partition import Partition, active_geometry
+from geocausal.study.geometry.partition import Partition, active_geometry, has_geometry
 from geocausal.study.schedule import ScheduleReader, by_cell, cell_labels, one_date, preview
 from geocausal.study.selection import Selection, describe_left_out, select_events
 from geocausal.study.strata import read_blocks, read_groups
@@ -68,26 +69,19 @@ class Study:
         by_lot: bool = False,
     ) -> "Study":
         """Check the frames, and convert them. With ``announce``, say who is treated and when."""
-        if active_geometry(events, "events")[:1].geom_type.iloc[0] in (
-            "Polygon",
-            "MultiPolygon",
-        ) and (active_geometry(cells, "cells").geom_type.iloc[0] == "Point"):
-            raise InputError(
-                "The events must be points and the cells polygons, but they are the other way "
-                "round. The call is events.ppcausal.fit(cells, ...)."
-            )
-        partition = Partition.from_frame(cells)
+        partition = _partition(events, cells, design)
         window = as_shapes(np.array([partition.window]))
-        selected = select_events(
-            events,
-            partition,
-            design,
-            model,
-            seed,
-            one_date(design.treatment_time, cells, "treatment_time"),
-        )
-        reader = ScheduleReader(cells, design, partition, selected.clock, selected.end)
-        schedule = reader.read()
+        start = one_date(design.treatment_time, cells, "treatment_time")
+        if design.count is None and design.cell is None:
+            selected = select_events(events, partition, design, model, seed, start)
+            reader = ScheduleReader(cells, design, partition, selected.clock, selected.end)
+            schedule = reader.read()
+            panel, asked, described = None, design.background, cells
+        else:
+            counts = CountReader(events, cells, partition, design, start)
+            reader = ScheduleReader(cells, design, partition, counts.table.clock, counts.table.end)
+            schedule = reader.read()
+            selected, panel, asked, described = counts.counted(schedule, model, seed)
         selected = replace(selected, treatment_time=schedule.first)
         before = int(np.searchsorted(selected.t, selected.treatment_time, side="right"))
         notes = [*partition.notes, *selected.notes, *reader.matches, *reader.notes]
@@ -101,8 +95,8 @@ class Study:
         training = before // 2 if trains else 0
         times = (selected.treatment_time, selected.end)
         field, patches, text = build_field(
-            design.background, cells, partition, window, selected.clock, times,
-            selected.xy[:training], model.disperses,
+            asked, described, partition, window, selected.clock, times,
+            selected.xy[:training], model.disperses, panel,
         )  # fmt: skip
         scored_from = trained_until = (
             float(selected.t[training - 1]) if training else FROM_THE_START
@@ -123,17 +117,20 @@ class Study:
             trained_until,
             clusters,
         )
-        totals = np.bincount(selected.cell, minlength=len(partition))
+        totals = np.bincount(selected.cell, selected.counts, len(partition))
         blocks = read_blocks(design.blocks, cells, partition, setting, totals, notes)
         groups = read_groups(design.group, cells, partition, setting, notes)
         setting = replace(setting, blocks=blocks, groups=groups, by_lot=by_lot)
         patch = patches.locate(selected.xy, selected.cell)
-        catalogue = Catalogue(setting, selected.t, selected.xy, selected.mark, patch)
+        catalogue = Catalogue(
+            setting, selected.t, selected.xy, selected.mark, patch, selected.counts
+        )
         barren = field.level[patch[catalogue.first_scored :]] == 0
         if barren.any() and not model.disperses:
             where = partition.names[np.unique(catalogue.cell[catalogue.first_scored :][barren])]
+            events_there = catalogue.total(catalogue.first_scored + np.flatnonzero(barren))
             raise InputError(
-                f"{barren.sum():,} events lie where the exposure is zero, in cells "
+                f"{events_there:,} events lie where the exposure is zero, in cells "
                 f"{listing(where)}. Give those places a small exposure, or drop the events."
             )
         return cls(
@@ -164,14 +161,26 @@ class Study:
     @property
     def observed_counts(self) -> Array:
         """The number of events after treatment, by cell in the partition's order."""
-        cell = self.event_cell[self.rows[self.catalogue.first_post :]]
-        return np.bincount(cell, minlength=len(self.partition))
+        later = slice(self.catalogue.first_post, None)
+        cell = self.event_cell[self.rows[later]]
+        counts = np.bincount(cell, self.catalogue.size[later], len(self.partition))
+        return np.rint(counts).astype(np.int64)
+
+    def require_single_events(self, what: str) -> None:
+        """Refuse something that needs each event's own time and place, if the rows are counts."""
+        if self.catalogue.counts is not None:
+            raise InputError(
+                f"{what} needs each event's own time and place, and this fit has only their counts."
+            )
 
     def by_event(self, values: Array) -> Array:
-        """Put values in the order of the user's events, with NaN for those left out."""
-        by_row = np.full(len(self.events), np.nan)
-        by_row[self.rows] = values
-        return by_row
+        """Put values in the order of the user's events, with NaN for those left out.
+
+        A row that stands for several events gets their mean.
+        """
+        events = np.bincount(self.rows, minlength=len(self.events))
+        totals = np.bincount(self.rows, values, len(self.events))
+        return np.where(events > 0, totals / np.maximum(events, 1), np.nan)
 
     def by_cell(self, columns: dict[str, Any]) -> pd.DataFrame:
         """Make a table by cell, in the user's order, from columns in the partition's."""
@@ -190,6 +199,36 @@ class Study:
                 + Message("Label them 0, or check {treatment_time}.")
             )
         return labels
+
+
+def _partition(events: pd.DataFrame, cells: Any, design: Design) -> Partition:
+    """Check the cells. They need no map if the rows name them."""
+    if design.cell is not None:
+        is_plain = isinstance(cells, pd.DataFrame) and not has_geometry(cells)
+        return Partition.without_a_map(cells) if is_plain else Partition.from_frame(cells)
+    if not isinstance(events, GeoDataFrame):
+        named = area_columns(events)
+        raise InputError(
+            "The events have no geometry. Read them with geocausal.read_events(), or make them a "
+            "GeoDataFrame. "
+            + (
+                Message("If a column names their cells, give it, as in {cell=}.", cell=named[0])
+                if named
+                else Message("If a column names their cells, give it as {cell=}.")
+            )
+        )
+    kind = active_geometry(events, "events")[:1].geom_type.iloc[0]
+    if kind in ("Polygon", "MultiPolygon"):
+        if active_geometry(cells, "cells").geom_type.iloc[0] == "Point":
+            raise InputError(
+                "The events must be points and the cells polygons, but they are the other way "
+                "round. The call is events.ppcausal.fit(cells, ...)."
+            )
+        if design.count is not None:
+            raise InputError(
+                Message("These counts are of areas. Name the column of their cells with {cell=}.")
+            )
+    return Partition.from_frame(cells)
 
 
 def _read_clusters(cells: GeoDataFrame, column: Hashable, partition: Partition) -> Array | None:
@@ -277,7 +316,7 @@ def _check_periods(selected: Selection, before: int, schedule: Schedule) -> list
     if schedule.throughout:
         return []
     if before:
-        return _quiet_ends(selected)
+        return _quiet_ends(selected) if selected.counts is None else []
     if schedule.treated.all() and len(schedule.dates) == 1:
         raise InputError(
             "Every cell is treated and there are no events before treatment, so nothing shows "

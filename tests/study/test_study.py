@@ -106,8 +106,9 @@ def test_the_html_summary_escapes_names(small_events, small_cells):
     assert "_<b>" not in html and "b_&lt;b&gt;" in html
 
 
-def test_plain_frames_have_no_accessor():
-    assert not hasattr(pd.DataFrame(), "ppcausal")
+def test_a_plain_frame_must_name_its_cells(small_cells):
+    with pytest.raises(InputError, match=r"no geometry.*cell='ward'"):
+        pd.DataFrame({"ward": [1], "time": [2]}).ppcausal.fit(small_cells, treatment_time=1)
 
 
 def test_cells_seeded_by_the_events_are_called_out(small_events):

@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from geopandas import GeoDataFrame
+
 from geocausal.cli.configuration.options import FITTING, OPTIONS
 from geocausal.cli.configuration.settings import (
     Settings,
@@ -78,7 +80,10 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     cells = inputs.read_cells(settings, console, events, sites)
     policy, cells = policy_arguments(settings, console, cells, sites)
     keywords |= policy
-    keywords["background"], cells = read_background(make_background, settings, console, cells)
+    background, cells, events = read_background(make_background, settings, console, cells, events)
+    keywords["background"] = background
+    if not isinstance(cells, GeoDataFrame) and files.keys() & {"map", "raster"}:
+        raise InputError("--map and --raster need a map, and these cells have none. Drop them.")
     if not files:
         warn("The fit will not be saved. To keep it, give --output result.gpkg.")
     console.step("Fitting the model")

@@ -68,7 +68,7 @@ _OWN = [
 _SUFFIXES = {"report": HTML, "picture": (".png", ".svg", ".pdf")}
 #: The sections that say what a fit writes, and the options whose flags mean something else here.
 _OF_A_FIT = (
-    *("bootstrap", "output"),
+    *("bootstrap", "output", "fit.cell"),
     *(option.name for option in OPTIONS.values() if option.flag in {own.flag for own in _OWN}),
 )
 #: Those that describe a real policy, and have no meaning for an invented one.
@@ -122,7 +122,8 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     events, time = inputs.read_events(settings, console)
     console.step("Making the cells")
     cells = inputs.read_cells(settings, console, events)
-    keywords["background"], cells = read_background(make_background, settings, console, cells)
+    background, cells, events = read_background(make_background, settings, console, cells, events)
+    keywords["background"] = background
     if "count" not in own and "treatment" in settings["cells"]:
         keywords["treatment"] = settings["cells"]["treatment"]
     console.step("Analysing invented policies")
@@ -165,6 +166,8 @@ def _settings(arguments: argparse.Namespace, own: dict[str, Any]) -> Settings:
     if "treatment" in own:  # As in a fit, it excludes a zone.
         flags["cells.treatment"] = own["treatment"][0]
     settings = settle(arguments.study, flags, required=("events.file", "cells.file"))
+    if settings.values.keys() & {"fit.count", "fit.cell"}:
+        raise InputError("A plan needs single events with places of their own, and not counts.")
     for name in settings.values:
         if _is_in(OPTIONS[name], _OF_A_POLICY):
             raise InputError(

@@ -59,8 +59,8 @@ _RULES = labelled(
 )
 #: The files that QGIS takes as layers, by section.
 _LAYERS = {
-    "events": Parameter("Events", geometry=("point",), required=True),
-    "cells": Parameter("Cells", geometry=("polygon",), required=True),
+    "events": Parameter("Events", geometry=("point", "table"), required=True),
+    "cells": Parameter("Cells", geometry=("polygon", "table"), required=True),
     "zone": Parameter("Or the zone of the policy", geometry=("any",)),
     "sites": Parameter("Or the sites of the policy (points or lines)", geometry=("point", "line")),
     "amounts": Parameter("Amounts by site and date", advanced=True),

@@ -76,9 +76,9 @@ def _names(options: dict[str, Any]) -> list[str]:
 
 
 def read_background(
-    make: Maker, settings: Settings, console: Console, cells: GeoDataFrame
-) -> tuple[Background, GeoDataFrame]:
-    """Return the background, and the cells with their categories marked."""
+    make: Maker, settings: Settings, console: Console, cells: GeoDataFrame, events: GeoDataFrame
+) -> tuple[Background, GeoDataFrame, GeoDataFrame]:
+    """Return the background, and the cells and the events with their categories marked."""
     options = settings["background"]
     series = {}
     if settings["series"]:
@@ -98,11 +98,17 @@ def read_background(
         )
         return frame.assign(**{column: codes.astype("category")})
 
+    def is_of_rows(column: str) -> bool:
+        return "count" in settings["fit"] and column in events and column not in cells
+
     sources: dict[str, Any] = {}
     with console.about("background"):
         for key in ("covariates", "categories"):
             for name in (name for name in options.get(key, []) if name not in layers):
                 sources[name] = name
+                if is_of_rows(name):
+                    events = marked(events, name) if key == "categories" else events
+                    continue
                 if key == "categories" or not Path(name).is_file():
                     require_column(cells, name, "cells", key)
                 cells = marked(cells, name) if key == "categories" else cells
@@ -112,9 +118,10 @@ def read_background(
         exposure: Any = options.get("exposure", options.get("exposure_raster"))
         if "exposure_layer" in options:
             exposure = _layer(options["exposure_layer"], exposure, cells, "exposure_layer")
-        elif "exposure" in options and not Path(exposure).is_file():
+        elif "exposure" in options and not (Path(exposure).is_file() or is_of_rows(exposure)):
             require_column(cells, exposure, "cells", "exposure")
-        return make(sources | options.get("covariate_rasters", {}) | series, exposure), cells
+        background = make(sources | options.get("covariate_rasters", {}) | series, exposure)
+    return background, cells, events
 
 
 def _layer(path: Path, column: str, cells: GeoDataFrame, key: str) -> tuple[GeoDataFrame, str]:
@@ -122,6 +129,8 @@ def _layer(path: Path, column: str, cells: GeoDataFrame, key: str) -> tuple[GeoD
     import pyogrio
 
     flag = OPTIONS[f"background.{key}"].flag
+    if not isinstance(cells, GeoDataFrame):
+        raise InputError(f"{flag} needs a map, and these cells have none. Give them polygons.")
     layers = layers_of(path)
     if len(layers) > 1:
         layers = [

@@ -19,11 +19,14 @@ from geocausal.cli.reading.sites import cells_around
 from geocausal.core.models import Model
 from geocausal.errors import EventTypeWarning, InputError, suggestion, warn
 from geocausal.files.reading import read_points, read_polygons, read_shapes
+from geocausal.files.reading.polygons import read_plain_table
 from geocausal.study.columns import column_named, plain_name
 from geocausal.study.selection import event_times
+from geocausal.study.tables.matching import same_heading
 from geocausal.study.time.parsing import TIME_ATTRIBUTE
 
 _MODELS = {"hawkes": geocausal.Hawkes, "etas": geocausal.ETAS, "poisson": geocausal.Poisson}
+_NEED_A_MAP = ("window", "zone", "seeds", "sites")
 
 
 def fit_arguments(settings: Settings, console: Console) -> dict[str, Any]:
@@ -52,7 +55,7 @@ def read_events(settings: Settings, console: Console) -> tuple[GeoDataFrame, str
         with warnings.catch_warnings():
             if any(plain_name(column).endswith("type") for column in [*keep, *drop]):
                 warnings.simplefilter("ignore", EventTypeWarning)
-            events = geocausal.read_events(path, **options)
+            events = geocausal.read_events(path, cell=settings["fit"].get("cell"), **options)
         time = events.attrs[TIME_ATTRIBUTE]
         count = len(events)
         console.notice(event_times(events, time)[1])
@@ -72,9 +75,14 @@ def read_cells(
     settings: Settings, console: Console, events: GeoDataFrame, sites: GeoDataFrame | None = None
 ) -> GeoDataFrame:
     """Return the cells, with what any zones say of their treatment."""
+    by_name = settings["fit"].get("cell")
+    if by_name is not None:
+        with console.about("cells"):
+            if (table := _cells_without_a_map(settings, by_name)) is not None:
+                return table
 
     def checked(frame: GeoDataFrame, section: str) -> GeoDataFrame:
-        if (frame.crs is None) != (events.crs is None):
+        if by_name is None and (frame.crs is None) != (events.crs is None):
             lacks, has = (section, "events") if frame.crs is None else ("events", section)
             raise InputError(
                 f"{_file_names(settings[has]['file'])} has a CRS, but "
@@ -116,6 +124,26 @@ def read_cells(
         with console.about("period", "zone"):
             cells = with_zones(cells, zones, settings)
     return cells
+
+
+def _cells_without_a_map(settings: Settings, named_by: str) -> pd.DataFrame | None:
+    """Return the cells as a plain table, or None if their file has polygons."""
+    options = settings["cells"]
+    id = options.get("id")
+    reading = {key: options.get(key) for key in ("layer", "encoding")}
+    table = read_plain_table(options["file"], [id, named_by, "treated"], **reading)
+    if table is None:
+        return None
+    divides = "grid_size" in options or any(settings[key] for key in _NEED_A_MAP)
+    if divides:
+        raise InputError(
+            f"{options['file'].name} has no polygons. A grid, a window, a zone, seeds and sites "
+            "all need a map."
+        )
+    id = id or next((heading for heading in table if same_heading(heading, named_by)), None)
+    if id is None:
+        return table.reset_index(drop=True)
+    return table.set_index(column_named(id, table.columns, "id"))
 
 
 def _file_names(files: Path | list[Path]) -> str:

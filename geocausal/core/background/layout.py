@@ -86,7 +86,12 @@ class Layout:
         # The curve steps at those dates, and on a regular grid wherever that is clear of them.
         grid = schedule.first + step * np.arange(-_STEPS_IN_A_ROLL_OUT, _STEPS_IN_A_ROLL_OUT + 1)
         is_clear = np.abs(grid[:, None] - [start, *dates, end]).min(axis=1) > step / 4
-        knots = np.union1d(grid[is_clear & (grid > start) & (grid < end)], dates)
+        grid = grid[is_clear]
+        if (panel := setting.field.panel) is not None:  # Counts show no change within a period.
+            has_few_periods = len(panel.edges) <= _STEPS_IN_A_ROLL_OUT + 1
+            grid = panel.edges if has_few_periods else panel.nearest_edge(grid)
+            step = max(step, float(np.median(np.diff(panel.edges))))
+        knots = np.union1d(grid[(grid > start) & (grid < end)], dates)
 
         # A jump at a date can be told from the effect only if some cell is untreated across it.
         times = knots[:, None, None]

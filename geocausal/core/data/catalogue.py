@@ -103,9 +103,21 @@ class Catalogue:
     xy: Array
     mark: Array
     patch: Array
+    #: In a table of counts, the number of events that each row stands for. Such rows lie at the
+    #: middle of their period and of their cell, so nothing may be triggered or dispersed.
+    counts: Array | None = None
 
     def __len__(self) -> int:
         return len(self.t)
+
+    @cached_property
+    def size(self) -> Array:
+        """The number of events in each row."""
+        return np.ones(len(self)) if self.counts is None else self.counts
+
+    def total(self, rows: Array | slice = slice(None)) -> int:
+        """Return the number of events in some rows, or in all."""
+        return round(self.size[rows].sum())
 
     @cached_property
     def first_scored(self) -> int:
@@ -129,8 +141,9 @@ class Catalogue:
 
     def take(self, rows: Array | slice) -> "Catalogue":
         """Select events."""
+        counts = None if self.counts is None else self.counts[rows]
         return Catalogue(
-            self.setting, self.t[rows], self.xy[rows], self.mark[rows], self.patch[rows]
+            self.setting, self.t[rows], self.xy[rows], self.mark[rows], self.patch[rows], counts
         )
 
     def at_times(self, t: Array) -> "Catalogue":

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from geocausal.core.data.kde import GaussianMixture
+from geocausal.core.data.panel import Panel
 from geocausal.core.data.shapes import Shapes
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.parameters import Parameter, ParameterValues
@@ -95,6 +96,10 @@ class Field:
     flexible: bool = False
     #: Whether times are in days, so that a flexible background may follow the week.
     in_days: bool = False
+    #: The periods, if the events were given as counts.
+    panel: Panel | None = None
+    #: Without a map, the patches are squares that stand in for the cells, and lie nowhere.
+    has_map: bool = True
 
     @cached_property
     def first_patch(self) -> Array:
@@ -103,8 +108,8 @@ class Field:
 
     @cached_property
     def cell_points(self) -> Array:
-        """A point inside each cell."""
-        return self.anchor[self.first_patch[:-1]]
+        """A point inside each cell. Without a map, all are the same."""
+        return self.anchor[self.first_patch[:-1]] * self.has_map
 
     @cached_property
     def cell_areas(self) -> Array:
@@ -135,7 +140,7 @@ class Field:
         """List the coefficients, each with the unit that its covariate's spread suggests."""
         spreads = [np.sqrt(np.cov(c.values, aweights=self.mass, ddof=0)) for c in self.spatial]
         spreads += [c.moments(start, end)[1] for c in self.temporal]
-        return [
+        coefficients = [
             Parameter(
                 covariate.coefficient(label),
                 f"log-linear coefficient of {covariate.name}",
@@ -149,6 +154,11 @@ class Field:
             for covariate, spread in zip(self.spatial + self.temporal, spreads, strict=True)
             for label in ((0,) if covariate.shared else (0, 1))
         ]
+        return coefficients + (self.panel.parameters() if self.panel else [])
+
+    def resolved(self, t: Array) -> Array:
+        """Return the nearest times at which the events can be parted into earlier and later."""
+        return t if self.panel is None else self.panel.nearest_edge(t)
 
     def share(self, theta: ParameterValues, label: int) -> Factor:
         """Return each patch's share of a component's background, were it active everywhere."""
@@ -167,6 +177,8 @@ class Field:
 
     def time_factor(self, theta: ParameterValues, label: int, t: Array) -> Factor:
         """Return the multiplier of a component's background at some times."""
+        if self.panel is not None and self.temporal:
+            t = self.panel.middle(t)
         return Factor.exp(theta, {c.coefficient(label): c.at(t) for c in self.temporal})
 
     def elapsed(self, theta: ParameterValues, label: int, times: Array) -> Factor:
@@ -234,4 +246,6 @@ class Field:
 
     def _breaks(self, start: float, end: float) -> Array:
         breaks = [np.array([start, end])] + [c.breaks(start, end) for c in self.temporal]
+        if self.panel is not None:
+            breaks.append(np.clip(self.panel.edges, start, end))
         return np.unique(np.concatenate(breaks))

@@ -129,8 +129,8 @@ def _with_zero_rates(
     intervals, that limit allows every event in the rate's cells to be a background event.
     """
     catalogue = likelihood.catalogue
-    treated = int(np.count_nonzero(catalogue.status))
-    untreated = len(catalogue) - catalogue.first_post - treated
+    treated = catalogue.total(catalogue.status == 1)
+    untreated = catalogue.total(slice(catalogue.first_post, None)) - treated
     events = {"mu_0": untreated, "mu_1": treated, RHO.name: treated, "mu_pre": 0}
 
     widened = uncertainty.covariance.copy()

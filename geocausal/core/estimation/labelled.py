@@ -10,6 +10,9 @@ from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.runtime import Array
 from geocausal.core.theta import Theta
 
+#: The options of the default method, which have no work where no label is hidden.
+_IDLE_TUNING = dict.fromkeys(("mc_error", "max_rounds", "max_sweeps"))
+
 
 def naive(likelihood: Likelihood, theta: Theta, options: Options) -> Optimum:
     """Give each event the status of its cell, as if nothing spilled over."""
@@ -24,12 +27,18 @@ def oracle(likelihood: Likelihood, theta: Theta, options: Options) -> Optimum:
     return fit_labels(likelihood, theta, options.labels, options)
 
 
+def of_counts(likelihood: Likelihood, theta: Theta, options: Options) -> Optimum:
+    """Fit a table of counts. Nothing moves there, so every event has its cell's status."""
+    options.tuned("sem", **_IDLE_TUNING)
+    return fit_labels(likelihood, theta, likelihood.catalogue.status, options)
+
+
 def without_labels(likelihood: Likelihood, theta: Theta, options: Options) -> Optimum:
     """Maximise the likelihood of a thinned model, in which all events are of one kind.
 
     An event is then called treated if it fell in a cell that was under treatment.
     """
-    options.tuned("sem", mc_error=None, max_rounds=None, max_sweeps=None)  # None has any work.
+    options.tuned("sem", **_IDLE_TUNING)
     status = likelihood.catalogue.status
     optimum = fit_labels(likelihood, theta, np.zeros_like(status), options)
     return replace(optimum, p_treated=status.astype(float))

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 from geocausal.core.estimation.estimator import Estimator, Optimum, Options, Round
 from geocausal.core.estimation.heuristics.discrepancy.search import discrepancy
 from geocausal.core.estimation.heuristics.hard import hard
-from geocausal.core.estimation.labelled import naive, oracle, without_labels
+from geocausal.core.estimation.labelled import naive, of_counts, oracle, without_labels
 from geocausal.core.estimation.sem import sem
 from geocausal.core.estimation.spec import Spec
 from geocausal.errors import InputError
@@ -35,6 +35,7 @@ METHODS = {
     "discrepancy": Method(discrepancy, maximises=False, fits_baseline=False),
     "hard": Method(hard, maximises=False, online=True, labels="optional", fits_baseline=False),
 }
+OF_COUNTS = Method(of_counts)
 
 
 def method_of(spec: Spec) -> Method:
@@ -53,4 +54,4 @@ def method_of(spec: Spec) -> Method:
     return Method(without_labels)
 
 
-__all__ = ["METHODS", "Method", "Optimum", "Options", "Round", "method_of"]
+__all__ = ["METHODS", "OF_COUNTS", "Method", "Optimum", "Options", "Round", "method_of"]

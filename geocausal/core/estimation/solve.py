@@ -21,7 +21,7 @@ from geocausal.core.estimation.finishing import as_solution, assessed, with_fail
 from geocausal.core.estimation.heuristics.driver import solve_by_heuristic
 from geocausal.core.estimation.imputation.impute_times import ImputedTimes
 from geocausal.core.estimation.initial import start
-from geocausal.core.estimation.methods import Method, Optimum, Options, method_of
+from geocausal.core.estimation.methods import OF_COUNTS, Method, Optimum, Options, method_of
 from geocausal.core.estimation.priors import with_baseline_productivity
 from geocausal.core.estimation.solution import Solution
 from geocausal.core.estimation.spec import Spec
@@ -52,7 +52,7 @@ def solve(
 
     ``imputed_times`` is the result of imputing the catalogue's times, if they are coarse.
     """
-    method = method_of(spec)
+    method = method_of(spec) if catalogue.counts is None else OF_COUNTS
     imputed_times = imputed_times or ImputedTimes()
     options = Options(spec.seed, labels, spec.options, progress=progress)
     estimate = _solve_by_likelihood if method.maximises else solve_by_heuristic

@@ -38,6 +38,8 @@ FEWEST_CLUSTERS = 3
 _MOST_CLUSTERS = 100
 #: The number of such groups among the treated cells, and again among the others.
 _GROUPS = 32
+#: Without a map, cells are grouped only to bound the work, on a side that has more than this.
+_GROUPS_WITHOUT_A_MAP = 128
 #: The size of the sample of children that tells in which cells they land.
 _DRAWS_PER_CHILD, _LEAST_DRAWS, _MOST_DRAWS = 16, 2**13, 2**21
 _DRAWS_AT_ONCE = 2**18
@@ -63,13 +65,24 @@ def clusters(catalogue: Catalogue) -> Array:
 def _clusters_by_place(catalogue: Catalogue) -> Array:
     """Let each cell stand alone. But small cells share their shocks, so many are grouped."""
     setting = catalogue.setting
-    events = np.bincount(catalogue.cell, minlength=len(setting.treated))
+    events = np.bincount(catalogue.cell, catalogue.size, len(setting.treated))
+    if not setting.field.has_map:
+        return _dealt(events, setting.treated)
     if np.count_nonzero(events) <= _MOST_CLUSTERS:
         return np.arange(len(events))
     place = setting.field.cell_points
     cluster = np.empty(len(events), np.int64)
     for first, cells in ((0, setting.treated), (_GROUPS, ~setting.treated)):
         cluster[cells] = first + groups_by_place(place[cells], events[cells], _GROUPS)
+    return np.unique(cluster, return_inverse=True)[1]
+
+
+def _dealt(events: Array, treated: Array) -> Array:
+    """Deal each side's cells into groups, in order of size. Independent cells stay independent."""
+    cluster = np.empty(len(events), np.int64)
+    for first, cells in ((0, treated), (_GROUPS_WITHOUT_A_MAP, ~treated)):
+        rank = np.argsort(np.argsort(events[cells], kind="stable"))
+        cluster[cells] = first + rank % _GROUPS_WITHOUT_A_MAP
     return np.unique(cluster, return_inverse=True)[1]
 
 
@@ -98,7 +111,7 @@ class ClusterSums:
         terms = self._terms
         #: By term of the background: the probability that it caused its event.
         self._p = terms.probabilities(self._moments.inverse)
-        self._seen = np.bincount(terms.cell_period, self._p, len(self._of_period))
+        self._seen = np.bincount(terms.cell_period, terms.size * self._p, len(self._of_period))
         self.dispersion = dispersion_of(self._p) or 1.0
 
     def changes(self) -> tuple[Changes, Array]:
@@ -148,8 +161,10 @@ class ClusterSums:
         # each term of the background counts in the cell from which the event would have come.
         log_slopes = terms.intensity.log_gradients(names, len(self._p)).T
         of_background = adder(terms.event, len(self.of_event), self._p) @ log_slopes
-        scores = adder(self.of_event, count) @ (self._moments.gradient - of_background)
-        scores += adder(self._of_period[terms.cell_period], count, self._p) @ log_slopes
+        size = self._likelihood.catalogue.size
+        scores = adder(self.of_event, count, size) @ (self._moments.gradient - of_background)
+        source = self._of_period[terms.cell_period]
+        scores += adder(source, count, terms.size * self._p) @ log_slopes
 
         # The compensator: first the background's, and then the triggering's.
         expected_log_slopes = expected.log_gradients(names, len(self._of_period)).T
@@ -184,6 +199,10 @@ class ClusterSums:
         in_shared_effects = adder(terms.event, n_events, self._p) @ self._design[terms.cell_period]
         gradients = np.hstack([self._moments.gradient, in_shared_effects.toarray()])
         in_level = np.bincount(terms.event, self._p, n_events)
+        # A row of counts has the information of all its events.
+        root_of_size = np.sqrt(self._likelihood.catalogue.size)
+        gradients *= root_of_size[:, None]
+        in_level *= root_of_size
 
         cell = self._likelihood.catalogue.cell
         level_information = np.bincount(cell, in_level**2, n_cells) + level_precision

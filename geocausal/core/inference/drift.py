@@ -168,7 +168,8 @@ def field_variance(changes: Changes) -> FieldVariance:
 
     log_likelihoods = []
     unit_variances = []
-    for share, reach in [(0.0, 1.0)] if changes.by_lot else product(_SPATIAL_SHARES, _RANGES):
+    has_neighbours = distance.any() and not changes.by_lot  # Without a map, all places are one.
+    for share, reach in product(_SPATIAL_SHARES, _RANGES) if has_neighbours else [(0.0, 1.0)]:
         scaled = distance / (reach * extent)
         nearness = (1 + scaled) * np.exp(-scaled)
         correlation = (1 - share) * np.eye(len(weights)) + share * nearness

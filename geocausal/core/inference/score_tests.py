@@ -117,8 +117,9 @@ def _through_the_random_effects(
     by_event = to_events @ by_cell_period[terms.cell_period]
     of_penalty = [theta.random_effects.at(column).penalty_gradient for column in follows.T]
 
-    across = result.moments.gradient.T @ by_event
-    return across + across.T + by_event.T @ by_event + follows.T @ np.column_stack(of_penalty)
+    by_row = likelihood.catalogue.size[:, None] * by_event
+    across = result.moments.gradient.T @ by_row
+    return across + across.T + by_event.T @ by_row + follows.T @ np.column_stack(of_penalty)
 
 
 def _contrasts(likelihood: Likelihood, theta: Theta, result: Evaluation) -> Array:

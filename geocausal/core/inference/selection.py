@@ -199,8 +199,10 @@ def cohorts(catalogue: Catalogue, p_background: Array) -> Iterator[Cohort]:
         earlier = catalogue.t <= start
         part = np.clip(catalogue.t[earlier] / start * _PARTS, 0, _PARTS - 1).astype(int)
         entry = catalogue.cell[earlier] * _PARTS + part
-        counts = np.bincount(entry, minlength=len(z) * _PARTS).reshape(-1, _PARTS)
-        background = np.bincount(entry, p_background[earlier], counts.size).reshape(-1, _PARTS)
+        size = catalogue.size[earlier]
+        counts = np.rint(np.bincount(entry, size, len(z) * _PARTS)).astype(int).reshape(-1, _PARTS)
+        background = np.bincount(entry, size * p_background[earlier], counts.size)
+        background = background.reshape(-1, _PARTS)
 
         importance = float(background[chosen].sum(axis=1) @ time_treated[chosen] / start)
         if importance > 0 and background[candidates & ~chosen].any():
@@ -229,6 +231,10 @@ def _reading(cohort: Cohort) -> _Reading:
 
     rows = []
     for rule in _rules():
+        # With few periods, a part of the history may be empty. A rule that needs it ranks no cell.
+        older, recent = np.hsplit(cohort.counts, [_PARTS - rule.window])
+        if rule.window < _PARTS and not (recent.any() and older.any()):
+            continue
         log_likelihood, excess, variance = _tried(rule, cohort, lotteries)
         excess = np.clip(dispersion * excess, -_MOST_LUCK * of_others, _MOST_LUCK * of_chosen)
         shift = np.log1p(-excess / of_chosen) - np.log1p(excess / of_others)

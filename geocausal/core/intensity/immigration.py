@@ -29,6 +29,8 @@ class BackgroundTerms(NamedTuple):
     cell_period: Array
     label: Array
     intensity: Factor
+    #: The number of events that share the term, as those of a row of counts do.
+    size: Array
 
     @property
     def event_and_label(self) -> tuple[Array, Array]:
@@ -82,9 +84,9 @@ class Immigration:
             shape *= week_at(theta.random_effects.week, t[self._event])
         if theta.random_effects is not None and theta.random_effects.shocks is not None:
             shape *= self._shock_multiplier(theta.random_effects.shocks)[self._event]
-        return BackgroundTerms(
-            self._event, cell_period, treated, timeline.rate(theta).take(cell_period) * shape
-        )
+        intensity = timeline.rate(theta).take(cell_period) * shape
+        size = self.catalogue.size[self._event]
+        return BackgroundTerms(self._event, cell_period, treated, intensity, size)
 
     def expected(self, theta: Theta) -> Factor:
         """Return the background's compensator in each cell-period, or zero if it is not scored."""

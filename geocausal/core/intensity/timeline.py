@@ -41,7 +41,11 @@ class Timeline:
         own = []
         if self.layout is not None:
             common = [*common, *self.layout.knots]
-            own = [self.layout.own_cuts(schedule)]
+            own = [setting.field.resolved(self.layout.own_cuts(schedule))]
+        panel = setting.field.panel
+        self._panel = panel if panel is not None and panel.varies else None
+        if self._panel is not None:
+            common = [*common, *self._panel.edges[1:-1]]
         if SHIFT in theta.values:
             own.append(setting.schedule.bounds)
         own += [] if own_cuts is None else [own_cuts]
@@ -103,6 +107,8 @@ class Timeline:
             observed = self.setting.schedule.status(cell_periods.cell, cell_periods.middle)
             terms[SHIFT] = observed.astype(float) - treated.astype(float)
         found = Factor(value, log_gradients) * Factor.exp(theta, terms)
+        if self._panel is not None:
+            found *= self._panel.factor(theta, cell_periods.cell, cell_periods.middle)
         if self._thins:
             found *= Factor.where(treated, Factor.parameter(theta, RHO.name), Factor(1.0))
         return found

@@ -32,6 +32,7 @@ from geocausal.core.intensity.immigration import (
 from geocausal.core.likelihood.children import Parents, Reach
 from geocausal.core.likelihood.evaluation import Evaluation
 from geocausal.core.likelihood.event_loops import Draws, Moments, Rows
+from geocausal.core.likelihood.held import HeldTriggering
 from geocausal.core.likelihood.pairs import MAX_PAIRS, Pairs
 from geocausal.core.likelihood.profile import profiled
 from geocausal.core.likelihood.reach_priors import reach_costs
@@ -132,6 +133,8 @@ class Likelihood:
         It includes any priors. With ``by_event``, the result keeps its moments. Labellings that
         were ``sampled`` have a Monte Carlo error, and are scored in single precision.
         """
+        if self.catalogue.counts is not None:
+            return HeldTriggering(self.immigration, np.zeros(len(labels))).evaluate(theta, labels)
         draws = Draws.of(labels, sampled)
         names = theta.names
         n = len(labels)

@@ -14,7 +14,10 @@ from geocausal.core.theta import Theta
 
 
 class HeldTriggering:
-    """``Σ_i log(B_i + triggered_i) − ∫ B``. It needs no pairs of events, so it is quick."""
+    """``Σ_i log(B_i + triggered_i) − ∫ B``. It needs no pairs of events, so it is quick.
+
+    A row of counts enters the sum once for each of its events.
+    """
 
     def __init__(self, immigration: Immigration, triggered: Array) -> None:
         self._immigration = immigration
@@ -25,6 +28,7 @@ class HeldTriggering:
         immigration = self._immigration
         names = theta.names
         n = len(self._triggered)
+        size = immigration.catalogue.size
         background_terms = immigration.background_terms(theta)
         background_terms = background_terms._replace(
             label=np.zeros(len(background_terms.event), bool)
@@ -37,21 +41,24 @@ class HeldTriggering:
         expected = immigration.expected(theta)
         expected_slopes = expected.log_gradients(names, len(expected.value))
         everyone = np.arange(len(names))
-        outer = slopes @ slopes.T
-        value = np.log(intensity.value[counted]).sum() - expected.value.sum()
-        score = slopes.sum(axis=1) - expected_slopes @ expected.value
-        hessian = intensity.hessian(names, inverse, slopes, everyone) - outer
+        outer = (size * slopes) @ slopes.T
+        value = (size[counted] * np.log(intensity.value[counted])).sum() - expected.value.sum()
+        score = (size * slopes).sum(axis=1) - expected_slopes @ expected.value
+        hessian = intensity.hessian(names, size * inverse, slopes, everyone) - outer
         hessian -= expected.hessian(names, np.ones(len(expected.value)), expected_slopes, everyone)
 
         log_prior, prior_gradient, precision = theta.prior()
         plain = Evaluation(np.array([value]), score[None], hessian, outer)
         plain += Evaluation(np.array(log_prior), prior_gradient, -precision, precision)
 
+        # An event has one intensity here, so it is entered under both labels.
         moments = Moments.zeros(n, len(names))
-        moments.inverse[:, 0] = moments.inverse_again[:, 0] = inverse
-        moments.inverse_square[:, 0] = inverse**2
+        moments.inverse[:] = moments.inverse_again[:] = inverse[:, None]
+        moments.inverse_square[:] = inverse[:, None] ** 2
         moments.gradient[:] = slopes.T
-        moments.weighted_gradient[:, 0] = (slopes * inverse).T
+        moments.weighted_gradient[:] = (slopes * inverse).T[:, None]
+        if theta.random_effects is None:
+            return replace(plain, moments=moments)
         result = profiled(
             plain, theta, immigration.timeline(theta), background_terms, expected, moments
         )

@@ -44,6 +44,11 @@ def marginal_likelihood(
 ) -> Marginal:
     """Estimate it, with some sweeps at each node of the path."""
     catalogue = likelihood.catalogue
+    if catalogue.counts is not None:  # No label is hidden.
+        background, _ = likelihood.event_terms(theta)
+        scored = slice(catalogue.first_scored, None)
+        of_events = catalogue.counts[scored] @ np.log(background[scored].sum(axis=1))
+        return Marginal(float(of_events - likelihood.immigration.compensator(theta).value), 0.0)
     weights = likelihood.weights(theta)
     first_post = catalogue.first_post
     control = weights.intensities(np.zeros(len(catalogue), np.uint8))[:, 0]

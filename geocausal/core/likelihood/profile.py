@@ -89,7 +89,7 @@ def profiled(
     n_periods = len(timeline.cell_periods)
 
     def by_cell_period(values: Array) -> Array:
-        return np.bincount(terms.cell_period, values, n_periods)
+        return np.bincount(terms.cell_period, terms.size * values, n_periods)
 
     # p is the probability that a term of the background caused its event.
     own = terms.event_and_label
@@ -124,7 +124,7 @@ def profiled(
     search = VarianceSearch(information, follows, variances.step(), variances.following(follows))
     gain = float(effects_score @ step + variances.score @ search.step) / 2
 
-    score = plain.score - cost @ p_slopes
+    score = plain.score - (terms.size * cost) @ p_slopes
     score = score + effects_score @ follows + variances.score @ search.follows
     follows = follows + variances.mode_slopes @ search.follows
     if len(score) > 1:

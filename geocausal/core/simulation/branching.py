@@ -100,6 +100,29 @@ def simulate(
     return Simulation(Catalogue(setting, t, xy, mark, patch), labels, parent)
 
 
+def simulate_counts(
+    history: Catalogue,
+    setting: Setting,
+    theta: Theta,
+    rng: np.random.Generator,
+    schedule: Schedule | None = None,
+) -> Simulation:
+    """Do the same for a table of counts, with one Poisson draw for each cell-period."""
+    field = setting.field
+    timeline = Timeline(setting, theta, schedule, () if field.panel is None else field.panel.edges)
+    counts = rng.poisson(timeline.expected(theta) * timeline.scored)
+    drawn = np.flatnonzero(counts)
+    cell = timeline.cell_periods.cell[drawn]
+
+    t = np.append(history.t, timeline.cell_periods.middle[drawn])
+    patch = np.append(history.patch, field.first_patch[cell])
+    sizes = np.append(history.size, counts[drawn])
+    labels = np.append(np.zeros(len(history), bool), timeline.cell_periods.status[drawn])
+    catalogue = Catalogue(setting, t, field.anchor[patch], np.zeros(len(t)), patch, sizes)
+    order = np.argsort(t, kind="stable")
+    return Simulation(catalogue.take(order), labels[order].astype(np.uint8), np.full(len(t), -1))
+
+
 @dataclass
 class _Simulator:
     """Draws the generations of one catalogue."""

@@ -216,12 +216,15 @@ def _find(
     if options:
         raise _several(options[0], [column for option in options for column in option])
     areas = area_columns(table)
-    by_area = f"each event's area, as {areas[0]!r} may" if areas else "each event's area"
+    by_area = Message("If a column names each event's cell, give it as {cell=}.")
+    if areas:
+        by_area = Message(
+            "If {!r} names each event's cell, give {cell=}.", areas[0], cell=areas[0]
+        )
     raise InputError(
         f"Found no coordinates among the columns {listing(table.columns, most=20)}. "
         + Message("Name them with {x=} and {y=}, and check that the file has a header. ")
-        + f"If the file gives only {by_area}, add to each row a point within its cell, such as "
-        "the centroid: a fit then spreads the events over their cells."
+        + by_area
     )
 
 

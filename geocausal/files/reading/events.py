@@ -1,7 +1,7 @@
 """Read a catalogue of events."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,19 @@ import geopandas as gpd
 import pandas as pd
 
 from geocausal.errors import InputError, require_choice, warn
-from geocausal.files.reading import coordinates, delimited, earthquakes, places, several, sources
+from geocausal.files.reading import (
+    coordinates,
+    delimited,
+    earthquakes,
+    numbers,
+    places,
+    several,
+    sources,
+)
 from geocausal.files.reading.coordinates import Located
 from geocausal.files.reading.formats import read_file
 from geocausal.messages import Message, joined, keyword
-from geocausal.study.columns import column_named, latest_name, name_rows
+from geocausal.study.columns import column_named, latest_name, name_rows, plain_name
 from geocausal.study.strays import duration, stray_times
 from geocausal.study.time.clock import Clock
 from geocausal.study.time.parsing import ACCOUNT_ATTRIBUTE, TIME_ATTRIBUTE, Times, read_times
@@ -34,6 +42,7 @@ def read_events(
     decimal: str | None = None,
     encoding: str | None = None,
     layer: str | None = None,
+    cell: str | None = None,
 ) -> gpd.GeoDataFrame:
     """Read events from a table or a vector file, or from several as one study.
 
@@ -71,6 +80,9 @@ def read_events(
     layer : str, optional
         The layer, the sheet or the data frame, if there are several. In a folder or a zip, the
         file, or a pattern such as ``"*-street.csv"``.
+    cell : str, optional
+        The column that names each row's cell, as in ``fit``. No coordinates are then read, and the
+        rows have no geometry.
 
     Returns
     -------
@@ -82,11 +94,27 @@ def read_events(
         ``attrs["geocausal_reading"]`` says which columns were read and how.
     """
     read, locate = _readers(x, y, crs, encoding, decimal)
+    has_places = partial(coordinates.has_places, x=x, y=y)
+    if cell is not None:
+        has_places = partial(_has_heading, cell=cell)
+        read = partial(read_file, encoding=encoding, is_header=has_places)
+        locate = partial(_by_cell, cell=cell, decimal=decimal)
     reading = Reading(timezone, date_format, dayfirst, use_order=True)
-    tables = several.read_tables(path, layer, read, partial(coordinates.has_places, x=x, y=y))
+    tables = several.read_tables(path, layer, read, has_places)
     return several.combined(
         [_events(raw, name, locate(raw, name), time, reading, crs, x) for name, raw in tables]
     )
+
+
+def _has_heading(headings: Iterable[Any], cell: str) -> bool:
+    return plain_name(cell) in map(plain_name, headings)
+
+
+def _by_cell(raw: pd.DataFrame, name: str, *, cell: str, decimal: str | None) -> Located:
+    """Take a table whose rows name their cells, and have no shapes."""
+    column = column_named(cell, raw.columns, "cell")
+    table = numbers.plain_table(raw, decimal)
+    return Located(gpd.GeoSeries([None] * len(table), table.index), table, [], repr(column))
 
 
 def _events(
@@ -105,12 +133,13 @@ def _events(
     times = found.values
     names = found.columns
     _check_times(times, reading.timezone, name)
-    if shapes.crs is None and crs is None:
+    has_places = bool(located.columns) or shapes.notna().any()
+    if has_places and shapes.crs is None and crs is None:
         _without_crs(shapes, times, name)
-    points = places.checked_points(shapes, name)
+    points = places.checked_points(shapes, name) if has_places else shapes
     earthquakes.report_other_types(table, name)
 
-    rivals = [] if x else coordinates.rival_places(table, shapes, located.columns)
+    rivals = [] if x or not has_places else coordinates.rival_places(table, shapes, located.columns)
     for rival in rivals:
         warn(rival)
 

@@ -62,6 +62,15 @@ def typed(
     return pd.DataFrame(columns)
 
 
+def plain_table(raw: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
+    """Return a file's table with its columns typed, and without any geometry."""
+    if raw.attrs.get("is_text"):
+        return typed(raw, coordinates=(), degrees=False, decimal=decimal)
+    table = pd.DataFrame(raw).select_dtypes(exclude="geometry")
+    table.attrs = {}
+    return table
+
+
 def coordinate(values: pd.Series, hemispheres: str) -> pd.Series:
     """Read a column that must hold numbers, or angles such as 97°30'W."""
     if values.dtype.kind in "iuf":

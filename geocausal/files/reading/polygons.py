@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geocausal.errors import InputError, inform, listing, warn
+from geocausal.errors import InputError, inform, listing, recorded, silenced, warn
 from geocausal.files.reading import coordinates, numbers, places, sources
 from geocausal.files.reading.formats import read_file
 from geocausal.messages import Message, phrase
-from geocausal.study.columns import end_columns, name_rows
+from geocausal.study.columns import end_columns, name_rows, plain_name
 
 
 def read_polygons(
@@ -69,6 +69,32 @@ def read_shapes(
 ) -> gpd.GeoDataFrame:
     """Read zones as `read_polygons` does, but take points and lines too."""
     return _with_notices(*_read(path, layer, crs, encoding), crs)
+
+
+def read_plain_table(
+    path: str | os.PathLike[str],
+    headings: Sequence[str | None],
+    layer: str | None,
+    encoding: str | None,
+) -> pd.DataFrame | None:
+    """Read a table of cells, whose header has one of some headings. Give None if it has shapes."""
+    wanted = {plain_name(heading) for heading in headings if heading is not None}
+
+    def is_header(row: Sequence[str]) -> bool:
+        return not wanted.isdisjoint(map(plain_name, row))
+
+    said: list[str] = []
+    with sources.unpacked(path, layer) as file, silenced(), recorded(said):
+        raw = read_file(file, encoding, is_header)
+    shapes = [raw.geometry] if isinstance(raw, gpd.GeoDataFrame) else []
+    shapes += [
+        places.first_shapes(values) for _, values in raw.items() if values.dtype.name != "geometry"
+    ]
+    if any(not found.geom_type.dropna().isin(["Point"]).all() for found in shapes):
+        return None
+    for message in said:
+        warn(message)
+    return numbers.plain_table(raw, None)
 
 
 def _read(

@@ -11,6 +11,7 @@ from geopandas import GeoSeries
 from geocausal.core.data.catalogue import Blocks, Catalogue, Groups, Marks, Setting
 from geocausal.core.data.field import Covariate, Field, TimeCovariate
 from geocausal.core.data.kde import GaussianMixture
+from geocausal.core.data.panel import Panel
 from geocausal.core.data.schedule import Doses, Neighbours, Pauses, Schedule
 from geocausal.core.data.shapes import Shapes
 from geocausal.core.runtime import Array
@@ -29,9 +30,9 @@ from geocausal.study.study import Study
 from geocausal.study.time.clock import Clock
 
 _STUDY = keys("events", "cells", "rows", "event_cell", "m0", "left_out", "background_text", "notes")
-_PARTITION = keys("names", "rows", "notes")
+_PARTITION = keys("names", "rows", "notes", "has_map")
 _PLANE = keys("wkt", "scale", "tolerance", "meridian", "description")
-_CATALOGUE = keys("t", "xy", "mark", "patch")
+_CATALOGUE = keys("t", "xy", "mark", "patch", "counts")
 _SETTING = keys("scored_from", "end", "own_rate", "trained_until", "clusters", "by_lot")
 _BLOCKS = keys("block", "stratum")
 _GROUPS = keys("group", "names", "values")
@@ -41,7 +42,8 @@ _NEIGHBOURS = keys("cell", "other", "weight")
 _PAUSES = keys("stop", "resume", "arm")
 _MARKS = keys("values", "probabilities")
 _SHAPES = keys("xy", "first_vertex", "first_ring")
-_FIELD = keys("cell", "area", "anchor", "level", "floor", "flexible", "in_days")
+_FIELD = keys("cell", "area", "anchor", "level", "floor", "flexible", "in_days", "has_map")
+_PANEL = keys("edges", "exposure", "covariates")
 _MIXTURE = keys("centres", "weight", "bandwidth", "patch", "bump", "mass")
 _COVARIATE = keys("name", "shared", "values")
 _TIME_COVARIATE = _COVARIATE | keys("kind")
@@ -127,6 +129,7 @@ def _setting_record(setting: Setting) -> Record:
         | {
             "patches": named(field.patches, _SHAPES),
             "bumps": field.mixture and named(field.mixture, _MIXTURE),
+            "panel": field.panel and named(field.panel, _PANEL),
             "spatial": [named(covariate, _COVARIATE) for covariate in field.spatial],
             "temporal": [named(covariate, _TIME_COVARIATE) for covariate in field.temporal],
         },
@@ -154,6 +157,7 @@ def _setting(record: Record) -> Setting:
             **picked(field, _FIELD),
             patches=Shapes(**picked(field["patches"], _SHAPES)),
             mixture=field["bumps"] and GaussianMixture(**picked(field["bumps"], _MIXTURE)),
+            panel=field.get("panel") and Panel(**picked(field["panel"], _PANEL)),
             spatial=tuple(Covariate(**picked(c, _COVARIATE)) for c in field["spatial"]),
             temporal=tuple(TimeCovariate(**picked(c, _TIME_COVARIATE)) for c in field["temporal"]),
         ),
@@ -175,7 +179,7 @@ def _require_consistent(fit: FitState) -> None:
     _lengths(cells, "cells", z.treated, z.start, z.end, z.arm, *(z.pauses or ()))
     _lengths(patches, "patches", field.cell, field.area, field.level, field.anchor)
     by_event = (catalogue.xy, catalogue.mark, catalogue.patch, optimum.labels, optimum.columns)
-    _lengths(len(catalogue), "events", *by_event)
+    _lengths(len(catalogue), "events", catalogue.size, *by_event)
     _positions(cells, "cells", field.cell, *(z.neighbours or ())[:2])
     _positions(patches, "patches", catalogue.patch)
     _positions(2, "labels", optimum.labels)

@@ -29,6 +29,7 @@ def write_fit(state: FitState, path: str | PathLike[str]) -> None:
     if _suffix(path, ".gpkg", ".shp") == ".gpkg":
         write_geopackage(path, fit_layers(state), state)
     else:
+        state.study.partition.require_map("A shapefile")
         write_shapefiles(path, without_spells(fit_layers(state)))
 
 
@@ -47,6 +48,7 @@ def write_scenario(state: FitState, z: Allocation, path: str | PathLike[str]) ->
     if _suffix(path, ".gpkg", ".shp") == ".gpkg":
         write_geopackage(path, scenario_layers(state, z), None)
     else:
+        state.study.partition.require_map("A shapefile")
         write_shapefiles(path, without_spells(scenario_layers(state, z)))
 
 
@@ -71,6 +73,7 @@ def write_raster(
         The side of a pixel, in kilometres. By default it suits the window.
     """
     _suffix(path, ".tif", ".tiff")
+    state.study.partition.require_map("A raster")
     write_geotiff(state, path, z, size)
 
 

@@ -61,7 +61,7 @@ def fit_layers(state: FitState) -> list[Layer]:
     return [
         _cells(state, cell_table(state), z, headline_obstacle(state)),
         _events(state),
-        _flows(state),
+        *([_flows(state)] if state.study.partition.has_map else []),
         Layer("parameters", own_columns(_parameters(state))),
         Layer("estimands", own_columns(_estimands(state))),
         Layer("settings", own_columns(_settings(state))),
@@ -138,6 +138,8 @@ def _cells(state: FitState, results: pd.DataFrame, z: Schedule, cause: str = "")
             results.insert(position, name, values.array)
     results.insert(0, "cell", cells.index.to_flat_index())
     columns = with_users_columns(cells, results)
+    if not study.partition.has_map:
+        return Layer("cells", columns)
     main, others = _cell_styles(study, results, cause)
     return Layer("cells", columns, polygon_geometry(cells, "cells"), "MultiPolygon", main, others)
 
@@ -168,13 +170,15 @@ def _events(state: FitState) -> Layer:
     study = state.study
     results = event_table(state)
     post = np.arange(len(study.catalogue)) >= study.catalogue.first_post
-    results["post"] = pd.array(study.by_event(post), dtype="Int64")
+    results["post"] = pd.array(study.by_event(post).round(), dtype="Int64")
+    columns = with_users_columns(study.events, results)
+    if study.design.cell is not None:
+        return Layer("events", columns)
     points = study.events.geometry.to_numpy().copy()
     points[shapely.is_empty(points)] = None
     multiple = shapely.get_type_id(points) == shapely.GeometryType.MULTIPOINT
     points[multiple] = shapely.get_geometry(points[multiple], 0)
     geometry = GeoSeries(points, crs=study.events.crs)
-    columns = with_users_columns(study.events, results)
     return Layer("events", columns, geometry, "Point", styles.events())
 
 

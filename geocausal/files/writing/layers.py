@@ -99,7 +99,7 @@ def with_users_columns(frame: GeoDataFrame, results: pd.DataFrame) -> list[Colum
     theirs = [
         Column(_name(name), _plain(values), False)
         for name, values in frame.items()
-        if name != frame.active_geometry_name
+        if not (isinstance(frame, GeoDataFrame) and name == frame.active_geometry_name)
     ]
     index = frame.index
     for level, name in enumerate(index.names):

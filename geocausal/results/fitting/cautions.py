@@ -50,11 +50,12 @@ def _baseline_gap(state: FitState) -> float | None:
     """Return the treated cells' background before treatment over the model's, if it is far off."""
     catalogue = state.study.catalogue
     solution = state.solution
-    if solution.theta.random_effects is not None:
-        return None
     setting = catalogue.setting
+    panel = setting.field.panel
+    if solution.theta.random_effects is not None or (panel is not None and panel.varies):
+        return None
     before = slice(catalogue.first_scored, catalogue.first_post)
-    background = solution.optimum.p_background[before]
+    background = (catalogue.size * solution.optimum.p_background)[before]
     share = (
         setting.field.share(solution.theta.frozen(), 0)
         .value[setting.treated[setting.field.cell]]

@@ -17,6 +17,7 @@ from geocausal.core.estimation.spec import Spec
 from geocausal.core.inference.selection import check_choice
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.pairs import MAX_PAIRS
+from geocausal.core.models import Poisson
 from geocausal.core.models.parameter_list import complete
 from geocausal.errors import ConvergenceWarning, InputError, warn
 from geocausal.messages import Message, argument, in_python
@@ -119,6 +120,8 @@ def fit_study(
     study = Study.build(
         events, cells, design, spec.model, spec.seed, announce=announce, by_lot=by_lot
     )
+    if study.catalogue.counts is not None:
+        spec = _for_counts(spec)
     true_labels = None if labels is None else study.read_labels(labels)
     if not (method.maximises or study.catalogue.setting.schedule.is_simple):
         raise InputError(
@@ -147,6 +150,16 @@ def fit_study(
     for caution in cautions(fit):
         warn(caution)
     return fit
+
+
+def _for_counts(spec: Spec) -> Spec:
+    """Return the recipe for counts that are not placed one by one. The study has said why."""
+    if spec.method not in ("sem", "naive"):
+        raise InputError(
+            argument("method", spec.method)
+            + Message(" labels single events, and these are counts. Drop {method=}.")
+        )
+    return replace(spec, model=Poisson())
 
 
 def _with_mechanism(design: Design, spec: Spec) -> Spec:
@@ -189,6 +202,8 @@ def log_likelihood(
         )
     study = Study.build(events, cells, design, model, spec.seed)
     catalogue = study.catalogue
+    if catalogue.counts is not None and model.channels:
+        raise InputError("These counts cannot show triggering, so the model must be Poisson().")
     theta = complete(params, model, catalogue.setting, "params")
     support = model.support(theta, NEGLIGIBLE_TAIL)
     likelihood = Likelihood(

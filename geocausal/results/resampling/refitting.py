@@ -47,6 +47,9 @@ class Refitter:
         """Simulate the scored period from the estimates, given the events that only excite."""
         catalogue = self.catalogue
         solution = self.solution
+        if catalogue.counts is not None:
+            history = catalogue.take(slice(catalogue.first_scored))
+            return branching.simulate_counts(history, catalogue.setting, solution.theta, rng)
         if self.spec.control == "before":  # The first stage scores even a mere history.
             catalogue = catalogue.scoring_from(catalogue.setting.trained_until)
         simulation = branching.simulate(

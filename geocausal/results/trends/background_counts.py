@@ -51,13 +51,15 @@ class BackgroundCounts:
         self._solution = solution
         start = max(self._setting.scored_from, 0.0)
         end = self._setting.end
-        edges = np.union1d(np.linspace(start, end, _BLOCKS + 1), self._setting.treatment_time)
+        edges = self._setting.field.resolved(np.linspace(start, end, _BLOCKS + 1))
+        edges = np.union1d(edges, self._setting.treatment_time)
         scored = slice(catalogue.first_scored, None)
         timeline = Timeline(self._setting, theta, cuts=edges[1:-1])
         self._cell_periods = timeline.cell_periods
         p_background = solution.optimum.p_background[scored]
         cell_period = self._cell_periods.find(catalogue.cell[scored], catalogue.t[scored])
-        self._seen = np.bincount(cell_period, p_background, len(self._cell_periods))
+        background = catalogue.size[scored] * p_background
+        self._seen = np.bincount(cell_period, background, len(self._cell_periods))
         self._expected = timeline.expected(theta) * timeline.scored
         self._block = np.searchsorted(edges, self._cell_periods.middle)
         self._cluster = clusters(catalogue)[self._cell_periods.cell]

@@ -115,6 +115,7 @@ class _Refits:
         """Tabulate equal periods from the first start, but those in which no cell is treated."""
         z = self._z
         edges = np.linspace(z.onset, self._setting.end, _MOST_PERIODS + 1)
+        edges = np.unique(self._setting.field.resolved(edges))
         table = self._table(self._stepped, edges, [z.treated])
         overlaps = z.time_due(edges, self._setting.end)[z.treated] > 0
         table = self._dated(edges[:-1], edges[1:]).join(table)
@@ -145,6 +146,7 @@ class _Refits:
         paths_per_cell = 100 if state.economical else 500
         state = replace(state, paths=state.paths or max(2**17, paths_per_cell * len(z)))
         cuts = np.clip(cuts, z.starts[:, :, None], z.ends[:, :, None])
+        cuts = self._setting.field.resolved(cuts)
         steps = cuts.shape[2]
         cuts = cuts.reshape(len(z), -1)
         # A row gathers the same phase of every spell.
@@ -163,7 +165,7 @@ class _Refits:
         catalogue = state.study.catalogue
         phases = (catalogue.t[:, None] > cuts[catalogue.cell]).sum(axis=1)
         seen = [
-            np.count_nonzero(np.isin(phases, phase) & cells[catalogue.cell])
+            catalogue.total(np.isin(phases, phase) & cells[catalogue.cell])
             for phase in rows
             for cells in groups
         ]

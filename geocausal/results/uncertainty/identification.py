@@ -69,7 +69,7 @@ def _beyond_the_doses(catalogue: Catalogue, z: Schedule) -> str:
     observed = catalogue.setting.schedule
     if observed.doses is None or z.gives_the_same_as(observed):
         return ""
-    events = np.bincount(catalogue.cell, minlength=len(observed))
+    events = np.bincount(catalogue.cell, catalogue.size, len(observed))
     ranked = np.sort(events)[::-1]
     least = ranked[np.searchsorted(np.cumsum(ranked), _BUSY * events.sum())]
     timeline = Timeline(catalogue.setting, Theta({}))
@@ -86,7 +86,7 @@ def _beyond_the_doses(catalogue: Catalogue, z: Schedule) -> str:
     later = slice(catalogue.first_post, None)
     asked = _doses(z, catalogue.cell[later], np.maximum(catalogue.t[later], 1e-9))
     outside = (asked < low - abs(low) / 2) | (asked > high + abs(high))
-    if 2 * np.count_nonzero(outside) <= len(outside):
+    if 2 * catalogue.size[later][outside].sum() <= catalogue.total(later):
         return ""
     return (
         f"It needs a dose of about {np.median(asked[outside]):.3g} where most of the events are, "

@@ -85,6 +85,7 @@ def read_layer(source: Any, name: str, cells: GeoDataFrame, partition: Partition
     """Read a source of values. For a column of the cells, the polygons are the partition's own."""
     is_file = isinstance(source, str) and Path(source).suffix.lower() in _RASTER_SUFFIXES
     if isinstance(source, PathLike) or (is_file and source not in cells.columns):
+        partition.require_map("A raster")
         return _raster(Path(source), partition)
     if isinstance(source, str):
         values = _numbers(require_column(cells, source, "cells", "background"))[partition.rows]
@@ -95,6 +96,7 @@ def read_layer(source: Any, name: str, cells: GeoDataFrame, partition: Partition
             )
         return Layer(partition.polygons, values, partition.areas)
     if isinstance(source, tuple) and len(source) == 2 and isinstance(source[0], GeoDataFrame):
+        partition.require_map(f"The layer of {name!r}")
         frame, column = source
         values = _numbers(require_column(frame, column, f"polygons of {name!r}", "background"))
         try:

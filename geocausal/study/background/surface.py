@@ -14,6 +14,7 @@ from geocausal.core.data.kde import (
     cross_validated_bandwidth,
     diggle_bandwidth,
 )
+from geocausal.core.data.panel import Panel
 from geocausal.core.data.shapes import Shapes
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
@@ -46,6 +47,7 @@ def build_field(
     times: tuple[float, float],
     training: Array,
     flat: bool,
+    panel: Panel | None = None,
 ) -> tuple[Field, Patches, str]:
     """Return the field, its patches and a description.
 
@@ -103,14 +105,18 @@ def build_field(
             raise InputError(
                 f"The covariate {covariate.name!r} is constant in this study. Drop it."
             )
-    if spreads:
-        words.append("log-linear in " + ", ".join(c.name for c in [*spatial, *temporal]))
+    names = [covariate.name for covariate in [*spatial, *temporal]]
+    names += [name.removeprefix("b_") for name in (panel.covariates if panel else ())]
+    if names:
+        words.append("log-linear in " + ", ".join(names))
     field = replace(
         field,
         spatial=tuple(spatial),
         temporal=tuple(temporal),
         flexible=flexible,
         in_days=flexible and clock.dated,
+        panel=panel,
+        has_map=partition.has_map,
     )
     return field, patches, "; ".join(words) or "uniform"
 

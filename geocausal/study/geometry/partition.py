@@ -45,6 +45,8 @@ class Partition:
         What was repaired.
     mended : bool
         Whether slivers were removed or closed.
+    has_map : bool
+        If not, the polygons are equal squares that stand in for the cells, and are never shown.
     """
 
     polygons: np.ndarray
@@ -53,6 +55,22 @@ class Partition:
     plane: Plane
     notes: tuple[str, ...] = ()
     mended: bool = False
+    has_map: bool = True
+
+    @classmethod
+    def without_a_map(cls, cells: pd.DataFrame) -> "Partition":
+        """Take cells that have no geometry, in the order of their names."""
+        if not len(cells):
+            raise InputError("There are no cells: the frame is empty.")
+        if cells.index.has_duplicates:
+            raise InputError(
+                "The index names the cells, but it has duplicates: "
+                f"{listing(cells.index[cells.index.duplicated()].unique())}. Give each one row."
+            )
+        rows = np.argsort([str(name) for name in cells.index], kind="stable")
+        y, x = np.divmod(np.arange(len(cells)), int(np.ceil(np.sqrt(len(cells)))))
+        plane = Plane(None, 1.0, 1e-9, None, "no map, so nothing is triggered")
+        return cls(shapely.box(x, y, x + 1, y + 1), cells.index[rows], rows, plane, has_map=False)
 
     @classmethod
     def from_frame(cls, cells: GeoDataFrame, plane: Plane | None = None) -> "Partition":
@@ -96,12 +114,13 @@ class Partition:
         plane: Plane,
         notes: Iterable[str] = (),
         mended: bool = False,
+        has_map: bool = True,
     ) -> "Partition":
         """Rebuild a partition from its stored attributes, with no checks and no repair."""
         names = names if isinstance(names, pd.Index) else pd.Index(names)
         polygons = np.array(polygons, dtype=object)
         rows = np.array(rows, dtype=np.intp)
-        return cls(polygons, names, rows, plane, tuple(notes), mended)
+        return cls(polygons, names, rows, plane, tuple(notes), mended, has_map)
 
     def __len__(self) -> int:
         return len(self.polygons)
@@ -112,11 +131,21 @@ class Partition:
         return shapely.area(self.polygons)
 
     @cached_property
+    def points(self) -> np.ndarray:
+        """The coordinates of a point inside each cell."""
+        return shapely.get_coordinates(shapely.point_on_surface(self.polygons))
+
+    @cached_property
     def window(self) -> shapely.Geometry:
         """The union of the cells."""
         window = shapely.coverage_union_all(self.polygons)
         # The quick union can pinch a ring where cells touch at a corner.
         return shapely.normalize(window if window.is_valid else shapely.union_all(self.polygons))
+
+    def require_map(self, what: str) -> None:
+        """Refuse something that needs the cells' polygons, if they have none."""
+        if not self.has_map:
+            raise InputError(what + " needs a map, and these cells have none. Give them polygons.")
 
     def to_rows(self, values: Any) -> np.ndarray:
         """Put values by cell, along the first axis, in the order of the caller's rows."""
@@ -181,6 +210,8 @@ class Partition:
 
     def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the pairs of cells that share a stretch of border, in both directions."""
+        if not self.has_map:
+            return np.zeros(0, np.intp), np.zeros(0, np.intp)
         # Mending a sliver can leave a scrap of border between cells that only met at a corner.
         shortest = 3 * widest_sliver(self.polygons) if self.mended else self.plane.slack
         pairs, _ = borders(self.polygons, shortest)
@@ -191,6 +222,14 @@ class Partition:
     def seeded_by(self, xy: np.ndarray) -> bool:
         """Tell whether the cells look like the Voronoi diagram of these points, or of many."""
         return looks_seeded(self.polygons, xy, self.plane)
+
+
+def has_geometry(frame: object) -> bool:
+    """Tell whether a frame has a geometry that is not wholly blank."""
+    if not isinstance(frame, GeoDataFrame) or frame.active_geometry_name not in frame:
+        return False
+    shapes = frame.geometry.to_numpy()
+    return not (shapely.is_missing(shapes) | shapely.is_empty(shapes)).all()
 
 
 def active_geometry(frame: GeoDataFrame | GeoSeries, what: str) -> GeoSeries:

@@ -83,7 +83,7 @@ class Backfitter:
         nothing = np.zeros(len(self._catalogue))
         theta = fit_background(immigration, start, nothing).freeing(theta.free)
 
-        if self._has_prior_on_slowness and self._reach_weight:
+        if self._has_prior_on_slowness and self._reach_weight and self._catalogue.counts is None:
             # Events that are this far apart in time share a hot spot, and hardly a parent.
             leave_out = _LONGEST_LEAVE_OUT * self._period
             p_background = np.ones(len(nothing))
@@ -117,6 +117,8 @@ class Backfitter:
     ) -> Theta:
         """Refit the hot spots and the week."""
         catalogue = self._catalogue
+        if catalogue.counts is not None:  # Counts have no places within cells, and no hours.
+            return theta
         terms = immigration.background_terms(theta.frozen())
         background = np.bincount(terms.event, terms.intensity.value, len(catalogue))
         p_background = background / np.maximum(background + triggered, 1e-300)
