@@ -7,6 +7,7 @@ from geocausal import accessor as accessor
 from geocausal import datasets
 from geocausal.core.estimation.priors import Priors
 from geocausal.core.models import ETAS, Hawkes, Poisson
+from geocausal.diagnostics.side_by_side import effects_table
 from geocausal.errors import (
     BudgetError,
     ConvergenceWarning,
@@ -17,7 +18,7 @@ from geocausal.errors import (
 )
 from geocausal.files.reading import read_events
 from geocausal.files.reading.tables import dose_from_sites, join_table, read_doses
-from geocausal.fit import Fit, load
+from geocausal.fit import Fit, forest_plot, load
 from geocausal.results.estimate import Estimate
 from geocausal.results.planning import bernoulli_allocations, fixed_count_allocations
 from geocausal.results.resampling.bootstrap import Bootstrap
@@ -53,7 +54,9 @@ __all__ = [
     "cells_from_voronoi",
     "datasets",
     "dose_from_sites",
+    "effects_table",
     "fixed_count_allocations",
+    "forest_plot",
     "join_table",
     "load",
     "read_doses",

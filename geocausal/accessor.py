@@ -86,6 +86,8 @@ class Accessor:
         displacement: Any = False,
         chosen_by: Literal["counts", "other", "lot"] | None = None,
         blocks: Any = None,
+        match: int | None = None,
+        match_on: Hashable | Sequence[Hashable] | None = None,
         group: Any = None,
         intervals: Literal["robust", "model"] = "robust",
         cluster: Hashable | None = None,
@@ -166,6 +168,11 @@ class Accessor:
         blocks : str or Series, optional
             The cells' column of a trial's pairs or strata, of matched sets, or of kinds of place.
             Cells are compared within their block. An untreated cell with a blank is in none.
+        match : int, optional
+            Make the blocks: match each treated cell with so many untreated ones, by their events
+            before treatment, and within any ``blocks``. ``fit.checks.balance()`` shows the result.
+        match_on : str or list of str, optional
+            The cells' columns by which to match too. Text must match exactly.
         group : str or Series, optional
             The cells' column by which the effect may differ: see `Fit.group_effects`. A column of
             numbers gives a slope, unless it has a few integers, which are taken as names.
@@ -256,7 +263,8 @@ class Accessor:
             A number of cells to treat, in place of the column. Each policy chooses them afresh.
         choose : {"lot", "block", "hot_spots"}, default "lot"
             How those cells are chosen: at random; as the nearest to a random cell; or as those
-            with the most events in the days before the policy.
+            with the most events in the days before the policy. To plan a trial, add the options
+            ``chosen_by="lot"`` and ``blocks``. The lot is then drawn within the blocks.
         designs : dict of dict, optional
             Designs to compare. By name, each gives the arguments to change: ``cells``, the four
             above but ``n``, or options of `fit`. For example, ``{"short": {}, "long": {"after":

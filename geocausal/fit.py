@@ -32,6 +32,7 @@ from geocausal.study.study import checked_seed
 
 if TYPE_CHECKING:
     from libpysal.graph import Graph
+    from matplotlib.axes import Axes
 
     from geocausal.diagnostics import Checks, Diagnosis
     from geocausal.plots import Plots
@@ -360,6 +361,25 @@ class Fit(FitResults):
         from geocausal.files.writing import write_raster
 
         write_raster(self.state, path, z, size=size)
+
+
+def forest_plot(fits: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the changes that some fits and their groups show, with DiD beside each.
+
+    Parameters
+    ----------
+    fits : Fit, list, dict or DataFrame
+        As for `effects_table`, or some rows of that table.
+    ax : Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    Axes
+    """
+    from geocausal.plots.forest import forest
+
+    return forest(fits, ax)
 
 
 def load(path: str | PathLike[str]) -> Fit:

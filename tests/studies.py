@@ -132,3 +132,12 @@ SCHEDULES = {
         {"arm_b": -0.7, "dose": -0.2, "displacement": 0.9},
     ),
 }
+
+
+def counted_events(cells, counts, rng):
+    """Spread counts by square cell and by unit of time evenly within each."""
+    cell, period = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), counts.shape[1])
+    west, south, east, north = cells.bounds.to_numpy()[cell].T
+    return points(
+        period + rng.random(len(cell)), rng.uniform(west, east), rng.uniform(south, north)
+    )

@@ -12,6 +12,7 @@ import pandas as pd
 from geocausal.core.likelihood.conditional import Conditional
 from geocausal.core.runtime import Stream, generator
 from geocausal.diagnostics import comparison, did, refits, residuals, screen, theory
+from geocausal.diagnostics.balance import balance_table
 from geocausal.diagnostics.departures import departure_table
 from geocausal.errors import InputError, require_choice, require_count
 from geocausal.results.estimate import Estimate
@@ -43,7 +44,8 @@ class Checks:
 
         Each cohort of treated cells is taken to have changed, without treatment, by the same
         factor as the cells that were not yet or never treated. Times with no such cells are left
-        out. The interval is a jackknife's, over the cells or the fit's ``cluster``.
+        out. The interval is a jackknife's, over the cells or the fit's ``cluster``. With blocks,
+        cells are compared within them, and the blocks are pooled by Mantel and Haenszel's method.
 
         Returns
         -------
@@ -59,6 +61,24 @@ class Checks:
                 "add untreated cells."
             )
         return found.effect
+
+    def balance(self, columns: Any = None) -> pd.DataFrame:
+        """Return how alike the treated cells and their controls were before treatment.
+
+        Parameters
+        ----------
+        columns : str or list of str, optional
+            Columns of the cells to compare, beside the earlier events. By default, ``match_on``.
+
+        Returns
+        -------
+        DataFrame
+            By trait, its mean in the ``treated`` cells, in their ``controls``, and in all the
+            ``untreated`` cells. A control counts by the treated cells of its block that it stands
+            for. ``gap`` is the first mean less the second, in standard deviations, and
+            ``gap_unmatched`` the first less the third. Below 0.1 is usually taken as balanced.
+        """
+        return balance_table(self._fit.state.study, columns)
 
     def trace(self) -> pd.DataFrame:
         """Return the estimator's path.

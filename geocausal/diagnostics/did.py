@@ -22,7 +22,6 @@ Callaway and Sant'Anna (2021). Difference-in-differences with multiple time peri
 Econometrics 225, 200-230.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +33,7 @@ from geocausal.core.inference.cluster_sums import clusters
 from geocausal.core.inference.drift import Changes, places_of
 from geocausal.core.numerics.grouping import adder
 from geocausal.core.runtime import Array
+from geocausal.diagnostics.did_in_blocks import pooled_ratio
 from geocausal.results.estimate import Z_95, Estimate, Estimates
 from geocausal.results.state import FitState
 from geocausal.results.uncertainty.intervals import as_percent
@@ -60,10 +60,9 @@ class DifferenceInDifferences(NamedTuple):
 
 def difference_in_differences(state: FitState) -> DifferenceInDifferences | None:
     """Return the estimate, or None if no cohort has earlier events and a comparison."""
-    study = state.study
-    # Rounded places were spread for the fit. Here each event counts where it was reported.
-    patch = study.catalogue.setting.field.first_patch[study.event_cell[study.rows]]
-    catalogue = replace(study.catalogue, patch=patch)
+    catalogue = state.study.as_reported
+    if catalogue.setting.blocks is not None:
+        return _within_blocks(catalogue, state.solution)
     seen = _counts(catalogue, catalogue.size)
     worth = _per_exposure(catalogue)
     amount = catalogue.size * worth
@@ -76,12 +75,53 @@ def difference_in_differences(state: FitState) -> DifferenceInDifferences | None
     slopes_by_event = None if state.solution.earlier_rules else slopes * worth * catalogue.size**0.5
     poisson_variance = _poisson_variance(earlier[0], observed[0], counts, slopes_by_event)
     changes = _changes(catalogue, amount, cluster)
-    log_ratio = _log_ratio(observed, expected, poisson_variance, changes, state.solution)
-    percent = as_percent(log_ratio).single(False)
+    with np.errstate(divide="ignore"):
+        logs = np.log(observed + _HALF) - np.log(expected)
+    n = len(logs) - 1
+    jackknife_variance = (n - 1) / n * np.sum((logs[1:][expected[1:] > 0] - logs[0]) ** 2)
+    log_ratio = _log_ratio(logs[0], jackknife_variance, poisson_variance, changes, state.solution)
     compared = observed[0] and observed[0] * (seen / counts).loc["treated", "after"]
-    events = _in_events(log_ratio, percent, compared or _HALF)
+    return _estimate(log_ratio, compared, seen)
+
+
+def _within_blocks(catalogue: Catalogue, solution: Solution) -> DifferenceInDifferences | None:
+    """Return the estimate of `did_in_blocks`, from the blocks that hold a comparison."""
+    setting = catalogue.setting
+    assert setting.blocks is not None
+    z = setting.schedule
+    cluster = clusters(catalogue)
+    catalogue = catalogue.take(setting.compared[catalogue.cell])
+    if not len(catalogue):
+        return None
+    dates = z.dates[z.dates < setting.end]
+    amount = catalogue.size * _per_exposure(catalogue)
+    # A factor that a whole block shares in a period cancels, so its total is kept as it was seen.
+    block = setting.blocks.block
+    entry = block[catalogue.cell] * (len(dates) + 1) + np.searchsorted(dates, catalogue.t)
+    totals = np.maximum(np.bincount(entry, amount), 1e-300)
+    amount = amount * (np.bincount(entry, catalogue.size * (amount > 0)) / totals)[entry]
+    pooled = pooled_ratio(catalogue.counts_between(dates, amount), dates, z, block)
+    if pooled is None:
+        return None
+
+    n = len(np.unique(cluster[catalogue.cell]))
+    variance = n / max(n - 1, 1) * np.sum(np.bincount(cluster, pooled.influence) ** 2)
+    labels = np.column_stack([cluster, setting.blocks.stratum])
+    parts, part = np.unique(labels, axis=0, return_inverse=True)
+    changes = _changes(catalogue, amount, part.ravel()[catalogue.cell])
+    changes = changes._replace(block=np.repeat(parts[:, 1], 2)[: len(changes.score)])
+    log_ratio = _log_ratio(pooled.log_ratio, variance, pooled.poisson_variance, changes, solution)
+    return _estimate(log_ratio, pooled.observed, _counts(catalogue, catalogue.size))
+
+
+def _estimate(
+    log_ratio: Estimates, observed: float, counts: pd.DataFrame
+) -> DifferenceInDifferences:
+    percent = as_percent(log_ratio).single(False)
+    events = _in_events(log_ratio, percent, observed or _HALF)
+    counts = counts.round().astype(int)
     return DifferenceInDifferences(
-        events, percent, seen.round().astype(int), round(compared), compared - events.value
+        events, percent, counts, round(observed), observed - events.value
     )
 
 
@@ -131,17 +171,15 @@ def _poisson_variance(
 
 
 def _log_ratio(
-    observed: Array, expected: Array, poisson_variance: float, changes: Changes, solution: Solution
+    value: float,
+    jackknife_variance: float,
+    poisson_variance: float,
+    changes: Changes,
+    solution: Solution,
 ) -> Estimates:
-    """Return the log ratio with its interval, from the totals that `_totals` gives."""
+    """Return the log ratio with its interval."""
     from scipy.special import stdtrit
 
-    with np.errstate(divide="ignore"):
-        logs = np.log(observed + _HALF) - np.log(expected)
-    value = logs[0]
-    left_out = logs[1:][expected[1:] > 0]
-    n = len(logs) - 1
-    jackknife_variance = (n - 1) / n * np.sum((left_out - value) ** 2)
     moderated = solution.moderation(changes, jackknife_variance, poisson_variance)
     variance = moderated.variance(jackknife_variance, poisson_variance)
 
@@ -260,4 +298,4 @@ def _changes(catalogue: Catalogue, amount: Array, cluster: Array) -> Changes:
     start = np.full(rows, np.inf)
     np.minimum.at(start, row, setting.schedule.start[catalogue.cell])
     changes = Changes.of_counts(seen, of_side + _HALF, treated, place)
-    return changes._replace(cohort=np.where(treated, start, np.inf))
+    return changes._replace(cohort=np.where(treated, start, np.inf), by_lot=setting.by_lot)

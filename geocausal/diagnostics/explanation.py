@@ -59,6 +59,7 @@ _STEPS = {
         "it includes what the policy did outside the treated cells",
     ),
 }
+_BY_LOT = "after a lot, a gap between the two sides' earlier counts is partly chance"
 #: The two answers agree if they differ by less than this share of DiD's interval.
 _AGREEMENT = 0.125
 _TABLES: "WeakKeyDictionary[FitState, pd.DataFrame]" = WeakKeyDictionary()
@@ -91,7 +92,12 @@ def _explained(state: FitState) -> pd.DataFrame:
     table = pd.DataFrame(list(steps.values()), pd.Index(list(steps), name="step"))
     table["change"] = table["effect"].diff()
     table["meaning"] = [_STEPS[name][0] for name in steps]
-    table.attrs["sentence"] = _sentence(table, plain, answer)
+    setting = state.study.catalogue.setting
+    if setting.blocks is not None and DID in steps:
+        table.loc[DID, "meaning"] = "The treated cells' counts, against the others' in their block."
+    if setting.by_lot and MODEL in steps:
+        table.loc[MODEL, "meaning"] = f"{_STEPS[MODEL][0]} Also, {_BY_LOT}."
+    table.attrs["sentence"] = _sentence(table, plain, answer, setting.by_lot)
     table.attrs["width"] = {}
     if not answer.not_identified:
         kernel_names = [parameter.name for parameter in state.model.parameters()]
@@ -114,17 +120,20 @@ def _from_the_counts(state: FitState, plain: DifferenceInDifferences) -> dict[st
     if not spreads or any(state.obstacles(z, none)):
         return steps
 
-    inside = [counts.value.sum() for counts in while_treated(measure, z, none)]
-    with_policy = measure.counts(z).value.sum() - inside[0]
-    without = measure.counts(none).value.sum() - inside[1]
+    compared = catalogue.setting.compared
+    inside = [counts.value[compared].sum() for counts in while_treated(measure, z, none)]
+    with_policy = measure.counts(z).value[compared].sum() - inside[0]
+    without = measure.counts(none).value[compared].sum() - inside[1]
     untreated = (plain.observed - effects) * (without + 0.5) / (with_policy + 0.5)
     steps[SPILLOVER_INTO_CONTROLS] = _Step(*(plain.observed - untreated))
 
     if state.model.channels:
         # Carry-over fades, so it is the first cohort's that matters.
         first = z.treated & (z.start == z.onset)
-        earlier = np.bincount(first[catalogue.cell[: catalogue.first_post]], minlength=2)
-        carried = np.bincount(first, measure.carried(none).value, 2)
+        earlier = np.bincount(
+            first, catalogue.counts_between(np.array([z.first]))[:, 0] * compared, 2
+        )
+        carried = np.bincount(first, measure.carried(none).value * compared, 2)
         beyond_its_share = carried[1] - carried[0] * earlier[1] / max(earlier[0], 1)
         steps[CARRY_OVER] = _Step(*(plain.observed - untreated - beyond_its_share))
     return steps
@@ -151,8 +160,12 @@ def _while_treated(state: FitState, more_untreated: float) -> _Step:
     return _Step(found.value, found.lower, found.upper)
 
 
-def _sentence(table: pd.DataFrame, plain: DifferenceInDifferences | None, answer: Estimate) -> str:
+def _sentence(
+    table: pd.DataFrame, plain: DifferenceInDifferences | None, answer: Estimate, by_lot: bool
+) -> str:
     """Say why the answer differs from DiD's."""
+    if plain is None and by_lot:
+        return "Difference-in-differences cannot be made here, so the effect rests on the lot."
     if plain is None:
         return "Difference-in-differences cannot be made here, so the effect rests on the model."
     if answer.not_identified:
@@ -163,5 +176,5 @@ def _sentence(table: pd.DataFrame, plain: DifferenceInDifferences | None, answer
     step = (table["change"] * np.sign(gap)).idxmax()
     return (
         f"The effect differs from difference-in-differences by {abs(gap):,.0f} events, mainly "
-        f"because {_STEPS[step][1]}."
+        f"because {_BY_LOT if by_lot and step == MODEL else _STEPS[step][1]}."
     )

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.data.catalogue import Catalogue, Setting
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.models.parameter_list import all_parameters
@@ -126,7 +126,7 @@ def placebo_allocations(
     z = real["daite"] / real["se"]
     usable = table["z"].dropna()
     pvalue = (1 + (usable.abs() >= abs(z)).sum()) / (1 + len(usable))
-    shuffles = [_as_allocation(study, _shuffled(schedule, seed, k)) for k in range(n)]
+    shuffles = [_as_allocation(study, _shuffled(catalogue.setting, seed, k)) for k in range(n)]
     allocations = pd.DataFrame(shuffles, columns=study.cells.index)
     return PlaceboAllocations(table, allocations, z, np.nan if np.isnan(z) else float(pvalue))
 
@@ -220,13 +220,18 @@ def _without_effect(fit: FitResults, catalogue: Catalogue, seed: int) -> Spec:
     return spec
 
 
-def _shuffled(schedule: Schedule, seed: int, replicate: int) -> Schedule:
+def _shuffled(setting: Setting, seed: int, replicate: int) -> Schedule:
+    """Shuffle the treatment among the cells, within any blocks."""
     rng = generator(seed, Stream.DIAGNOSTICS, _ALLOCATIONS, replicate)
-    return schedule.shuffled(rng.permutation(len(schedule)))
+    order = rng.permutation(len(setting.schedule))
+    if setting.blocks is not None:
+        block = setting.blocks.block
+        order[np.argsort(block, kind="stable")] = order[np.argsort(block[order], kind="stable")]
+    return setting.schedule.shuffled(order)
 
 
 def _reallocate(trial: Trial, replicate: int) -> dict[str, Any]:
-    schedule = _shuffled(trial.study.catalogue.setting.schedule, trial.spec.seed, replicate)
+    schedule = _shuffled(trial.study.catalogue.setting, trial.spec.seed, replicate)
     return outcome(trial.under(schedule).fit)
 
 

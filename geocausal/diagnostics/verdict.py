@@ -82,22 +82,29 @@ def _judged(state: FitState) -> Verdict:
     at_a_peak = selection is not None and selection.weight > 0.5
     is_learnt = any(parameter.may_vanish for parameter in solution.theta.free)
     is_model_based = solution.robust is None
+    # After a lot, the two sides can have differed beforehand only by chance.
+    may_differ = has_start and not state.study.catalogue.setting.by_lot
     plan = [
         PlannedCheck("convergence", judge.convergence),
         PlannedCheck("stability", judge.stability, applies=bool(model.channels)),
         PlannedCheck("total", judge.total),
-        PlannedCheck("did", judge.did, applies=has_start, remedy=_ASSUMED),
+        PlannedCheck(
+            "did",
+            judge.did,
+            applies=may_differ or (has_start and judge.plain is not None),
+            remedy=_ASSUMED,
+        ),
         PlannedCheck(
             "earlier trends",
             judge.earlier_trends,
-            applies=has_start and not at_a_peak,
+            applies=may_differ and not at_a_peak,
             remedy=_ASSUMED,
         ),
         PlannedCheck("trend", judge.trend, remedy="Lengthen the study, or add untreated cells."),
         PlannedCheck(
             "baseline",
             judge.baseline,
-            applies=has_start and not _has_own_baseline(state),
+            applies=may_differ and not _has_own_baseline(state),
             remedy=_ASSUMED,
         ),
         PlannedCheck("levels", judge.levels, applies=absorbs),
@@ -112,7 +119,7 @@ def _judged(state: FitState) -> Verdict:
         PlannedCheck("jump", judge.jump, applies=model.cross is True),
     ]
     found = Verdict.of(run_checks(plan))
-    if not found.warns and judge.plain is None and has_start:
+    if not found.warns and judge.plain is None and may_differ:
         found = found._replace(text=_UNCHECKED)
     for finding in found.findings:
         # These two bear on how the answer is read, even where they are not serious.
@@ -395,6 +402,19 @@ class _Judge:
                 "in these counts parts them from the others. "
             )
             return Outcome(False, selection.evidence, message + both, remedy, impact)
+        if stated == "lot":
+            if selection.evidence < 1 - _POSSIBLE:
+                return Outcome(
+                    True, selection.evidence, "A lot brings no regression to the mean.", "", 0.0
+                )
+            message = (
+                "The treated cells are said to have been drawn by lot, but their earlier counts "
+                "part them from the others more sharply than a lot would."
+            )
+            remedy = Message(
+                "If the lot was drawn among some of the cells only, name those with {blocks=}."
+            )
+            return Outcome(False, selection.evidence, message, remedy, np.inf)
         if stated not in (None, "counts") and selection.evidence > 0.5:
             message = (
                 "The treated cells were probably chosen at a peak, and such counts fall back by "

@@ -18,7 +18,7 @@ from geocausal.study.columns import latest_name, require_column
 from geocausal.study.design import Design
 from geocausal.study.geometry.crs import point_coordinates
 from geocausal.study.geometry.partition import Partition
-from geocausal.study.schedule import one_date
+from geocausal.study.schedule import by_cell, one_date
 from geocausal.study.selection import Selection, event_times, select_events
 from geocausal.study.study import checked_model
 from geocausal.study.tables.values import read_treatment
@@ -172,17 +172,49 @@ def _treated(design: StudyDesign, partition: Partition, earlier: Array, seed: in
             )
         )
     centres = shapely.get_coordinates(shapely.centroid(partition.polygons))
+    block = _blocks(design, partition)
     treated = np.zeros(earlier.shape, dtype=bool)
     for policy, counts in enumerate(earlier):
         # The random order is the lot, and breaks the ties of the other two ways.
-        order = generator(seed, Stream.DIAGNOSTICS, _CELLS, policy).permutation(len(partition))
+        rng = generator(seed, Stream.DIAGNOSTICS, _CELLS, policy)
+        order = rng.permutation(len(partition))
         if design.choose == "block":
             distances = np.hypot(*(centres[order] - centres[order[0]]).T)
             order = order[np.argsort(distances, kind="stable")]
         elif design.choose == "hot_spots":
             order = order[np.argsort(-counts[order], kind="stable")]
+        elif block is not None:
+            order = order[_by_turns(block[order], rng)]
         treated[policy, order[: design.count]] = True
     return treated
+
+
+def _blocks(design: StudyDesign, partition: Partition) -> Array | None:
+    """Return the block of each cell, within which a lot is drawn. A blank is -1."""
+    if (column := design.options.get("blocks")) is None or design.choose != "lot":
+        return None
+    block = pd.factorize(by_cell(column, design.cells, partition, "blocks"))[0]
+    most = np.sum(np.bincount(block[block >= 0]) - 1)
+    if design.count is not None and design.count > most:
+        raise InputError(
+            Message(
+                "With {count=:d} some blocks would have no untreated cell. Treat at most {}.",
+                most,
+                count=design.count,
+            )
+        )
+    return block
+
+
+def _by_turns(block: Array, rng: np.random.Generator) -> Array:
+    """Order some shuffled cells so that the first few take a like share of every block.
+
+    This is systematic sampling. Each block's last cell, and any cell in no block, come at the end.
+    """
+    sizes = np.bincount(block + 1)[block + 1]
+    turn = pd.Series(block).groupby(block).cumcount().to_numpy()
+    share = (turn + rng.random(block.max() + 2)[block + 1]) / sizes
+    return np.argsort(np.where((block < 0) | (turn == sizes - 1), np.inf, share), kind="stable")
 
 
 def _marked(design: StudyDesign) -> Array:

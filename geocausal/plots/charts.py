@@ -16,7 +16,7 @@ from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.runtime import Array
 from geocausal.errors import require_choice
-from geocausal.plots import canvas
+from geocausal.plots import canvas, forest
 from geocausal.plots.basemap import is_zone
 from geocausal.plots.course import Course, course
 from geocausal.results.arguments import Allocation
@@ -312,6 +312,19 @@ class Charts(canvas.Pictures):
         ax.yaxis.set_major_formatter(canvas.plain_numbers())
         canvas.legend_below(ax, note="The first step is the treated zone.")
         return ax
+
+    def forest(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the change in the treated cells and in each group, with DiD beside each.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        return forest.forest(self._fit, ax)
 
     def trend_bounds(self, *, ax: Axes | None = None) -> Axes:
         """Draw `Fit.trend_bounds`: how the interval grows with the size of a hidden trend.

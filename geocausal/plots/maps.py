@@ -10,15 +10,17 @@ import shapely
 from geopandas import GeoDataFrame, GeoSeries
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import (
     BoundaryNorm,
     Colormap,
     LinearSegmentedColormap,
     ListedColormap,
     to_hex,
+    to_rgba,
 )
 from matplotlib.lines import Line2D
-from matplotlib.patches import FancyArrowPatch
+from matplotlib.patches import FancyArrowPatch, Patch
 
 from geocausal.core.estimands.contrasts import headline
 from geocausal.core.runtime import Array
@@ -33,6 +35,8 @@ from geocausal.study.study import Study
 
 Effect: TypeAlias = Literal["effect", "pct", "per_area", "ite", "spill_in", "spill_out"]
 _MOST_DATES_NAMED = 14
+#: Lines join the cells of a block that has no more than this.
+_LARGEST_JOINED = 6
 #: The title of each column that can be mapped.
 EFFECTS = {
     "effect": "Effect of the policy on each cell",
@@ -220,6 +224,39 @@ class Maps(canvas.Pictures):
         bar = base.colour_bar(layer, "Start", ticks=named)
         bar.set_ticklabels([study.clock.text(start) for start in starts[named]])
         bar.minorticks_off()
+        return base.finish()
+
+    def controls(self, *, ax: Axes | None = None) -> Axes:
+        """Map the treated cells, and the untreated ones with which they are compared.
+
+        Lines join the cells of each block, if blocks are small.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        study = self._state.study
+        setting = study.catalogue.setting
+        roles = {"Treated": to_rgba(canvas.TREATED, 0.6), "Control": to_rgba(canvas.CONTROL, 0.6)}
+        role = np.ma.masked_array(~setting.treated * 1, ~(setting.treated | setting.compared))
+        base = Basemap(study, ax, "The cells that are compared")
+        base.land()
+        base.colour(role, ListedColormap(list(roles.values())), BoundaryNorm([-0.5, 0.5, 1.5], 2))
+        for label, colour in roles.items():
+            base.key(Patch(label=label, facecolor=colour))
+        if setting.blocks is not None:
+            block = setting.blocks.block
+            first_treated = np.zeros(block.max() + 1, int)
+            first_treated[block[setting.treated]] = np.flatnonzero(setting.treated)
+            is_joined = setting.compared & (np.bincount(block)[block] <= _LARGEST_JOINED)
+            places = anchors(study)
+            lines = np.stack([places, places[first_treated[block]]], axis=1)[is_joined]
+            style: dict[str, Any] = {"color": canvas.INK, "lw": 0.4, "alpha": 0.5, "zorder": 3}
+            base.ax.add_collection(LineCollection(list(lines), **style), autolim=False)
         return base.finish()
 
     def explore(self, column: Effect = "effect", **options: Any) -> Any:

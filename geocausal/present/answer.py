@@ -1,5 +1,6 @@
 """The answer in plain sentences, which leads the summary and the report."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,13 +13,14 @@ from geocausal.diagnostics.did import DifferenceInDifferences, difference_in_dif
 from geocausal.diagnostics.explanation import explanation
 from geocausal.diagnostics.findings import SLIGHT
 from geocausal.diagnostics.verdict import verdict
-from geocausal.errors import silenced
+from geocausal.errors import InputError, silenced
 from geocausal.present import numbers
 from geocausal.present.document import Block, Paragraph, Table
 from geocausal.results.assumptions import assumptions
 from geocausal.results.description import doubts
 from geocausal.results.estimands import Estimands
 from geocausal.results.estimate import Estimate
+from geocausal.results.randomisation import RandomisationTest, randomisation_test
 from geocausal.results.resampling.trials import Trial
 from geocausal.results.state import FitState
 from geocausal.study.sites.rings import has_rings, ring_numbers
@@ -26,6 +28,10 @@ from geocausal.study.sites.rings import has_rings, ring_numbers
 _PARALLEL_TRENDS = (
     "The estimate assumes that, without the policy, the treated cells would have kept pace with "
     "the others. Anything else that changed in those cells alone is counted as the policy's effect."
+)
+_FAIR_LOT = (
+    "The estimate assumes that the lot was fair and was kept to, and that events were recorded "
+    "alike in treated and untreated cells."
 )
 
 
@@ -138,7 +144,15 @@ class Answer:
             is_notable = finding.status == "problem" and (finding.impact or 0.0) >= SLIGHT
             if is_notable and finding.message not in judged.text:
                 return finding.message
-        return next(iter(assumptions(self.state)), _PARALLEL_TRENDS)
+        by_lot = self.state.study.catalogue.setting.by_lot
+        return next(iter(assumptions(self.state)), _FAIR_LOT if by_lot else _PARALLEL_TRENDS)
+
+    @cached_property
+    def randomisation(self) -> RandomisationTest | None:
+        """The randomisation test, if there was a lot."""
+        with suppress(InputError):
+            return randomisation_test(self.state.study)
+        return None
 
     @property
     def comparison(self) -> str:
@@ -166,6 +180,7 @@ class Answer:
         if self.schedule.doses is not None and self.effect.not_identified:
             blocks.append(Paragraph(self._tenth_less(), "With a tenth less dose:"))
         blocks.append(Paragraph(self._did_text(), "Difference-in-differences:", "beside"))
+        blocks.append(Paragraph(self._randomisation_text(), "Redrawing the lot:", "beside"))
         if not self.effect.not_identified:  # Otherwise the verdict would only repeat the cause.
             blocks.append(Paragraph(verdict(self.state).text, "Verdict:", "verdict"))
         blocks.append(Paragraph(self.risk, "Main risk:", "verdict"))
@@ -194,6 +209,14 @@ class Answer:
             f"({numbers.interval(percent, '%')}), and {numbers.change(effect, effect.value)} in "
             f"all ({numbers.interval(effect)})."
         )
+
+    def _randomisation_text(self) -> str:
+        if (test := self.randomisation) is None:
+            return ""
+        text = f"p = {test.p_value:.2g} for no effect in any cell"
+        if np.isinf(test.upper):
+            return f"{text}. The lot alone puts no upper limit on the change."
+        return f"{text} (95% interval {test.lower:+z.0f}% to {test.upper:+z.0f}%)."
 
     def _did_text(self) -> str:
         if (did := self.did) is None:

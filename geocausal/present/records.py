@@ -1,15 +1,20 @@
 """The numbers behind a summary, as fields of JSON. A field never changes its name or meaning."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
+from geocausal.diagnostics.balance import balance_table, control_weights
 from geocausal.diagnostics.did import difference_in_differences
 from geocausal.diagnostics.explanation import explanation
 from geocausal.diagnostics.findings import Finding, Verdict
 from geocausal.diagnostics.verdict import verdict
+from geocausal.errors import InputError
 from geocausal.present.summary import has_event_study
 from geocausal.results.estimands import Estimands
+from geocausal.results.groups import group_table
+from geocausal.results.randomisation import randomisation_test
 from geocausal.results.state import FitState
 from geocausal.results.tables import parameter_table
 from geocausal.results.trends.event_study import event_study
@@ -105,5 +110,15 @@ def _table_records(state: FitState) -> dict[str, Any]:
         tables["arms"] = estimands.arm_effects().reset_index()
     if z.doses is not None:
         tables["dose_response"] = estimands.dose_response().reset_index()
-    record = {name: table.to_dict("records") for name, table in tables.items()}
+    setting = state.study.catalogue.setting
+    if setting.blocks is not None and control_weights(setting).any():
+        tables["balance"] = balance_table(state.study).reset_index()
+    record: dict[str, Any] = {name: table.to_dict("records") for name, table in tables.items()}
+    if setting.groups is not None:
+        groups = group_table(state)
+        record["groups"] = groups.reset_index().to_dict("records")
+        record["groups_p_value"] = groups.attrs["p_value"]
+    if setting.by_lot:
+        with suppress(InputError):
+            record["randomisation_test"] = randomisation_test(state.study)._asdict()
     return record | {key: value for table in tables.values() for key, value in table.attrs.items()}

@@ -12,7 +12,7 @@ from geocausal.diagnostics.diagnosis import _Judge
 from geocausal.diagnostics.findings import PlannedCheck, ranked, run_checks
 from geocausal.errors import InputError, silenced
 from geocausal.messages import joined
-from geocausal.plots import Plots
+from geocausal.plots import Plots, forest
 from geocausal.plots.basemap import map_size
 from geocausal.plots.charts import COUNTERFACTUAL_SIZE
 from geocausal.present import numbers, summary
@@ -32,6 +32,7 @@ from geocausal.results import description
 from geocausal.results.assumptions import assumptions
 from geocausal.results.estimate import Estimate
 from geocausal.results.fit_results import FitResults
+from geocausal.results.groups import treated_by_group
 from geocausal.results.state import FitState
 from geocausal.results.tables import cell_table
 from geocausal.results.trends import trend_bounds
@@ -177,6 +178,14 @@ def _in_detail(answer: Answer, plot: Plots) -> list[Block]:
         )
         blocks.append(picture(plot.rings, caption))
     blocks += summary.arms(answer)
+    if groups := summary.groups(answer):
+        caption = "The change in each group's treated cells, beside difference-in-differences."
+        rows = 1 + len(treated_by_group(answer.state))
+        blocks += [picture(plot.forest, caption, forest.size(rows)), *groups]
+    blocks += summary.balance(answer.state)
+    if study.catalogue.setting.blocks is not None and study.partition.has_map:
+        caption = "Each treated cell is compared with the controls in its own block."
+        blocks.append(picture(plot.controls, caption, map_size(study)))
     if z.doses is not None and summary.has_effects_against_none(answer):
         caption = (
             "What the policy would have done had every treated cell got the same dose. This holds "
@@ -297,6 +306,11 @@ def _claims(state: FitState) -> dict[str, str]:
         "The cells were drawn without regard to the events.": "Effects by cell depend on where "
         "the borders lie.",
     }
+    if setting.by_lot:
+        claims["Treated and untreated cells are comparable."] = (
+            "A lot makes them so but for chance, which the interval allows for. It must have been "
+            "drawn among all the cells of each block, and kept to."
+        )
     if setting.schedule.throughout:  # No cell is untreated, and there is no start.
         del claims["Treated and untreated cells are comparable."]
     return claims

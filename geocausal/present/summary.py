@@ -7,6 +7,7 @@ import numpy as np
 
 from geocausal.core.intensity.timeline import Timeline
 from geocausal.core.models.parameter_list import all_parameters
+from geocausal.diagnostics.balance import balance_table, control_weights
 from geocausal.diagnostics.explanation import explanation
 from geocausal.diagnostics.findings import number_text
 from geocausal.errors import silenced
@@ -26,6 +27,7 @@ from geocausal.present.document import (
 from geocausal.results import description
 from geocausal.results.estimate import Estimate
 from geocausal.results.fitting.cautions import cautions
+from geocausal.results.groups import group_table
 from geocausal.results.state import FitState
 from geocausal.results.tables import parameter_table
 from geocausal.results.trends.event_study import event_study
@@ -65,11 +67,13 @@ def whole(state: FitState) -> Document:
     with silenced():  # The answer gives the cause of whatever is not identified.
         blocks: list[Block] = [
             *_lead(answer),
-            Section("The effect", [*parts(answer), *arms(answer), *_doses(answer)]),
+            Section(
+                "The effect", [*parts(answer), *arms(answer), *groups(answer), *_doses(answer)]
+            ),
             Section("Why this answer", explained(answer)),
             Section("The effect over time", _over_time(answer)),
             Section("The counts", [*expected_counts(answer), *plain_counts(answer)]),
-            Section("The study", [Paragraph(answer.comparison), facts(state)]),
+            Section("The study", [Paragraph(answer.comparison), facts(state), *balance(state)]),
             Section("The parameters", parameters(state)),
         ]
     notes = unsaid(description.notes(state), blocks)
@@ -183,6 +187,43 @@ def arms(answer: Answer) -> list[Block]:
     return [Table(caption, ["Kind", "Cells", *_FIGURES], rows)]
 
 
+def groups(answer: Answer) -> list[Block]:
+    """Give the effect in each group of cells, and say whether the groups differ."""
+    found = answer.state.study.catalogue.setting.groups
+    if found is None or not has_effects_against_none(answer):
+        return []
+    table = group_table(answer.state)
+    rows = [
+        [str(group.Index), f"{group.cells:,}", *numbers.row_texts(group)]
+        for group in table.itertuples()
+    ]
+    if found.values is not None:
+        value, lower, upper = table.iloc[-1][["pct", "pct_lo", "pct_hi"]]
+        rows[-1] = ["Each further unit", "", f"{value:+.2g}% ({lower:+.2g}% to {upper:+.2g}%)", ""]
+    p_value = table.attrs["p_value"]
+    test = "The effect differs between the groups"
+    if not p_value < 0.05:
+        test = "The data do not show that the effect differs between the groups"
+    caption = "Each group alone, against no policy: the change in its cells, and the events in all"
+    return [
+        Table(caption, ["Group", "Cells", *_FIGURES], rows),
+        Paragraph(f"{test} (p = {p_value:.2g})."),
+    ]
+
+
+def balance(state: FitState) -> list[Block]:
+    """Set the treated cells beside their controls, if there are blocks or a lot."""
+    setting = state.study.catalogue.setting
+    if (setting.blocks is None and not setting.by_lot) or not control_weights(setting).any():
+        return []
+    rows = [
+        [row.Index, *(number_text(mean, 3) for mean in row[1:4]), f"{row.gap:+z.2f}"]
+        for row in balance_table(state.study).itertuples()
+    ]
+    header = ["Mean of a cell", "Treated", "Controls", "All untreated", "Gap (s.d.)"]
+    return [Table("Balance before treatment", header, rows)] if rows else []
+
+
 def _doses(answer: Answer) -> list[Block]:
     """Give the effect of some doses, against none."""
     if answer.schedule.doses is None:
@@ -266,6 +307,8 @@ def plain_counts(answer: Answer) -> list[Block]:
         if side == "treated" or before or after
     ]
     others = "cells not yet or never treated" if is_staggered else "others"
+    if answer.state.study.catalogue.setting.blocks is not None:
+        others += " in their block"
     how = (
         "Difference-in-differences uses no model. It supposes that, without the policy, the "
         f"treated cells' count would have changed in the same proportion as that of the {others}. "

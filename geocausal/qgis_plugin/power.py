@@ -36,6 +36,8 @@ _ENTRIES = (
     replace(OF_A_FIT["TREATMENT"], label="Whether each cell would be treated"),
     Entry("COUNT", "Or a number of cells to treat", "--count", "list"),
     Entry("CHOOSE", "Those cells are chosen", "--choose", "choice", choices=_WAYS, default="lot"),
+    OF_A_FIT["BLOCKS"],
+    OF_A_FIT["CHOSEN_BY"],
     Entry("BEFORE", "Days of events before the policy", "--before", "list", required=True),
     Entry("AFTER", "Days of events after its start", "--after", "list", required=True),
     replace(OF_A_FIT["START"], label="When the history begins"),

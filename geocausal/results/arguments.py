@@ -9,10 +9,11 @@ import shapely
 from geopandas import GeoDataFrame, GeoSeries
 
 from geocausal.core.data.schedule import Schedule
-from geocausal.core.estimands.descent import Zones
+from geocausal.core.estimands.contrasts import joint_bounds
+from geocausal.core.estimands.descent import Scope, Zones
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, require_choice, suggestion, warn
-from geocausal.messages import Message
+from geocausal.messages import Message, in_python
 from geocausal.study.background.patches import as_shapes, single_polygons
 from geocausal.study.geometry.partition import polygon_geometry
 from geocausal.study.sites.rings import followed_by_rings, has_rings, ring_numbers, zones_of
@@ -38,6 +39,8 @@ Allocation: TypeAlias = str | pd.Series | pd.DataFrame | Array | list[Any] | Sch
 _NAME = "the allocation"
 _NO_DOSES = Message("The fit knows nothing of doses. Fit with {dose=} first.")
 _DOSES = 9
+#: A smaller share of a cell than this is taken for an error of rounding or of projection.
+_SLIVER = 1e-3
 _TENTH_LESS = "a tenth less"
 
 
@@ -389,8 +392,43 @@ def allocations(study: Study, zs: Any) -> list[Schedule]:
 
 def region(study: Study, polygons: Any) -> Zones | None:
     """Return a region as one zone. A bare shapely polygon is taken to be in the cells' CRS."""
+    return None if polygons is None else _zone(_in_the_window(study, polygons))
+
+
+def treated_part(
+    study: Study, polygons: Any, pair: tuple[Schedule, Schedule]
+) -> tuple[Array, list[Scope]]:
+    """Split the part of a region that either schedule treats.
+
+    Mark the cells that lie wholly in it. For those that its border cuts, return a scope for each of
+    their spells of treatment.
+    """
+    treated = pair[0].treated | pair[1].treated
     if polygons is None:
-        return None
+        return treated, []
+    cells = study.partition.polygons
+    pieces = shapely.intersection(cells, _in_the_window(study, polygons))
+    share = shapely.area(pieces) / shapely.area(cells)
+    is_whole = treated & (share > 1 - _SLIVER)
+    is_cut = treated & ~is_whole & (share > _SLIVER)
+    if not (is_whole | is_cut).any():
+        raise InputError(
+            Message(
+                "No treated cell lies in the region. For the change in all of it, use {}.",
+                in_python("where='all'"),
+            )
+        )
+    bounds = np.minimum(joint_bounds(*pair), study.catalogue.setting.end)
+    spells = bounds.reshape(len(cells), -1, 2)
+    scopes = []
+    for start, end in np.unique(spells[is_cut].reshape(-1, 2), axis=0):
+        if start < end:
+            own = is_cut & (spells == [start, end]).all(axis=2).any(axis=1)
+            scopes.append(Scope(_zone(shapely.union_all(pieces[own])), (start, end)))
+    return is_whole, scopes
+
+
+def _in_the_window(study: Study, polygons: Any) -> shapely.Geometry:
     study.partition.require_map("A region")
     if isinstance(polygons, shapely.Geometry):
         polygons = GeoSeries([polygons], crs=study.cells.crs)
@@ -401,9 +439,13 @@ def region(study: Study, polygons: Any) -> Zones | None:
         )
     projected = study.partition.plane.project(polygon_geometry(polygons, "region"), "region")
     inside = shapely.union_all(shapely.make_valid(projected)).intersection(study.partition.window)
-    parts, _ = single_polygons(np.array([inside]))
-    if not len(parts):
+    if not len(single_polygons(np.array([inside]))[0]):
         raise InputError("The region lies outside the cells. Check its CRS.")
+    return inside
+
+
+def _zone(shape: shapely.Geometry) -> Zones:
+    parts, _ = single_polygons(np.array([shape]))
     return Zones(as_shapes(parts), np.zeros(len(parts), np.int64), 1)
 
 

@@ -38,7 +38,7 @@ def assumptions(state: FitState) -> list[str]:
             f"From {since} to {until} every cell is treated, so that period has no comparison. "
             "Its effect is carried forward from the earlier ones."
         )
-    if catalogue.first_post <= catalogue.first_scored and not np.ptp(z.start):
+    if catalogue.first_post <= catalogue.first_scored and not (np.ptp(z.start) or setting.by_lot):
         found.append(
             "No period before treatment is used. The fit assumes that the treated cells would on "
             "average have had the others' background, given any exposure and covariates: any "
@@ -68,7 +68,7 @@ def choice_of_cells(state: FitState) -> list[str]:
     """Say why the treated cells are taken to have been chosen, and what the other reading gives."""
     selection = state.solution.selection
     stated = state.spec.chosen_by
-    if selection is None or np.isnan(selection.shift_if_counts):
+    if selection is None or stated == "lot" or np.isnan(selection.shift_if_counts):
         return []
     readings = both_readings(state)
     by_counts, otherwise = (f"{readings[name]:+z.0f}%" for name in ("counts", "other"))

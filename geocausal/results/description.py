@@ -6,6 +6,7 @@ Saved fits hold these too, so they lie below the files.
 import numpy as np
 import pandas as pd
 
+from geocausal.core.data.catalogue import Setting
 from geocausal.core.likelihood.reach_priors import reach_costs
 from geocausal.core.models import Hawkes
 from geocausal.core.models.base import UNLIMITED
@@ -65,6 +66,7 @@ def facts(state: FitState) -> dict[str, str]:
         "Cells": f"{setting.treated.sum():,} treated of {len(setting.treated):,}",
         "Period": f"{clock.text(0)} to {clock.text(setting.end)}, {since} ({zone})",
         **_roll_out(study),
+        **_design(setting),
         "Space": plane.description,
         "Background": study.background_text,
         "Intervals": _intervals(state),
@@ -93,6 +95,15 @@ def facts(state: FitState) -> dict[str, str]:
     if study.m0 is not None:
         rows["Magnitudes"] = f"from {study.m0:g} up"
     return rows
+
+
+def _design(setting: Setting) -> dict[str, str]:
+    """Describe any lot and any blocks."""
+    parts = ["the treated cells were drawn by lot"] if setting.by_lot else []
+    if setting.blocks is not None:
+        blocks = len(np.unique(setting.blocks.block[setting.compared]))
+        parts.append(f"cells are compared within {blocks:,} {'block' if blocks == 1 else 'blocks'}")
+    return {"Design": "; ".join(parts)} if parts else {}
 
 
 def _roll_out(study: Study) -> dict[str, str]:

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -113,7 +115,12 @@ class Estimands:
         return withheld_single(estimate, self.state.obstacles(*pair, scope=scope))
 
     def percent_change(
-        self, a: Allocation = "observed", b: Allocation = "none", where: str = "treated"
+        self,
+        a: Allocation = "observed",
+        b: Allocation = "none",
+        where: str = "treated",
+        *,
+        region: Any = None,
     ) -> Estimate:
         """Return the change in the expected count from one allocation to another, in per cent.
 
@@ -123,6 +130,9 @@ class Estimands:
             By default, the policy as it was against no policy.
         where : {"treated", "all"}, default "treated"
             In the cells while either allocation treats them, or in the whole window.
+        region : polygon, GeoSeries or GeoDataFrame, optional
+            Count only what lies in this, as in `expected_count`. Regions differ in their effect
+            only as far as the fit lets them: see its argument ``group``.
 
         Returns
         -------
@@ -136,13 +146,18 @@ class Estimands:
             raise InputError(
                 "Neither allocation treats a cell before the study's end. Use where='all'."
             )
+        if where == "treated":
+            whole_cells, scopes = arguments.treated_part(self.state.study, region, pair)
+        else:
+            whole_cells, scopes = None, [self._scope(region, None)]
 
         def totals(measure: MeanMeasure) -> tuple[Quantity, Quantity]:
             measure = measure.covering(*pair)
-            new, old = (
-                while_treated(measure, *pair) if where == "treated" else map(measure.counts, pair)
-            )
-            return new.total(), old.total()
+            parts = [[measure.counts(z, scope).total() for z in pair] for scope in scopes]
+            if whole_cells is not None:
+                parts.append([cells.total(whole_cells) for cells in while_treated(measure, *pair)])
+            new, old = (reduce(add, side) for side in zip(*parts, strict=True))
+            return new, old
 
         def estimate() -> Estimate:
             return self.state.percent(totals).single(self._is_seen(pair, None))

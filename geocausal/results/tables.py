@@ -80,6 +80,9 @@ def cell_table(state: Evaluator) -> pd.DataFrame:
         table["exposure"] = treated / np.bincount(cell, minlength=len(z))
     table |= percent_columns(changes)
     table["per_area"] = per_area(study, effect.value)
+    setting = study.catalogue.setting
+    if study.design.match is not None and setting.blocks is not None:
+        table["match"] = np.where(setting.compared, setting.blocks.block + 1, 0)
     return study.by_cell(table)
 
 

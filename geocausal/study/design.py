@@ -94,6 +94,18 @@ class Design:
         example="pair",
         qgis=[Parameter("Block within which each cell is compared")],
     )
+    match: int | None = option(
+        kinds.INTEGER,
+        "Make blocks: match each treated cell with so many untreated ones, by earlier events.",
+        example=3,
+        limit="positive",
+        qgis=[Parameter("Untreated cells to match with each treated one", advanced=True)],
+    )
+    match_on: Any = option(
+        kinds.COLUMNS,
+        "The cells' columns by which to match too. Text must match exactly.",
+        example=["population"],
+    )
     group: Any = option(
         kinds.CELL_COLUMN,
         "The cells' column by which the effect may differ. A column of numbers gives a slope.",

@@ -1,15 +1,18 @@
 """The cells' blocks, within which they are compared, and their groups, by which effects differ."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from geocausal.core.data.catalogue import Blocks, Groups, Setting
+from geocausal.core.data.catalogue import Blocks, Catalogue, Groups, Setting
 from geocausal.core.runtime import Array
-from geocausal.errors import InputError, listing, warn
+from geocausal.errors import InputError, listing, require_count, warn
 from geocausal.messages import Message, keyword, phrase
+from geocausal.study import matching
+from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition
 from geocausal.study.schedule import by_cell
 
@@ -24,18 +27,76 @@ _MOST_CODES = 12
 _BLANK = "(blank)"
 
 
-def read_blocks(
-    column: Any,
+def with_strata(
+    catalogue: Catalogue,
+    design: Design,
     cells: GeoDataFrame,
     partition: Partition,
-    setting: Setting,
-    events: Array,
+    by_lot: bool,
     notes: list[str],
-) -> Blocks | None:
-    """Read ``blocks=``, given the number of events in each cell. Add any notices to ``notes``."""
-    if column is None:
-        return None
-    values = _labels(column, cells, partition, setting, "blocks")
+) -> Catalogue:
+    """Give a catalogue's setting its blocks, its groups and its lot. Add notices to ``notes``."""
+    setting = replace(catalogue.setting, by_lot=by_lot)
+    for option in ("blocks", "match", "group"):
+        if getattr(design, option) is not None and not setting.field.flexible:
+            raise InputError(
+                keyword(option, "=")
+                + Message(
+                    " needs a background with levels of its own. Use {}, which takes covariates "
+                    "and an exposure too.",
+                    phrase("background=Flexible()", "--background flexible"),
+                )
+            )
+    if design.match is not None and by_lot:
+        raise InputError(
+            Message(
+                "A lot is analysed in the blocks in which it was drawn, and {match=} would make "
+                "others. Drop it, and name the trial's own with {blocks=}."
+            )
+        )
+    if design.match is None and design.match_on is not None:
+        raise InputError(Message("{match_on=} needs {match=}, the number of controls for a cell."))
+
+    values = None
+    if design.blocks is not None:
+        values = _labels(design.blocks, cells, partition, setting, "blocks")
+    if design.match is not None:
+        traits = matching.covariates(design.match_on, cells, partition)
+        values = _matched_sets(catalogue, traits, values, design.match, partition, notes)
+    if values is not None:
+        setting = replace(setting, blocks=_blocks(values, catalogue, notes))
+    if design.group is not None:
+        values = _labels(design.group, cells, partition, setting, "group")
+        setting = replace(setting, groups=_groups(values, setting, notes))
+    return replace(catalogue, setting=setting)
+
+
+def _matched_sets(
+    catalogue: Catalogue,
+    traits: pd.DataFrame,
+    blocks: pd.Series | None,
+    controls: int,
+    partition: Partition,
+    notes: list[str],
+) -> pd.Series:
+    """Match the cells, within any blocks. Name each set after a treated cell in it."""
+    require_count("match", controls)
+    by = ["their earlier events"] if catalogue.first_post else []
+    by += [repr(name) for name in traits.columns]
+    if blocks is not None:
+        traits = traits.assign(geocausal_block=pd.Categorical(pd.factorize(blocks)[0]))
+    match = matching.matched(catalogue, traits, controls)
+    treated = catalogue.setting.treated
+    notes.append(
+        f"The {treated.sum():,} treated cells were matched with {np.sum(match[~treated] >= 0):,} "
+        f"untreated ones, by {listing(by)}."
+    )
+    names = np.array([str(name) for name in partition.names[treated]] + [None], object)
+    return pd.Series(names[match])
+
+
+def _blocks(values: pd.Series, catalogue: Catalogue, notes: list[str]) -> Blocks:
+    setting = catalogue.setting
     block, names = pd.factorize(values)
     is_blank = block < 0
     block[is_blank] = len(names)
@@ -51,17 +112,18 @@ def read_blocks(
 
     if is_blank.any():
         notes.append(f"{is_blank.sum():,} untreated cells are in no block, and so are no controls.")
-    for side, word in ((setting.treated, "treated"), (~setting.treated, "untreated")):
-        if len(alone := names[np.unique(block[side & ~compared & ~is_blank])]):
-            notes.append(
-                f"Blocks with only {word} cells hold no comparison: {listing(alone)}. "
-                + ("They are given the other blocks' effect." if word == "treated" else "")
-            )
-            notes[-1] = notes[-1].strip()
+    notices = {
+        True: "Blocks with only treated cells hold no comparison, and get the others' effect: {}.",
+        False: "Blocks with only untreated cells hold no comparison: {}.",
+    }
+    for side, notice in notices.items():
+        if (alone := (setting.treated == side) & ~compared & ~is_blank).any():
+            notes.append(notice.format(listing(names[np.unique(block[alone])])))
             warn(notes[-1])
     if block.max() < MOST_STRATA:
         return Blocks(block, block)
 
+    events = catalogue.counts_between(np.zeros(0))[:, 0]
     stratum = _pooled(block, setting.treated, events)[block]
     notes.append(
         f"The fit pools the {len(names):,} blocks into {stratum.max() + 1} strata, each of blocks "
@@ -95,12 +157,7 @@ def _pooled(block: Array, treated: Array, events: Array) -> Array:
     return stratum
 
 
-def read_groups(
-    column: Any, cells: GeoDataFrame, partition: Partition, setting: Setting, notes: list[str]
-) -> Groups | None:
-    """Read ``group=``. Add any notices to ``notes``."""
-    if column is None:
-        return None
+def _groups(values: pd.Series, setting: Setting, notes: list[str]) -> Groups:
     if setting.schedule.throughout:
         raise InputError(
             Message(
@@ -108,7 +165,6 @@ def read_groups(
                 "cells by themselves."
             )
         )
-    values = _labels(column, cells, partition, setting, "group")
     if values[setting.treated].nunique() < 2:
         raise InputError(
             f"Every treated cell is in the group {values[setting.treated].tolist()[0]!r}, so "
@@ -181,10 +237,8 @@ def _ranges(values: pd.Series, treated: Array, notes: list[str]) -> Groups:
             + Message("{group=}. A slope needs one for every cell, treated or not.")
         )
     given = numbers[treated]
-    edges = np.unique(np.quantile(given, [1 / 3, 2 / 3], method="lower"))
-    edges = (
-        edges[edges < given.max()] if edges[0] < given.max() else [given[given < edges[0]].max()]
-    )
+    thirds = np.quantile(given, [1 / 3, 2 / 3], method="lower")
+    edges = np.unique(np.minimum(thirds, np.unique(given)[-2]))  # The last range is never empty.
     group = np.searchsorted(edges, numbers)
     ranges = (given[group[treated] == k] for k in range(len(edges) + 1))
     names = tuple(f"{inside.min():.6g} to {inside.max():.6g}" for inside in ranges)
@@ -199,15 +253,6 @@ def _labels(
     column: Any, cells: GeoDataFrame, partition: Partition, setting: Setting, option: str
 ) -> pd.Series:
     """Return a column in the partition's order, with blanks as missing. Treated cells have none."""
-    if not setting.field.flexible:
-        raise InputError(
-            keyword(option, "=")
-            + Message(
-                " needs a background with levels of its own. Use {}, which takes covariates and an "
-                "exposure too.",
-                phrase("background=Flexible()", "--background flexible"),
-            )
-        )
     values = by_cell(column, cells, partition, option)
     is_empty = [isinstance(value, str) and not value.strip() for value in values]
     values = values.mask(is_empty) if any(is_empty) else values

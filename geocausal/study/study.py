@@ -25,7 +25,7 @@ from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition, active_geometry, has_geometry
 from geocausal.study.schedule import ScheduleReader, by_cell, cell_labels, one_date, preview
 from geocausal.study.selection import Selection, describe_left_out, select_events
-from geocausal.study.strata import read_blocks, read_groups
+from geocausal.study.strata import with_strata
 from geocausal.study.tables.values import read_treatment
 from geocausal.study.time.clock import Clock
 
@@ -117,14 +117,11 @@ class Study:
             trained_until,
             clusters,
         )
-        totals = np.bincount(selected.cell, selected.counts, len(partition))
-        blocks = read_blocks(design.blocks, cells, partition, setting, totals, notes)
-        groups = read_groups(design.group, cells, partition, setting, notes)
-        setting = replace(setting, blocks=blocks, groups=groups, by_lot=by_lot)
         patch = patches.locate(selected.xy, selected.cell)
         catalogue = Catalogue(
             setting, selected.t, selected.xy, selected.mark, patch, selected.counts
         )
+        catalogue = with_strata(catalogue, design, cells, partition, by_lot, notes)
         barren = field.level[patch[catalogue.first_scored :]] == 0
         if barren.any() and not model.disperses:
             where = partition.names[np.unique(catalogue.cell[catalogue.first_scored :][barren])]
@@ -157,6 +154,12 @@ class Study:
             return study
         warn(imputed_times.caution)
         return replace(study, notes=(*study.notes, imputed_times.caution))
+
+    @property
+    def as_reported(self) -> Catalogue:
+        """The catalogue with each event in the cell where it was reported, before any spreading."""
+        patch = self.catalogue.setting.field.first_patch[self.event_cell[self.rows]]
+        return replace(self.catalogue, patch=patch)
 
     @property
     def observed_counts(self) -> Array:

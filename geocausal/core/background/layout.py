@@ -245,7 +245,7 @@ def _traits(setting: Setting, start: float) -> Array:
     """
     schedule = setting.schedule
     treated = schedule.treated
-    columns = [np.zeros((len(schedule), 0))]
+    columns: list[Array] = [np.zeros((len(schedule), 0))]
     if setting.by_lot:
         columns.append(_log_sizes(setting))
     if not (treated & ((schedule.start > start) | (schedule.ends[:, 0] < setting.end))).any():

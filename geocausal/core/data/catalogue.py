@@ -139,6 +139,13 @@ class Catalogue:
         """Whether each event's cell was treated at its time. These are the naive labels."""
         return self.setting.schedule.status(self.cell, self.t).astype(np.uint8)
 
+    def counts_between(self, dates: Array, amount: Array | None = None) -> Array:
+        """Sum the events, or an amount, by cell and period. Period 0 ends at the first date."""
+        amount = self.size if amount is None else amount
+        shape = (len(self.setting.treated), len(dates) + 1)
+        entry = self.cell * shape[1] + np.searchsorted(dates, self.t)
+        return np.bincount(entry, amount, shape[0] * shape[1]).reshape(shape)
+
     def take(self, rows: Array | slice) -> "Catalogue":
         """Select events."""
         counts = None if self.counts is None else self.counts[rows]

@@ -23,13 +23,13 @@ def contrast(measure: MeanMeasure, a: Schedule, b: Schedule, scope: Scope = EVER
 def while_treated(measure: MeanMeasure, a: Schedule, b: Schedule) -> tuple[Quantity, Quantity]:
     """Return each cell's count under each schedule, for as long as either treats it."""
     either = a.treated | b.treated
-    cuts = _joint_bounds(a, b)
+    cuts = joint_bounds(a, b)
     scope = Scope(cuts=cuts)
     due = np.arange(1, cuts.shape[1], 2)
     return measure.counts(a, scope, due) * either, measure.counts(b, scope, due) * either
 
 
-def _joint_bounds(a: Schedule, b: Schedule) -> Array:
+def joint_bounds(a: Schedule, b: Schedule) -> Array:
     """Return each cell's bounds from the first start to the last end, less any shared pauses."""
     if np.array_equal(a.bounds, b.bounds):
         return a.bounds

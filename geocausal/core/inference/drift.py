@@ -205,7 +205,7 @@ def jackknife_df(changes: Changes, tau_squared: float) -> float:
         return df
     # The blocks' means use up their share. In pairs, that is half.
     blocks = len(np.unique(changes.block[counted]))
-    return df * max(1 - (blocks - 1) / max(np.count_nonzero(counted) - 2, 1), 0.0)
+    return df * max(1 - (blocks - 1) / max(int(counted.sum()) - 2, 1), 0.0)
 
 
 def dispersion_of(p_background: Array) -> float:

@@ -98,7 +98,10 @@ class BackgroundCounts:
         # Cohorts that are treated for longer weigh more, since a trend would bias them more.
         duration = np.where(z.treated, end - z.start, 0.0)
         x = duration[cell] * t / end**2
-        margins = (cell, self._block) * _SWEEPS
+        step = self._block
+        if (blocks := self._setting.blocks) is not None:  # Each block of cells has its own b_t.
+            step = step + (step.max() + 1) * blocks.stratum[cell]
+        margins = (cell, step) * _SWEEPS
         for groups in margins:  # Fit a_c and b_t, by iterative proportional fitting.
             fitted = fitted * _ratio(seen, fitted, groups)
         for groups in margins:  # Take out of x what those terms explain.
@@ -126,6 +129,10 @@ class BackgroundCounts:
         is_treated = np.arange(len(own_score)) % 2 == 1
         place = places_of(row, self._setting.field.cell_points[cell], len(own_score))
         trends = Changes(own_score, own_information, is_treated, place, self._dispersion)
+        if blocks is not None:
+            stratum = np.zeros(len(own_score), np.int64)
+            stratum[row] = blocks.stratum[cell]
+            trends = trends._replace(block=stratum)
         moderated = self._solution.moderation(trends, jackknife_variance, model_variance)
 
         variance = max(moderated.variance(jackknife_variance, model_variance), model_variance)

@@ -73,6 +73,11 @@ class Gradient(NamedTuple):
         random_effects = None if solution.optimum.profile is None else quantity.random_gradient
         return cls(parameters, random_effects, in_shift.sum(axis=1))
 
+    def take(self, rows: Array) -> "Gradient":
+        """Select estimands."""
+        random_effects = None if self.random_effects is None else self.random_effects[rows]
+        return Gradient(self.parameters[rows], random_effects, self.shift[rows])
+
     def along(self, replicates: Replicates) -> Array:
         """Return the change of each estimand under each jackknife replicate."""
         change = self.parameters @ replicates.parameters.T

@@ -1,0 +1,99 @@
+"""The effect in each group of cells, and the test that some effects are equal.
+
+Let r hold the logs of k ratios, each of a count with the policy to that without it. Let C be k − 1
+independent contrasts between them, and V the covariance of r. Wald's statistic is
+
+    W = (C r)ᵀ (C V Cᵀ)⁻¹ (C r).
+
+With the model's V it is referred to χ²(k − 1). With the robust V, ``W / (k − 1)`` is referred to
+F(k − 1, ν), where ν is the jackknife's degrees of freedom. The p-value is the larger of the two.
+
+Where the groups are ranges of a number, C has one row. It gives the slope of the line that is
+fitted to r by least squares, in which each range counts by its events.
+"""
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from geocausal.core.estimands.contrasts import while_treated
+from geocausal.core.estimands.quantity import Quantity
+from geocausal.core.estimation.solution import Solution
+from geocausal.core.runtime import Array
+from geocausal.errors import InputError
+from geocausal.messages import Message
+from geocausal.results.state import FitState
+from geocausal.results.tables import effect_table, percent_columns
+from geocausal.results.uncertainty.intervals import TINY, Gradient, as_percent, covariances, linear
+
+#: The last row of the table, where the groups are ranges of a number.
+SLOPE = "slope"
+
+
+def treated_by_group(state: FitState) -> dict[object, Array]:
+    """Mark the treated cells of each group that has some."""
+    setting = state.study.catalogue.setting
+    if (groups := setting.groups) is None:
+        raise InputError(
+            Message("This study has no groups. Name their column with {group=} in fit.")
+        )
+    found = np.unique(groups.group[setting.treated])
+    return {groups.names[k]: setting.treated & (groups.group == k) for k in found}
+
+
+def group_table(state: FitState) -> pd.DataFrame:
+    """Return `Fit.group_effects`."""
+    setting = state.study.catalogue.setting
+    members = treated_by_group(state)
+    schedules = [setting.schedule.treating(cells) for cells in members.values()]
+    table = effect_table(state, schedules, pd.Index(list(members), name="group"))
+    table.insert(0, "cells", [int(cells.sum()) for cells in members.values()])
+    if table["pct"].isna().any():
+        table.attrs["p_value"] = np.nan
+        return table
+
+    pairs = [while_treated(state.measure, z, z.treating(False)) for z in schedules]
+    new, old = (Quantity.stack(pair[side].total() for pair in pairs) for side in (0, 1))
+    assert setting.groups is not None
+    if (values := setting.groups.values) is None:
+        table.attrs["p_value"] = equality_p_value(new, old, state.solution)
+        return table
+
+    means = np.array([np.average(values, weights=without.value) for _, without in pairs])
+    centred = means - np.average(means, weights=old.value)
+    contrast = (old.value * centred / (old.value @ centred**2))[None]
+    value, change = _contrasts(new, old, contrast)
+    slope = linear(value, Gradient.of(change, state.solution), state.solution, change.mc_variance)
+    last = pd.DataFrame(percent_columns(as_percent(slope)), pd.Index([SLOPE], name="group"))
+    table = pd.concat([table, last.assign(cells=int(setting.treated.sum()))])
+    table.attrs["p_value"] = _wald_p_value(value, change, state.solution)
+    return table
+
+
+def equality_p_value(new: Quantity, old: Quantity, solution: Solution) -> float:
+    """Test that the ratios of some counts to their counterfactuals are all equal."""
+    differences = np.diff(np.eye(len(new)), axis=0)
+    return _wald_p_value(*_contrasts(new, old, differences), solution)
+
+
+def _contrasts(new: Quantity, old: Quantity, matrix: Array) -> tuple[Array, Quantity]:
+    """Return ``C r``, and a quantity that has its gradient and its Monte Carlo error."""
+    new_value, old_value = (np.maximum(counts.value, TINY) for counts in (new, old))
+    change = new * (1 / new_value) - old * (1 / old_value)
+    return matrix @ np.log(new_value / old_value), change.through(scipy.sparse.csr_array(matrix))
+
+
+def _wald_p_value(value: Array, change: Quantity, solution: Solution) -> float:
+    size = len(value)
+    gradient = Gradient.of(change, solution)
+    left, right = (gradient.take(k.ravel()) for k in np.indices((size, size)))
+    noise = np.cov(change.replicates).reshape(size, size) / change.replicates.shape[1]
+    model, *robust = (
+        value @ np.linalg.pinv(covariance.reshape(size, size) + noise, hermitian=True) @ value
+        for covariance, _ in covariances(left, right, solution)
+    )
+    p_values = [scipy.special.chdtrc(size, model)]
+    if solution.robust is not None:
+        for wald, replicates in zip(robust, solution.robust.replicate_sets, strict=True):
+            p_values.append(scipy.special.fdtrc(size, replicates.df, wald / size))
+    return float(max(p_values))
