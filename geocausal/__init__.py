@@ -7,7 +7,6 @@ from geocausal import accessor as accessor
 from geocausal import datasets
 from geocausal.core.estimation.priors import Priors
 from geocausal.core.models import ETAS, Hawkes, Poisson
-from geocausal.diagnostics.side_by_side import effects_table
 from geocausal.errors import (
     BudgetError,
     ConvergenceWarning,
@@ -18,7 +17,7 @@ from geocausal.errors import (
 )
 from geocausal.files.reading import read_events
 from geocausal.files.reading.tables import dose_from_sites, join_table, read_doses
-from geocausal.fit import Fit, forest_plot, load
+from geocausal.fit import Fit, effects_table, forest_plot, load
 from geocausal.results.estimate import Estimate
 from geocausal.results.planning import bernoulli_allocations, fixed_count_allocations
 from geocausal.results.resampling.bootstrap import Bootstrap

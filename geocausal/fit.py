@@ -1,6 +1,6 @@
 """The fit that users hold. Its methods delegate."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -15,14 +15,17 @@ from geocausal.core.estimation.priors import Priors
 from geocausal.core.runtime import Stream, generator
 from geocausal.core.simulation import branching
 from geocausal.diagnostics.explanation import explanation
-from geocausal.errors import ConvergenceWarning, warn
+from geocausal.diagnostics.side_by_side import side_by_side
+from geocausal.errors import ConvergenceWarning, InputError, warn
 from geocausal.present import summary
 from geocausal.present.document import Document
 from geocausal.results import spillover
 from geocausal.results.arguments import Allocation
 from geocausal.results.background_tables import curve_table, level_table
 from geocausal.results.fit_results import FitResults
+from geocausal.results.groups import group_table
 from geocausal.results.planning import best_allocation
+from geocausal.results.randomisation import RandomisationTest, randomisation_test
 from geocausal.results.resampling.bootstrap import Bootstrap, bootstrap
 from geocausal.results.resampling.sensitivity import sensitivity
 from geocausal.results.trends.event_study import event_study
@@ -138,6 +141,43 @@ class Fit(FitResults):
         Studies 90, 2555-2591.
         """
         return trend_bounds(self.state, sizes)
+
+    def group_effects(self) -> pd.DataFrame:
+        """Return the effect of treating each group's cells, against no treatment at all.
+
+        Returns
+        -------
+        DataFrame
+            By group, with the columns of `arm_effects`. ``attrs["p_value"]`` is that of the test
+            that the groups' changes in per cent are all equal.
+
+            If the column of ``group=`` holds numbers, the rows are the thirds of its range. A last
+            row, "slope", says by how many per cent each further unit multiplies the ratio of the
+            events with the policy to those without. The test is then that this is zero.
+        """
+        return group_table(self.state)
+
+    def randomisation_test(self, n: int = 2000, *, seed: int | None = 0) -> RandomisationTest:
+        """Redraw the lot of a trial, for a p-value and an interval that rest on its design alone.
+
+        The fit needs ``chosen_by="lot"``. Nothing is refitted, and the model plays no part. The lot
+        is redrawn within the ``blocks``, and by ``cluster`` if each cluster was treated as a whole.
+
+        Parameters
+        ----------
+        n : int, default 2000
+            The number of draws.
+        seed : int, default 0
+            The same seed gives the same draws.
+
+        Returns
+        -------
+        RandomisationTest
+            ``p_value`` tests that the policy changed no cell's count, directly or by spillover, so
+            it holds under any spillover. ``value``, ``lower`` and ``upper`` are the change in the
+            treated cells in per cent. They suppose that nothing spills over into the others.
+        """
+        return randomisation_test(self.state.study, n, seed)
 
     def spillover_graph(self, z: Allocation = "observed") -> "Graph":
         """Return `spillover` as a directed graph, in which the focal cell is the source.
@@ -363,6 +403,34 @@ class Fit(FitResults):
         write_raster(self.state, path, z, size=size)
 
 
+def effects_table(fits: Any) -> pd.DataFrame:
+    """Put the effects of some fits, and of their groups, into one table for a paper.
+
+    Parameters
+    ----------
+    fits : Fit, or a list or dict of them
+        A dict names the fits. A list numbers them from 1.
+
+    Returns
+    -------
+    DataFrame
+        Each ``fit`` has a row for its whole effect, and one for each group. ``by`` is "all" or
+        "group", and ``name`` names the group. The columns of `Fit.arm_effects` follow. ``did_pct``,
+        ``did_pct_lo`` and ``did_pct_hi`` are the same change by difference-in-differences, or NaN
+        where it cannot be made. ``p_value`` is that of the test that a fit's groups are alike.
+        With a dose throughout, the effect is that of a tenth less.
+    """
+    if not isinstance(fits, Mapping):
+        is_list = isinstance(fits, Iterable) and not isinstance(fits, str)
+        fits = {f"fit {k}": fit for k, fit in enumerate(fits if is_list else [fits], 1)}
+    if not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise InputError(
+            "fits must be a fit, or a list or a dict of fits, such as {'default': fit, 'Poisson': "
+            "other}."
+        )
+    return side_by_side({name: fit.state for name, fit in fits.items()})
+
+
 def forest_plot(fits: Any, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the changes that some fits and their groups show, with DiD beside each.
 
@@ -379,7 +447,7 @@ def forest_plot(fits: Any, *, ax: "Axes | None" = None) -> "Axes":
     """
     from geocausal.plots.forest import forest
 
-    return forest(fits, ax)
+    return forest(fits if isinstance(fits, pd.DataFrame) else effects_table(fits), ax)
 
 
 def load(path: str | PathLike[str]) -> Fit:

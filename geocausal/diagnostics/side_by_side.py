@@ -1,6 +1,6 @@
 """The effects of several fits and of their parts in one tidy table, with DiD beside each."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +9,8 @@ import pandas as pd
 
 from geocausal.core.runtime import Array
 from geocausal.diagnostics.did import difference_in_differences
-from geocausal.errors import InputError
-from geocausal.results.fit_results import FitResults
-from geocausal.results.groups import treated_by_group
+from geocausal.results.estimands import Estimands
+from geocausal.results.groups import group_table, treated_by_group
 from geocausal.results.resampling.trials import Trial
 from geocausal.results.state import FitState
 
@@ -24,66 +23,43 @@ _COLUMNS = [
 ]  # fmt: skip
 
 
-def effects_table(fits: Any) -> pd.DataFrame:
-    """Put the effects of some fits, and of their groups, into one table for a paper.
-
-    Parameters
-    ----------
-    fits : Fit, or a list or dict of them
-        A dict names the fits. A list numbers them from 1.
-
-    Returns
-    -------
-    DataFrame
-        Each ``fit`` has a row for its whole effect, and one for each group. ``by`` is "all" or
-        "group", and ``name`` names the group. The columns of `Fit.arm_effects` follow. ``did_pct``,
-        ``did_pct_lo`` and ``did_pct_hi`` are the same change by difference-in-differences, or NaN
-        where it cannot be made. ``p_value`` is that of the test that a fit's groups are alike.
-        With a dose throughout, the effect is that of a tenth less.
-    """
-    if not isinstance(fits, Mapping):
-        is_list = isinstance(fits, Iterable) and not isinstance(fits, str)
-        fits = {f"fit {k}": fit for k, fit in enumerate(fits if is_list else [fits], 1)}
-    if not fits or not all(isinstance(fit, FitResults) for fit in fits.values()):
-        raise InputError(
-            "fits must be a fit, or a list or a dict of fits, such as {'default': fit, 'Poisson': "
-            "other}."
-        )
-    rows = [{"fit": name, **row} for name, fit in fits.items() for row in _rows(fit)]
+def side_by_side(states: Mapping[Any, FitState]) -> pd.DataFrame:
+    """Return `geocausal.effects_table`, given the fits by name."""
+    rows = [{"fit": name, **row} for name, state in states.items() for row in _rows(state)]
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def _rows(fit: FitResults) -> Iterator[dict[str, Any]]:
-    state = fit.state
+def _rows(state: FitState) -> Iterator[dict[str, Any]]:
+    estimands = Estimands(state)
     setting = state.study.catalogue.setting
     pair = ("a tenth less", "observed") if setting.schedule.throughout else ()
-    effect = fit.daite(*pair)
-    change = fit.percent_change(*pair)
+    effect = estimands.daite(*pair)
+    change = estimands.percent_change(*pair)
     whole = {"by": WHOLE, "name": WHOLE, "cells": int(setting.treated.sum())}
     whole |= {"effect": effect.value, "se": effect.se, "lower": effect.lower, "upper": effect.upper}
     whole |= {"pct": change.value, "pct_lo": change.lower, "pct_hi": change.upper}
     yield whole | _did(state, np.ones(len(state.study.catalogue), bool))
 
-    for by, table, events_of in _parts(fit):
+    for by, table, events_of in _parts(state):
         for name, row in zip(table.index, table.to_dict("records"), strict=True):
             did = _did(state, events_of[name]) if name in events_of else {}
             yield {"by": by, "name": name, **row, **did, "p_value": table.attrs["p_value"]}
 
 
-def _parts(fit: FitResults) -> Iterator[tuple[str, pd.DataFrame, dict[Any, Array]]]:
+def _parts(state: FitState) -> Iterator[tuple[str, pd.DataFrame, dict[Any, Array]]]:
     """Yield each way to split the effect: its name, its table, and the events of each row's DiD."""
-    study = fit.state.study
+    study = state.study
     setting = study.catalogue.setting
     if (groups := setting.groups) is not None:
         cell = study.event_cell[study.rows]
         has_comparison = setting.schedule.varies_within(groups.group)
         events_of = {}
-        for name, cells in treated_by_group(fit.state).items():
+        for name, cells in treated_by_group(state).items():
             controls = ~setting.treated
             if has_comparison[cells].any():
                 controls = groups.group == groups.group[cells][0]
             events_of[name] = (cells | controls)[cell]
-        yield "group", fit.group_effects(), events_of
+        yield "group", group_table(state), events_of
 
 
 def _did(state: FitState, events: Array) -> dict[str, float]:

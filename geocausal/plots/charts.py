@@ -15,6 +15,7 @@ from geocausal.core.estimands.descent import Scope
 from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.runtime import Array
+from geocausal.diagnostics.side_by_side import side_by_side
 from geocausal.errors import require_choice
 from geocausal.plots import canvas, forest
 from geocausal.plots.basemap import is_zone
@@ -324,7 +325,7 @@ class Charts(canvas.Pictures):
         -------
         Axes
         """
-        return forest.forest(self._fit, ax)
+        return forest.forest(side_by_side({"fit": self._state}), ax)
 
     def trend_bounds(self, *, ax: Axes | None = None) -> Axes:
         """Draw `Fit.trend_bounds`: how the interval grows with the size of a hidden trend.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from geocausal.diagnostics.side_by_side import WHOLE, effects_table
+from geocausal.diagnostics.side_by_side import WHOLE
 from geocausal.errors import InputError
 from geocausal.plots import canvas
 from geocausal.results.groups import SLOPE
@@ -29,9 +29,8 @@ def size(rows: int) -> tuple[float, float]:
     return canvas.WIDTH, _MARGINS + _ROW_HEIGHT * rows
 
 
-def forest(fits: Any, ax: Axes | None) -> Axes:
-    """Draw `geocausal.forest_plot`."""
-    table = fits if isinstance(fits, pd.DataFrame) else effects_table(fits)
+def forest(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw rows of `geocausal.effects_table`."""
     if table.empty or not {"fit", "by", "name", "pct", "pct_lo", "pct_hi"} <= set(table.columns):
         raise InputError("A table to draw must have rows, and the columns of effects_table().")
     table = table[(table["name"] != SLOPE) | table.get("effect", table["pct"]).notna()]

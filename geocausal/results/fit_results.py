@@ -6,8 +6,6 @@ from geocausal.core.models import Model
 from geocausal.results import spillover
 from geocausal.results.arguments import Allocation
 from geocausal.results.estimands import Estimands
-from geocausal.results.groups import group_table
-from geocausal.results.randomisation import RandomisationTest, randomisation_test
 from geocausal.results.state import FitState
 from geocausal.results.tables import parameter_table
 
@@ -48,43 +46,6 @@ class FitResults(Estimands):
         It ignores the offspring that leave the window, or that ``cross="local"`` rules out.
         """
         return self.state.spectral_radius
-
-    def group_effects(self) -> pd.DataFrame:
-        """Return the effect of treating each group's cells, against no treatment at all.
-
-        Returns
-        -------
-        DataFrame
-            By group, with the columns of `arm_effects`. ``attrs["p_value"]`` is that of the test
-            that the groups' changes in per cent are all equal.
-
-            If the column of ``group=`` holds numbers, the rows are the thirds of its range. A last
-            row, "slope", says by how many per cent each further unit multiplies the ratio of the
-            events with the policy to those without. The test is then that this is zero.
-        """
-        return group_table(self.state)
-
-    def randomisation_test(self, n: int = 2000, *, seed: int | None = 0) -> RandomisationTest:
-        """Redraw the lot of a trial, for a p-value and an interval that rest on its design alone.
-
-        The fit needs ``chosen_by="lot"``. Nothing is refitted, and the model plays no part. The lot
-        is redrawn within the ``blocks``, and by ``cluster`` if each cluster was treated as a whole.
-
-        Parameters
-        ----------
-        n : int, default 2000
-            The number of draws.
-        seed : int, default 0
-            The same seed gives the same draws.
-
-        Returns
-        -------
-        RandomisationTest
-            ``p_value`` tests that the policy changed no cell's count, directly or by spillover, so
-            it holds under any spillover. ``value``, ``lower`` and ``upper`` are the change in the
-            treated cells in per cent. They suppose that nothing spills over into the others.
-        """
-        return randomisation_test(self.state.study, n, seed)
 
     def spillover(self, z: Allocation = "observed") -> pd.DataFrame:
         """Return what treating each cell does to the expected count of each other cell.
