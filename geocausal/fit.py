@@ -12,6 +12,7 @@ import pandas as pd
 from geopandas import GeoDataFrame
 
 from geocausal.core.estimation.priors import Priors
+from geocausal.core.models import Model
 from geocausal.core.runtime import Stream, generator
 from geocausal.core.simulation import branching
 from geocausal.diagnostics.explanation import explanation
@@ -22,12 +23,14 @@ from geocausal.present.document import Document
 from geocausal.results import spillover
 from geocausal.results.arguments import Allocation
 from geocausal.results.background_tables import curve_table, level_table
-from geocausal.results.fit_results import FitResults
+from geocausal.results.estimands import Estimands
 from geocausal.results.groups import group_table
 from geocausal.results.planning import best_allocation
 from geocausal.results.randomisation import RandomisationTest, randomisation_test
 from geocausal.results.resampling.bootstrap import Bootstrap, bootstrap
 from geocausal.results.resampling.sensitivity import sensitivity
+from geocausal.results.state import FitState
+from geocausal.results.tables import parameter_table
 from geocausal.results.trends.event_study import event_study
 from geocausal.results.trends.trend_bounds import trend_bounds
 from geocausal.study.simulation import as_counts, as_frame
@@ -41,12 +44,14 @@ if TYPE_CHECKING:
     from geocausal.plots import Plots
 
 
-class Fit(FitResults):
+class Fit(Estimands):
     """A fitted model, from ``events.ppcausal.fit`` or `geocausal.load`.
 
     Printing it gives the answer on one screen, and `summary` gives the rest. Its estimands come
     with intervals by the delta method.
     """
+
+    state: FitState
 
     def __repr__(self) -> str:
         return repr(summary.screen(self.state))
@@ -64,6 +69,57 @@ class Fit(FitResults):
             facts of the study, the parameters and the notes.
         """
         return summary.whole(self.state)
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self.state.spec.model
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimator met its test of convergence."""
+        return self.state.converged
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The parameters by name: ``estimate``, ``se``, and the 95% ``lower`` and ``upper``.
+
+        Intervals of positive parameters are symmetric in the logarithm. Parameters that are
+        fixed, or named in `unidentified`, have neither standard error nor interval.
+        """
+        return parameter_table(self.state)
+
+    @property
+    def unidentified(self) -> dict[str, str]:
+        """The parameters that the data do not pin down: "on a bound" or "not identified"."""
+        return dict(self.state.solution.flags)
+
+    @property
+    def spectral_radius(self) -> float:
+        """The growth of a cascade per generation. From 1 up, the process is supercritical.
+
+        It ignores the offspring that leave the window, or that ``cross="local"`` rules out.
+        """
+        return self.state.spectral_radius
+
+    def spillover(self, z: Allocation = "observed") -> pd.DataFrame:
+        """Return what treating each cell does to the expected count of each other cell.
+
+        Parameters
+        ----------
+        z : allocation, default "observed"
+            The status of the remaining cells. It matters only where labels cross.
+
+        Returns
+        -------
+        DataFrame
+            One row for each pair that events link, largest first: ``source``, ``target``,
+            ``effect``, ``se``, ``mc_error``, and whether the source is ``treated`` in ``z``.
+        """
+        schedule = self._allocation(z)
+        source, target, change = self.state.measure.covering(schedule).changes(schedule)
+        estimates = self.state.estimates(lambda _: change)
+        return spillover.table(self.state.study, schedule.treated, source, target, estimates)
 
     @property
     def method(self) -> str:
@@ -336,21 +392,21 @@ class Fit(FitResults):
         """
         from geocausal.diagnostics import diagnose
 
-        return diagnose(self, placebos=placebos, seed=seed)
+        return diagnose(self.state, placebos=placebos, seed=seed)
 
     @property
     def checks(self) -> "Checks":
         """The measurements behind `diagnose`, one method each."""
         from geocausal.diagnostics import Checks
 
-        return Checks(self)
+        return Checks(self.state)
 
     @property
     def plot(self) -> "Plots":
         """Pictures of the fit. ``fit.plot()`` maps the effects, and its methods draw the rest."""
         from geocausal.plots import Plots
 
-        return Plots(self)
+        return Plots(self.state)
 
     def report(
         self, path: str | PathLike[str], *, title: str | None = None, placebos: bool = True

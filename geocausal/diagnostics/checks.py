@@ -15,8 +15,9 @@ from geocausal.diagnostics import comparison, did, refits, residuals, screen, th
 from geocausal.diagnostics.balance import balance_table
 from geocausal.diagnostics.departures import departure_table
 from geocausal.errors import InputError, require_choice, require_count
+from geocausal.results.estimands import Estimands
 from geocausal.results.estimate import Estimate
-from geocausal.results.fit_results import FitResults
+from geocausal.results.state import FitState
 from geocausal.study.study import checked_seed
 
 _TIMES = 0
@@ -32,9 +33,9 @@ class Checks:
     labels. They cover the scored events, and leave out those that only excite.
     """
 
-    def __init__(self, fit: FitResults) -> None:
-        self._fit = fit
-        self._study = fit.state.study
+    def __init__(self, state: FitState) -> None:
+        self._state = state
+        self._study = state.study
 
     def __repr__(self) -> str:
         return f"<Checks: {', '.join(name for name in dir(self) if not name.startswith('_'))}>"
@@ -53,7 +54,7 @@ class Checks:
             The change in the number of events in the treated cells, while they were treated. It
             misses what spills over their borders.
         """
-        found = did.difference_in_differences(self._fit.state)
+        found = did.difference_in_differences(self._state)
         if found is None:
             raise InputError(
                 "Difference-in-differences needs events before treatment, both in the treated "
@@ -89,8 +90,8 @@ class Checks:
             By round: the complete-data ``log_likelihood``, the ``flips`` of labels from one draw
             to the next, the sampler's ``sweeps``, and a column for each free parameter.
         """
-        rounds = self._fit.state.solution.optimum.rounds
-        names = self._fit.state.free_names
+        rounds = self._state.solution.optimum.rounds
+        names = self._state.free_names
         rows = [
             [r.log_likelihood, r.flips, r.sweeps, *(r.values[n] for n in names)] for r in rounds
         ]
@@ -123,7 +124,7 @@ class Checks:
             the furthest that the effect or an identified parameter lies from the fit's, in
             standard errors; ``converged``; and the ``error`` of a refit that failed.
         """
-        return refits.starts(self._fit, n, checked_seed(seed), n_jobs, checkpoint)
+        return refits.starts(self._state, n, checked_seed(seed), n_jobs, checkpoint)
 
     def log_ratios(self) -> pd.Series:
         """Return each event's log-likelihood ratio: ``log λ_1 / λ_0``, given the past.
@@ -172,7 +173,7 @@ class Checks:
         """
         marks = self._study.catalogue.setting.marks
         names = ["control", "treated"]
-        matrix = self._fit.model.branching_matrix(self._fit.state.solution.theta.frozen(), marks)
+        matrix = self._state.model.branching_matrix(self._state.solution.theta.frozen(), marks)
         return pd.DataFrame(matrix, pd.Index(names, name="child"), pd.Index(names, name="parent"))
 
     def scales(self) -> pd.DataFrame:
@@ -201,7 +202,7 @@ class Checks:
             ``size`` is about how far allowing for it would raise the log of the background that
             the treated cells would have had.
         """
-        return departure_table(self._fit.state)
+        return departure_table(self._state)
 
     def rescaled_times(self, *, seed: int | None = 0) -> residuals.RescaledTimes:
         """Test the waits between events, measured on the clock of the fitted intensity.
@@ -268,7 +269,7 @@ class Checks:
             The ``date``; the ``effect``, an `Estimate` that should be near zero; its ``pvalue``;
             and whether the refit ``converged``.
         """
-        return refits.placebo_date(self._fit, date, checked_seed(seed))
+        return refits.placebo_date(self._state, date, checked_seed(seed))
 
     def placebo_screen(self, *, seed: int | None = 0) -> screen.PlaceboScreen:
         """Look for effects in 200 random groups of untreated cells, without refitting.
@@ -316,11 +317,11 @@ class Checks:
         """
         require_choice("period", period, ("after", "before"))
         return refits.placebo_allocations(
-            self._fit, n, period, checked_seed(seed), n_jobs, checkpoint, progress
+            self._state, n, period, checked_seed(seed), n_jobs, checkpoint, progress
         )
 
     def compare(
-        self, other: FitResults, *, sweeps: int = 3, seed: int | None = 0
+        self, other: Estimands, *, sweeps: int = 3, seed: int | None = 0
     ) -> comparison.Comparison:
         """Compare with another fit to the same events, by the marginal likelihood.
 
@@ -342,11 +343,13 @@ class Checks:
             its ``mc_error``; and the number of ``events`` that both fits score.
         """
         require_count("sweeps", sweeps)
-        return comparison.compare(self._fit, other, sweeps, _rng(seed, _COMPARISON))
+        if not isinstance(state := getattr(other, "state", None), FitState):
+            raise InputError(f"compare takes another fit, not a {type(other).__name__}.")
+        return comparison.compare(self._state, state, sweeps, _rng(seed, _COMPARISON))
 
     @cached_property
     def _conditional(self) -> Conditional:
-        return residuals.conditional_of(self._fit.state)
+        return residuals.conditional_of(self._state)
 
 
 def _rng(seed: int | None, use: int) -> np.random.Generator:

@@ -24,7 +24,6 @@ from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.marginal import marginal_likelihood
 from geocausal.errors import InputError
 from geocausal.messages import Message
-from geocausal.results.fit_results import FitResults
 from geocausal.results.state import FitState
 from geocausal.study.study import Study
 
@@ -46,9 +45,7 @@ class Comparison(NamedTuple):
     events: int
 
 
-def compare(
-    fit: FitResults, other: FitResults, sweeps: int, rng: np.random.Generator
-) -> Comparison:
+def compare(fit: FitState, other: FitState, sweeps: int, rng: np.random.Generator) -> Comparison:
     """Sum out each fit's labels, at its own estimates.
 
     A fit that drew its coarse times is favoured by them. The differences on the two fits' draws
@@ -56,15 +53,15 @@ def compare(
     """
     _require_same_events(fit, other)
     fits = {"this": fit, "other": other}
-    start = max(f.state.study.catalogue.setting.scored_from for f in fits.values())
-    redrawn = any(f.state.study.uniform_t is not None for f in fits.values())
+    start = max(f.study.catalogue.setting.scored_from for f in fits.values())
+    redrawn = any(f.study.uniform_t is not None for f in fits.values())
     rows = {}
     values = []
     for name, each in fits.items():
-        solution = each.state.solution
+        solution = each.solution
         results = []
         for timer in fits.values() if redrawn else [each]:
-            catalogue = _with_times_of(each.state.study, timer.state.study, start)
+            catalogue = _with_times_of(each.study, timer.study, start)
             likelihood = Likelihood(catalogue, each.model, solution.support, max_pairs=np.inf)
             results.append(marginal_likelihood(likelihood, solution.theta, rng, sweeps))
         value, error = np.transpose(results)
@@ -74,7 +71,7 @@ def compare(
     table = pd.DataFrame.from_dict(
         rows, "index", columns=["log_likelihood", "mc_error", "parameters"]
     )
-    extra = [background_df(each.state.solution) for each in fits.values()]
+    extra = [background_df(each.solution) for each in fits.values()]
     table["aic"] = 2 * (table["parameters"] + extra - table["log_likelihood"])
     table["background_df"] = extra
     between = np.ptp(values[0] - values[1]) / np.sqrt(12)  # The spread of a uniform law.
@@ -127,11 +124,9 @@ def _with_times_of(study: Study, other: Study, start: float) -> Catalogue:
     return catalogue.at_times(np.where(crossed, catalogue.t, t)).scoring_from(start)
 
 
-def _require_same_events(fit: FitResults, other: FitResults) -> None:
-    if not isinstance(getattr(other, "state", None), FitState):
-        raise InputError(f"compare takes another fit, not a {type(other).__name__}.")
-    a = _before_any_model(fit.state.study)
-    b = _before_any_model(other.state.study)
+def _require_same_events(fit: FitState, other: FitState) -> None:
+    a = _before_any_model(fit.study)
+    b = _before_any_model(other.study)
     period, other_period = [(c.setting.treatment_time, c.setting.end) for c in (a, b)]
     if len(a) != len(b):
         cause = f"one has {len(a):,} and the other {len(b):,}. Give both the same cells, period "

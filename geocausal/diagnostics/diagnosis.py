@@ -21,7 +21,7 @@ from geocausal.diagnostics.findings import (
 from geocausal.diagnostics.verdict import placebo_groups, verdict
 from geocausal.errors import InputError, listing
 from geocausal.messages import Message, in_python
-from geocausal.results.fit_results import FitResults
+from geocausal.results.state import FitState
 from geocausal.study.study import checked_seed
 
 _MOST_GAP = 2.0  # Standard errors. A refit's own Monte Carlo error is a tenth of this.
@@ -30,17 +30,22 @@ _MOST_AMBIGUOUS = 0.5
 _MOST_RANGE, _SHORT_RANGE = 2.0, 0.1  # Cell sizes.
 
 
-def diagnose(fit: FitResults, *, placebos: bool = True, seed: int | None = 0) -> Diagnosis:
-    """Run the checks that apply to a fit. See `Fit.diagnose`."""
-    judge = _Judge(fit, checked_seed(seed))
-    triggers = bool(fit.model.channels)
-    spreads = triggers or fit.model.disperses
-    has_events = fit.state.study.catalogue.counts is None
+def diagnose(
+    state: FitState, *, placebos: bool = True, starts: bool = True, seed: int | None = 0
+) -> Diagnosis:
+    """Run the checks that apply to a fit. See `Fit.diagnose`.
+
+    Without ``starts``, the placebos leave out the refit from other starting values.
+    """
+    judge = _Judge(state, checked_seed(seed))
+    triggers = bool(state.model.channels)
+    spreads = triggers or state.model.disperses
+    has_events = state.study.catalogue.counts is None
     plan = [
-        PlannedCheck("starts", judge.starts, applies=placebos),
+        PlannedCheck("starts", judge.starts, applies=placebos and starts),
         PlannedCheck("identification", judge.identification),
         PlannedCheck(
-            "placebo date", judge.placebo_date, applies=placebos, remedy=advice.earlier(fit.state)
+            "placebo date", judge.placebo_date, applies=placebos, remedy=advice.earlier(state)
         ),
         PlannedCheck(
             "placebo allocations", judge.placebo_allocations, remedy="Add untreated cells."
@@ -53,7 +58,7 @@ def diagnose(fit: FitResults, *, placebos: bool = True, seed: int | None = 0) ->
         PlannedCheck("range", judge.range, applies=spreads),
         PlannedCheck("memory", judge.memory, applies=triggers),
     ]
-    decided = verdict(fit.state)
+    decided = verdict(state)
     made = {finding.name for finding in decided.findings}
     others = run_checks(check for check in plan if check.name not in made)
     return Diagnosis([*decided.findings, *others], decided)
@@ -62,9 +67,9 @@ def diagnose(fit: FitResults, *, placebos: bool = True, seed: int | None = 0) ->
 class _Judge:
     """One method for each finding. One that cannot be made raises an error that says why."""
 
-    def __init__(self, fit: FitResults, seed: int) -> None:
-        self._fit = fit
-        self._checks = Checks(fit)
+    def __init__(self, state: FitState, seed: int) -> None:
+        self._state = state
+        self._checks = Checks(state)
         self._seed = seed
 
     @cached_property
@@ -90,18 +95,18 @@ class _Judge:
         return Outcome(gap <= _MOST_GAP, gap, message, remedy)
 
     def identification(self) -> Outcome:
-        flags = self._fit.unidentified
+        flags = self._state.solution.flags
         named = ", ".join(f"{name} ({flag})" for name, flag in flags.items())
         message = f"do not pin down {named}" if flags else "pin down every free parameter"
         remedy = Message(
             "Do not interpret these. {}, or hold them with {fixed=}.",
-            advice.simpler(self._fit.state),
+            advice.simpler(self._state),
         )
         return Outcome(not flags, len(flags), f"The data {message}.", remedy)
 
     def placebo_date(self) -> Outcome:
         placebo = self._checks.placebo_date(seed=self._seed)
-        clock = self._fit.state.study.clock
+        clock = self._state.study.clock
         if not placebo.converged or np.isnan(placebo.pvalue):
             raise InputError("The refit to the events before treatment gave no usable answer.")
         pretended = f"A treatment pretended at {clock.text(clock.read(placebo.date, 'date'))}"
@@ -109,11 +114,11 @@ class _Judge:
             placebo.pvalue,
             f"{pretended} shows no clear effect: {placebo.effect} events",
             f"{pretended}, when nothing happened, shows an effect of {placebo.effect} events",
-            "The real estimate may be as spurious. " + advice.diverging(self._fit.state),
+            "The real estimate may be as spurious. " + advice.diverging(self._state),
         )
 
     def placebo_allocations(self) -> Outcome:
-        return placebo_groups(self._fit.state, self._checks.placebo_screen(seed=self._seed))
+        return placebo_groups(self._state, self._checks.placebo_screen(seed=self._seed))
 
     def cells(self) -> Outcome:
         found = self._checks.cell_residuals(seed=self._seed)
@@ -134,7 +139,7 @@ class _Judge:
             f"The cells' counts match the model: {numbers}",
             f"The cells' counts do not match the model: {numbers}. {fault}",
             Message("Map {}. ", in_python("fit.checks.cell_residuals()"))
-            + advice.in_space(self._fit.state),
+            + advice.in_space(self._state),
         )
 
     def kernel(self) -> Outcome:
@@ -174,7 +179,7 @@ class _Judge:
                 "Map {}: clumps show where the model expects too few events, and holes too many. ",
                 in_python("fit.checks.super_thinned()"),
             )
-            + advice.in_space(self._fit.state),
+            + advice.in_space(self._state),
         )
 
     def ambiguity(self) -> Outcome:

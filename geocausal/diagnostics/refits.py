@@ -19,10 +19,10 @@ from geocausal.core.runtime import Array, Stream, generator
 from geocausal.core.theta import Theta
 from geocausal.errors import InputError
 from geocausal.results.estimate import Z_95, Estimate
-from geocausal.results.fit_results import FitResults
 from geocausal.results.resampling.refitting import Refitter, checkpoint_key
 from geocausal.results.resampling.replicates import run_replicates
 from geocausal.results.resampling.trials import LEAST_AFTER, LEAST_BEFORE, Trial, effects, outcome
+from geocausal.results.state import FitState
 from geocausal.study.study import Study
 
 Checkpoint = str | PathLike[str] | None
@@ -55,28 +55,28 @@ class PlaceboAllocations(NamedTuple):
 
 
 def starts(
-    fit: FitResults, n: int, seed: int, n_jobs: int | None, checkpoint: Checkpoint
+    state: FitState, n: int, seed: int, n_jobs: int | None, checkpoint: Checkpoint
 ) -> pd.DataFrame:
     """Refit from scattered starting values, and measure how far the answers lie from the fit's."""
-    solution = fit.state.solution
+    solution = state.solution
     theta = solution.theta
     if not theta.free:
         raise InputError("Every parameter is fixed, so there is no other start to try.")
-    labels = None if fit.state.labels is None else fit.state.study.read_labels(fit.state.labels)
-    key = checkpoint_key("starts", fit.state, seed)
-    spec = Refitter.of(fit.state).spec
+    labels = None if state.labels is None else state.study.read_labels(state.labels)
+    key = checkpoint_key("starts", state, seed)
+    spec = Refitter.of(state).spec
     if solution.selection is None:  # The fit made no allowance for a choice by counts.
         spec = replace(spec, chosen_by="other")
-    trial = Trial(fit.state.study, spec)
+    trial = Trial(state.study, spec)
     task = partial(_restart, trial, theta, labels, seed)
     others = run_replicates(
         task, n, n_jobs=n_jobs, checkpoint=checkpoint, key=key, progress=None if n > 1 else False
     )
-    own = outcome(lambda: replace(fit.state, spec=spec, paths=None))
+    own = outcome(lambda: replace(state, spec=spec, paths=None))
     rows = [{**row.pop("values", {}), **row} for row in (own, *others)]
     table = pd.DataFrame(rows, pd.Index(["fit", *range(n)], name="start"))
     spreads = dict(zip(theta.names, np.sqrt(np.diag(solution.covariance)), strict=True))
-    names = fit.state.free_names
+    names = state.free_names
     # Far from the optimum a standard error can be huge, and would hide any gap.
     gaps = {"daite": (table["daite"] - own["daite"]) / np.fmin(table["se"], own["se"])}
     for p in theta.free:
@@ -87,21 +87,21 @@ def starts(
     return table[[*names, "daite", "gap", "converged", "error"]]
 
 
-def placebo_date(fit: FitResults, date: Any, seed: int) -> PlaceboDate:
+def placebo_date(state: FitState, date: Any, seed: int) -> PlaceboDate:
     """Drop the events after treatment, and pretend that it began earlier."""
     rng = generator(seed, Stream.DIAGNOSTICS, _DATE)
-    trial = _placebo(fit, _before_treatment(fit, date), int(rng.integers(2**31)))
+    trial = _placebo(state, _before_treatment(state, date), int(rng.integers(2**31)))
     placebo = trial.fit()
     effect, _ = effects(placebo)
     # The side of the interval that faces zero, so that the test and the interval agree.
     error = abs(effect.value - (effect.lower if effect.value > 0 else effect.upper)) / Z_95
     pvalue = erfc(abs(effect.value) / error / 2**0.5) if error > 0 else np.nan
-    when = fit.state.study.clock.times(trial.study.catalogue.setting.treatment_time)[0]
+    when = state.study.clock.times(trial.study.catalogue.setting.treatment_time)[0]
     return PlaceboDate(when, effect, pvalue, not placebo.solution.optimum.failure)
 
 
 def placebo_allocations(
-    fit: FitResults,
+    state: FitState,
     n: int,
     period: str,
     seed: int,
@@ -110,13 +110,13 @@ def placebo_allocations(
     progress: bool | None,
 ) -> PlaceboAllocations:
     """Refit with the treatment shuffled among the cells."""
-    study = fit.state.study
-    catalogue = _before_treatment(fit, None) if period == "before" else study.catalogue
+    study = state.study
+    catalogue = _before_treatment(state, None) if period == "before" else study.catalogue
     schedule = catalogue.setting.schedule
     if schedule.gives_the_same_as(schedule.shuffled(np.roll(np.arange(len(schedule)), 1))):
         raise InputError("Every cell is treated alike, so there is no other allocation to try.")
-    trial = _placebo(fit, catalogue, seed)
-    key = checkpoint_key("placebo allocations", fit.state, period, seed)
+    trial = _placebo(state, catalogue, seed)
+    key = checkpoint_key("placebo allocations", state, period, seed)
     task = partial(_reallocate, trial)
     rows = run_replicates(task, n, n_jobs=n_jobs, checkpoint=checkpoint, key=key, progress=progress)
     table = pd.DataFrame(rows, columns=["daite", "se", "converged", "error"])
@@ -131,10 +131,10 @@ def placebo_allocations(
     return PlaceboAllocations(table, allocations, z, np.nan if np.isnan(z) else float(pvalue))
 
 
-def _before_treatment(fit: FitResults, date: Any) -> Catalogue:
+def _before_treatment(state: FitState, date: Any) -> Catalogue:
     """Return the study as it stood at treatment, with an earlier date taken for that."""
-    catalogue = fit.state.study.catalogue
-    clock = fit.state.study.clock
+    catalogue = state.study.catalogue
+    clock = state.study.clock
     real = catalogue.setting
     only_excite = real.scored_from >= real.treatment_time
     # A KDE may have been trained on the first half of the events, which are then not for scoring.
@@ -189,16 +189,16 @@ def _as_allocation(study: Study, schedule: Schedule) -> Any:
     return list(study.clock.times(study.partition.to_rows(schedule.start)).where(treated))
 
 
-def _placebo(fit: FitResults, catalogue: Catalogue, seed: int) -> Trial:
+def _placebo(state: FitState, catalogue: Catalogue, seed: int) -> Trial:
     """Return the trial of a catalogue that holds the fit's events, or the first of them."""
-    trial = Trial(fit.state.study, _without_effect(fit, catalogue, seed))
+    trial = Trial(state.study, _without_effect(state, catalogue, seed))
     return trial.keeping(slice(len(catalogue))).within(catalogue.setting)
 
 
-def _without_effect(fit: FitResults, catalogue: Catalogue, seed: int) -> Spec:
+def _without_effect(state: FitState, catalogue: Catalogue, seed: int) -> Spec:
     """Return the fit's recipe, with no effect built into its fixed or starting values."""
-    spec = Refitter.of(fit.state).spec
-    theta = fit.state.solution.theta
+    spec = Refitter.of(state).spec
+    theta = state.solution.theta
     fixed = {}
     initial = {}
     of_the_schedule = catalogue.setting.schedule.parameters()
@@ -209,13 +209,13 @@ def _without_effect(fit: FitResults, catalogue: Catalogue, seed: int) -> Spec:
         if source in spec.fixed and p.name in spec.fixed:
             fixed[p.name] = theta[source]
         elif (
-            source not in fit.state.solution.flags
+            source not in state.solution.flags
             and (p.counterpart or not p.treated)
             and theta[source]
         ):
             initial[p.name] = theta[source]
     spec = replace(spec, fixed=fixed, initial=initial, seed=seed)
-    if fit.state.labels is not None:  # A treatment that never happened has no true labels.
+    if state.labels is not None:  # A treatment that never happened has no true labels.
         spec = replace(spec, method="sem", options={"mc_error": 0.2})
     return spec
 

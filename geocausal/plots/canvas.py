@@ -15,8 +15,8 @@ from matplotlib.transforms import offset_copy
 
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
-from geocausal.results.fit_results import FitResults
 from geocausal.results.resampling.bootstrap import Bootstrap
+from geocausal.results.state import FitState
 from geocausal.study.study import Study
 from geocausal.study.time.clock import Clock
 
@@ -39,9 +39,8 @@ _MOST_COLUMNS = 3
 class Pictures:
     """The base of each group of pictures in ``fit.plot``."""
 
-    def __init__(self, fit: FitResults) -> None:
-        self._fit = fit
-        self._state = fit.state
+    def __init__(self, state: FitState) -> None:
+        self._state = state
 
     def _own(self, bootstrap: object) -> Bootstrap:
         if not isinstance(bootstrap, Bootstrap):

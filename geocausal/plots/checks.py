@@ -10,6 +10,7 @@ from geocausal.diagnostics import Checks
 from geocausal.errors import require_choice
 from geocausal.plots import canvas
 from geocausal.plots.basemap import Basemap
+from geocausal.results.tables import parameter_table
 
 _TRACES = {
     "log_likelihood": "Complete-data log-likelihood",
@@ -39,9 +40,9 @@ class CheckPictures(canvas.Pictures):
         -------
         Axes
         """
-        table = Checks(self._fit).trace()
+        table = Checks(self._state).trace()
         require_choice("column", column, table.columns)
-        title = "The estimator's path" + ("" if self._fit.converged else ": it did not converge")
+        title = "The estimator's path" + ("" if self._state.converged else ": it did not converge")
         if table.empty:
             return canvas.notice(ax, title, "This fit took no rounds, so there is no path to draw.")
         ax = canvas.chart(ax, title, "Round", _TRACES.get(column, column))
@@ -50,7 +51,7 @@ class CheckPictures(canvas.Pictures):
         ax.set_xlim(-0.5, len(table) - 0.5)
         ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 9), useMathText=True)
         if column not in _TRACES:
-            estimate, _, lower, upper = self._fit.params.loc[column]
+            estimate, _, lower, upper = parameter_table(self._state).loc[column]
             ax.axhline(estimate, color=canvas.INK, linewidth=0.8, label="Estimate")
             if np.isfinite([lower, upper]).all():
                 ax.axhspan(lower, upper, color=canvas.GREY, alpha=0.18, lw=0, label="95% interval")
@@ -70,7 +71,7 @@ class CheckPictures(canvas.Pictures):
         -------
         Axes
         """
-        found = Checks(self._fit).rescaled_times(seed=seed)
+        found = Checks(self._state).rescaled_times(seed=seed)
         n = len(found.uniform)
         rows = canvas.thinned(n, _MOST_VERTICES)
         uniform = np.sort(found.uniform)[rows]
@@ -109,7 +110,7 @@ class CheckPictures(canvas.Pictures):
         -------
         Axes
         """
-        found = Checks(self._fit).cell_residuals(period=period, seed=seed)
+        found = Checks(self._state).cell_residuals(period=period, seed=seed)
         when = "" if period == "all" else f" {period} treatment"
         base = Basemap(self._state.study, ax, f"Observed against expected events{when}")
         residuals = found.table["residual"].to_numpy()[self._state.study.partition.rows]
@@ -132,7 +133,7 @@ class CheckPictures(canvas.Pictures):
         -------
         Axes
         """
-        found = Checks(self._fit).super_thinned(seed=seed)
+        found = Checks(self._state).super_thinned(seed=seed)
         xy = self._state.study.partition.plane.project_points(found.points.geometry, "residuals")
         real = found.points["real"].to_numpy()
         base = Basemap(self._state.study, ax, "Super-thinned residuals")

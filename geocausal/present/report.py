@@ -7,9 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from geocausal.diagnostics import Finding, advice, diagnose
-from geocausal.diagnostics.diagnosis import _Judge
-from geocausal.diagnostics.findings import PlannedCheck, ranked, run_checks
+from geocausal.diagnostics import Finding, diagnose
 from geocausal.errors import InputError, silenced
 from geocausal.messages import joined
 from geocausal.plots import Plots, forest
@@ -31,7 +29,6 @@ from geocausal.present.page import picture
 from geocausal.results import description
 from geocausal.results.assumptions import assumptions
 from geocausal.results.estimate import Estimate
-from geocausal.results.fit_results import FitResults
 from geocausal.results.groups import treated_by_group
 from geocausal.results.state import FitState
 from geocausal.results.tables import cell_table
@@ -70,9 +67,10 @@ _TOPICS = {
 
 def report(state: FitState, *, placebos: bool) -> Document:
     """Make the report. `Fit.report` describes it."""
-    findings = _checks(state, placebos)
+    # Other starts test the estimator and not the study, and cost more than all the other checks.
+    findings = diagnose(state, placebos=placebos, starts=False, seed=0)
     answer = Answer(state)
-    plot = Plots(FitResults(state))
+    plot = Plots(state)
     with silenced():  # The answer gives the cause of whatever is not identified.
         top = _top(answer, placebos)
         blocks: list[Block] = [
@@ -95,18 +93,6 @@ def report(state: FitState, *, placebos: bool) -> Document:
         Section("Parameters and settings", [*summary.parameters(state), _settings(state)])
     )
     return Document(blocks)
-
-
-def _checks(state: FitState, placebos: bool) -> Sequence[Finding]:
-    """Make the checks of `Fit.diagnose`, but for the refit from other starting values.
-
-    That one is about the estimator and not the study, and costs more than all the others together.
-    """
-    fit = FitResults(state)
-    refit = PlannedCheck(
-        "placebo date", _Judge(fit, 0).placebo_date, placebos, advice.earlier(state)
-    )
-    return ranked([*diagnose(fit, placebos=False, seed=0), *run_checks([refit])])
 
 
 def _top(answer: Answer, placebos: bool) -> Section:
