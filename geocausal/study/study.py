@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
+from geocausal.core.background.layout import surroundings
 from geocausal.core.data.catalogue import FROM_THE_START, Catalogue, Setting
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimation.imputation.impute_times import ImputedTimes
@@ -117,6 +118,8 @@ class Study:
             trained_until,
             clusters,
         )
+        if field.flexible and model.channels:
+            setting = replace(setting, surroundings=surroundings(setting, selected.cell[:before]))
         patch = patches.locate(selected.xy, selected.cell)
         catalogue = Catalogue(
             setting, selected.t, selected.xy, selected.mark, patch, selected.counts

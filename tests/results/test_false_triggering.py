@@ -1,7 +1,9 @@
 """Clusters that are no triggering, in simulated events: repeated addresses, and shared shocks."""
 
+import geopandas as gpd
 import numpy as np
 import pytest
+import shapely
 
 import geocausal
 from geocausal.core.likelihood.reach_priors import reach_costs
@@ -24,6 +26,30 @@ def test_addresses_that_come_and_go_are_no_triggering():
     assert "repeat a place" in str(fit.summary())
     assert fit.params.estimate[["K_00", "K_11"]].max() < 0.05
     assert fit.daite().lower < 0 < fit.daite().upper
+
+
+def test_junctions_among_large_cells_show_no_triggering():
+    # Half the events lie at 200 junctions, which are tiny cells. The rest are spread evenly.
+    rng = np.random.default_rng(0)
+    junctions = np.indices((20, 10)).reshape(2, -1).T * [3, 6] + 1.5
+    zones = gpd.GeoSeries(shapely.box(*(junctions - 0.1).T, *(junctions + 0.1).T))
+    shapes = [*zones, *CELLS.difference(zones.union_all())]
+    cells = gpd.GeoDataFrame({"treated": np.arange(len(shapes)) < 40}, geometry=shapes)
+    at_junctions = junctions[rng.integers(200, size=1000)] + rng.normal(0, 0.003, (1000, 2))
+    xy = np.vstack([at_junctions, rng.uniform(0, 60, (1000, 2))])
+    fit = points(rng.uniform(0, 300, 2000), *xy.T).ppcausal.fit(cells, **STUDY)
+    assert fit.spectral_radius < 0.08
+
+
+@pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
+def test_a_level_that_follows_its_surroundings_removes_most_false_triggering(monkeypatch):
+    rng = np.random.default_rng(0)
+    centres = rng.uniform(10, 50, (8, 2))
+    xy = (centres[rng.integers(8, size=2000)] + rng.normal(0, 2.5, (2000, 2))).clip(0.01, 59.99)
+    events, cells = points(rng.uniform(0, 300, 2000), *xy.T), grid(40, 1.5)
+    found = events.ppcausal.fit(cells, **STUDY).spectral_radius
+    monkeypatch.setattr("geocausal.study.study.surroundings", lambda *_: None)
+    assert found < events.ppcausal.fit(cells, **STUDY).spectral_radius / 3
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ sum of coefficients, which is its row of ``X b``. The coefficients b come in the
 
 =========  ===========================================================================
 rates      An offset for ``mu_0``, ``mu_1`` and ``mu_pre``, which keeps their meaning
-cohorts    A mean level for the cells that are treated alike, and for their neighbours
+cohorts    A mean level for the cells that are treated alike, and a slope in their surroundings
 curve      A step function of time, which is free to jump where treatment changes
 since      While treated: a step function of event time, the time since the start
 dose       While treated: a piecewise linear function of the dose
@@ -44,6 +44,8 @@ _STEPS_IN_A_ROLL_OUT = 48
 _MOST_DATES = 24
 _MOST_STEPS_SINCE = 8
 _DOSE_KNOTS = 5
+#: A cell's surroundings are so many of the nearest cells.
+_NEIGHBOURS = 8
 #: The term "changes" has no more coefficients than this, unless one epoch needs more.
 _MOST_CHANGES = 96
 #: The terms of blocks and groups. Their variance is large, and is not estimated.
@@ -246,6 +248,8 @@ def _traits(setting: Setting, start: float) -> Array:
     schedule = setting.schedule
     treated = schedule.treated
     columns: list[Array] = [np.zeros((len(schedule), 0))]
+    if setting.surroundings is not None:
+        columns.append(setting.surroundings)
     if setting.by_lot:
         columns.append(_log_sizes(setting))
     if not (treated & ((schedule.start > start) | (schedule.ends[:, 0] < setting.end))).any():
@@ -259,6 +263,22 @@ def _traits(setting: Setting, start: float) -> Array:
         share = np.bincount(links.cell, links.weight * treated[links.other], len(schedule))
         columns.append(share * ~treated)
     return np.column_stack(columns)
+
+
+def surroundings(setting: Setting, earlier_cell: Array) -> Array | None:
+    """Return `Setting.surroundings`, given the cell of each event before the first start.
+
+    Busy cells lie together. If the levels' prior did not know that, the neighbours' recent events
+    would help to predict a quiet cell's, and would pass for their parents.
+    """
+    area = setting.field.cell_areas
+    if len(area) <= 2 * _NEIGHBOURS or not len(earlier_cell):
+        return None
+    place = setting.field.cell_points
+    nearest = scipy.spatial.KDTree(place).query(place, np.arange(2, _NEIGHBOURS + 2))[1]
+    events = np.bincount(earlier_cell, minlength=len(area))
+    log_density = np.log((events[nearest].sum(axis=1) + 0.5) / area[nearest].sum(axis=1))
+    return log_density - log_density.mean()
 
 
 def cohort_indicators(schedule: Schedule) -> Array:

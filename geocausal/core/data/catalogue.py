@@ -75,6 +75,8 @@ class Setting:
     groups: Groups | None = None
     #: Whether the treated cells were drawn by lot, within the blocks if there are any.
     by_lot: bool = False
+    #: By cell: the log density of its neighbours' events before the first start, less the mean.
+    surroundings: Array | None = None
 
     @property
     def treated(self) -> Array:

@@ -18,7 +18,7 @@ A tenth of the period         The log-likelihood that the background gained from
 
 The window's side is the square root of its area. A shock is a brief rise of the background over a
 region, and a tenth of the side is the radius of the smallest that we model. A lasting hot spot is a
-place within a cell that is busy at times far apart.
+place within a cell that is busy at times far apart, or a group of busy cells.
 
 The first two settle what no events could. A kernel that is flat over the window is the same thing
 as a shock to all cells, and one that is flat over the period is the same as a hot spot. At this

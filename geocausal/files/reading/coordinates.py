@@ -218,9 +218,7 @@ def _find(
     areas = area_columns(table)
     by_area = Message("If a column names each event's cell, give it as {cell=}.")
     if areas:
-        by_area = Message(
-            "If {!r} names each event's cell, give {cell=}.", areas[0], cell=areas[0]
-        )
+        by_area = Message("If {!r} names each event's cell, give {cell=}.", areas[0], cell=areas[0])
     raise InputError(
         f"Found no coordinates among the columns {listing(table.columns, most=20)}. "
         + Message("Name them with {x=} and {y=}, and check that the file has a header. ")

@@ -33,7 +33,9 @@ _STUDY = keys("events", "cells", "rows", "event_cell", "m0", "left_out", "backgr
 _PARTITION = keys("names", "rows", "notes", "has_map")
 _PLANE = keys("wkt", "scale", "tolerance", "meridian", "description")
 _CATALOGUE = keys("t", "xy", "mark", "patch", "counts")
-_SETTING = keys("scored_from", "end", "own_rate", "trained_until", "clusters", "by_lot")
+_SETTING = keys(
+    "scored_from", "end", "own_rate", "trained_until", "clusters", "by_lot", "surroundings"
+)
 _BLOCKS = keys("block", "stratum")
 _GROUPS = keys("group", "names", "values")
 _SCHEDULE = keys("treated", "start", "end", "arm", "arms", "throughout")

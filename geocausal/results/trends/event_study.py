@@ -126,12 +126,17 @@ class _Refits:
         z = self._z
         starts = np.unique(z.start[z.treated])
         cohorts = [z.treated & (z.start == start) for start in starts]
-        by_cohort = cohort_indicators(z) if self._setting.by_lot else self._layout.traits
+        by_cohort = cohort_indicators(z) if self._setting.by_lot else self._cohort_traits
         layout = replace(self._layout, waves=np.hstack([self._layout.waves, by_cohort]))
         solution = self._refitter.refit(layout, {"waves": _LOOSE})
         table = self._table(solution, np.array([-np.inf, np.inf]), cohorts)
         ends = np.minimum([z.end[cells].max() for cells in cohorts], self._setting.end)
         return self._dated(starts, ends).join(table)
+
+    @property
+    def _cohort_traits(self) -> Array:
+        """What sets the cohorts apart in the schedule."""
+        return Layout.of(replace(self._setting, surroundings=None)).traits
 
     def _dated(self, starts: Array, ends: Array) -> pd.DataFrame:
         return pd.DataFrame({"start": self._clock.times(starts), "end": self._clock.times(ends)})

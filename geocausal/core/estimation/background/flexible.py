@@ -36,15 +36,14 @@ from geocausal.core.likelihood.held import HeldTriggering
 from geocausal.core.likelihood.variances import TYPICAL_SD
 from geocausal.core.models import Model
 from geocausal.core.models.landing import RHO
-from geocausal.core.numerics.decay import draw_between
 from geocausal.core.runtime import Array
 from geocausal.core.theta import Theta
 
 _MOST_STEPS = 30
-#: Hot spots leave out the events that are so near in time that this share of the children are.
-_CHILDREN_LEFT_OUT = 0.9
-#: That time has these limits, and this starting value, as shares of the period.
-_SHORTEST_LEAVE_OUT, _LONGEST_LEAVE_OUT, _FIRST_LEAVE_OUT = 1 / 200, 1 / 4, 1 / 20
+#: An event's hot spots leave out the events within these shares of the period. The first, which is
+#: long, finds the lasting ones. The second serves until the triggering has a first estimate. The
+#: last is short, because a kernel could otherwise stand in for the events that were left out.
+_LASTING_LEAVE_OUT, _FIRST_LEAVE_OUT, _LEAVE_OUT = 1 / 4, 1 / 20, 1 / 200
 #: In a roll-out, the effect's steps in event time have at least this variance. If they were held
 #: equal, cells that are already treated would pass for controls.
 _LEAST_VARIANCE_SINCE = 0.1
@@ -85,10 +84,11 @@ class Backfitter:
 
         if self._has_prior_on_slowness and self._reach_weight and self._catalogue.counts is None:
             # Events that are this far apart in time share a hot spot, and hardly a parent.
-            leave_out = _LONGEST_LEAVE_OUT * self._period
+            leave_out = _LASTING_LEAVE_OUT * self._period
             p_background = np.ones(len(nothing))
             lasting = self._hot_spots.fit(immigration, theta, p_background, nothing, leave_out)
-            theta = theta.with_background(hot_spot_evidence=lasting.gain)
+            gain = lasting.gain + _gain_from_surroundings(immigration, theta)
+            theta = theta.with_background(hot_spot_evidence=gain)
         return self._refitted(immigration, theta, nothing, _FIRST_LEAVE_OUT * self._period)
 
     def adapt(
@@ -96,21 +96,11 @@ class Backfitter:
     ) -> Theta:
         """Refit the hot spots, the week and, if asked, the shocks, given a labelling."""
         triggered = _triggered(likelihood, theta, labels)
-        leave_out = self._leave_out(likelihood, theta)
+        leave_out = _LEAVE_OUT * self._period
         theta = self._refitted(likelihood.immigration, theta, triggered, leave_out)
         if shocks and likelihood.model.channels and self._reach_weight:
             theta = with_shocks(likelihood.immigration, theta, triggered)
         return theta
-
-    def _leave_out(self, likelihood: Likelihood, theta: Theta) -> float:
-        """Return the time around an event that is left out of its hot spots."""
-        lag = 0.0
-        if likelihood.model.channels:
-            decay = likelihood.model.in_time(theta.frozen(), 0)
-            lag = float(draw_between(decay, 0.0, likelihood.support.lag, _CHILDREN_LEFT_OUT))
-        shortest = _SHORTEST_LEAVE_OUT * self._period
-        longest = _LONGEST_LEAVE_OUT * self._period
-        return float(np.clip(lag, shortest, longest))
 
     def _refitted(
         self, immigration: Immigration, theta: Theta, triggered: Array, leave_out: float
@@ -133,6 +123,21 @@ class Backfitter:
             week = fit_week(catalogue.t[scored], p_background[scored], days)
             theta = theta.with_background(week=week)
         return theta
+
+
+def _gain_from_surroundings(immigration: Immigration, theta: Theta) -> float:
+    """Return half of Wald's statistic for the slope of the cells' levels in their surroundings."""
+    assert theta.random_effects is not None
+    catalogue = immigration.catalogue
+    if catalogue.setting.surroundings is None:
+        return 0.0
+    objective = HeldTriggering(immigration, np.zeros(len(catalogue)))
+    profile = objective.evaluate(theta, np.zeros(0)).profile
+    if profile is None:
+        return 0.0
+    slope = theta.random_effects.layout.terms["cohorts"].start  # It is the first of the traits.
+    variance = profile.covariance.shared_block[slope, slope]
+    return float(theta.random_effects.coefficients[slope] ** 2 / variance / 2)
 
 
 def _triggered(likelihood: Likelihood, theta: Theta, labels: Array) -> Array:
