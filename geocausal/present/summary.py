@@ -43,22 +43,22 @@ _WORDS = (
 
 
 def screen(state: FitState) -> Document:
-    """Give the answer, DiD beside it, the verdict, the main risk, and anything that went wrong."""
+    """Give the answer, DiD beside it, the verdict, the main risk, and how the data were read."""
     lead = _lead(Answer(state))
     study = state.study
     setting = study.catalogue.setting
-    events = f"{study.catalogue.total():,} events"
+    events = f"Events: {description.facts(state)['Events']}"
     if left_out := describe_left_out(study.left_out):
         events += f" (left out: {left_out})"
     cells = f"{len(setting.treated):,} cells"
     if not setting.schedule.throughout:
         cells += f", {setting.treated.sum():,} treated"
     rest = Message(
-        "For the counts, the parameters and the notes, see {}.",
+        "For the counts, the parameters and more notes, see {}.",
         phrase("fit.summary()", "--full, or 'geocausal summary' of a saved fit"),
     )
-    closing = Paragraph(f"{description.title(state)}. {events} in {cells}. " + rest)
-    return Document([*lead, items(unsaid(cautions(state), lead)), closing])
+    closing = Paragraph(f"{description.title(state)}. {events}, in {cells}. " + rest)
+    return Document([*lead, items(unsaid([*cautions(state), *study.notes], lead)), closing])
 
 
 def whole(state: FitState) -> Document:
