@@ -72,7 +72,7 @@ SWITCHES = {
         lambda *_: FittedHotSpots(None, 0.0),
     ),
     "size classes": replacing(["sites"], "core.background.hot_spots._CLASS_RATIO", 1e30),
-    "surroundings": replacing(["by_counts", "regimes"], "study.study.surroundings", lambda *_: None),
+    "surroundings": replacing(["sites", "regimes"], "study.study.surroundings", lambda *_: None),
     "addresses": replacing(["areas"], "core.background.hot_spots._ADDRESS_SHARE", 1.0),
     "week": replacing(["areas"], ESTIMATION + "background.flexible.fit_week", lambda *_: None),
     "steps since the start": replacing(

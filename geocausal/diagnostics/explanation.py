@@ -3,13 +3,21 @@
 DiD sets the treated cells' count Y against a count C that they would have had, which it takes from
 the other cells. The first steps ask what the fit knows that this misses.
 
+- **All untreated periods.** In a roll-out, DiD compares each cohort with the cells that start
+  later. The model learns a level for each cell and each period from all the untreated counts at
+  once. C becomes what those levels impute (Borusyak, Jaravel and Spiess, 2024).
 - **Spillover.** If the policy changed the other cells' count from N to N + Δ, DiD takes that for a
   change that all cells shared. C is multiplied by ``N / (N + Δ)``.
 - **Carry-over.** Events from before the start go on triggering others after it. DiD expects those
   to fall on the two sides as the earlier events did, and C gains what the treated side has beyond
   that share.
 
-These two steps move DiD's own interval. The later ones are estimands of the fit.
+These steps move DiD's own interval. The later ones are estimands of the fit.
+
+References
+----------
+Borusyak, Jaravel and Spiess (2024). Revisiting event-study designs: robust and efficient
+estimation. Review of Economic Studies 91, 3253-3285.
 """
 
 from dataclasses import replace
@@ -19,6 +27,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
+from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.estimands.contrasts import contrast, headline, while_treated
 from geocausal.diagnostics.did import DifferenceInDifferences, difference_in_differences
 from geocausal.results.estimands import Estimands
@@ -27,6 +36,7 @@ from geocausal.results.state import FitState
 from geocausal.results.uncertainty.intervals import Difference, variance_by_source
 
 DID = "difference-in-differences"
+IMPUTATION = "all untreated periods"
 SPILLOVER_INTO_CONTROLS = "spillover into the comparison cells"
 CARRY_OVER = "carry-over"
 MODEL = "the fitted model"
@@ -36,6 +46,10 @@ SPILLOVER = "effect outside the treated cells"
 #: What each step does, and how it ends the sentence "The effect differs mainly because ...".
 _STEPS = {
     DID: ("The treated cells' counts, against the others'.", ""),
+    IMPUTATION: (
+        "The treated counts are imputed from all the untreated cells and periods at once.",
+        "it compares each cohort with all the untreated cells and periods at once",
+    ),
     SPILLOVER_INTO_CONTROLS: (
         "The comparison cells are given the count that they would have had without the policy.",
         "the policy also changed the cells that it is compared with",
@@ -62,6 +76,7 @@ _STEPS = {
 _BY_LOT = "after a lot, a gap between the two sides' earlier counts is partly chance"
 #: The two answers agree if they differ by less than this share of DiD's interval.
 _AGREEMENT = 0.125
+_SWEEPS = 100
 _TABLES: "WeakKeyDictionary[FitState, pd.DataFrame]" = WeakKeyDictionary()
 
 
@@ -69,6 +84,13 @@ class _Step(NamedTuple):
     effect: float
     lower: float
     upper: float
+
+
+class _Imputed(NamedTuple):
+    """The treated events that have a comparison, and those imputed without treatment."""
+
+    observed: float
+    untreated: float
 
 
 def explanation(state: FitState) -> pd.DataFrame:
@@ -116,6 +138,13 @@ def _from_the_counts(state: FitState, plain: DifferenceInDifferences) -> dict[st
     measure = state.measure
     effects = np.array([plain.effect.value, plain.effect.lower, plain.effect.upper])
     steps = {DID: _Step(*effects)}
+    observed = float(plain.observed)
+    untreated = observed - effects
+    if (imputed := _imputed(state.study.as_reported)) is not None and plain.expected > 0:
+        observed = imputed.observed
+        untreated = untreated * imputed.untreated / untreated[0]
+        steps[IMPUTATION] = _Step(*(observed - untreated))
+
     spreads = state.model.channels or state.model.disperses or z.neighbours is not None
     if not spreads or any(state.obstacles(z, none)):
         return steps
@@ -124,8 +153,8 @@ def _from_the_counts(state: FitState, plain: DifferenceInDifferences) -> dict[st
     inside = [counts.value[compared].sum() for counts in while_treated(measure, z, none)]
     with_policy = measure.counts(z).value[compared].sum() - inside[0]
     without = measure.counts(none).value[compared].sum() - inside[1]
-    untreated = (plain.observed - effects) * (without + 0.5) / (with_policy + 0.5)
-    steps[SPILLOVER_INTO_CONTROLS] = _Step(*(plain.observed - untreated))
+    untreated = untreated * (without + 0.5) / (with_policy + 0.5)
+    steps[SPILLOVER_INTO_CONTROLS] = _Step(*(observed - untreated))
 
     if state.model.channels:
         # Carry-over fades, so it is the first cohort's that matters.
@@ -135,8 +164,31 @@ def _from_the_counts(state: FitState, plain: DifferenceInDifferences) -> dict[st
         )
         carried = np.bincount(first, measure.carried(none).value * compared, 2)
         beyond_its_share = carried[1] - carried[0] * earlier[1] / max(earlier[0], 1)
-        steps[CARRY_OVER] = _Step(*(plain.observed - untreated - beyond_its_share))
+        steps[CARRY_OVER] = _Step(*(observed - untreated - beyond_its_share))
     return steps
+
+
+def _imputed(catalogue: Catalogue) -> _Imputed | None:
+    """Fit a level for each cell and each period to the untreated counts of a roll-out.
+
+    Return None if there is one date, or if blocks or exposures shape the comparison.
+    """
+    setting = catalogue.setting
+    z = setting.schedule
+    dates = z.dates[z.dates < setting.end]
+    if len(dates) < 2 or setting.blocks is not None or setting.field.panel is not None:
+        return None
+    counts = catalogue.counts_between(dates)
+    is_treated = z.status(np.arange(len(z))[:, None], np.append(dates, setting.end))
+    untreated_counts = counts * ~is_treated
+
+    pace = np.ones(counts.shape[1])
+    for _ in range(_SWEEPS):  # This is iterative proportional fitting.
+        level = untreated_counts.sum(axis=1) / np.maximum(~is_treated @ pace, 1e-300)
+        pace = untreated_counts.sum(axis=0) / np.maximum(level @ ~is_treated, 1e-300)
+    was_seen_untreated = (~is_treated & (counts.sum(axis=0) > 0)).any(axis=1)
+    is_compared = is_treated & np.outer(was_seen_untreated, level @ ~is_treated > 0)
+    return _Imputed(counts[is_compared].sum(), np.outer(level, pace)[is_compared].sum())
 
 
 def _in_the_treated_cells(state: FitState) -> dict[str, _Step]:

@@ -49,3 +49,11 @@ def test_without_triggering_the_effect_is_that_of_did():
 def test_a_study_with_no_comparison_says_so(small_events, small_cells):
     fit = small_events.ppcausal.fit(small_cells.assign(treated=True), model=Poisson(), **PERIOD)
     assert "cannot be made" in fit.explain().attrs["sentence"]
+
+
+def test_in_a_roll_out_the_poisson_model_is_the_imputation_estimator():
+    cells = grid(4).drop(columns="treated").assign(began=[30, 50, 70, np.nan] * 4)
+    study = PERIOD | {"model": Poisson(), "treatment_time": "began"}
+    events = geocausal.simulate(cells, params={"mu_0": 40, "mu_1": 28}, **study, seed=0)
+    effects = events.ppcausal.fit(cells, chosen_by="other", **study).explain()["effect"]
+    assert effects["all untreated periods"] == pytest.approx(effects["the fitted model"], rel=0.05)
