@@ -74,6 +74,7 @@ class Accessor:
         time: Hashable | None = None,
         count: Hashable | None = None,
         cell: Hashable | None = None,
+        weight: Hashable | None = None,
         treatment: Hashable = "treated",
         start: Any = None,
         end: Any = None,
@@ -131,6 +132,9 @@ class Accessor:
         cell : str, optional
             The column that names each row's cell, by the cells' index or id. The rows then need no
             geometry.
+        weight : str, optional
+            The column of each event's weight, such as its harm or its share of an incident. Effects
+            are then in that unit. Each event still counts once in the triggering.
         treatment : str, default "treated"
             The cells' column of treatment: booleans, 0/1 or yes/no. It is not needed if the cells
             have their own dates, arms or doses.

@@ -15,6 +15,7 @@ of `geocausal.core.inference.drift`, and never less than Poisson's.
 
 In a table of counts, the exposure may change, and some periods may be missing. Each event then
 counts by the inverse of its cell's relative exposure, which compares rates in place of counts.
+Weights are added up too, in units of ``Σ w² / Σ w``, in which a total varies as a count does.
 
 References
 ----------
@@ -37,6 +38,7 @@ from geocausal.diagnostics.did_in_blocks import pooled_ratio
 from geocausal.results.estimate import Z_95, Estimate, Estimates
 from geocausal.results.state import FitState
 from geocausal.results.uncertainty.intervals import as_percent
+from geocausal.study.study import Study
 
 #: Added to each of the four totals, so that their log ratio is finite and nearly unbiased.
 _HALF = 0.5
@@ -54,17 +56,18 @@ class DifferenceInDifferences(NamedTuple):
     #: its own start and while treated; one that never was, before and after the first start.
     counts: pd.DataFrame
     #: The events under treatment that have a comparison, and those expected without treatment.
-    observed: int
+    observed: float
     expected: float
 
 
 def difference_in_differences(state: FitState) -> DifferenceInDifferences | None:
     """Return the estimate, or None if no cohort has earlier events and a comparison."""
-    catalogue = state.study.as_reported
+    study = state.study
+    catalogue = study.as_reported
     if catalogue.setting.blocks is not None:
-        return _within_blocks(catalogue, state.solution)
-    seen = _counts(catalogue, catalogue.size)
-    worth = _per_exposure(catalogue)
+        return _within_blocks(study, state.solution)
+    seen = _counts(catalogue, study.amounts)
+    worth = _per_exposure(catalogue) * study.weights / study.typical_weight
     amount = catalogue.size * worth
     cluster = _clusters(catalogue)
     (observed, expected, earlier), slopes = _totals(catalogue, amount, cluster)
@@ -81,25 +84,29 @@ def difference_in_differences(state: FitState) -> DifferenceInDifferences | None
     jackknife_variance = (n - 1) / n * np.sum((logs[1:][expected[1:] > 0] - logs[0]) ** 2)
     log_ratio = _log_ratio(logs[0], jackknife_variance, poisson_variance, changes, state.solution)
     compared = observed[0] and observed[0] * (seen / counts).loc["treated", "after"]
-    return _estimate(log_ratio, compared, seen)
+    return _estimate(study, log_ratio, compared, seen)
 
 
-def _within_blocks(catalogue: Catalogue, solution: Solution) -> DifferenceInDifferences | None:
+def _within_blocks(study: Study, solution: Solution) -> DifferenceInDifferences | None:
     """Return the estimate of `did_in_blocks`, from the blocks that hold a comparison."""
+    catalogue = study.as_reported
     setting = catalogue.setting
     assert setting.blocks is not None
     z = setting.schedule
     cluster = clusters(catalogue)
-    catalogue = catalogue.take(setting.compared[catalogue.cell])
+    is_compared = setting.compared[catalogue.cell]
+    catalogue = catalogue.take(is_compared)
     if not len(catalogue):
         return None
     dates = z.dates[z.dates < setting.end]
-    amount = catalogue.size * _per_exposure(catalogue)
+    unit = study.typical_weight
+    seen = study.amounts[is_compared] / unit
+    amount = seen * _per_exposure(catalogue)
     # A factor that a whole block shares in a period cancels, so its total is kept as it was seen.
     block = setting.blocks.block
     entry = block[catalogue.cell] * (len(dates) + 1) + np.searchsorted(dates, catalogue.t)
     totals = np.maximum(np.bincount(entry, amount), 1e-300)
-    amount = amount * (np.bincount(entry, catalogue.size * (amount > 0)) / totals)[entry]
+    amount = amount * (np.bincount(entry, seen * (amount > 0)) / totals)[entry]
     pooled = pooled_ratio(catalogue.counts_between(dates, amount), dates, z, block)
     if pooled is None:
         return None
@@ -111,18 +118,19 @@ def _within_blocks(catalogue: Catalogue, solution: Solution) -> DifferenceInDiff
     changes = _changes(catalogue, amount, part.ravel()[catalogue.cell])
     changes = changes._replace(block=np.repeat(parts[:, 1], 2)[: len(changes.score)])
     log_ratio = _log_ratio(pooled.log_ratio, variance, pooled.poisson_variance, changes, solution)
-    return _estimate(log_ratio, pooled.observed, _counts(catalogue, catalogue.size))
+    return _estimate(study, log_ratio, unit * pooled.observed, _counts(catalogue, unit * seen))
 
 
 def _estimate(
-    log_ratio: Estimates, observed: float, counts: pd.DataFrame
+    study: Study, log_ratio: Estimates, observed: float, counts: pd.DataFrame
 ) -> DifferenceInDifferences:
     percent = as_percent(log_ratio).single(False)
-    events = _in_events(log_ratio, percent, observed or _HALF)
-    counts = counts.round().astype(int)
-    return DifferenceInDifferences(
-        events, percent, counts, round(observed), observed - events.value
-    )
+    events = _in_events(log_ratio, percent, observed or _HALF * study.typical_weight)
+    expected = observed - events.value
+    if study.design.weight is None:
+        counts = counts.round().astype(int)
+        observed = round(observed)
+    return DifferenceInDifferences(events, percent, counts, observed, expected)
 
 
 def _per_exposure(catalogue: Catalogue) -> Array:

@@ -34,6 +34,7 @@ from geocausal.results.estimands import Estimands
 from geocausal.results.estimate import Estimate
 from geocausal.results.state import FitState
 from geocausal.results.uncertainty.intervals import Difference, variance_by_source
+from geocausal.study.study import Study
 
 DID = "difference-in-differences"
 IMPUTATION = "all untreated periods"
@@ -119,12 +120,12 @@ def _explained(state: FitState) -> pd.DataFrame:
         table.loc[DID, "meaning"] = "The treated cells' counts, against the others' in their block."
     if setting.by_lot and MODEL in steps:
         table.loc[MODEL, "meaning"] = f"{_STEPS[MODEL][0]} Also, {_BY_LOT}."
-    table.attrs["sentence"] = _sentence(table, plain, answer, setting.by_lot)
+    table.attrs["sentence"] = _sentence(table, plain, answer, state.study)
     table.attrs["width"] = {}
     if not answer.not_identified:
         kernel_names = [parameter.name for parameter in state.model.parameters()]
         effect = contrast(state.measure, *pair).total()
-        variances = variance_by_source(effect, state.solution, kernel_names)
+        variances = variance_by_source(effect, state.with_weights, kernel_names)
         total = sum(variances.values()) or 1.0
         table.attrs["width"] = {name: part / total for name, part in variances.items() if part > 0}
     return table
@@ -213,9 +214,10 @@ def _while_treated(state: FitState, more_untreated: float) -> _Step:
 
 
 def _sentence(
-    table: pd.DataFrame, plain: DifferenceInDifferences | None, answer: Estimate, by_lot: bool
+    table: pd.DataFrame, plain: DifferenceInDifferences | None, answer: Estimate, study: Study
 ) -> str:
     """Say why the answer differs from DiD's."""
+    by_lot = study.catalogue.setting.by_lot
     if plain is None and by_lot:
         return "Difference-in-differences cannot be made here, so the effect rests on the lot."
     if plain is None:
@@ -227,6 +229,6 @@ def _sentence(
         return "The effect agrees with difference-in-differences."
     step = (table["change"] * np.sign(gap)).idxmax()
     return (
-        f"The effect differs from difference-in-differences by {abs(gap):,.0f} events, mainly "
-        f"because {_BY_LOT if by_lot and step == MODEL else _STEPS[step][1]}."
+        f"The effect differs from difference-in-differences by {abs(gap):,.0f} {study.counted}, "
+        f"mainly because {_BY_LOT if by_lot and step == MODEL else _STEPS[step][1]}."
     )

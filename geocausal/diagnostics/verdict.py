@@ -203,7 +203,9 @@ class _Judge:
         outcome = Outcome.of_test(pvalue, passed, failed, remedy, self._impact(shift))
         if outcome.ok:
             return outcome
-        reach = f"That could move the effect by about {abs(shift):,.0f} events."
+        reach = (
+            f"That could move the effect by about {abs(shift):,.0f} {self._state.study.counted}."
+        )
         if self._impact(shift) < SLIGHT:
             reach = "That hardly moves the effect."
         return outcome._replace(message=f"{outcome.message} {reach}")
@@ -259,12 +261,18 @@ class _Judge:
         catalogue = self._state.study.catalogue
         expected = self._estimands.expected_count().value
         background = self._state.solution.optimum.p_background[catalogue.first_post :]
-        seen = catalogue.total(slice(catalogue.first_post, None))
+        study = self._state.study
+        seen = study.observed_counts.sum()
         cascade = 1 / max(background.mean(), 1 / _LARGEST_CASCADE)
-        found = f"The fit expects {expected:,.0f} events after treatment, where {seen:,} were seen"
+        found = (
+            f"The fit expects {expected:,.0f} {study.counted} after treatment, where {seen:,.0f} "
+            "were seen"
+        )
         reach = max(abs(self._effect.lower), abs(self._effect.upper))
         return self._test(
-            _two_sided(expected - seen, cascade * np.sqrt(max(expected, seen))),
+            _two_sided(
+                expected - seen, cascade * np.sqrt(study.typical_weight * max(expected, seen))
+            ),
             found,
             found,
             advice.triggering(self._state),
@@ -280,7 +288,8 @@ class _Judge:
         compared = (self.plain.observed + 1) / (self.plain.counts.loc["treated", "after"] + 1)
         rest = step["change"] - step["effect"] * (1 - compared)
         error = np.hypot(_margin(plain, rest), _margin(self._effect, -rest)) / Z_95
-        found = f"Difference-in-differences gives {plain.rounded(plain.value)} events"
+        counted = self._state.study.counted
+        found = f"Difference-in-differences gives {plain.rounded(plain.value)} {counted}"
         return self._test(
             _two_sided(rest, error),
             f"{found}, which agrees with the fit, given spillover and carry-over",

@@ -30,6 +30,7 @@ _NOT_OPTIONS = {
     "treatment_end": _ONE_DATE,
     "spells": _ONE_DATE,
     "cell": "A plan plants its falls among single events, which need places of their own.",
+    "weight": "A plan is for the number of events.",
     "labels": "Events have no true labels under a policy that is invented.",
     "seed": "All designs share the one of power itself.",
     "progress": "All designs share the one of power itself.",

@@ -132,9 +132,12 @@ class Charts(canvas.Pictures):
         clock = state.study.clock
         setting = catalogue.setting
         seen = catalogue.t[catalogue.first_post :]
-        so_far = np.cumsum(catalogue.size[catalogue.first_post :])
+        so_far = np.cumsum(state.study.amounts[catalogue.first_post :])
         ax = canvas.chart(
-            ax, "Events since the policy began", "", "Cumulative events, in all cells"
+            ax,
+            "Events since the policy began",
+            "",
+            f"Cumulative {state.study.counted}, in all cells",
         )
         rows = canvas.thinned(len(seen), _MOST_STEPS)
         ax.step(
@@ -458,7 +461,7 @@ def _events(
     z = state.study.catalogue.setting.schedule
     unit, length = _unit(state.study, 2 * np.diff(found.edges).max())
     to_rate = (cells or 1) * length / np.where(found.exposure > 0, found.exposure, np.nan)
-    label = f"Events per {'' if cells else 'cell and '}{unit}"
+    label = f"{state.study.counted.capitalize()} per {'' if cells else 'cell and '}{unit}"
     canvas.chart(ax, f"The events in {where}", "", label)
 
     middle = x[:-1] + np.diff(x) / 2
@@ -498,7 +501,9 @@ def _running_total(ax: Axes, state: FitState, found: Course, x: Array) -> None:
     ax.fill_between(at, low, high, color=canvas.INK, alpha=0.12, linewidth=0)
     total = f"{value[-1]:+z,.0f}".replace("-", "−")
     warning = "" if state.converged else ". The fit DID NOT CONVERGE"
-    ax.set_title(f"Running total of the effect: {total} events{warning}", fontsize="medium")
+    ax.set_title(
+        f"Running total of the effect: {total} {state.study.counted}{warning}", fontsize="medium"
+    )
     ax.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     ax.yaxis.set_major_formatter(canvas.plain_numbers())
 

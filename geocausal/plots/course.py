@@ -93,6 +93,7 @@ class _Steps:
 
     def __init__(self, state: FitState, since: bool, cells: Array) -> None:
         self._catalogue = state.study.catalogue
+        self._amounts = state.study.amounts
         end = self._catalogue.setting.end
         z = self._catalogue.setting.schedule
         shift = z.start if since else np.zeros(len(z))
@@ -147,7 +148,7 @@ class _Steps:
         t = self._catalogue.t.clip(min=1e-12)
         passed = sum(t > cut[cell] for cut in self._cuts.T)
         step = self._by_phase(self._step)[cell, passed]
-        return np.bincount(step[step >= 0], self._catalogue.size[step >= 0], len(self))
+        return np.bincount(step[step >= 0], self._amounts[step >= 0], len(self))
 
     def expected(
         self, measure: MeanMeasure, z: Schedule, *, under_treatment: bool = False

@@ -290,7 +290,7 @@ class Maps(canvas.Pictures):
         tooltip = {
             "Cell": [_as_text(name) for name in partition.names],
             "Treated": np.where(table["treated"], "yes", "no"),
-            "Events seen": [f"{count:,}" for count in table["n_obs"]],
+            "Events seen": [f"{count:,.0f}" for count in table["n_obs"]],
             "Expected with the policy": table["e_obs"].map(canvas.number),
             "Expected without it": table["e_none"].map(canvas.number),
             title(state.study, column): table[column].map(canvas.number),
@@ -335,7 +335,7 @@ def title(study: Study, column: str) -> str:
 def unit(study: Study, column: str) -> str:
     """Say what a column of the cells' effects measures."""
     units = {"pct": " (%)", "per_area": f" per {canvas.area_unit(study)}"}
-    return "Change in expected events" + units.get(column, "")
+    return f"Change in expected {study.counted}" + units.get(column, "")
 
 
 def uncertain(table: pd.DataFrame, column: str) -> Array:

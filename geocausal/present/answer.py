@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from geocausal.core.estimands.contrasts import headline, while_treated
+from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.diagnostics.did import DifferenceInDifferences, difference_in_differences
 from geocausal.diagnostics.explanation import explanation
 from geocausal.diagnostics.findings import SLIGHT
@@ -45,6 +46,7 @@ class Answer:
     def __init__(self, state: FitState) -> None:
         self.state = state
         self.estimands = Estimands(state)
+        self.counted = state.study.counted
         self.schedule = state.study.catalogue.setting.schedule
         pair = ("a tenth less", "observed") if self.schedule.throughout else ("observed", "none")
         with silenced():  # The answer itself gives the cause of whatever is not identified.
@@ -94,7 +96,7 @@ class Answer:
         main = self.percent if np.isfinite(self.percent.value) else self.effect
         holds_in_all = _is_clear(self.effect) and self.effect.value * main.value > 0
         is_local = self.rings is not None or (_is_clear(main) and not holds_in_all)
-        events = "events" + (self.where if is_local else "")
+        events = self.counted + (self.where if is_local else "")
         return claim_of(main, subject, events, converged=self.state.converged, doubted=self.doubted)
 
     @property
@@ -104,7 +106,8 @@ class Answer:
         if not np.isfinite(percent.value):
             return self.effect.not_identified
         amount = numbers.change(percent, percent.value, "%")
-        return f"The estimate is {amount} events{self.where} ({numbers.interval(percent, '%')})."
+        interval = numbers.interval(percent, "%")
+        return f"The estimate is {amount} {self.counted}{self.where} ({interval})."
 
     @property
     def total(self) -> str:
@@ -117,13 +120,15 @@ class Answer:
         new, old = while_treated(self.state.measure, *headline(self.schedule))
         within = numbers.change(effect, float((new - old).value.sum()))
         if self.rings is not None:
-            text = f"Zones, rings and all other cells together had {total} events ({interval})"
+            text = (
+                f"Zones, rings and all other cells together had {total} {self.counted} ({interval})"
+            )
         elif within == total:
-            text = f"That is {total} events in all ({interval})"
+            text = f"That is {total} {self.counted} in all ({interval})"
         else:
             text = (
-                f"That is {within} events in those cells while they were treated, and {total} in "
-                f"all the cells together ({interval})"
+                f"That is {within} {self.counted} in those cells while they were treated, and "
+                f"{total} in all the cells together ({interval})"
             )
         if _is_clear(effect) or not _is_clear(self.percent):
             return f"{text}."
@@ -175,6 +180,8 @@ class Answer:
     def beside_it(self) -> list[Block]:
         """Return what stands beside the headline: the rings, DiD, the verdict and the main risk."""
         blocks: list[Block] = []
+        if self.state.study.design.weight is not None:
+            blocks.append(Paragraph(self._of_the_weights(), "Weights:"))
         if self.rings is not None:
             blocks.append(self._ring_table(self.rings))
         if self.schedule.doses is not None and self.effect.not_identified:
@@ -185,6 +192,25 @@ class Answer:
             blocks.append(Paragraph(verdict(self.state).text, "Verdict:", "verdict"))
         blocks.append(Paragraph(self.risk, "Main risk:", "verdict"))
         return blocks
+
+    def _of_the_weights(self) -> str:
+        """Name the unit, and split the change into that in the number and in the mean weight."""
+        study = self.state.study
+        text = f"Each event counts by its {study.design.weight!r}, so the figures are in that unit."
+        if self.effect.not_identified:
+            return text
+        unweighted = MeanMeasure(replace(self.state.measure.descent, weights=None))
+        pair = headline(self.schedule)
+        (total, other_total), (number, other_number) = (
+            [counts.value.sum() for counts in while_treated(measure, *pair)]
+            for measure in (self.state.measure, unweighted)
+        )
+        in_number = number / other_number
+        return (
+            f"{text} Where the policy applied, the number of events changed by "
+            f"{in_number - 1:+z.0%}, and their mean weight by "
+            f"{total / other_total / in_number - 1:+z.0%}."
+        )
 
     def _ring_table(self, rings: pd.DataFrame) -> Table:
         unit = " km" if self.state.study.partition.plane.wkt else ""
@@ -226,7 +252,7 @@ class Answer:
         rounding = did.effect if self.effect.not_identified else self.effect
         events = numbers.change(rounding, did.effect.value)
         interval = numbers.interval(did.percent, "%")
-        text = f"{percent} events{self.where} ({interval}), or {events} events."
+        text = f"{percent} {self.counted}{self.where} ({interval}), or {events} {self.counted}."
         if self.effect.not_identified:
             return text
         why = explanation(self.state).attrs["sentence"]

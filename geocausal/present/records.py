@@ -36,6 +36,7 @@ def fit_record(state: FitState, reword: Callable[[str], str]) -> dict[str, Any]:
             "after": catalogue.total(slice(catalogue.first_post, None)),
             "left_out": sum(study.left_out.values()),
         },
+        **({} if study.design.weight is None else {"weight": str(study.design.weight)}),
         "cells": {"total": len(treated), "treated": treated.sum()},
         "expected_observed": asdict(estimands.expected_count("observed")),
         "expected_none": asdict(estimands.expected_count("none")),

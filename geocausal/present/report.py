@@ -144,7 +144,9 @@ def _where(answer: Answer, plot: Plots) -> list[Block]:
             numbers.signed(typical, x) for x in (cell.effect, cell.effect_lo, cell.effect_hi)
         )
         treated = "yes" if cell.treated else "no"
-        rows.append([str(cell.Index), treated, f"{cell.n_obs:,}", f"{value} ({lower} to {upper})"])
+        rows.append(
+            [str(cell.Index), treated, f"{cell.n_obs:,.0f}", f"{value} ({lower} to {upper})"]
+        )
     title = "The cells" if len(rows) == len(cells) else "The cells with the largest effects"
     table = Table(title, ["Cell", "Treated", "Events seen", "Effect (95% interval)"], rows)
     if not study.partition.has_map:

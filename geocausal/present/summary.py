@@ -272,7 +272,7 @@ def expected_counts(answer: Answer) -> list[Block]:
         value, lower, upper = (count.rounded(x) for x in (count.value, count.lower, count.upper))
         return f"{value} ({lower} to {upper})"
 
-    seen = f"{answer.state.study.observed_counts.sum():,}"
+    seen = f"{answer.state.study.observed_counts.sum():,.0f}"
     if answer.schedule.throughout:
         rows = [
             ["Seen", seen],
@@ -302,7 +302,7 @@ def plain_counts(answer: Answer) -> list[Block]:
         "untreated": "Never treated" if is_staggered else "Untreated",
     }
     rows = [
-        [names[side], f"{before:,}", f"{after:,}"]
+        [names[side], f"{before:,.0f}", f"{after:,.0f}"]
         for side, before, after in did.counts.itertuples()
         if side == "treated" or before or after
     ]
@@ -312,7 +312,7 @@ def plain_counts(answer: Answer) -> list[Block]:
     how = (
         "Difference-in-differences uses no model. It supposes that, without the policy, the "
         f"treated cells' count would have changed in the same proportion as that of the {others}. "
-        f"That makes {did.expected:,.0f} events, where {did.observed:,} were seen."
+        f"That makes {did.expected:,.0f} {answer.counted}, where {did.observed:,.0f} were seen."
     )
     panel = answer.state.study.catalogue.setting.field.panel
     if panel is not None and panel.exposure is not None:

@@ -108,7 +108,11 @@ class Estimands:
 
         def estimate() -> Estimate:
             found = self.state.estimates(effect)
-            if is_whole and self._is_seen(pair[:1], None):
+            if (
+                is_whole
+                and self._is_seen(pair[:1], None)
+                and self.state.study.design.weight is None
+            ):
                 found = at_most_seen(found, self.state.study.observed_counts.sum())
             return found.single(self._is_seen(pair, scope.period))
 

@@ -56,17 +56,19 @@ def group_table(state: FitState) -> pd.DataFrame:
     new, old = (Quantity.stack(pair[side].total() for pair in pairs) for side in (0, 1))
     assert setting.groups is not None
     if (values := setting.groups.values) is None:
-        table.attrs["p_value"] = equality_p_value(new, old, state.solution)
+        table.attrs["p_value"] = equality_p_value(new, old, state.with_weights)
         return table
 
     means = np.array([np.average(values, weights=without.value) for _, without in pairs])
     centred = means - np.average(means, weights=old.value)
     contrast = (old.value * centred / (old.value @ centred**2))[None]
     value, change = _contrasts(new, old, contrast)
-    slope = linear(value, Gradient.of(change, state.solution), state.solution, change.mc_variance)
+    slope = linear(
+        value, Gradient.of(change, state.with_weights), state.with_weights, change.mc_variance
+    )
     last = pd.DataFrame(percent_columns(as_percent(slope)), pd.Index([SLOPE], name="group"))
     table = pd.concat([table, last.assign(cells=int(setting.treated.sum()))])
-    table.attrs["p_value"] = _wald_p_value(value, change, state.solution)
+    table.attrs["p_value"] = _wald_p_value(value, change, state.with_weights)
     return table
 
 

@@ -1,8 +1,8 @@
 """The randomisation test of a trial, and the interval that comes of inverting it.
 
-Time is cut wherever treatment starts or ends. Let ``y_up`` be the events of unit u in period p, and
-``z_up`` whether it was treated then. A unit is a cell, or a cluster if whole clusters were drawn.
-Suppose that treatment multiplies a unit's own count by ψ. Then
+Time is cut wherever treatment starts or ends. Let ``y_up`` be the events of unit u in period p, or
+their weight, and ``z_up`` whether it was treated then. A unit is a cell, or a cluster if whole
+clusters were drawn. Suppose that treatment multiplies a unit's own count by ψ. Then
 
     y_up / ψ^z_up
 
@@ -86,7 +86,7 @@ def randomisation_test(study: Study, n: int = 2000, seed: int | None = 0) -> Ran
 
     _, first = np.unique(unit, return_index=True)
     to_units = adder(unit, len(first))
-    counts = to_units @ study.as_reported.counts_between(dates)
+    counts = to_units @ study.as_reported.counts_between(dates, study.amounts)
     sizes = to_units @ np.bincount(setting.field.cell, setting.field.mass)
     block, status = block[first], status[first]
     kinds, kind = np.unique(status, axis=0, return_inverse=True)

@@ -15,6 +15,7 @@ from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.estimation.priors import Priors, centred
 from geocausal.core.estimation.solution import Solution
 from geocausal.core.estimation.spec import Spec
+from geocausal.core.inference.weights import WeightFit
 from geocausal.core.models import Model
 from geocausal.core.models.landing import BASELINE_NAMES, SHIFT
 from geocausal.core.runtime import Array
@@ -106,19 +107,39 @@ class FitState:
             self.spec.seed,
             int(self.paths or 0),
             economical=self.economical,
+            weights=None if self._weight_fit is None else self._weight_fit.mean,
         )
+
+    @cached_property
+    def _weight_fit(self) -> WeightFit | None:
+        """The mean weight of an event, if the events have weights."""
+        if self.study.design.weight is None:
+            return None
+        return WeightFit.fit(self.study.catalogue, self.study.weights)
+
+    @cached_property
+    def with_weights(self) -> Solution:
+        """The solution, together with the uncertainty of any mean weight."""
+        solution = self.solution
+        if (weights := self._weight_fit) is None:
+            return solution
+        if (robust := solution.robust) is not None:
+            robust = robust._replace(
+                replicate_sets=tuple(map(weights.joined, robust.replicate_sets))
+            )
+        return replace(solution, robust=robust, weight_covariance=weights.covariance)
 
     @cached_property
     def measure(self) -> MeanMeasure:
         """The expected counts under any allocation."""
         if self.paths:
             return MeanMeasure(self._descent)
-        variance = partial(intervals.model_variance, solution=self.solution)
+        variance = partial(intervals.model_variance, solution=self.with_weights)
         return MeanMeasure.precise(self._descent, variance, calibrates=self.calibrates)
 
     @cached_property
     def _for_counts(self) -> Solution:
-        return conditioned_on_count(self.solution, self.measure)
+        return conditioned_on_count(self.with_weights, self.measure)
 
     def estimates(self, functional: Functional) -> Estimates:
         """Evaluate a functional, with its uncertainty by the delta method."""
@@ -130,7 +151,7 @@ class FitState:
         """Evaluate the change from an old count to a new one, in per cent."""
         new, old = comparison(self.measure)
         self._warn_of_the_lines()
-        return intervals.of_percent(new, old, self.solution)
+        return intervals.of_percent(new, old, self.with_weights)
 
     def values(self, functional: Functional) -> Array:
         """Evaluate a functional alone."""
@@ -141,7 +162,8 @@ class FitState:
 
         def count(z: Schedule) -> float:
             measure = self.measure.covering(*schedules)
-            return float(measure.counts(z, Scope(period=scope.period)).value.sum())
+            total = measure.counts(z, Scope(period=scope.period)).value.sum()
+            return float(total / self.study.weights.mean())
 
         for z in schedules:
             yield obstacle(self._descent, z, partial(count, z))

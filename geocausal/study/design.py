@@ -142,6 +142,12 @@ class Design:
         example="district",
         qgis=[Parameter("Cell of each row, if the rows have no places", field_of="events")],
     )
+    weight: Hashable | None = option(
+        kinds.EVENT_COLUMN,
+        "The events' column of weights, such as their harm. Effects are then in that unit.",
+        example="casualties",
+        qgis=[Parameter("Weight of each event, such as its harm", field_of="events")],
+    )
 
     #: Whether the background was left to the fit. It is no argument itself.
     background_is_auto: bool = field(default=False, compare=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -21,6 +22,7 @@ from geocausal.study.background.backgrounds import as_log_linear
 from geocausal.study.background.patches import as_shapes
 from geocausal.study.background.surface import build_field
 from geocausal.study.columns import area_columns, require_column
+from geocausal.study.counts.rows import check_weights, numbers_in
 from geocausal.study.counts.selecting import CountReader
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition, active_geometry, has_geometry
@@ -133,6 +135,8 @@ class Study:
                 f"{events_there:,} events lie where the exposure is zero, in cells "
                 f"{listing(where)}. Give those places a small exposure, or drop the events."
             )
+        if design.weight is not None:
+            notes.append(check_weights(events, design.weight, selected.rows))
         return cls(
             events.copy(), cells.copy(), design, partition, selected.clock, catalogue,
             selected.rows, selected.reported_cell, selected.m0, selected.left_out, text,
@@ -158,6 +162,28 @@ class Study:
         warn(imputed_times.caution)
         return replace(study, notes=(*study.notes, imputed_times.caution))
 
+    @cached_property
+    def weights(self) -> Array:
+        """The weight of each event of the catalogue, which is 1 if they have none."""
+        if self.design.weight is None:
+            return np.ones(len(self.catalogue))
+        return numbers_in(self.events, self.design.weight, "weight")[self.rows]
+
+    @property
+    def amounts(self) -> Array:
+        """What each row of the catalogue adds to a total: its events, times their weight."""
+        return self.catalogue.size * self.weights
+
+    @property
+    def typical_weight(self) -> float:
+        """``Σ w² / Σ w``, which is the variance of a Poisson total of the weights over its mean."""
+        return float(self.amounts @ self.weights / self.amounts.sum())
+
+    @property
+    def counted(self) -> str:
+        """What the effects are numbers of, in words."""
+        return "events" if self.design.weight is None else "weighted events"
+
     @property
     def as_reported(self) -> Catalogue:
         """The catalogue with each event in the cell where it was reported, before any spreading."""
@@ -166,11 +192,11 @@ class Study:
 
     @property
     def observed_counts(self) -> Array:
-        """The number of events after treatment, by cell in the partition's order."""
+        """The events after treatment, or their weight, by cell in the partition's order."""
         later = slice(self.catalogue.first_post, None)
         cell = self.event_cell[self.rows[later]]
-        counts = np.bincount(cell, self.catalogue.size[later], len(self.partition))
-        return np.rint(counts).astype(np.int64)
+        counts = np.bincount(cell, self.amounts[later], len(self.partition))
+        return np.rint(counts).astype(np.int64) if self.design.weight is None else counts
 
     def require_single_events(self, what: str) -> None:
         """Refuse something that needs each event's own time and place, if the rows are counts."""

@@ -68,7 +68,7 @@ _OWN = [
 _SUFFIXES = {"report": HTML, "picture": (".png", ".svg", ".pdf")}
 #: The sections that say what a fit writes, and the options whose flags mean something else here.
 _OF_A_FIT = (
-    *("bootstrap", "output", "fit.cell"),
+    *("bootstrap", "output", "fit.cell", "fit.weight"),
     *(option.name for option in OPTIONS.values() if option.flag in {own.flag for own in _OWN}),
 )
 #: Those that describe a real policy, and have no meaning for an invented one.
@@ -166,8 +166,8 @@ def _settings(arguments: argparse.Namespace, own: dict[str, Any]) -> Settings:
     if "treatment" in own:  # As in a fit, it excludes a zone.
         flags["cells.treatment"] = own["treatment"][0]
     settings = settle(arguments.study, flags, required=("events.file", "cells.file"))
-    if settings.values.keys() & {"fit.count", "fit.cell"}:
-        raise InputError("A plan needs single events with places of their own, and not counts.")
+    if settings.values.keys() & {"fit.count", "fit.cell", "fit.weight"}:
+        raise InputError("A plan needs single events with places of their own, and no weights.")
     for name in settings.values:
         if _is_in(OPTIONS[name], _OF_A_POLICY):
             raise InputError(

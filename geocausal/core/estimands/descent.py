@@ -47,6 +47,7 @@ from geocausal.core.estimands.sample_paths import (
     share_with_children,
 )
 from geocausal.core.estimands.walk import Landing, Map, Rules, Table, Walker, unpack
+from geocausal.core.intensity.mean_weight import MeanWeight
 from geocausal.core.intensity.timeline import Timeline
 from geocausal.core.models import Model, Support
 from geocausal.core.runtime import Array, Stream, generator, in_threads
@@ -109,6 +110,8 @@ class Descent:
     paths_per_start: int = 1
     #: Whether the background is summed exactly, and paths go where the results need them most.
     economical: bool = True
+    #: If the events have weights, all the counts are totals of those.
+    weights: MeanWeight | None = None
 
     @property
     def origin(self) -> float:

@@ -19,6 +19,7 @@ import numpy as np
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimands.descent import LEAST_TREATED_SHARE, Descent, Scope
 from geocausal.core.estimands.quantity import Flows, Quantity
+from geocausal.core.estimands.weighing import Weigher
 from geocausal.core.intensity.timeline import Timeline
 from geocausal.core.models.landing import follows_the_schedule
 from geocausal.core.numerics.grouping import adder
@@ -51,6 +52,7 @@ class MeanMeasure:
         self.cut = self.noisy = False
         self._root: MeanMeasure = self if parent is None else parent._root
         self._passes: dict[Any, Flows] = {}
+        self._weigher = None if descent.weights is None else Weigher(descent)
 
     @classmethod
     def precise(
@@ -108,29 +110,40 @@ class MeanMeasure:
         flows = self._flows(z, scope)
         weight = self._active(flows, z, scope) & (phase is None or np.isin(flows.phase, phase))
         size = len(z) if scope.zones is None else scope.zones.zones
-        return Quantity.of(flows, weight, flows.target, size)
+        return self._weighed(Quantity.of(flows, weight, flows.target, size), z, scope)
 
     def grouped(self, z: Schedule, cuts: Array, group: Array, groups: int) -> Quantity:
         """Return the expected count of some groups. ``group`` is by cell and phase; -1 is none."""
         scope = Scope(cuts=cuts)
         flows = self._flows(z, scope)
         own = group[flows.target, flows.phase]
-        return Quantity.of(flows, self._active(flows, z, scope) & (own >= 0), own.clip(0), groups)
+        counts = Quantity.of(flows, self._active(flows, z, scope) & (own >= 0), own.clip(0), groups)
+        return self._weighed(counts, z, scope)
 
     def stopped(self, z: Schedule) -> Quantity:
         """Return the change in each cell's count from the events that it stops outright."""
-        return self.counts(z) - self.counts(z, Scope(arriving=True))
+        scope = Scope(arriving=True)
+        flows = self._flows(z, scope)
+        arriving = Quantity.of(flows, self._active(flows, z, scope), flows.target, len(z))
+        return self.counts(z) - self._weighed(arriving, z.treating(False), scope)
 
     def carried(self, z: Schedule) -> Quantity:
         """Return each cell's expected descendants of the events before treatment."""
         flows = self._flows(z, EVERYWHERE)
-        return Quantity.of(flows, flows.source < 0, flows.target, len(z))
+        return self._weighed(Quantity.of(flows, flows.source < 0, flows.target, len(z)), z)
 
     def changes(self, z: Schedule) -> tuple[Array, Array, Quantity]:
         """Return (source, target, change): what treating each cell does to each cell."""
         parts = [
-            (f.source[f.switches], f.target[f.switches], _signed(f)) for f in self._switches(z)
+            (
+                f.source[f.switches],
+                f.target[f.switches],
+                self._weighed(_signed(f), z, switched=True),
+            )
+            for f in self._switches(z)
         ]
+        if self._weigher is not None:
+            parts.append((np.arange(len(z)), np.arange(len(z)), self._change_in_weight(z)))
         for cell in np.flatnonzero(self._is_first(z)):
             parts.append((np.full(len(z), cell), np.arange(len(z)), self.jump(z)))
         source, target = (np.concatenate([part[k] for part in parts]) for k in (0, 1))
@@ -157,14 +170,38 @@ class MeanMeasure:
         none = z.treating(False)
         flows = self._flows(none, EVERYWHERE, onset=z.onset if z.treated.any() else z.first)
         awake = Quantity.of(flows, self._active(flows, none, EVERYWHERE), flows.target, len(z))
-        return awake - self.counts(none)
+        return self._weighed(awake, none) - self.counts(none)
 
     def _by_source(self, z: Schedule, own: bool) -> Quantity:
-        first, *others = (
+        changes = (
             Quantity.of(f, _sign(f) * (not own or f.source == f.target), f.source, len(z))
             for f in self._switches(z)
         )
+        first, *others = (self._weighed(change, z, switched=True) for change in changes)
+        if self._weigher is not None:
+            others.append(self._change_in_weight(z))
         return sum(others, first)
+
+    def _weighed(
+        self, counts: Quantity, z: Schedule, scope: Scope = EVERYWHERE, *, switched: bool = False
+    ) -> Quantity:
+        """Turn sums of one set of flows into totals of any weights.
+
+        Treating a cell changes its own total by ``N₁ m₁ − N₀ m₀``. That is the change in its count
+        at the mean weight of the ``switched`` status, and then `_change_in_weight`.
+        """
+        if self._weigher is None:
+            return counts
+        (flows,) = counts.weights
+        is_switched = switched & (flows.source == flows.target)
+        treated = z.treated[flows.target] != is_switched if scope.zones is None else is_switched
+        return self._weigher.weighed(counts, flows, z, scope, treated)
+
+    def _change_in_weight(self, z: Schedule) -> Quantity:
+        """Return each cell's count under z, times what treatment does to its mean weight."""
+        flows = self._flows(z, EVERYWHERE)
+        counts = Quantity.of(flows, self._active(flows, z, EVERYWHERE), flows.target, len(z))
+        return self._weighed(counts, z.treating(True)) - self._weighed(counts, z.treating(False))
 
     def _switches(self, z: Schedule) -> list[Flows]:
         onset = z.onset if z.treated.any() else z.first

@@ -36,6 +36,8 @@ class Flows:
     by_origin: Any = None
     #: Whether paths were cut short, so that the flows are too low.
     cut: bool = False
+    #: For the mean weights that `weighing` enters as flows: their log gradient in their own terms.
+    weight_gradient: Array | None = None
 
     def __len__(self) -> int:
         return len(self.source)
@@ -119,7 +121,16 @@ class Quantity:
     @cached_property
     def random_gradient(self) -> Any:
         """Their gradient in the random effects, as a sparse matrix."""
-        return sum(w @ flows.to_origins @ flows.by_origin for flows, w in self.weights.items())
+        parts = ((f, w) for f, w in self.weights.items() if f.weight_gradient is None)
+        return sum(w @ flows.to_origins @ flows.by_origin for flows, w in parts)
+
+    @cached_property
+    def weight_gradient(self) -> Array | None:
+        """Their gradient in the coefficients of the mean weight, if the events have weights."""
+        parts = [
+            w @ f.weight_gradient for f, w in self.weights.items() if f.weight_gradient is not None
+        ]
+        return np.sum(parts, axis=0) if parts else None
 
     def _on(self, flows: Flows) -> Any:
         if flows in self.weights:

@@ -73,7 +73,9 @@ def start(catalogue: Catalogue, spec: Spec, online: bool, progress: Progress) ->
         theta = theta.updated(held).freeing(bounded)
         pooled = before.theta
     lacks_values = bool(spec.model.channels and set(theta.names) - set(spec.initial))
-    if backfitter is not None:
+    if backfitter is not None and catalogue.counts is not None:
+        pooled = theta  # Nothing is triggered, so the background is all there was to fit.
+    elif backfitter is not None:
         pooled = _fit_pooled(known, spec, theta, backfitter, progress).theta
         theta = replace(theta, random_effects=pooled.random_effects)
     elif before is None and (online or lacks_values):

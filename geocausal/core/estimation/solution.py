@@ -54,6 +54,8 @@ class Solution:
     #: The part of the covariance that comes of imputing coarse times.
     imputed_covariance: Array | None = None
     earlier_rules: EarlierRules | None = None
+    #: Of the coefficients of the mean weight, if the events have weights.
+    weight_covariance: Array | None = None
 
     @property
     def theta(self) -> Theta:

@@ -64,6 +64,8 @@ class Replicates(NamedTuple):
     #: The degrees of freedom of the covariance.
     df: float
     model_share: float = 0.0
+    #: The part that is in the coefficients of the mean weight, if the events have weights.
+    weights: Array | None = None
 
 
 class Robust(NamedTuple):

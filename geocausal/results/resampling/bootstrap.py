@@ -34,6 +34,7 @@ from geocausal.core.models.landing import SHIFT
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.core.theta import Theta
 from geocausal.errors import BudgetError, GeocausalError, InputError, warn
+from geocausal.messages import Message
 from geocausal.results.arguments import Allocation
 from geocausal.results.estimands import Estimands
 from geocausal.results.estimate import Estimates
@@ -235,6 +236,13 @@ def bootstrap(
     """Simulate and refit ``n`` times."""
     if n == 1:
         raise InputError("A bootstrap needs at least 2 replicates, and about 200 for an interval.")
+    if fit.study.design.weight is not None:
+        raise InputError(
+            Message(
+                "Simulated events have no weights, so a bootstrap would miss their part of the "
+                "error. Use the fit's own intervals, or drop {weight=}."
+            )
+        )
     refitter = Refitter.of(fit)
     seed = checked_seed(seed)
     task = partial(_refit, refitter, seed, fit.labels is not None)

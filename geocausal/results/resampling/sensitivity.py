@@ -143,7 +143,7 @@ def _row(fit: FitState) -> dict[str, Any]:
         "upper": effect.upper,
         "e_obs": estimands.expected_count("observed").value,
         "e_none": estimands.expected_count("none").value,
-        "n_obs": int(fit.study.observed_counts.sum()),
+        "n_obs": fit.study.observed_counts.sum().item(),
         "radius": fit.spectral_radius,
         "converged": not fit.solution.optimum.failure,
         "unidentified": ", ".join(fit.solution.flags),

@@ -175,7 +175,9 @@ class _Refits:
             for cells in groups
         ]
         obstacles = list(self._state.obstacles(z, z.treating(False)))
-        effects = withheld(at_most_seen(effects, np.array(seen)), obstacles)
+        if state.study.design.weight is None:
+            effects = at_most_seen(effects, np.array(seen))
+        effects = withheld(effects, obstacles)
         changes = withheld(changes, obstacles)
         return pd.DataFrame(effect_columns(effects) | percent_columns(changes))
 

@@ -25,6 +25,7 @@ import numpy as np
 from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.core.estimation.solution import Solution
 from geocausal.core.inference.jackknife import Replicates
+from geocausal.core.runtime import Array
 from geocausal.results.uncertainty.intervals import Gradient, model_variance
 
 
@@ -62,9 +63,15 @@ def conditioned_on_count(solution: Solution, measure: MeanMeasure) -> Solution:
         effects = replicates.random_effects
         change_in_count = gradient.along(replicates)[0]
         held = effects - np.outer(change_in_count / slope, treated_levels)
+
+        def both(rows: Array, conditioned_rows: Array) -> Array:
+            return np.vstack([weight_of_chance * rows, weight_of_drift * conditioned_rows])
+
+        of_weights = replicates.weights
         return replicates._replace(
-            parameters=np.vstack([weight_of_chance * parameters, weight_of_drift * parameters]),
-            random_effects=np.vstack([weight_of_chance * effects, weight_of_drift * held]),
+            parameters=both(parameters, parameters),
+            random_effects=both(effects, held),
+            weights=None if of_weights is None else both(of_weights, of_weights),
         )
 
     replicate_sets = tuple(conditioned(replicates) for replicates in robust.replicate_sets)

@@ -65,22 +65,27 @@ class Gradient(NamedTuple):
     random_effects: Any = None
     #: In the shift for regression to the mean.
     shift: Any = 0.0
+    #: In the coefficients of the mean weight.
+    weights: Array | None = None
 
     @classmethod
     def of(cls, quantity: Quantity, solution: Solution) -> "Gradient":
         """Return the gradient of a quantity."""
         parameters, in_shift = np.hsplit(quantity.gradient, [len(solution.theta.free)])
         random_effects = None if solution.optimum.profile is None else quantity.random_gradient
-        return cls(parameters, random_effects, in_shift.sum(axis=1))
+        return cls(parameters, random_effects, in_shift.sum(axis=1), quantity.weight_gradient)
 
     def take(self, rows: Array) -> "Gradient":
         """Select estimands."""
         random_effects = None if self.random_effects is None else self.random_effects[rows]
-        return Gradient(self.parameters[rows], random_effects, self.shift[rows])
+        weights = None if self.weights is None else self.weights[rows]
+        return Gradient(self.parameters[rows], random_effects, self.shift[rows], weights)
 
     def along(self, replicates: Replicates) -> Array:
         """Return the change of each estimand under each jackknife replicate."""
         change = self.parameters @ replicates.parameters.T
+        if self.weights is not None and replicates.weights is not None:
+            change = change + self.weights @ replicates.weights.T
         return (
             change
             if self.random_effects is None
@@ -154,8 +159,13 @@ def variance_by_source(
     with_kernel = (gradient.profiled(solution)[0] @ solution.covariance)[kernel]
     precision = np.linalg.pinv(solution.covariance[np.ix_(kernel, kernel)], hermitian=True)
     of_triggering = with_kernel @ precision @ with_kernel
+    of_weights = {}
+    if gradient.weights is not None and solution.weight_covariance is not None:
+        slopes = gradient.weights[0]
+        of_weights["chance in the weights"] = slopes @ solution.weight_covariance @ slopes
     sources = {
-        "chance in the counts": model - of_shift - of_triggering,
+        "chance in the counts": model - of_shift - of_triggering - sum(of_weights.values()),
+        **of_weights,
         "the triggering": of_triggering,
         "drift between places": max(robust, default=model) - model,
         "the choice of places": of_shift,
@@ -176,6 +186,9 @@ def covariances(
     model = ((left.profiled(solution) @ solution.covariance) * right.profiled(solution)).sum(axis=1)
     if profile is not None and left.random_effects is not None:
         model = model + profile.covariance.between(left.random_effects, right.random_effects)
+    of_weights = solution.weight_covariance
+    if of_weights is not None and left.weights is not None and right.weights is not None:
+        model = model + ((left.weights @ of_weights) * right.weights).sum(axis=1)
     of_shift = 0.0
     if solution.selection is not None:
         of_shift = left.shift * right.shift * solution.selection.variance

@@ -139,6 +139,25 @@ def numbers_in(events: pd.DataFrame, column: Hashable, option: str) -> Array:
     return values
 
 
+def check_weights(events: pd.DataFrame, column: Hashable, rows: Array) -> str:
+    """Refuse weights that cannot be used, given the rows in the study. Return a note on them."""
+    weights = numbers_in(events, column, "weight")
+    in_study = np.isin(np.arange(len(events)), rows)
+    for fault, wrong in (("negative", weights < 0), ("blank", np.isnan(weights))):
+        if (wrong := wrong & in_study).any():
+            raise InputError(
+                f"The weight {column!r} is {fault} in {row_names(events, wrong)}. Give each event "
+                "a weight of 0 or more, or drop those rows."
+            )
+    weights = weights[in_study]
+    if not weights.any():
+        raise InputError(f"The weight {column!r} is 0 for every event in the study.")
+    return (
+        f"The weights in {column!r} run from {weights.min():.4g} to {weights.max():.4g}. The "
+        "parameters and the checks of the model count each event once."
+    )
+
+
 def _counts(events: pd.DataFrame, column: Hashable) -> Array:
     count = numbers_in(events, column, "count")
     if (negative := count < 0).any():

@@ -188,15 +188,18 @@ def positions_of(names: Iterable[Any], identifiers: Iterable[Any]) -> Array:
     """Look each name up as it is written, and failing that as a spreadsheet may have left it."""
     exact: defaultdict[Any, list[int]] = defaultdict(list)
     alike: defaultdict[Any, list[int]] = defaultdict(list)
-    for position, identifier in enumerate(identifiers):
-        exact[str(identifier)].append(position)
-        alike[loosely(identifier)].append(position)
+    written = [str(name) for name in names]
+    spellings = [str(identifier) for identifier in identifiers]
+    are_all_exact = set(written) <= set(spellings)
+    for position, identifier in enumerate(spellings):
+        exact[identifier].append(position)
+        if not are_all_exact:
+            alike[loosely(identifier)].append(position)
 
     def position_of(name: str) -> int:
         found = exact.get(name) or alike.get(loosely(name), [_ABSENT])
         return found[0] if len(found) == 1 else _SEVERAL
 
-    written = [str(name) for name in names]
     known = {name: position_of(name) for name in set(written)}
     return np.array([known[name] for name in written], dtype=np.intp)
 
