@@ -25,10 +25,12 @@ from geocausal.core.inference.jackknife import Robust, robust
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.truncation import Truncation
 from geocausal.core.models.landing import BASELINE_NAMES, RHO
+from geocausal.core.numerics.parameters import Parameter
 from geocausal.core.runtime import Array, Progress, Stream, generator
 from geocausal.core.theta import Theta
 from geocausal.messages import Message
 
+_TIED = 0.05
 #: The upper limit of the exact 95% interval for a Poisson mean, when no event was seen.
 _LIMIT_AFTER_NONE = -np.log(0.025)
 
@@ -113,10 +115,17 @@ def _model_uncertainty(optimum: Optimum, begun: Start, imputed_times: ImputedTim
     imputed = imputed_times.covariance
     if imputed is not None:
         imputed = np.pad(imputed, (0, len(theta.free) - len(imputed)))
-    _, _, prior_precision = theta.prior()
+    # A prior that ties two parameters is part of the model, and is kept.
+    beliefs = (replace(p, prior_sd=None) if _is_tied(p) else p for p in theta.free)
+    _, _, prior_precision = theta.freeing(beliefs).prior()
     with_priors = assess(theta, optimum.information, first_stage, imputed)
     without_priors = assess(theta, optimum.information - prior_precision, first_stage, imputed)
     return Uncertainty(with_priors.covariance, without_priors.flags)
+
+
+def _is_tied(parameter: Parameter) -> bool:
+    """Tell whether a prior holds a treated parameter within a few per cent of its counterpart."""
+    return parameter.counterpart is not None and (parameter.prior_sd or np.inf) <= _TIED
 
 
 def _with_zero_rates(
