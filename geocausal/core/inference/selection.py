@@ -31,9 +31,10 @@ count, or a recent rise, and its Poisson error is about a half. The blur s says 
 is. Bayes's theorem weighs the rules by which cells were in fact treated.
 
 A *sharp* rule, whose s is under a half, can only have used these very counts. A *blurred* rule may
-as well have followed something lasting, such as the counts of other years, and δ is then 0. Unless
-the user says why the cells were chosen, we read blurred rules in that way. The fit takes the
-posterior mean of δ, and its posterior variance.
+as well have followed something lasting, such as the counts of other years, and δ is then 0. By
+default we read blurred rules in that way. If the user says that counts decided, something else
+must still have blurred the edge, and the two readings get equal weight. The fit takes the posterior
+mean of δ, and its posterior variance.
 
 References
 ----------
@@ -57,6 +58,8 @@ from geocausal.messages import Message
 
 #: Before the counts are seen, this is the probability that the rule is sharp.
 _PRIOR = 0.25
+#: If the user says that counts decided, this is the probability that a blurred rule has its δ.
+_TRUST = 0.5
 #: The history is cut into so many parts, and a rule looks at one of these numbers of the latest.
 _PARTS = 6
 _WINDOWS = (1, 2, 3, 4, 6)
@@ -171,7 +174,9 @@ def selection_of(found: list[Cohort], chosen_by: str | None) -> Selection:
 
     posterior = scipy.special.softmax(log_likelihood + np.log([1 - _PRIOR, _PRIOR]))
     evidence = float(posterior[1])
-    if_counts = _mixed(posterior, shift, variance)
+    # The three cases are a blurred rule without its δ, the same with it, and a sharp rule.
+    cases = posterior[[0, 0, 1]] * [1 - _TRUST, _TRUST, 1]
+    if_counts = _mixed(cases, np.append(0.0, shift), np.append(0.0, variance))
     if chosen_by == "counts":
         return Selection(evidence, 1.0, *if_counts, if_counts[0])
     if chosen_by is not None:
