@@ -78,7 +78,7 @@ def main() -> None:
     """Run the trials, and print their scores."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--trials", type=int, default=28, help="for each catalogue")
+    parser.add_argument("--trials", type=int, default=48, help="for each catalogue")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--output", type=Path, help="a CSV file for the single groups")
     options = parser.parse_args()

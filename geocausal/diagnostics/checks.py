@@ -79,7 +79,7 @@ class Checks:
             for. ``gap`` is the first mean less the second, in standard deviations, and
             ``gap_unmatched`` the first less the third. Below 0.1 is usually taken as balanced.
         """
-        return balance_table(self._fit.state.study, columns)
+        return balance_table(self._state.study, columns)
 
     def trace(self) -> pd.DataFrame:
         """Return the estimator's path.

@@ -198,8 +198,9 @@ def groups(answer: Answer) -> list[Block]:
         for group in table.itertuples()
     ]
     if found.values is not None:
-        value, lower, upper = table.iloc[-1][["pct", "pct_lo", "pct_hi"]]
-        rows[-1] = ["Each further unit", "", f"{value:+.2g}% ({lower:+.2g}% to {upper:+.2g}%)", ""]
+        slope = table.iloc[-1][["pct", "pct_lo", "pct_hi"]]
+        value, lower, upper = (("+" if x > 0 else "") + number_text(x, 2) for x in slope)
+        rows[-1] = ["Each further unit", "", f"{value}% ({lower}% to {upper}%)", ""]
     p_value = table.attrs["p_value"]
     test = "The effect differs between the groups"
     if not p_value < 0.05:

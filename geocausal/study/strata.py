@@ -89,7 +89,8 @@ def _matched_sets(
     treated = catalogue.setting.treated
     notes.append(
         f"The {treated.sum():,} treated cells were matched with {np.sum(match[~treated] >= 0):,} "
-        f"untreated ones, by {listing(by)}."
+        f"untreated ones, by {listing(by)}. Controls that match only because they were at a chance "
+        "peak fall back by themselves, which makes the policy look worse."
     )
     names = np.array([str(name) for name in partition.names[treated]] + [None], object)
     return pd.Series(names[match])
