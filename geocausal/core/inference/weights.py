@@ -82,24 +82,34 @@ class WeightFit:
     def joined(self, replicates: Replicates) -> Replicates:
         """Add to the counts' replicates, whose first rows are those of the clusters.
 
-        The weights may drift where the counts do not. So a last row brings the variance of their
-        effect up to what their own working model of drift gives it.
+        The weights may drift where the counts do not. So further rows bring the variance of their
+        effect up to what their own working model gives it: first the rest of their own jackknife,
+        and then one row in the effect alone.
         """
         share = 1 - replicates.model_share
-        rows = np.zeros((len(replicates.parameters) + 1, len(self.contrast)))
-        rows[: len(self.steps)] = np.sqrt(share) * self.steps
-        if self.changes is not None:
-            jackknife = float(np.sum((self.steps @ self.contrast) ** 2))
-            model = float(self.contrast @ self.covariance @ self.contrast)
-            own = moderation(self.changes, jackknife, model)
-            own_t, of_counts = scipy.special.stdtrit([own.df, replicates.df], 0.975)
-            needed = own.variance(jackknife, model) * (own_t / of_counts) ** 2
-            lacking = needed - share * jackknife - replicates.model_share * model
-            rows[-1] = np.sqrt(max(lacking, 0.0)) * self.contrast
+        shared = np.zeros((len(replicates.parameters), len(self.contrast)))
+        shared[: len(self.steps)] = np.sqrt(share) * self.steps
+        if self.changes is None:
+            return replicates._replace(weights=shared)
+
+        jackknife = float(np.sum((self.steps @ self.contrast) ** 2))
+        model = float(self.contrast @ self.covariance @ self.contrast)
+        own = moderation(self.changes, jackknife, model)
+        own_t, counts_t = scipy.special.stdtrit([own.df, replicates.df], 0.975)
+        needed = own.variance(jackknife, model) * (own_t / counts_t) ** 2
+        lacking = max(needed - share * jackknife - replicates.model_share * model, 0.0)
+        of_jackknife = min(lacking, replicates.model_share * jackknife)
+        further = np.vstack(
+            [
+                np.sqrt(of_jackknife / max(jackknife, 1e-300)) * self.steps,
+                np.sqrt(lacking - of_jackknife) * self.contrast,
+            ]
+        )
+        padding = [(0, len(further)), (0, 0)]
         return replicates._replace(
-            parameters=np.pad(replicates.parameters, [(0, 1), (0, 0)]),
-            random_effects=np.pad(replicates.random_effects, [(0, 1), (0, 0)]),
-            weights=rows,
+            parameters=np.pad(replicates.parameters, padding),
+            random_effects=np.pad(replicates.random_effects, padding),
+            weights=np.vstack([shared, further]),
         )
 
 
