@@ -121,7 +121,7 @@ def select_events(
         log.caution(caution)
     if not is_of_table:
         note_unused_counts(log, events)
-    log.leave_out("without a place", np.isnan(reported).any(axis=1))
+    log.leave_out("without a place", np.isnan(reported.sum(axis=1)))
     log.leave_out("without a time", times.isna().to_numpy())
     log.leave_out("without a magnitude", np.isnan(magnitude))
     log.leave_out("outside the cells", reported_cell < 0)
@@ -315,10 +315,8 @@ def _spread_places(
     if len(moved := np.flatnonzero((spread != xy).any(axis=1))):
         found = partition.locate(spread[moved])
         cell[moved] = np.where(found < 0, cell[moved], found)
-        log.notes.append(
-            f"Coordinates repeat, or are rounded. {len(moved):,} events were placed at random "
-            f"within {within}."
-        )
+        cause = "Coordinates repeat, or are rounded. " if design.cell is None else ""
+        log.notes.append(f"{cause}{len(moved):,} events were placed at random within {within}.")
     return spread, cell
 
 

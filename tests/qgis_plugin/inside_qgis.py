@@ -113,7 +113,7 @@ FORM = {
 def describe(layer):
     return {
         "valid": layer.isValid(),
-        "renderer": layer.renderer().type(),
+        "renderer": layer.renderer().type() if layer.isSpatial() else None,
         "count": layer.featureCount(),
     }
 
@@ -278,6 +278,24 @@ def sites_and_spells():
     return {"rings": rings, "less": run("evaluate", plan)}
 
 
+def counts():
+    """Fit a table of weighted counts to cells that have no map."""
+    areas = memory_layer(
+        "None?field=a:string&field=b:integer",
+        ["area", "treated"],
+        [("", f"a{k}", k % 2) for k in range(6)],
+    )
+    rows = [("", f"a{k}", t, 200 - 100 * (k % 2) * t, 2.0) for k in range(6) for t in (0, 1)]
+    table = memory_layer(
+        "None?field=a:string&field=b:integer&field=c:integer&field=d:double",
+        ["area", "period", "cases", "harm"],
+        rows,
+    )
+    form = {"EVENTS": table, "CELLS": areas, "TIME": "period", "TREATMENT_TIME": "1"}
+    form |= {"COUNT": "cases", "CELL": "area", "WEIGHT": "harm", "CHOSEN_BY": 2}
+    return run("estimate", {**form, "OUTPUT": str(folder / "counts.gpkg")})["results"]
+
+
 def overwrite():
     (layer,) = project.mapLayersByName("résultat 'one': events")
     layer.selectAll()
@@ -344,7 +362,7 @@ def run_with_false_proj_data(*arguments):
 
 plugin_process.run = run_with_false_proj_data
 seen = {}
-runs = estimate, styles, marks, evaluate, again, overwrite, mistake, cancel, roll_out
+runs = estimate, styles, marks, evaluate, again, overwrite, mistake, cancel, roll_out, counts
 for scenario in (*runs, tables_and_points, sites_and_spells, power, wrong_python, forms, unload):
     try:
         seen[scenario.__name__] = scenario()

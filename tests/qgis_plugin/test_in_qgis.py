@@ -221,6 +221,10 @@ def test_sites_spells_and_thinning_reach_the_fit(seen, folder):
     assert found["less"]["results"]["CHANGE"] == pytest.approx(change)
 
 
+def test_weighted_counts_need_no_map(seen):
+    assert seen["counts"]["EFFECT"] == pytest.approx(-600, rel=0.01)
+
+
 def test_an_input_is_never_overwritten(seen):
     assert [("would overwrite the input" in run["error"]) for run in seen["overwrite"]] == [
         True

@@ -51,7 +51,7 @@ def read_events(settings: Settings, console: Console) -> tuple[GeoDataFrame, str
     drop = options.pop("drop", {})
     if len(options.get("time", ())) == 1:
         options["time"] = options["time"][0]
-    with console.about("period", "events"):
+    with console.about("period", "events", cell=OPTIONS["fit.cell"].flag):
         with warnings.catch_warnings():
             if any(plain_name(column).endswith("type") for column in [*keep, *drop]):
                 warnings.simplefilter("ignore", EventTypeWarning)

@@ -94,5 +94,14 @@ class Weigher:
         nothing = np.zeros(entries, np.int64)
         values = np.zeros((entries, REPLICATES))
         in_parameters = np.zeros((entries, len(descent.theta.free)))
-        flows = Flows(*[nothing] * 5, values, in_parameters, weight_gradient=gradient)
+        flows = Flows(
+            switches=nothing,
+            label=nothing,
+            source=nothing,
+            target=nothing,
+            phase=nothing,
+            replicates=values,
+            gradient=in_parameters,
+            weight_gradient=gradient,
+        )
         return _Means(means, np.bincount(entry, is_treated, entries) > 0, flows)

@@ -158,10 +158,13 @@ def _events(
     events = gpd.GeoDataFrame(table.reset_index(drop=True), geometry=points.array)
     events.attrs[TIME_ATTRIBUTE] = column
     crs_name = "with no CRS" if points.crs is None else f"in {points.crs.name}"
+    place = f"Places were read from {located.account}, {crs_name}."
+    if not has_places:
+        place = f"Each row's cell is named in {located.account}."
     kind = raw.attrs.get("format")
     events.attrs[ACCOUNT_ATTRIBUTE] = {
         "time": joined([found.account, *found.doubts]),
-        "place": joined([f"Places were read from {located.account}, {crs_name}.", *rivals]),
+        "place": joined([place, *rivals]),
         "file": f"{name} ({kind})" if kind else name,
     }
     return events

@@ -104,7 +104,7 @@ class Grid:
         listed = self.has_rows & ~self.is_blank
         usual = events.sum(axis=1) / np.maximum(listed.sum(axis=1), 1)
         is_gap = absent.all(axis=0)
-        holes = absent & ~is_gap & listed.any(axis=1)[:, None]
+        holes = absent & ~is_gap & listed.any(axis=1, keepdims=True)
         typical = usual[np.nonzero(holes)[0]] if holes.any() else events[listed]
         if table.is_panel and np.median(typical) >= _SELDOM_ZERO:
             return absent

@@ -115,8 +115,21 @@ def read_counts(
     if not np.nansum(count[rows]):
         raise InputError(f"There are no events in the study: {design.count!r} is 0 or blank in it.")
     rows = rows[np.lexsort((count[rows], high[rows], cell[rows], low[rows]))]
-    columns = (column[rows] for column in (cell, low, high, count))
-    return CountTable(clock, end, rows, *columns, is_panel, has_ends, xy, cell, times, log)
+    return CountTable(
+        clock=clock,
+        end=end,
+        rows=rows,
+        cell=cell[rows],
+        low=low[rows],
+        high=high[rows],
+        count=count[rows],
+        is_panel=is_panel,
+        has_ends=has_ends,
+        xy=xy,
+        reported_cell=cell,
+        times=times,
+        log=log,
+    )
 
 
 def row_names(events: pd.DataFrame, chosen: Array) -> str:
