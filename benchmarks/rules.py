@@ -75,9 +75,6 @@ SWITCHES = {
     "surroundings": replacing(["sites", "regimes"], "study.study.surroundings", lambda *_: None),
     "addresses": replacing(["areas"], "core.background.hot_spots._ADDRESS_SHARE", 1.0),
     "week": replacing(["areas"], ESTIMATION + "background.flexible.fit_week", lambda *_: None),
-    "steps since the start": replacing(
-        ["roll_outs"], ESTIMATION + "background.flexible._LEAST_VARIANCE_SINCE", 0.0
-    ),
     "drift": Switch(["areas", "earthquakes", "zones"], options={"intervals": "model"}),
     "shared drift": replacing(["areas", "zones"], "core.inference.drift._SPATIAL_SHARES", (0.0,)),
     "jackknife": replacing(["earthquakes", "zones"], "core.inference.drift.WORKING_DF", 1e9),

@@ -82,6 +82,8 @@ def _from_format_3(record: Record) -> None:
     record["economical"] = False
     record["recipe"]["default_priors"] = dict(_FORMAT_3_PRIORS)
     solution = record["solution"]
+    if solution["levels"]:  # Each of these terms came with the least that its variance might be.
+        solution["levels"]["estimated"] = tuple(solution["levels"]["estimated"])
     if spots := solution["levels"] and solution["levels"]["hot_spots"]:
         spots["size_class"] = np.zeros(len(spots["cell"]), np.int64)
         spots["widths"] = np.atleast_2d(spots["widths"])

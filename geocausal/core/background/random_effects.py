@@ -15,7 +15,7 @@ Rue and Held (2005). Gaussian Markov Random Fields: Theory and Applications. Cha
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -50,8 +50,8 @@ class RandomEffects:
     #: The weight of the priors in `reach_priors`, and what lasting hot spots gained for them.
     reach_weight: float = 0.0
     hot_spot_evidence: float = 0.0
-    #: The terms whose variance is being estimated, each with the least that it may be.
-    estimated: Mapping[str, float] = field(default_factory=dict)
+    #: The terms whose variance is being estimated.
+    estimated: tuple[str, ...] = ()
 
     @classmethod
     def flat(cls, layout: Layout) -> "RandomEffects":
@@ -68,9 +68,9 @@ class RandomEffects:
     def rescaled(self, step: Array) -> "RandomEffects":
         """Take a step in the log standard deviation of each term whose variance is estimated."""
         variances = dict(self.variances)
-        for (term, floor), change in zip(self.estimated.items(), step, strict=True):
-            excess = (variances[term] - floor) * np.exp(2 * change)
-            variances[term] = floor + float(np.clip(excess, _NEGLIGIBLE, FREE))
+        for term, change in zip(self.estimated, step, strict=True):
+            moved = variances[term] * np.exp(2 * change)
+            variances[term] = float(np.clip(moved, _NEGLIGIBLE, FREE))
         return replace(self, variances=variances)
 
     @cached_property

@@ -42,8 +42,7 @@ def log_prior_of_variances(random_effects: RandomEffects) -> float:
 
 def _standardised(random_effects: RandomEffects) -> Array:
     """Return each estimated ``log σ``, in standard deviations from the centre of its prior."""
-    floors = random_effects.estimated
-    squares = np.array([random_effects.variances[term] - floors[term] for term in floors])
+    squares = np.array([random_effects.variances[term] for term in random_effects.estimated])
     return (np.log(squares) / 2 - np.log(TYPICAL_SD)) / SPREAD_OF_LOG_SD
 
 
@@ -70,31 +69,26 @@ class Variances:
             in_term[layout.terms[term], column] = 1.0
         in_term[layout.scales == 0] = 0.0
 
-        # A term's variance is a fixed floor plus σ², so only this share of it moves with σ.
-        variances = np.array([random_effects.variances[term] for term in terms])
-        floors = np.array([random_effects.estimated[term] for term in terms])
-        moving = 1 - floors / variances
-
         independent = layout.independent(random_effects.coefficients)
         scaled = independent / random_effects.prior_variances
         sums_of_squares = (independent * scaled) @ in_term
         df = determinant.degrees_of_freedom
-        self.score = moving * (sums_of_squares - df @ in_term)
+        self.score = sums_of_squares - df @ in_term
         self.score -= _standardised(random_effects) / SPREAD_OF_LOG_SD
 
         # Column k is Q_k b, the gradient of term k's penalty.
-        gradients = in_term * scaled[:, None] * moving
+        gradients = in_term * scaled[:, None]
         gradients[: layout.shared] = layout.differences.T @ gradients[: layout.shared]
         self._penalty_gradients = gradients
         self.mode_slopes = covariance @ gradients if terms else gradients
 
         explained = gradients.T @ self.mode_slopes
-        values, vectors = np.linalg.eigh(np.diag(moving**2 * sums_of_squares) - explained)
+        values, vectors = np.linalg.eigh(np.diag(sums_of_squares) - explained)
         self._average_information = (vectors * values.clip(0)) @ vectors.T
 
         # Where a term has shrunk almost to nothing, A is too flat, and a step would overshoot.
         # The curvature that the determinant then adds is taken from its diagonal.
-        excess = moving**2 * ((df * (1 - df)) @ in_term) - np.diag(explained)
+        excess = (df * (1 - df)) @ in_term - np.diag(explained)
         self._further_curvature = np.diag(2 * excess.clip(0))
         self._prior_precision = np.eye(len(terms)) / SPREAD_OF_LOG_SD**2
 

@@ -30,7 +30,7 @@ def with_effects_by_cell(
     random_effects = optimum.theta.random_effects
     assert random_effects is not None
     variances = {**random_effects.variances, "effects": TYPICAL_SD**2}
-    with_effects = replace(random_effects, variances=variances, estimated={"effects": 0.0})
+    with_effects = replace(random_effects, variances=variances, estimated=("effects",))
     triggered = _triggered(likelihood, optimum.theta, evaluation)
     theta = _refitted(likelihood, optimum.theta, triggered, with_effects)
     theta = theta.with_background(estimated=random_effects.estimated)

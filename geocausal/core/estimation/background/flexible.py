@@ -44,9 +44,6 @@ _MOST_STEPS = 30
 #: long, finds the lasting ones. The second serves until the triggering has a first estimate. The
 #: last is short, because a kernel could otherwise stand in for the events that were left out.
 _LASTING_LEAVE_OUT, _FIRST_LEAVE_OUT, _LEAVE_OUT = 1 / 4, 1 / 20, 1 / 200
-#: In a roll-out, the effect's steps in event time have at least this variance. If they were held
-#: equal, cells that are already treated would pass for controls.
-_LEAST_VARIANCE_SINCE = 0.1
 
 
 class Backfitter:
@@ -57,14 +54,14 @@ class Backfitter:
         self._catalogue = catalogue
         self._period = whole.end
         self._layout = Layout.of(whole)
-        self._floors = _floors(whole.schedule, self._layout, spec.model)
+        self._estimated = _estimated_terms(whole.schedule, self._layout, spec.model)
         self._reach_weight = spec.priors_or_defaults.reach_weight
         self._has_prior_on_slowness = spec.model.is_open_ended("lag")
         self._hot_spots = HotSpotFitter(catalogue)
 
     def begin(self, immigration: Immigration, theta: Theta) -> Theta:
         """Fit the background as if nothing were triggered."""
-        variances = {term: floor + TYPICAL_SD**2 for term, floor in self._floors.items()}
+        variances = dict.fromkeys(self._estimated, TYPICAL_SD**2)
         variances["cohorts"] = FREE
         spans = self._layout.terms
         variances |= {term: LOOSE for term in LOOSE_TERMS if spans[term].stop > spans[term].start}
@@ -75,7 +72,7 @@ class Backfitter:
             np.zeros(len(self._layout)),
             variances,
             reach_weight=self._reach_weight,
-            estimated=self._floors,
+            estimated=self._estimated,
         )
         rates = tuple(p for p in theta.free if p.name in (*RATES, RHO.name))
         start = replace(theta, free=rates, random_effects=flat)
@@ -153,17 +150,18 @@ def _triggered(likelihood: Likelihood, theta: Theta, labels: Array) -> Array:
     return triggered
 
 
-def _floors(schedule: Schedule, layout: Layout, model: Model) -> dict[str, float]:
-    """Return the terms whose variance is estimated, each with the least that it may be."""
-    floors = {"cells": 0.0, "curve": 0.0}
-    if not (model.thins or schedule.throughout):  # There, the parameters state the whole effect.
-        floors["dose"] = 0.0
-        if not schedule.treated.all():
-            floors["since"] = 0.0
-    if np.ptp(schedule.start) > 0:
-        floors["since"] = _LEAST_VARIANCE_SINCE
+def _estimated_terms(schedule: Schedule, layout: Layout, model: Model) -> tuple[str, ...]:
+    """Return the terms whose variance is estimated."""
+    terms = ["cells", "curve"]
+    parameters_state_the_effect = model.thins or schedule.throughout
+    if not parameters_state_the_effect:
+        terms.append("dose")
+    # In a roll-out, an effect that is held constant would let treated cells pass for controls.
+    is_staggered = np.ptp(schedule.start) > 0
+    if is_staggered or not (parameters_state_the_effect or schedule.treated.all()):
+        terms.append("since")
     sizes = {term: span.stop - span.start for term, span in layout.terms.items()}
-    return {term: floor for term, floor in floors.items() if sizes[term] > 1}
+    return tuple(term for term in terms if sizes[term] > 1)
 
 
 def fit_background(immigration: Immigration, theta: Theta, triggered: Array) -> Theta:

@@ -51,7 +51,7 @@ class BackgroundRefitter:
             layout=layout,
             coefficients=coefficients,
             variances=kept | dict(variances),
-            estimated={},
+            estimated=(),
         )
         likelihood = self._likelihood
         solution = self._solution
