@@ -90,6 +90,7 @@ class Accessor:
         match: int | None = None,
         match_on: Hashable | Sequence[Hashable] | None = None,
         group: Any = None,
+        kind: Hashable | None = None,
         intervals: Literal["robust", "model"] = "robust",
         cluster: Hashable | None = None,
         pre_period: Literal["shared", "own_rate", "history"] = "shared",
@@ -180,6 +181,9 @@ class Accessor:
         group : str or Series, optional
             The cells' column by which the effect may differ: see `Fit.group_effects`. A column of
             numbers gives a slope, unless it has a few integers, which are taken as names.
+        kind : str, optional
+            The events' column of kinds, of which there may be up to 8. Each has its own background
+            and its own effect, and may trigger the others: see `Fit.kind_effects`.
         intervals : {"robust", "model"}, default "robust"
             Robust intervals learn from the cells how far they drift apart, and are never narrower
             than those that trust the model.

@@ -1,6 +1,6 @@
 """The fit that users hold. Its methods delegate."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -25,6 +25,7 @@ from geocausal.results.arguments import Allocation
 from geocausal.results.background_tables import curve_table, level_table
 from geocausal.results.estimands import Estimands
 from geocausal.results.groups import group_table
+from geocausal.results.kinds import kind_matrix, kind_table, of_kind
 from geocausal.results.planning import best_allocation
 from geocausal.results.randomisation import RandomisationTest, randomisation_test
 from geocausal.results.resampling.bootstrap import Bootstrap, bootstrap
@@ -213,6 +214,48 @@ class Fit(Estimands):
         """
         return group_table(self.state)
 
+    def kind_effects(self) -> pd.DataFrame:
+        """Return the effect of the observed policy on each kind of event.
+
+        It includes what the policy did to a kind through the other kinds that trigger it.
+
+        Returns
+        -------
+        DataFrame
+            By kind, with the columns of `arm_effects`, and the kind's ``events`` in the study. The
+            intervals from ``pct_joint_lo`` to ``pct_joint_hi`` hold for all the kinds at once, with
+            a probability of at least 95%. ``attrs["p_value"]`` is that of the test that the kinds'
+            changes in per cent are all equal.
+        """
+        return kind_table(self.state)
+
+    def kind_matrix(self) -> pd.DataFrame:
+        """Return who triggers whom: the mean number of children of an untreated event.
+
+        Returns
+        -------
+        DataFrame
+            A row for each kind of parent, and a column for each kind of child. The entries'
+            intervals are in `params`, in rows named like ``K_burglary->robbery``.
+        """
+        return kind_matrix(self.state)
+
+    def of_kind(self, kind: Hashable) -> "Fit":
+        """Return the same fit, with one kind of event counted in its estimands, tables and maps.
+
+        Nothing is refitted, and the other kinds still trigger this one.
+
+        Parameters
+        ----------
+        kind : str, number or bool
+            One of the values in the column of ``kind=``.
+
+        Returns
+        -------
+        Fit
+        """
+        return Fit(of_kind(self.state, kind))
+
     def randomisation_test(self, n: int = 2000, *, seed: int | None = 0) -> RandomisationTest:
         """Redraw the lot of a trial, for a p-value and an interval that rest on its design alone.
 
@@ -275,6 +318,7 @@ class Fit(Estimands):
             plain table of ``time``, ``cell`` and ``count``, without the zeros.
         """
         study = self.state.study
+        study.require_no_kinds("A simulation")
         solution = self.state.solution
         schedule = self._allocation(z)
         setting = study.catalogue.setting
@@ -460,7 +504,7 @@ class Fit(Estimands):
 
 
 def effects_table(fits: Any) -> pd.DataFrame:
-    """Put the effects of some fits, and of their groups, into one table for a paper.
+    """Put the effects of some fits, and of their groups or kinds, into one table for a paper.
 
     Parameters
     ----------
@@ -470,11 +514,12 @@ def effects_table(fits: Any) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        Each ``fit`` has a row for its whole effect, and one for each group. ``by`` is "all" or
-        "group", and ``name`` names the group. The columns of `Fit.arm_effects` follow. ``did_pct``,
-        ``did_pct_lo`` and ``did_pct_hi`` are the same change by difference-in-differences, or NaN
-        where it cannot be made. ``p_value`` is that of the test that a fit's groups are alike.
-        With a dose throughout, the effect is that of a tenth less.
+        Each ``fit`` has a row for its whole effect, and one for each group or kind. ``by`` is
+        "all", "group" or "kind", and ``name`` names it. The columns of `Fit.arm_effects` follow.
+        ``did_pct``, ``did_pct_lo`` and ``did_pct_hi`` are the same change by
+        difference-in-differences, or NaN where it cannot be made. ``p_value`` is that of the test
+        that a fit's groups or kinds are alike. With a dose throughout, the effect is that of a
+        tenth less.
     """
     if not isinstance(fits, Mapping):
         is_list = isinstance(fits, Iterable) and not isinstance(fits, str)

@@ -45,6 +45,7 @@ ALWAYS_IN_KEYS = {
         "window", "field", "schedule", "marks", "scored_from", "end", "own_rate", "trained_until",
         "clusters",
     ),
+    "Shapes": ("xy", "first_vertex", "first_ring"),
     "Schedule": ("treated", "start", "end", "arm", "arms", "doses", "neighbours"),
 }  # fmt: skip
 #: The arguments of a study that released keys hold through the arrays that were made from them.

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from geocausal.core.likelihood.conditional import Conditional
+from geocausal.core.models.kinds import as_one_kind
 from geocausal.core.runtime import Stream, generator
 from geocausal.diagnostics import comparison, did, refits, residuals, screen, theory
 from geocausal.diagnostics.balance import balance_table
@@ -173,7 +174,9 @@ class Checks:
         """
         marks = self._study.catalogue.setting.marks
         names = ["control", "treated"]
-        matrix = self._state.model.branching_matrix(self._state.solution.theta.frozen(), marks)
+        state = self._state
+        theta = as_one_kind(state.solution.theta.frozen(), state.study.catalogue.setting)
+        matrix = state.model.branching_matrix(theta, marks)
         return pd.DataFrame(matrix, pd.Index(names, name="child"), pd.Index(names, name="parent"))
 
     def scales(self) -> pd.DataFrame:

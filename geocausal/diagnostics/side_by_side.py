@@ -11,6 +11,7 @@ from geocausal.core.runtime import Array
 from geocausal.diagnostics.did import difference_in_differences
 from geocausal.results.estimands import Estimands
 from geocausal.results.groups import group_table, treated_by_group
+from geocausal.results.kinds import kind_table
 from geocausal.results.resampling.trials import Trial
 from geocausal.results.state import FitState
 
@@ -60,6 +61,9 @@ def _parts(state: FitState) -> Iterator[tuple[str, pd.DataFrame, dict[Any, Array
                 controls = groups.group == groups.group[cells][0]
             events_of[name] = (cells | controls)[cell]
         yield "group", group_table(state), events_of
+    if setting.kinds is not None and state.kind is None:
+        names = enumerate(setting.kinds.names)
+        yield "kind", kind_table(state), {name: study.catalogue.kind == k for k, name in names}
 
 
 def _did(state: FitState, events: Array) -> dict[str, float]:

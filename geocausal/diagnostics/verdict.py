@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from geocausal.core.estimands.contrasts import headline
+from geocausal.core.models.kinds import children_by_entry
 from geocausal.diagnostics import advice
 from geocausal.diagnostics.departures import departure_table
 from geocausal.diagnostics.did import difference_in_differences
@@ -371,7 +372,12 @@ class _Judge:
         theta = solution.theta
         productivities = [a for a, parameter in enumerate(theta.free) if parameter.may_vanish]
         position = max(productivities, key=lambda a: theta[theta.names[a]])
-        spread = np.exp(Z_95 * min(np.sqrt(solution.covariance[position, position]), 5.0))
+        slopes = np.eye(len(theta.free))[position]
+        if (setting := self._state.study.catalogue.setting).kinds is not None:
+            children = children_by_entry(theta, setting).through(np.sum)
+            ratio = float(children.value)
+            slopes = children.log_gradients(theta.names, 1)[:, 0]
+        spread = np.exp(Z_95 * min(np.sqrt(slopes @ solution.covariance @ slopes), 5.0))
         low, high = ratio / spread, ratio * spread
         found = f"An event triggers from {low:.2g} to {high:.2g} others"
         if high - low < _UNDECIDED:

@@ -31,6 +31,7 @@ _NOT_OPTIONS = {
     "spells": _ONE_DATE,
     "cell": "A plan plants its falls among single events, which need places of their own.",
     "weight": "A plan is for the number of events.",
+    "kind": "A plan is for one outcome. Keep the events of the kind that matters.",
     "labels": "Events have no true labels under a policy that is invented.",
     "seed": "All designs share the one of power itself.",
     "progress": "All designs share the one of power itself.",

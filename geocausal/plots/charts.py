@@ -17,7 +17,7 @@ from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.runtime import Array
 from geocausal.diagnostics.side_by_side import side_by_side
 from geocausal.errors import require_choice
-from geocausal.plots import canvas, forest
+from geocausal.plots import canvas, forest, kinds
 from geocausal.plots.basemap import is_zone
 from geocausal.plots.course import Course, course
 from geocausal.results.arguments import Allocation
@@ -318,7 +318,7 @@ class Charts(canvas.Pictures):
         return ax
 
     def forest(self, *, ax: Axes | None = None) -> Axes:
-        """Draw the change in the treated cells and in each group, with DiD beside each.
+        """Draw the change in the treated cells and in each group or kind, with DiD beside each.
 
         Parameters
         ----------
@@ -329,6 +329,19 @@ class Charts(canvas.Pictures):
         Axes
         """
         return forest.forest(side_by_side({"fit": self._state}), ax)
+
+    def kind_matrix(self, *, ax: Axes | None = None) -> Axes:
+        """Draw `Fit.kind_matrix`: who triggers whom, with each entry's 95% interval.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        return kinds.matrix(self._state, ax)
 
     def trend_bounds(self, *, ax: Axes | None = None) -> Axes:
         """Draw `Fit.trend_bounds`: how the interval grows with the size of a hidden trend.

@@ -14,6 +14,7 @@ from geocausal.core.background.hot_spots import HotSpots
 from geocausal.core.data.catalogue import Marks
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.intensity.timeline import Timeline
+from geocausal.core.models.kinds import as_one_kind
 from geocausal.core.numerics.decay import height
 from geocausal.core.runtime import Array
 from geocausal.core.theta import Theta
@@ -348,6 +349,7 @@ def _children(
     model = state.model
     support = state.solution.support
     values = marks.values[:, None]
+    theta = as_one_kind(theta, state.study.catalogue.setting)
     productivity = sum(
         model.productivity(theta, child, parent, values).value
         for child, label in model.channels

@@ -14,6 +14,7 @@ from geocausal.errors import InputError
 from geocausal.present.summary import has_event_study
 from geocausal.results.estimands import Estimands
 from geocausal.results.groups import group_table
+from geocausal.results.kinds import compares_kinds, kind_matrix, kind_table
 from geocausal.results.randomisation import randomisation_test
 from geocausal.results.state import FitState
 from geocausal.results.tables import parameter_table
@@ -119,6 +120,11 @@ def _table_records(state: FitState) -> dict[str, Any]:
         groups = group_table(state)
         record["groups"] = groups.reset_index().to_dict("records")
         record["groups_p_value"] = groups.attrs["p_value"]
+    if compares_kinds(state):
+        kinds = kind_table(state)
+        record["kinds"] = kinds.reset_index().to_dict("records")
+        record["kinds_p_value"] = kinds.attrs["p_value"]
+        record["kind_matrix"] = kind_matrix(state).to_numpy().tolist()
     if setting.by_lot:
         with suppress(InputError):
             record["randomisation_test"] = randomisation_test(state.study)._asdict()

@@ -170,6 +170,15 @@ def _in_detail(answer: Answer, plot: Plots) -> list[Block]:
         caption = "The change in each group's treated cells, beside difference-in-differences."
         rows = 1 + len(treated_by_group(answer.state))
         blocks += [picture(plot.forest, caption, forest.size(rows)), *groups]
+    if kinds := summary.kinds(answer):
+        caption = "The change in each kind of event, beside difference-in-differences."
+        blocks += [
+            picture(plot.forest, caption, forest.size(1 + len(answer.state.by_kind))),
+            *kinds,
+        ]
+        if answer.state.model.channels:
+            caption = "Each row is a kind of parent. Darker squares mean more children."
+            blocks.append(picture(plot.kind_matrix, caption))
     blocks += summary.balance(answer.state)
     if study.catalogue.setting.blocks is not None and study.partition.has_map:
         caption = "Each treated cell is compared with the controls in its own block."
@@ -181,6 +190,7 @@ def _in_detail(answer: Answer, plot: Plots) -> list[Block]:
         )
         blocks.append(picture(plot.dose_response, caption))
     has_steps = study.catalogue.setting.field.flexible or np.ptp(z.start)
+    has_steps = has_steps and answer.state.kind is None
     if has_steps and not z.throughout and not answer.effect.not_identified:
         caption = (
             "Each treated cell is counted from its own start. Hollow points come before it, and "

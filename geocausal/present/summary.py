@@ -28,6 +28,7 @@ from geocausal.results import description
 from geocausal.results.estimate import Estimate
 from geocausal.results.fitting.cautions import cautions
 from geocausal.results.groups import group_table
+from geocausal.results.kinds import compares_kinds, kind_matrix, kind_table
 from geocausal.results.state import FitState
 from geocausal.results.tables import parameter_table
 from geocausal.results.trends.event_study import event_study
@@ -68,7 +69,8 @@ def whole(state: FitState) -> Document:
         blocks: list[Block] = [
             *_lead(answer),
             Section(
-                "The effect", [*parts(answer), *arms(answer), *groups(answer), *_doses(answer)]
+                "The effect",
+                [*parts(answer), *arms(answer), *groups(answer), *kinds(answer), *_doses(answer)],
             ),
             Section("Why this answer", explained(answer)),
             Section("The effect over time", _over_time(answer)),
@@ -201,15 +203,40 @@ def groups(answer: Answer) -> list[Block]:
         slope = table.iloc[-1][["pct", "pct_lo", "pct_hi"]]
         value, lower, upper = (("+" if x > 0 else "") + number_text(x, 2) for x in slope)
         rows[-1] = ["Each further unit", "", f"{value}% ({lower}% to {upper}%)", ""]
-    p_value = table.attrs["p_value"]
-    test = "The effect differs between the groups"
-    if not p_value < 0.05:
-        test = "The data do not show that the effect differs between the groups"
     caption = "Each group alone, against no policy: the change in its cells, and the events in all"
     return [
         Table(caption, ["Group", "Cells", *_FIGURES], rows),
-        Paragraph(f"{test} (p = {p_value:.2g})."),
+        _whether_they_differ("groups", table.attrs["p_value"]),
     ]
+
+
+def kinds(answer: Answer) -> list[Block]:
+    """Give the effect on each kind of event, whether those differ, and who triggers whom."""
+    if not compares_kinds(answer.state) or not has_effects_against_none(answer):
+        return []
+    table = kind_table(answer.state)
+    rows = [
+        [str(kind.Index), f"{kind.events:,}", *numbers.row_texts(kind)]
+        for kind in table.itertuples()
+    ]
+    caption = "Each kind of event: the change in the treated cells, and the events in all"
+    blocks: list[Block] = [
+        Table(caption, ["Kind", "Events", *_FIGURES], rows),
+        _whether_they_differ("kinds", table.attrs["p_value"]),
+    ]
+    if answer.state.model.channels:
+        matrix = kind_matrix(answer.state)
+        rows = [[str(name), *(f"{n:.3f}" for n in row)] for name, row in matrix.iterrows()]
+        caption = "Who triggers whom: an untreated event's mean number of children of each kind"
+        blocks.append(Table(caption, ["Parent", *map(str, matrix.columns)], rows))
+    return blocks
+
+
+def _whether_they_differ(parts: str, p_value: float) -> Paragraph:
+    test = (
+        "The effect differs" if p_value < 0.05 else "The data do not show that the effect differs"
+    )
+    return Paragraph(f"{test} between the {parts} (p = {p_value:.2g}).")
 
 
 def balance(state: FitState) -> list[Block]:
@@ -242,7 +269,7 @@ def _doses(answer: Answer) -> list[Block]:
 def has_event_study(state: FitState) -> bool:
     """Tell whether the policy has a start, and is more than one treatment from one date on."""
     z = state.study.catalogue.setting.schedule
-    return bool(z.treated.any()) and not (z.is_simple or z.throughout)
+    return bool(z.treated.any()) and not (z.is_simple or z.throughout) and state.kind is None
 
 
 def _over_time(answer: Answer) -> list[Block]:
@@ -386,6 +413,9 @@ def parameters(state: FitState) -> list[Block]:
 def _of_the_rates(state: FitState) -> str:
     """Lead from the ratio of mu_1 to mu_0, through the background's change, to the effect."""
     theta = state.solution.theta
+    if (found := state.study.catalogue.setting.kinds) is not None:
+        rate = state.model.mechanism.treated_rate.name
+        return f"{rate} describes the commonest kind, {found.names[np.argmax(found.shares)]}."
     if state.model.thins:
         return (
             f"rho alone would be a change of {theta['rho'] - 1:+z.0%} in a treated cell. The "

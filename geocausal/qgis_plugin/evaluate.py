@@ -35,6 +35,7 @@ _ENTRIES = (
     OF_A_FIT["SPELLS"],
     replace(OF_A_FIT["DOSE_TABLE"], label="New doses by cell and date", advanced=False),
     Entry("SCALE_DOSES", "Multiply every dose by", "--scale-doses", "number"),
+    Entry("KIND", "Count only this kind of event", "--kind", "text"),
 )
 
 

@@ -44,6 +44,7 @@ def curve_table(state: FitState) -> pd.DataFrame:
 
 
 def _random_effects(state: FitState) -> RandomEffects:
+    state.study.require_no_kinds("A table of the background")
     if (random_effects := state.solution.theta.random_effects) is None:
         raise InputError(
             Message(

@@ -10,6 +10,7 @@ from geocausal.core.data.catalogue import Setting
 from geocausal.core.likelihood.reach_priors import reach_costs
 from geocausal.core.models import Hawkes
 from geocausal.core.models.base import UNLIMITED
+from geocausal.core.models.kinds import as_one_kind
 from geocausal.core.models.landing import EARLIER, SITE
 from geocausal.core.runtime import Array
 from geocausal.messages import Message, phrase
@@ -38,6 +39,8 @@ def title(state: FitState) -> str:
     cross = {False: "", True: " with cross-excitation", "local": " with local cross-excitation"}
     outcome = "converged" if state.converged else "DID NOT CONVERGE"
     model = f"{type(state.model).__name__} model{cross[state.model.cross]}"
+    if (kinds := state.study.catalogue.setting.kinds) is not None and state.kind is not None:
+        model += f", events of kind {kinds.names[state.kind]}"
     return f"{model}, method {state.spec.method}: {outcome}"
 
 
@@ -74,6 +77,11 @@ def facts(state: FitState) -> dict[str, str]:
     if setting.schedule.throughout:
         rows["Events"] = f"{catalogue.total():,}"
         rows["Cells"] = f"{len(setting.treated):,}"
+    if setting.kinds is not None:
+        shares = zip(*setting.kinds, strict=True)
+        rows["Kinds"] = ", ".join(f"{name} ({share:.1%})" for name, share in shares)
+        if state.kind is not None:
+            rows["Kinds"] += f"; only {setting.kinds.names[state.kind]} is counted here"
     if state.model.channels:
         units = (clock.unit, _length_unit(study))
         lag, distance = (
@@ -205,7 +213,8 @@ def _of_the_triggering(state: FitState) -> list[str]:
     if theta.random_effects is not None and theta.random_effects.reach_weight:
         catalogue = state.study.catalogue
         model = state.model
-        costs = reach_costs(catalogue, model, theta.frozen(), solution.support, model.channels)
+        values = as_one_kind(theta.frozen(), catalogue.setting)
+        costs = reach_costs(catalogue, model, values, solution.support, model.channels)
         if costs.of_distance.value > _NOTICEABLE_PRIOR:
             found.append(
                 Message(

@@ -17,6 +17,7 @@ from geocausal.core.estimation.solution import Solution
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.inference.weights import WeightFit
 from geocausal.core.models import Model
+from geocausal.core.models.kinds import spectral_radius
 from geocausal.core.models.landing import BASELINE_NAMES, SHIFT
 from geocausal.core.runtime import Array
 from geocausal.errors import warn
@@ -66,6 +67,9 @@ class FitState:
     calibrates: bool = True
     #: As in `Descent`. Fits of formats 1 to 3 keep the sample paths that they had.
     economical: bool = True
+    #: If only one kind of event is counted: its position, and the fit of them all.
+    kind: int | None = None
+    whole: "FitState | None" = None
 
     @property
     def model(self) -> Model:
@@ -94,13 +98,27 @@ class FitState:
     @property
     def spectral_radius(self) -> float:
         """The growth of a cascade per generation."""
-        marks = self.study.catalogue.setting.marks
-        return self.model.spectral_radius(self.solution.theta.frozen(), marks)
+        return spectral_radius(self.model, self.solution.theta, self.study.catalogue.setting)
+
+    @cached_property
+    def by_kind(self) -> tuple["FitState", ...]:
+        """For each kind, the same fit with only its events in the study and in the estimands."""
+        if self.whole is not None:
+            return self.whole.by_kind
+        catalogue = self.study.catalogue
+        assert catalogue.setting.kinds is not None
+        states = []
+        for kind in range(len(catalogue.setting.kinds.names)):
+            events = catalogue.kind == kind
+            solution = replace(self.solution, optimum=self.solution.optimum.keeping(events))
+            study = self.study.keeping(events)
+            states.append(replace(self, study=study, solution=solution, kind=kind, whole=self))
+        return tuple(states)
 
     @property
     def _descent(self) -> Descent:
         return Descent(
-            self.study.catalogue,
+            (self.whole or self).study.catalogue,
             self.model,
             intervals.with_free_shift(self.solution.theta),
             self.solution.support,
@@ -113,6 +131,8 @@ class FitState:
     @cached_property
     def _weight_fit(self) -> WeightFit | None:
         """The mean weight of an event, if the events have weights."""
+        if self.whole is not None:
+            return self.whole._weight_fit
         if self.study.design.weight is None:
             return None
         return WeightFit.fit(self.study.catalogue, self.study.weights)
@@ -132,6 +152,8 @@ class FitState:
     @cached_property
     def measure(self) -> MeanMeasure:
         """The expected counts under any allocation."""
+        if self.whole is not None:
+            return self.whole.measure.of_kind(self.kind)
         if self.paths:
             return MeanMeasure(self._descent)
         variance = partial(intervals.model_variance, solution=self.with_weights)
@@ -159,6 +181,9 @@ class FitState:
 
     def obstacles(self, *schedules: Schedule, scope: Scope = EVERYWHERE) -> Iterator[str]:
         """Yield for each schedule why its counts are not identified, or an empty string."""
+        if self.whole is not None:
+            yield from self.whole.obstacles(*schedules, scope=scope)
+            return
 
         def count(z: Schedule) -> float:
             measure = self.measure.covering(*schedules)

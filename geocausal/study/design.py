@@ -112,6 +112,12 @@ class Design:
         example="borough",
         qgis=[Parameter("Group by which the effect may differ")],
     )
+    kind: Hashable | None = option(
+        kinds.EVENT_COLUMN,
+        "The events' column of kinds. Each has its own effect, and may trigger the others.",
+        example="offence",
+        qgis=[Parameter("Kind of each event")],
+    )
     pre_period: str = option(
         kinds.choice("shared", "own_rate", "history"),
         "Earlier events count as control (default), do so at their own rate, or only excite.",

@@ -16,6 +16,7 @@ from geocausal.study import coarse, strays
 from geocausal.study.columns import count_columns, identifier_columns, latest_name, require_column
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition, active_geometry
+from geocausal.study.kinds import tie_breaker
 from geocausal.study.time import periods
 from geocausal.study.time.clock import Clock
 from geocausal.study.time.datetimes import parse_times
@@ -154,7 +155,8 @@ def select_events(
 
     # A step may straddle the start or the end, so its events are placed before they are cut.
     rows = np.flatnonzero(log.kept & (t <= end) & (t + width >= 0))
-    rows = rows[np.lexsort((width[rows], magnitude[rows], *reported[rows].T[::-1], t[rows]))]
+    keys = (tie_breaker(events, design), width, magnitude, *reported.T[::-1], t)
+    rows = rows[np.lexsort([key[rows] for key in keys])]
     steps = np.column_stack([t, t + width])
     t = t.copy()
     t[rows] += width[rows] * (1 - generator(seed, Stream.JITTER, 0).random(len(rows)))

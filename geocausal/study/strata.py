@@ -23,8 +23,8 @@ _MOST_SHARES = 12
 MOST_GROUPS = 30
 #: A column of integers with no more values than this is taken as names.
 _MOST_CODES = 12
-#: The group of the untreated cells that have none.
-_BLANK = "(blank)"
+#: The group of the untreated cells that have none, or the kind of the events that have none.
+BLANK = "(blank)"
 
 
 def with_strata(
@@ -183,7 +183,7 @@ def _groups(values: pd.Series, setting: Setting, notes: list[str]) -> Groups:
 
 
 def _named_groups(values: pd.Series, setting: Setting, notes: list[str]) -> Groups:
-    values = _in_one_spelling(values, notes)
+    values = in_one_spelling(values, "Groups", notes)
     try:
         group, found = pd.factorize(values, sort=True)
     except TypeError:  # Values of several types have no order.
@@ -199,7 +199,7 @@ def _named_groups(values: pd.Series, setting: Setting, notes: list[str]) -> Grou
         )
     if (is_blank := group < 0).any():
         group[is_blank] = len(names)
-        names.append(_BLANK)
+        names.append(BLANK)
         notes.append(
             f"{is_blank.sum():,} untreated cells have no group. They are controls only for groups "
             "that have none of their own."
@@ -214,7 +214,7 @@ def _named_groups(values: pd.Series, setting: Setting, notes: list[str]) -> Grou
     return Groups(group, tuple(names))
 
 
-def _in_one_spelling(values: pd.Series, notes: list[str]) -> pd.Series:
+def in_one_spelling(values: pd.Series, what: str, notes: list[str]) -> pd.Series:
     """Give names that differ only in case or in spaces the spelling that most of them have."""
     spellings: dict[str, list[str]] = {}
     for name in values.value_counts().sort_values(ascending=False, kind="stable").index:
@@ -224,7 +224,7 @@ def _in_one_spelling(values: pd.Series, notes: list[str]) -> pd.Series:
     if not merged:
         return values
     pairs = (f"{other!r} as {name!r}" for other, name in merged.items())
-    notes.append(f"Groups that differ only in case or spaces are read as one: {listing(pairs)}.")
+    notes.append(f"{what} that differ only in case or spaces are read as one: {listing(pairs)}.")
     warn(notes[-1])
     return values.astype(object).map(lambda name: merged.get(name, name))
 

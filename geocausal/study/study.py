@@ -12,6 +12,7 @@ from geopandas import GeoDataFrame
 
 from geocausal.core.background.layout import surroundings
 from geocausal.core.data.catalogue import FROM_THE_START, Catalogue, Setting
+from geocausal.core.data.layers import not_with_kinds
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimation.imputation.impute_times import ImputedTimes
 from geocausal.core.models import Hawkes, Model
@@ -26,6 +27,7 @@ from geocausal.study.counts.rows import check_weights, numbers_in
 from geocausal.study.counts.selecting import CountReader
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition, active_geometry, has_geometry
+from geocausal.study.kinds import with_kinds
 from geocausal.study.schedule import ScheduleReader, by_cell, cell_labels, one_date, preview
 from geocausal.study.selection import Selection, describe_left_out, select_events
 from geocausal.study.strata import with_strata
@@ -126,6 +128,7 @@ class Study:
         catalogue = Catalogue(
             setting, selected.t, selected.xy, selected.mark, patch, selected.counts
         )
+        catalogue = with_kinds(catalogue, events, selected.rows, design, notes)
         catalogue = with_strata(catalogue, design, cells, partition, by_lot, notes)
         barren = field.level[patch[catalogue.first_scored :]] == 0
         if barren.any() and not model.disperses:
@@ -142,6 +145,16 @@ class Study:
             selected.rows, selected.reported_cell, selected.m0, selected.left_out, text,
             tuple(notes), selected.steps if np.ptp(selected.steps, axis=1).any() else None,
         )  # fmt: skip
+
+    def keeping(self, events: Array | slice) -> "Study":
+        """Return the study with only some of the catalogue's events."""
+        return replace(
+            self,
+            catalogue=self.catalogue.take(events),
+            rows=self.rows[events],
+            steps=None if self.steps is None else self.steps[events],
+            uniform_t=None if self.uniform_t is None else self.uniform_t[events],
+        )
 
     def retimed(self, imputed_times: ImputedTimes) -> "Study":
         """Return the study with a model's draws of its coarse times, and say how they went."""
@@ -204,6 +217,11 @@ class Study:
             raise InputError(
                 f"{what} needs each event's own time and place, and this fit has only their counts."
             )
+
+    def require_no_kinds(self, what: str) -> None:
+        """Refuse something that has not been made to tell kinds of event apart."""
+        if self.catalogue.kind is not None:
+            raise InputError(not_with_kinds(what))
 
     def by_event(self, values: Array) -> Array:
         """Put values in the order of the user's events, with NaN for those left out.

@@ -73,6 +73,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--output", type=as_path, metavar="FILE", help="A .gpkg or .shp, for a map of its effects."
     )
+    parser.add_argument(
+        "--kind", metavar="NAME", help="Count only this kind of event, if the fit has kinds."
+    )
     names: dict = {"nargs": "+", "action": "extend", "default": [], "metavar": "NAME"}
     group = parser.add_argument_group("the allocation", "It starts as the one observed, or as:")
     start = group.add_mutually_exclusive_group()
@@ -125,6 +128,8 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     console.plan(2 + len(files))
     console.step("Loading the fit")
     fit = load(arguments.fit)
+    if arguments.kind is not None:
+        fit = fit.of_kind(arguments.kind)
     study = fit.state.study
     observed = study.by_cell({"treated": study.catalogue.setting.treated})["treated"]
     flags = {keyword: flag for keyword, (flag, _, _) in _TABLE_FLAGS.items()}
@@ -133,7 +138,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
         schedule = _schedule(arguments, study, observed, shift)
     changed = study.partition.to_rows(schedule.differs_from(study.catalogue.setting.schedule))
     treated = study.partition.to_rows(schedule.treated)
-    if schedule.gives_the_same_as(study.catalogue.setting.schedule):
+    if schedule.gives_the_same_as(study.catalogue.setting.schedule) and arguments.kind is None:
         warn("This allocation is the observed one. If you edited a layer, save the edits.")
 
     console.step("Computing the effects")
@@ -153,6 +158,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
         console.step(f"Writing {arguments.output.name}")
         write_scenario(fit.state, schedule, arguments.output)
     rows = {
+        **({} if arguments.kind is None else {"Kind of event": arguments.kind}),
         "Cells treated": f"{treated.sum():,} of {len(treated):,}",
         "Added": listing(cells["added"]) or "none",
         "Removed": listing(cells["removed"]) or "none",
@@ -177,7 +183,8 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
 
 def _check(arguments: argparse.Namespace) -> None:
     ways = ("allocation", "treat", "treat_from", "treat_all", "add", "remove", "shift", *PARTS)
-    if not any(getattr(arguments, way) for way in (*ways, "scale_doses", "spells", "dose_table")):
+    others = ("scale_doses", "spells", "dose_table", "kind")
+    if not any(getattr(arguments, way) for way in (*ways, *others)):
         raise InputError(
             "Say which cells to treat, with --allocation, --treat, --treat-all, --add or --remove; "
             "when, with --treatment-time or --shift; or how much, with --scale-doses."

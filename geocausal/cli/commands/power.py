@@ -68,7 +68,7 @@ _OWN = [
 _SUFFIXES = {"report": HTML, "picture": (".png", ".svg", ".pdf")}
 #: The sections that say what a fit writes, and the options whose flags mean something else here.
 _OF_A_FIT = (
-    *("bootstrap", "output", "fit.cell", "fit.weight"),
+    *("bootstrap", "output", "fit.cell", "fit.weight", "fit.kind"),
     *(option.name for option in OPTIONS.values() if option.flag in {own.flag for own in _OWN}),
 )
 #: Those that describe a real policy, and have no meaning for an invented one.

@@ -156,7 +156,7 @@ class HotSpots:
             widths = self.widths[size_class[todo], width[todo]]
             spread = widths[:, None] * rng.standard_normal((len(todo), 2))
             tried = self.xy[bump[todo]] + spread
-            kept = cells.locate(tried) == cell[todo]
+            kept = cells.holds(tried, cell[todo])
             moved[todo[kept]] = tried[kept]
             todo = todo[~kept]
         return moved

@@ -10,7 +10,7 @@ curve      A step function of time, which is free to jump where treatment change
 since      While treated: a step function of event time, the time since the start
 dose       While treated: a piecewise linear function of the dose
 leads      Before treatment: a step function of the time until the start
-strata     A level for each block of cells, and for each group
+strata     A level for each block of cells, each group and each kind of event
 changes    A step in that level at each epoch, which is a date when treatment changes
 waves      While treated: an effect for each group or, in the event study, each cohort
 cells      A level for each cell
@@ -257,6 +257,7 @@ def _traits(setting: Setting, start: float) -> Array:
     if not setting.by_lot:
         columns.append(cohort_indicators(schedule))
         columns.append(treated[:, None] * _waves(setting))
+        columns.append(treated[:, None] * _kind_indicators(schedule))
     if (doses := schedule.doses) is not None:
         columns.append(treated * (doses.values.mean(axis=1) - doses.centre) / doses.spread)
     if (links := schedule.neighbours) is not None:
@@ -306,7 +307,7 @@ def _log_sizes(setting: Setting) -> Array:
 
 def _strata(setting: Setting) -> Array:
     """Return the covariates of the terms "strata" and "changes", with a row for each cell."""
-    columns = [np.zeros((len(setting.treated), 0))]
+    columns = [_kind_indicators(setting.schedule)]
     if setting.blocks is not None:
         columns.append(_indicators(setting.blocks.stratum))
     if (groups := setting.groups) is not None:
@@ -337,6 +338,11 @@ def _group_covariates(groups: Groups) -> Array:
     if groups.values is None:
         return _indicators(groups.group)
     return ((groups.values - groups.values.mean()) / groups.values.std())[:, None]
+
+
+def _kind_indicators(schedule: Schedule) -> Array:
+    """Return, by cell, an indicator for each kind of event, if there are kinds."""
+    return _indicators(schedule.layer) if schedule.kinds else np.zeros((len(schedule), 0))
 
 
 def _indicators(label: Array) -> Array:

@@ -65,7 +65,7 @@ class Shocks:
         region = np.unique(groups_by_place(place, events, _REGIONS), return_inverse=True)[1]
         totals = np.column_stack([np.bincount(region, x) for x in place.T])
         centres = totals / np.bincount(region)[:, None]
-        distance2 = ((centres[:, None] - centres) ** 2).sum(axis=2) / field.area.sum()
+        distance2 = ((centres[:, None] - centres) ** 2).sum(axis=2) / field.window_area
         nearness = np.exp(-distance2 / (2 * _RADII[:, None, None] ** 2))
         shares = np.zeros(len(_DURATIONS) * len(_RADII) * _POWERS)
         return cls(catalogue.t, catalogue.cell, region, nearness, times, clock, steps, shares)
@@ -104,7 +104,7 @@ class Shocks:
 
 def least_radius(setting: Setting) -> float:
     """Return the radius of the smallest shocks."""
-    return float(_RADII.min() * np.sqrt(setting.field.area.sum()))
+    return float(_RADII.min() * np.sqrt(setting.field.window_area))
 
 
 @compiled_in_place

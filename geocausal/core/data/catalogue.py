@@ -1,14 +1,14 @@
 """A study in plain arrays: where and when it takes place, and its events."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from geocausal.core.data.field import Field
-from geocausal.core.data.schedule import Schedule
+from geocausal.core.data.schedule import Kinds, Schedule
 from geocausal.core.data.shapes import Shapes
 from geocausal.core.runtime import Array
 
@@ -77,6 +77,7 @@ class Setting:
     by_lot: bool = False
     #: By cell: the log density of its neighbours' events before the first start, less the mean.
     surroundings: Array | None = None
+    kinds: Kinds | None = None
 
     @property
     def treated(self) -> Array:
@@ -108,6 +109,8 @@ class Catalogue:
     #: In a table of counts, the number of events that each row stands for. Such rows lie at the
     #: middle of their period and of their cell, so nothing may be triggered or dispersed.
     counts: Array | None = None
+    #: Each event's position among the setting's kinds, if it has any.
+    kind: Array | None = None
 
     def __len__(self) -> int:
         return len(self.t)
@@ -150,10 +153,8 @@ class Catalogue:
 
     def take(self, rows: Array | slice) -> "Catalogue":
         """Select events."""
-        counts = None if self.counts is None else self.counts[rows]
-        return Catalogue(
-            self.setting, self.t[rows], self.xy[rows], self.mark[rows], self.patch[rows], counts
-        )
+        columns = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+        return replace(self, **{name: x[rows] for name, x in columns.items() if x is not None})
 
     def at_times(self, t: Array) -> "Catalogue":
         """Return the same events at other times, and in their order."""

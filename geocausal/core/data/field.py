@@ -116,6 +116,11 @@ class Field:
         """The area of each cell."""
         return np.bincount(self.cell, self.area)
 
+    @property
+    def window_area(self) -> float:
+        """The area of all the cells. Where they lie in layers, one layer counts."""
+        return float(self.area.sum() / self.patches.copies)
+
     @cached_property
     def cells(self) -> Shapes:
         """The cells, as the rings of their patches."""
@@ -228,12 +233,12 @@ class Field:
             return points
 
         xy = np.ascontiguousarray(propose(slice(None), uniform[:, :2]))
-        todo = np.flatnonzero(self.patches.locate(xy) != patch)
+        todo = np.flatnonzero(~self.patches.holds(xy, patch))
         for _ in range(_MOST_TRIES):
             if not len(todo):
                 break
             xy[todo] = propose(todo, rng.random((len(todo), 2)))
-            todo = todo[self.patches.locate(xy[todo]) != patch[todo]]
+            todo = todo[~self.patches.holds(xy[todo], patch[todo])]
         xy[todo] = self.anchor[patch[todo]]  # What is left lies in slivers.
         return xy
 

@@ -1,6 +1,6 @@
 """Which treatment each cell has at each time, and the cell-periods in which nothing changes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -43,6 +43,37 @@ class Pauses(NamedTuple):
     arm: Array
 
 
+class Kinds(NamedTuple):
+    """The kinds of event, each of which has its own background and its own effect."""
+
+    names: tuple[Hashable, ...]
+    #: Each one's share of the events.
+    shares: Array
+
+    @property
+    def effects(self) -> dict[str, int]:
+        """Each kind's position, by the name of its effect. ``mu_1`` describes the commonest."""
+        commonest = np.argmax(self.shares)
+        return {f"kind_{name}": k for k, name in enumerate(self.names) if k != commonest}
+
+    def parameters(self) -> list[Parameter]:
+        """List the effects. Their prior matters only for a kind that has next to no events."""
+        commonest = self.names[np.argmax(self.shares)]
+        return [
+            Parameter(
+                name,
+                f"log of the effect on kind {self.names[k]}, over that on kind {commonest}",
+                positive=False,
+                low=-20.0,
+                high=20.0,
+                treated=True,
+                prior_sd=2.0,
+                prior_centre=0.0,
+            )
+            for name, k in self.effects.items()
+        ]
+
+
 @dataclass(frozen=True, eq=False)
 class Schedule:
     """An allocation in time. A cell that is ``treated`` is so after its start, until its end.
@@ -64,6 +95,8 @@ class Schedule:
     #: Whether every cell has a dose throughout, so that no treatment means a dose of zero.
     throughout: bool = False
     pauses: Pauses | None = None
+    #: Given if the cells lie in `layers`, with one for each kind of event.
+    kinds: Kinds | None = None
 
     @classmethod
     def at_once(cls, treated: Array, time: float) -> "Schedule":
@@ -73,6 +106,21 @@ class Schedule:
 
     def __len__(self) -> int:
         return len(self.treated)
+
+    @property
+    def layers(self) -> int:
+        """The number of layers of cells."""
+        return 1 if self.kinds is None else len(self.kinds.names)
+
+    @property
+    def places(self) -> int:
+        """The number of cells in one layer."""
+        return len(self) // self.layers
+
+    @cached_property
+    def layer(self) -> Array:
+        """The layer of each cell."""
+        return np.arange(len(self)) // self.places
 
     @cached_property
     def first(self) -> float:
@@ -264,13 +312,15 @@ class Schedule:
         return self.treated[cell] & self.is_due(cell, t)
 
     def terms(self, cell: Array, t: Array, treated: Array) -> dict[str, Array]:
-        """Return the covariates of the arms and the dose, which are zero unless ``treated``."""
+        """Return the covariates of the arms, dose and kinds, which are zero unless ``treated``."""
         terms = {
             f"arm_{name}": np.where(treated & (self.arm_at(cell, t) == k), 1.0, 0.0)
             for k, name in enumerate(self.arms[1:], 1)
         }
         if self.doses is not None:
             terms["dose"] = treated * (self.doses.at(cell, t) - self.doses.centre)
+        for name, k in self.kinds.effects.items() if self.kinds else ():
+            terms[name] = np.where(treated & (self.layer[cell] == k), 1.0, 0.0)
         return terms
 
     def parameters(self) -> list[Parameter]:

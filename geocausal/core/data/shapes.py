@@ -34,9 +34,27 @@ class Shapes:
     first_vertex: Array
     #: Polygon ``p`` has the rings from ``first_ring[p]`` up to ``first_ring[p + 1]``.
     first_ring: Array
+    #: The polygons may be so many copies of one map, in turn. Points are found in the first copy.
+    copies: int = 1
 
     def __len__(self) -> int:
         return len(self.first_ring) - 1
+
+    def copied(self, copies: int) -> "Shapes":
+        """Lay copies of the polygons on top of each other."""
+
+        def repeated(first: Array) -> Array:
+            return np.append(0, np.cumsum(np.tile(np.diff(first), copies)))
+
+        xy = np.tile(self.xy, (copies, 1))
+        return Shapes(xy, repeated(self.first_vertex), repeated(self.first_ring), copies)
+
+    @property
+    def first_copy(self) -> "Shapes":
+        """The map itself."""
+        first_ring = self.first_ring[: len(self) // self.copies + 1]
+        first_vertex = self.first_vertex[: first_ring[-1] + 1]
+        return Shapes(self.xy[: first_vertex[-1]], first_vertex, first_ring)
 
     @cached_property
     def boxes(self) -> tuple[Array, Array]:
@@ -52,6 +70,8 @@ class Shapes:
     @cached_property
     def grid(self) -> Grid:
         """The index that `owner` searches."""
+        if self.copies > 1:
+            return self.first_copy.grid
         vertices = np.diff(self.first_vertex[self.first_ring])
         polygon = np.repeat(np.arange(len(self)), vertices)
         starts = np.delete(np.arange(len(self.xy)), self.first_vertex[1:] - 1)
@@ -71,6 +91,10 @@ class Shapes:
         found = np.empty(len(xy), np.int64)
         _locate(self.grid, len(self), np.ascontiguousarray(xy), found)
         return found
+
+    def holds(self, xy: Array, polygon: Array) -> Array:
+        """Tell whether each point lies in its own polygon."""
+        return self.locate(xy) == polygon % (len(self) // self.copies)
 
     def near(self, xy: Array, radius: float) -> tuple[Array, Array]:
         """List pairs (point, polygon), by point, that include all those within a distance."""

@@ -25,6 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.data.layers import in_layers, schedule_in_layers
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.data.shapes import Shapes
 from geocausal.core.estimands.calibration import (
@@ -112,6 +113,8 @@ class Descent:
     economical: bool = True
     #: If the events have weights, all the counts are totals of those.
     weights: MeanWeight | None = None
+    #: The kind of event that a measure counts. By default it counts them all.
+    kind: int | None = None
 
     @property
     def origin(self) -> float:
@@ -130,13 +133,28 @@ class Descent:
         self, z: Schedule, scope: Scope, *, onset: float, switches: bool, additive: bool
     ) -> Flows:
         """Tally the flows. Label 1 exists from ``onset`` on; the other options are `Rules`."""
+        kinds = self.catalogue.setting.kinds
+        if kinds is None:
+            return self._tallied(z, scope, onset, switches, additive)
+
+        layered = replace(self, catalogue=in_layers(self.catalogue))
+        if scope.cuts is not None:
+            scope = scope._replace(cuts=np.tile(scope.cuts, (len(kinds.names), 1)))
+        flows = layered._tallied(schedule_in_layers(z, kinds), scope, onset, switches, additive)
+        kind, target = np.divmod(flows.target, scope.zones.zones if scope.zones else len(z))
+        source = np.where(flows.source < 0, flows.source, flows.source % len(z))
+        return replace(flows, source=source, target=target, kind=kind)
+
+    def _tallied(
+        self, z: Schedule, scope: Scope, onset: float, switches: bool, additive: bool
+    ) -> Flows:
         setting = self.catalogue.setting
         field = self.catalogue.setting.field
         start, end = scope.period or (self.origin, setting.end)
-        zones = scope.zones or Zones(field.patches, field.cell, len(z))
+        zones = scope.zones or Zones(field.patches, field.cell, z.places)
         dates = z.bounds
         cuts = dates if scope.cuts is None else scope.cuts
-        cuts = cuts if scope.zones is None else np.zeros((zones.zones, 0))
+        cuts = cuts if scope.zones is None else np.zeros((zones.zones * z.layers, 0))
         rules = Rules(
             treated=z.treated.astype(np.int8),
             bounds=z.bounds,
@@ -150,6 +168,8 @@ class Descent:
             additive=additive,
             arriving=scope.arriving,
             disperses=self.model.disperses,
+            places=z.places,
+            zones=zones.zones,
         )
         setting = replace(setting, scored_from=self.origin, end=end)
         own_cuts = cuts if scope.zones is None else None
@@ -168,6 +188,8 @@ class Descent:
     def has_many_cells(self) -> bool:
         """Whether `OwnCell` and `Inflow` are worth their cost, and apply."""
         if not self.model.channels or self.model.cross or self.theta.random_effects is None:
+            return False
+        if self.catalogue.kind is not None:
             return False
         return not self.totals_only and len(self.catalogue.setting.schedule) >= _MANY_CELLS
 
@@ -194,8 +216,8 @@ class _Pass:
         #: By label: the share of the usual paths that it takes, and each cell's starts.
         self._share = dict.fromkeys(labels, 1.0)
         if self._is_exact:
-            marks = timeline.setting.marks
-            self._share = {k: share_with_children(model, theta, marks, k) for k in labels}
+            setting = timeline.setting
+            self._share = {k: share_with_children(model, theta, setting, k) for k in labels}
         by_cell = self._usual_paths * self._shares_of_cells()
         self._starts = {k: np.ceil(by_cell * self._share[k]).astype(np.int64) for k in labels}
 
@@ -230,9 +252,10 @@ class _Pass:
             drawn[label] = paths
             if self._has_inflow:
                 inflows[label] = Inflow.empty(len(treated))
-            for starts in batches:
+            for kind, starts in batches:
                 counted = starts._replace(are_counted=not self._is_exact)
-                walker.tally(counted, paths, table, at_home[label])
+                own = paths.starting_with(kind, self._timeline.schedule.layers)
+                walker.tally(counted, own, table, at_home[label])
                 if self._has_inflow:
                     where = (treated, rules.end, walker.cells, walker.landing.baseline)
                     paths_per_start = self._descent.paths_per_start
@@ -267,26 +290,34 @@ class _Pass:
             shares *= np.where(treated, more, fewer)
         return shares
 
-    def _sample_paths(self, k: int, label: int) -> tuple[SamplePaths, Iterator[Starts]]:
-        """Return a repeat's paths of one label, and their starts."""
+    def _sample_paths(self, k: int, label: int) -> tuple[SamplePaths, Iterator[tuple[int, Starts]]]:
+        """Return a repeat's paths of one label, and their starts with the kind of each batch."""
         descent = self._descent
         timeline = self._timeline
         setting = timeline.setting
         counts = self._starts[label]
         share = self._share[label]
-        paths_in_all = int(share * self._usual_paths)
+        layers = timeline.schedule.layers
+        paths_in_all = int(share * self._usual_paths / layers)
         distinct = max(counts.max(), paths_in_all // 16)
         if descent.economical:
-            distinct = max(distinct, min(paths_in_all // 2, _ENOUGH_DISTINCT))
+            distinct = max(distinct, min(paths_in_all // 2, _ENOUGH_DISTINCT // layers))
         distinct = int(np.clip(distinct, 1, _MOST_DISTINCT))
         horizon = setting.end - descent.origin
         carried = paths_in_all // 8 + 1
 
         rngs = [generator(descent.seed, Stream.DESCENT, k, label, use) for use in range(3)]
         paths = draw_sample_paths(setting, *self._process, label, distinct, horizon, rngs[0], share)
-        return paths, chain(
-            self._backgrounds[label].sampled(counts, rngs[1]),
-            carried_starts(descent.catalogue, timeline, *self._process, label, carried, rngs[2]),
+        history = (descent.catalogue, timeline, *self._process, label)
+        return paths, (
+            (kind, starts)
+            for kind in range(layers)
+            for starts in chain(
+                self._backgrounds[label].sampled(
+                    counts * (timeline.schedule.layer == kind), rngs[1]
+                ),
+                carried_starts(*history, carried, rngs[2], kind),
+            )
         )
 
     def _corrections(self, k: int, drawn: dict[int, SamplePaths], at_home: Array) -> Array:

@@ -100,6 +100,12 @@ class MeanMeasure:
             return self
         return MeanMeasure(replace(self.descent, earlier_origin=first), self)
 
+    def of_kind(self, kind: int | None) -> "MeanMeasure":
+        """Return the measure that counts one kind of event, or all. It shares this one's passes."""
+        measure = MeanMeasure(replace(self.descent, kind=kind), self)
+        measure._passes = self._passes
+        return measure
+
     def rough(self, share: float) -> "MeanMeasure":
         """Return the measure with a share of the paths, for work that takes many passes."""
         paths = int(max(self.descent.paths * share, min(self.descent.paths, 2**16)))
@@ -287,7 +293,7 @@ class MeanMeasure:
                 total.var(ddof=1) / len(total) > (_NOISY * max(total.mean(), 1)) ** 2
             )
             self._passes[key] = flows
-        return self._passes[key]
+        return self._passes[key].of_kind(self.descent.kind)
 
 
 def _sign(flows: Flows) -> Array:

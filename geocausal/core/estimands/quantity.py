@@ -1,7 +1,7 @@
 """Expected counts, as weighted sums of the flows that sample paths have tallied."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,9 +38,26 @@ class Flows:
     cut: bool = False
     #: For the mean weights that `weighing` enters as flows: their log gradient in their own terms.
     weight_gradient: Array | None = None
+    #: The kind of the events, if there are kinds.
+    kind: Array | None = None
 
     def __len__(self) -> int:
         return len(self.source)
+
+    def of_kind(self, kind: int | None) -> "Flows":
+        """Return the flows of one kind of event, or all of them."""
+        if kind is None:
+            return self
+        if kind not in self._by_kind:
+            rows = np.flatnonzero(self.kind == kind)
+            columns = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+            selected: dict[str, Any] = {name: x[rows] for name, x in columns.items()}
+            self._by_kind[kind] = replace(self, **selected)
+        return self._by_kind[kind]
+
+    @cached_property
+    def _by_kind(self) -> dict[int, "Flows"]:
+        return {}
 
     @cached_property
     def to_origins(self) -> Any:

@@ -22,7 +22,7 @@ import numpy as np
 
 from geocausal.core.data.catalogue import Catalogue, Marks, Setting
 from geocausal.core.intensity.timeline import Timeline
-from geocausal.core.models import Model, Support
+from geocausal.core.models import Model, Support, kinds
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.quasirandom import low_discrepancy
 from geocausal.core.runtime import Array
@@ -52,8 +52,14 @@ class SamplePaths(NamedTuple):
     label: Array
     #: The status that the cell of landing must have, or `NO_NEED`.
     need: Array
+    kind: Array
     #: Whether paths had to be cut short, because they grow without bound.
     cut: bool
+
+    def starting_with(self, kind: int, n_kinds: int) -> "SamplePaths":
+        """Select the paths that start with one kind. The kinds come in turn, with as many each."""
+        count = (len(self.first) - 1) // n_kinds
+        return self._replace(first=self.first[kind * count : (kind + 1) * count + 1])
 
 
 class Starts(NamedTuple):
@@ -84,18 +90,20 @@ def childless_paths(label: int, parameters: int) -> SamplePaths:
         log_gradient=np.zeros((1, parameters), np.float32),
         label=np.full(1, label, np.int8),
         need=np.full(1, NO_NEED, np.int8),
+        kind=np.zeros(1, np.int8),
         cut=False,
     )
 
 
-def share_with_children(model: Model, theta: Theta, marks: Marks, label: int) -> float:
+def share_with_children(model: Model, theta: Theta, setting: Setting, label: int) -> float:
     """Return the share of the paths that the roulette lets go past their start.
 
     It is rounded up to a power of two, so that nearby values of θ have the same paths.
     """
     if not model.channels:
         return 0.0
-    children = model.branching_matrix(theta.frozen(), marks)[:, label].sum()
+    children = model.branching_matrix(theta.frozen(), setting.marks)[:, label].sum()
+    children *= kinds.matrix(theta, setting).sum(axis=0).max()
     share = np.clip(children / _ROULETTE, _LEAST_SHARE, 1.0)
     return float(2 ** np.ceil(np.log2(share)))
 
@@ -111,11 +119,13 @@ def draw_sample_paths(
     rng: np.random.Generator,
     share: float = 1.0,
 ) -> SamplePaths:
-    """Draw paths from an event with a given label, and an unknown mark.
+    """Draw so many paths from an event of each kind, with a given label and an unknown mark.
 
     If they are only a ``share`` of the usual number, the roulette is so much the milder. As many
     children are then followed as usual.
     """
+    kind = np.repeat(np.arange(setting.schedule.layers, dtype=np.int8), count)
+    count = len(kind)
     path = np.arange(count)
     labels = np.full(count, label, np.int8)
     lag = np.zeros(count)
@@ -130,7 +140,7 @@ def draw_sample_paths(
             x.astype(np.float32) for x in (lag, xy, weight, log_gradient)
         )
         weights /= survival
-        kept.append((path, lags, places, weights, slopes, labels, need.astype(np.int8)))
+        kept.append((path, lags, places, weights, slopes, labels, need.astype(np.int8), kind))
 
     keep(1.0, np.full(count, NO_NEED))
     fate = low_discrepancy(count, 1, rng, skip=_START_DIMENSIONS)[:, 0]
@@ -141,9 +151,12 @@ def draw_sample_paths(
     parents_labels = sorted({parent for _, parent in model.channels})
     by_parent = [_Offspring(model, theta, parent, setting.marks) for parent in parents_labels]
     children = np.array([offspring.mean for offspring in by_parent] or [0.0, 0.0])
+    by_kind = np.cumsum(kinds.matrix(theta, setting), axis=0)
     for generation in range(_MOST_GENERATIONS):
         # Children are drawn where they can still be seen, and weigh only that share.
         weight *= children[labels]
+        if setting.kinds is not None and model.channels:
+            weight *= by_kind[-1, kind]
         for parent in (0, 1):
             late = np.flatnonzero((labels == parent) & (lag + support.lag > horizon))
             if len(late):
@@ -157,6 +170,7 @@ def draw_sample_paths(
         alive = np.flatnonzero((fate[path] < survival) & ((xy**2).sum(axis=1) <= diameter**2))
         path = path[alive]
         parents = labels[alive]
+        kind = kind[alive]
         survival = survival[alive]
         lag = lag[alive]
         xy = xy[alive]
@@ -167,6 +181,11 @@ def draw_sample_paths(
 
         # Each surviving path gets its next event: a label, a lag and an offset.
         uniform = low_discrepancy(path, 4, rng, skip=_START_DIMENSIONS + 1 + 4 * generation)
+        if setting.kinds is not None:  # Labels do not cross here, so their uniform is spare.
+            parents_kind = kind
+            kind = (by_kind[:-1, kind] < uniform[:, 3] * by_kind[-1, kind]).sum(0, np.int8)
+            entries = kinds.between(theta, setting, kind, parents_kind)
+            log_gradient += _by_row(entries, theta, len(path))
         labels = parents.copy()
         for parent in (0, 1):
             rows = np.flatnonzero(parents == parent)
@@ -187,8 +206,8 @@ def draw_sample_paths(
     owner, *columns = (np.concatenate(column) for column in zip(*kept, strict=True))
     order = np.argsort(owner, kind="stable")
     first = np.concatenate([[0], np.cumsum(np.bincount(owner))])
-    lag, xy, weight, log_gradient, labels, need = (x.take(order, axis=0) for x in columns)
-    return SamplePaths(first, lag, xy, weight, log_gradient, labels, need, cut=bool(len(path)))
+    lag, xy, weight, slopes, labels, need, kind = (x.take(order, axis=0) for x in columns)
+    return SamplePaths(first, lag, xy, weight, slopes, labels, need, kind, cut=bool(len(path)))
 
 
 class Background:
@@ -291,8 +310,9 @@ def carried_starts(
     label: int,
     count: int,
     rng: np.random.Generator,
+    kind: int = 0,
 ) -> Iterator[Starts]:
-    """Place the children, born in the timeline's scored period, of the events before it."""
+    """Place the children of one kind, born in the timeline's scored period, of earlier events."""
     if (label, 0) not in model.channels:
         return
     setting = timeline.setting
@@ -301,6 +321,7 @@ def carried_starts(
     low = origin - history.t
     high = setting.end - history.t
     productivity = model.productivity(theta, label, 0, history.mark)
+    productivity *= kinds.between(theta, setting, kind, history.kind)
     expected = productivity.value * model.share_of_lags(theta.frozen(), support, 0, low, high).value
     if not expected.sum() > 0:
         return

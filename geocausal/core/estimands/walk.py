@@ -65,6 +65,9 @@ class Rules(NamedTuple):
     arriving: bool
     #: Whether a background event may be seen outside the cell where it arose.
     disperses: bool
+    #: The cells and the zones of one layer. A visit lies in the layer of its kind.
+    places: int
+    zones: int
 
 
 class Landing(NamedTuple):
@@ -248,6 +251,8 @@ def walk(
         source = starts.source[n] if rules.by_source else NO_NEED
         home = starts.source[n] if len(at_home) else NO_NEED
         is_lost = False
+        # Treating a place treats all its layers. So a path meets each in the layer of its start.
+        first_layer = paths.kind[paths.first[path]] * rules.places
         met.factor[0] = starts.weight[n]
         for a in range(parameters):
             met.slopes[0, a] = starts.log_gradient[n, a]
@@ -277,7 +282,7 @@ def walk(
                         break
                     is_lost = True
                     continue
-                cell = cells.zone[patch]
+                cell = cells.zone[patch] + paths.kind[s] * rules.places
             if cell == home and is_counted:
                 at_home[home, cells_met] += starts.weight[n] * paths.weight[s]
             if is_lost:
@@ -292,14 +297,15 @@ def walk(
             need = paths.need[s]
             stopping = -1  # The cell-period that stops a share of this very visit, if any does.
             if (thins or need != NO_NEED) and _is_due(rules.bounds, cell, t):
+                place = cell - paths.kind[s] * rules.places + first_layer
                 k = 1
-                while k <= cells_met and met.cell[k] != cell:
+                while k <= cells_met and met.cell[k] != place:
                     k += 1
                 if k == len(met.cell) or (k <= cells_met and met.need[k] != need):
                     break
                 if k > cells_met:
                     cells_met = k
-                    _meet(met, k, cell, need)
+                    _meet(met, k, place, need)
                     unmet += int(need != NO_NEED and treated[cell] != need)
                 if thins:
                     cell_period = _cell_period(landing, cell, t)
@@ -312,7 +318,7 @@ def walk(
             if unmet > most_unmet:
                 break
 
-            zone = _zone_of(rules, counted, cell, x, y) if is_counted else -1
+            zone = _zone_of(rules, counted, cell, paths.kind[s], x, y) if is_counted else -1
             if zone < 0:
                 continue
             phase = _phase_of(rules, zone, t)
@@ -392,12 +398,12 @@ def _flow_key(rules: Rules, source: int, switches: bool, label: int, zone: int, 
 
 
 @compiled_inline
-def _zone_of(rules: Rules, counted: Map, cell: int, x: float, y: float) -> int:
+def _zone_of(rules: Rules, counted: Map, cell: int, kind: int, x: float, y: float) -> int:
     """Return the zone in which a visit to a cell is counted, or -1 if there is none."""
     if rules.own_zones:
         return cell
     shape = owner(counted.grid, len(counted.zone), x, y)
-    return counted.zone[shape] if shape >= 0 else -1
+    return counted.zone[shape] + kind * rules.zones if shape >= 0 else -1
 
 
 @compiled_inline

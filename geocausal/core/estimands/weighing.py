@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from geocausal.core.data.layers import in_layers, schedule_in_layers
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimands.descent import Descent, Scope
 from geocausal.core.estimands.quantity import REPLICATES, Flows, Quantity
@@ -47,7 +48,13 @@ class Weigher:
                 "cells' effects, or fit without the weights."
             )
         cuts = z.bounds if scope.cuts is None else scope.cuts
-        entry = flows.target * (cuts.shape[1] + 1) + flows.phase
+        cell = flows.target
+        if (kinds := self._descent.catalogue.setting.kinds) is not None:
+            assert flows.kind is not None
+            cell = cell + flows.kind * len(z)
+            cuts = np.tile(cuts, (len(kinds.names), 1))
+            z = schedule_in_layers(z, kinds)
+        entry = cell * (cuts.shape[1] + 1) + flows.phase
         without, under = (self._means(z, scope, cuts, label) for label in (False, True))
         is_treated = treated & under.is_treated[entry]
         mean = np.where(is_treated, under.mean[entry], without.mean[entry])
@@ -74,7 +81,7 @@ class Weigher:
         weights = descent.weights
         assert weights is not None
         start, end = scope.period or (descent.origin, descent.catalogue.setting.end)
-        setting = replace(descent.catalogue.setting, scored_from=descent.origin, end=end)
+        setting = replace(in_layers(descent.catalogue).setting, scored_from=descent.origin, end=end)
         timeline = Timeline(setting, descent.theta, z, [start, *weights.terms.knots], cuts)
         cell = timeline.cell_periods.cell
         t = timeline.cell_periods.middle

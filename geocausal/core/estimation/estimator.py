@@ -1,7 +1,7 @@
 """What every estimator is given, and what it returns."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
 from geocausal.core.likelihood.complete import Likelihood
@@ -76,6 +76,16 @@ class Optimum:
     def columns(self) -> Array:
         """The labellings that stand for the labels' posterior, as columns."""
         return self.labels[:, None] if self.labellings is None else self.labellings
+
+    def keeping(self, events: Array) -> "Optimum":
+        """Return the same answer, with what it says of only some events."""
+        return replace(
+            self,
+            p_treated=self.p_treated[events],
+            p_background=self.p_background[events],
+            labels=self.labels[events],
+            labellings=None if self.labellings is None else self.labellings[events],
+        )
 
 
 Estimator: TypeAlias = Callable[[Likelihood, Theta, Options], Optimum]

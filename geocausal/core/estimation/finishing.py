@@ -24,6 +24,7 @@ from geocausal.core.inference.covariance import (
 from geocausal.core.inference.jackknife import Robust, robust
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.truncation import Truncation
+from geocausal.core.models.kinds import entry_names
 from geocausal.core.models.landing import BASELINE_NAMES, RHO
 from geocausal.core.numerics.parameters import Parameter
 from geocausal.core.runtime import Array, Progress, Stream, generator
@@ -96,7 +97,11 @@ def as_solution(truncation: Truncation, assessment: Assessment, flags: dict[str,
     """Assemble the solution. ``flags`` names the parameters that are not identified."""
     optimum, uncertainty, jackknife = assessment
     theta = optimum.theta
-    reported = [name for name in theta.names if name not in BASELINE_NAMES]
+    unflagged = set(BASELINE_NAMES)
+    if (kinds := truncation.likelihood.catalogue.setting.kinds) is not None:
+        # Most kinds hardly trigger each other. That is a finding, and its interval shows it.
+        unflagged.update(*entry_names(kinds))
+    reported = [name for name in theta.names if name not in unflagged]
     flags = {name: flags[name] for name in reported if name in flags}
     is_robust = jackknife is not None
     widened = _with_zero_rates(truncation.likelihood, theta, uncertainty, is_robust)

@@ -20,7 +20,7 @@ from geocausal.core.estimation.spec import Spec
 from geocausal.core.inference.covariance import covariance
 from geocausal.core.intensity.immigration import Immigration
 from geocausal.core.likelihood.truncation import MOST_LOSS, TAIL, Truncation
-from geocausal.core.models import Model, Scales
+from geocausal.core.models import Model, Scales, kinds
 from geocausal.core.models.parameter_list import all_parameters, checked
 from geocausal.core.numerics.decay import height
 from geocausal.core.numerics.parameters import Parameter
@@ -84,6 +84,9 @@ def start(catalogue: Catalogue, spec: Spec, online: bool, progress: Progress) ->
     if "mu_pre" in fitted and "mu_0" in theta.names:
         fitted.setdefault("mu_0", fitted["mu_pre"])
 
+    least = _LEAST_PRODUCTIVITY
+    if whole.kinds is not None:  # A rare kind is a rare child.
+        least *= float(whole.kinds.shares.min())
     values = {}
     for p in theta.free:
         # The user's value started the pooled fit, and a flexible background was learnt at its end.
@@ -91,7 +94,7 @@ def start(catalogue: Catalogue, spec: Spec, online: bool, progress: Progress) ->
         if p.low < p.high and (refined or p.name not in spec.initial):
             source = p.name if p.name in fitted else p.counterpart or p.name
             value = fitted.get(source, theta[source])
-            values[p.name] = max(value, _LEAST_PRODUCTIVITY) if p.may_vanish else value
+            values[p.name] = max(value, least) if p.may_vanish else value
     return Start(spec.model, theta.updated(values), before, backfitter)
 
 
@@ -120,7 +123,7 @@ def _rough_values(
         scales = clustering_scales(catalogue, spec.max_pairs, *background)
     values = dict(plain.values)
     values |= {name: values[name] * (1 - scales.branching) for name in RATES if name in values}
-    values |= model.initial(scales, setting.marks)
+    values |= kinds.shared_out(model.initial(scales, setting.marks), setting)
 
     def bounded(p: Parameter) -> Parameter:
         if not p.positive or p.may_vanish:

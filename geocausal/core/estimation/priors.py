@@ -16,7 +16,7 @@ from numbers import Real
 import numpy as np
 
 from geocausal.core.data.catalogue import Catalogue, Setting
-from geocausal.core.models import Model, Scales
+from geocausal.core.models import Model, Scales, kinds
 from geocausal.core.models.landing import EARLIER, SITE
 from geocausal.core.numerics.parameters import Parameter
 from geocausal.core.theta import Theta
@@ -110,7 +110,7 @@ class Priors:
 
 def centred(priors: Priors, setting: Setting) -> Priors:
     """Fill in the centres that depend on the size of the study."""
-    side = float(np.sqrt(setting.field.area.sum()))
+    side = float(np.sqrt(setting.field.window_area))
     return replace(
         priors,
         lag=priors.lag or _SHARE_OF_PERIOD * setting.end,
@@ -127,14 +127,18 @@ def with_priors(
     assert priors.distance is not None
     # The model's starting values take the extent of a cluster, which is about twice the typical.
     typical = Scales(2 * priors.lag, 2 * priors.distance, priors.branching)
-    centres = model.initial(typical, setting.marks)
+
+    def values_at(scales: Scales) -> dict[str, float]:
+        return kinds.shared_out(model.initial(scales, setting.marks), setting)
+
+    centres = values_at(typical)
     spreads = (priors.lag_spread, priors.distance_spread, priors.branching_spread)
 
     def spread_of(name: str) -> float:
         """Carry over the spread of the scale on which a parameter depends, if it has one."""
         for scale, spread in zip(Scales._fields, spreads, strict=True):
             larger = typical._replace(**{scale: np.e * getattr(typical, scale)})
-            power = np.log(model.initial(larger, setting.marks)[name] / centres[name])
+            power = np.log(values_at(larger)[name] / centres[name])
             if power:
                 return float(abs(power) * spread)
         return priors.shape_spread

@@ -51,6 +51,8 @@ def clustering_scales(
     density = field.density_within(catalogue.xy[children], patch) * field.mass[patch]
     background = density / field.mass.sum() * scored / (setting.end - setting.scored_from)
     background = background if fitted is None else fitted[children]
+    if setting.kinds is not None and catalogue.kind is not None:  # Parents of all kinds count.
+        background = background / setting.kinds.shares[catalogue.kind[children]]
     ratio = counts / (np.pi * np.outer(lags, radii**2))
     ratio /= background[:, None, None] + 1e-300
     ratio = np.minimum(ratio, 1e37).astype(np.float32)  # Its logarithm is several times faster.
@@ -64,7 +66,7 @@ def clustering_scales(
     spacing = n ** (-1 / 3) / 2
     return Scales(
         min(setting.end * spacing, longest_lag / 16),
-        min(float(np.sqrt(field.area.sum())) * spacing, reach / 2),
+        min(float(np.sqrt(field.window_area)) * spacing, reach / 2),
         _BRANCHING[0],
     )
 

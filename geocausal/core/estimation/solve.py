@@ -25,6 +25,7 @@ from geocausal.core.estimation.methods import OF_COUNTS, Method, Optimum, Option
 from geocausal.core.estimation.priors import with_baseline_productivity
 from geocausal.core.estimation.solution import Solution
 from geocausal.core.estimation.spec import Spec
+from geocausal.core.inference.cluster_sums import in_clustered_layers
 from geocausal.core.inference.covariance import (
     NOT_IDENTIFIED,
     Uncertainty,
@@ -56,7 +57,7 @@ def solve(
     imputed_times = imputed_times or ImputedTimes()
     options = Options(spec.seed, labels, spec.options, progress=progress)
     estimate = _solve_by_likelihood if method.maximises else solve_by_heuristic
-    solution = estimate(method, catalogue, spec, options, imputed_times)
+    solution = estimate(method, in_clustered_layers(catalogue), spec, options, imputed_times)
     solution = replace(solution, imputed_covariance=imputed_times.covariance)
     return _with_selection(solution, catalogue, spec.chosen_by)
 

@@ -15,18 +15,21 @@ Ogata (1978). The asymptotic behaviour of maximum likelihood estimators for stat
 processes. Annals of the Institute of Statistical Mathematics 30, 243-261.
 """
 
+from dataclasses import replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 import scipy
 
 from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.data.layers import in_layers
 from geocausal.core.inference.covariance import VAGUE
 from geocausal.core.inference.drift import Changes, dispersion_of, places_of
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.evaluation import Evaluation
-from geocausal.core.models import landing
+from geocausal.core.models import kinds, landing
 from geocausal.core.numerics.grouping import adder, groups_by_place
 from geocausal.core.numerics.quasirandom import low_discrepancy
 from geocausal.core.runtime import Array
@@ -60,6 +63,14 @@ def clusters(catalogue: Catalogue) -> Array:
         return cluster
     cluster = np.where(compared, cluster.max() + 1 + setting.blocks.stratum, cluster)
     return np.unique(cluster, return_inverse=True)[1]
+
+
+def in_clustered_layers(catalogue: Catalogue) -> Catalogue:
+    """Give each kind of event its layer of cells. The layers of a cell share its cluster."""
+    if catalogue.kind is None:
+        return catalogue
+    setting = replace(catalogue.setting, clusters=clusters(catalogue))
+    return in_layers(replace(catalogue, setting=setting))
 
 
 def _clusters_by_place(catalogue: Catalogue) -> Array:
@@ -114,11 +125,12 @@ class ClusterSums:
         self._seen = np.bincount(terms.cell_period, terms.size * self._p, len(self._of_period))
         self.dispersion = dispersion_of(self._p) or 1.0
 
-    def changes(self) -> tuple[Changes, Array]:
+    def changes(self, cells: Array | None = None) -> tuple[Changes, Array]:
         """Return what the background events show of the drift, and their number in each row.
 
         A cluster has two rows: one for its untreated cells, and then one for its treated cells. One
         that spans several blocks or groups has two for each. Group g has the cohorts 2g and 2g + 1.
+        The events are those of some ``cells``, or of all.
         """
         timeline = self._timeline
         setting = timeline.setting
@@ -132,8 +144,9 @@ class ClusterSums:
         rows = 2 * len(parts)
         row_of_cell = 2 * part.ravel() + setting.treated
         entry = 2 * row_of_cell[timeline.cell_periods.cell] + timeline.after
-        seen = np.bincount(entry, self._seen, 2 * rows).reshape(rows, 2)
-        expected = np.bincount(entry, self._expected.value, 2 * rows).reshape(rows, 2)
+        counted = 1.0 if cells is None else cells[timeline.cell_periods.cell]
+        seen = np.bincount(entry, counted * self._seen, 2 * rows).reshape(rows, 2)
+        expected = np.bincount(entry, counted * self._expected.value, 2 * rows).reshape(rows, 2)
         treated = np.arange(rows) % 2 == 1
         place = places_of(row_of_cell, setting.field.cell_points, rows)
         changes = Changes.of_counts(seen, expected, treated, place, self.dispersion)._replace(
@@ -236,13 +249,17 @@ def _gradient_of_children(
     support = likelihood.support
     setting = catalogue.setting
     total = np.zeros((len(setting.treated), len(theta.names)))
-    for child_label, parent_label in model.channels:
+    places = setting.schedule.places
+    for (child_label, parent_label), kind in product(
+        model.channels, range(setting.schedule.layers)
+    ):
         start = setting.scored_from
         if child_label == 1:  # Treated events exist only from the first start on.
             start = max(start, setting.treatment_time)
         least_lag = start - catalogue.t
         most_lag = setting.end - catalogue.t
         productivity = model.productivity(theta, child_label, parent_label, catalogue.mark)
+        productivity *= kinds.between(theta, setting, kind, catalogue.kind)
         in_time = model.share_of_lags(theta.frozen(), support, parent_label, least_lag, most_lag)
         p_label = p_treated if parent_label == 1 else 1 - p_treated
         cumulative = np.cumsum(productivity.value * in_time.value * p_label)
@@ -259,7 +276,7 @@ def _gradient_of_children(
             offset = draw_offsets(model, theta, support, parent_label, marks, uniform, *lags)
 
             patch = setting.field.patches.locate(catalogue.xy[parent] + offset.xy)
-            cell = setting.field.cell[patch]
+            cell = setting.field.cell[patch] % places + kind * places
             born = catalogue.t[parent] + offset.lag
             is_inside = patch >= 0
             channel = (child_label, parent_label)

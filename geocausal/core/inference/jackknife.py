@@ -20,7 +20,8 @@ that the clusters are independent, and it does not cover bias. We depart from it
     V = ω · V_jackknife + (1 − ω) · V_model + the variance that the working model gives the drift.
 
 If the effect differs by group, each group's effect is given the variance that this formula yields
-for its own clusters. A group of one cell then rests on the working model alone.
+for its own clusters. A group of one cell then rests on the working model alone. The same is done
+for each kind of event.
 
 V is never formed, because it covers the random effects too, and they are many. It is kept as rows
 whose outer products sum to it, apart from the share ``1 − ω`` of ``V_model``: see `Replicates`.
@@ -38,7 +39,7 @@ import numpy as np
 import scipy
 
 from geocausal.core.background.layout import Layout
-from geocausal.core.data.catalogue import Setting
+from geocausal.core.data.catalogue import Catalogue, Setting
 from geocausal.core.inference.cluster_sums import FEWEST_CLUSTERS, ClusterSums
 from geocausal.core.inference.drift import Changes, Moderation, moderation
 from geocausal.core.likelihood.complete import Likelihood
@@ -117,6 +118,9 @@ def robust(
 
     setting = likelihood.catalogue.setting
     effect = _effect_contrast(theta)
+    if setting.kinds is not None:
+        by_kind, shares = _kind_contrasts(likelihood.catalogue, theta)
+        effect = shares @ by_kind
 
     def variances(cells: Array) -> tuple[float, float]:
         """Return ``V_jackknife`` and ``V_model`` of the log of the effect in some cells."""
@@ -138,6 +142,20 @@ def robust(
         random_drift = np.zeros((len(rows), len(layout)))
         random_drift[:, layout.terms["waves"]] = rows[:, 1:]
     drift = drift * np.isin(theta.names, landing.TREATED_RATES)
+    if setting.kinds is not None:
+        lacking = [
+            _lacking(
+                sums.changes(setting.schedule.layer == k)[0],
+                moderated,
+                np.sum((steps @ contrast) ** 2),
+                contrast @ inverse_information @ contrast,
+            )
+            for k, contrast in enumerate(by_kind)
+        ]
+        # Each row of the inverse moves one kind's effect, and leaves the others' as they are.
+        moves = np.linalg.pinv(by_kind * (np.array(theta.names) != "mu_0")).T
+        drift = _drift_by_kind(np.array(lacking), shares, moderated.drift) @ moves
+        random_drift = np.zeros((len(drift), random_steps.shape[1]))
 
     scale = np.sqrt(moderated.weight)
     replicates = Replicates(
@@ -165,7 +183,6 @@ def _drift_by_group(
     group = setting.groups.group
     has_comparison = setting.schedule.varies_within(group)
     covariates = np.column_stack([np.ones(len(group)), layout.waves])
-    without_drift = overall._replace(drift=0.0)
 
     means = []
     lacking = []
@@ -174,12 +191,7 @@ def _drift_by_group(
         rows = changes.cohort // 2 == k
         if not has_comparison[cells].any():
             rows |= ~changes.treated
-        jackknife, model = variances(cells)
-        own = moderation(changes.comparing(rows), jackknife, model)
-        # All intervals use the overall degrees of freedom, so the variance makes up for fewer.
-        own_t, overall_t = scipy.special.stdtrit([own.df, overall.df], 0.975)
-        needed = own.variance(jackknife, model) * (own_t / overall_t) ** 2
-        lacking.append(max(needed - without_drift.variance(jackknife, model), 0.0))
+        lacking.append(_lacking(changes.comparing(rows), overall, *variances(cells)))
         means.append(covariates[cells].mean(axis=0))
     # Each row of the inverse moves one group's effect, and leaves the others' as they are.
     by_group = np.sqrt(lacking)[:, None] * np.linalg.pinv(np.array(means), 1e-9).T
@@ -188,6 +200,42 @@ def _drift_by_group(
     given = np.sum((by_group @ np.append(1.0, in_waves)) ** 2)
     common = np.sqrt(max(overall.drift - given, 0.0)) * np.eye(1, covariates.shape[1])
     return np.vstack([by_group, common])
+
+
+def _lacking(changes: Changes, overall: Moderation, jackknife: float, model: float) -> float:
+    """Return the variance that a part of the effect lacks of its own V, before any drift."""
+    own = moderation(changes, jackknife, model)
+    # All intervals use the overall degrees of freedom, so the variance makes up for fewer.
+    own_t, overall_t = scipy.special.stdtrit([own.df, overall.df], 0.975)
+    needed = own.variance(jackknife, model) * (own_t / overall_t) ** 2
+    return max(needed - overall._replace(drift=0.0).variance(jackknife, model), 0.0)
+
+
+def _kind_contrasts(catalogue: Catalogue, theta: Theta) -> tuple[Array, Array]:
+    """Return `_effect_contrast` for each kind, and its share of the treated cells' events."""
+    kinds = catalogue.setting.kinds
+    assert kinds is not None and catalogue.kind is not None
+    contrasts = np.tile(_effect_contrast(theta), (len(kinds.names), 1))
+    for name, k in kinds.effects.items():
+        contrasts[k] += np.array(theta.names) == name
+    in_treated_cells = catalogue.size * catalogue.setting.treated[catalogue.cell]
+    events = np.bincount(catalogue.kind, in_treated_cells, len(contrasts)) + kinds.shares
+    return contrasts, events / events.sum()
+
+
+def _drift_by_kind(lacking: Array, shares: Array, overall: float) -> Array:
+    """Return rows that give each kind the variance that it lacks, and the whole effect its drift.
+
+    The kinds' drifts get whatever correlation the whole needs. If even 1 is too little, the rest is
+    common to them all.
+    """
+    deviations = np.sqrt(lacking)
+    if_independent = np.sum((shares * deviations) ** 2)
+    if_alike = (shares @ deviations) ** 2
+    correlation = np.clip((overall - if_independent) / max(if_alike - if_independent, 1e-300), 0, 1)
+    common = np.full(len(shares), np.sqrt(max(overall - if_alike, 0.0)))
+    independent = np.diag(np.sqrt(1 - correlation) * deviations)
+    return np.vstack([independent, np.sqrt(correlation) * deviations, common])
 
 
 def _effect_contrast(theta: Theta) -> Array:

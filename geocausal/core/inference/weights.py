@@ -1,7 +1,7 @@
 """Fitting the mean weight of an event, which `geocausal.core.intensity.mean_weight` defines.
 
 The coefficients solve the quasi-Poisson equations ``Σ_i (w_i − m_i) x_i = 0``, with u at 1. Their
-covariance is the sandwich in which all weights have the same coefficient of variation. Their
+covariance is the sandwich in which a kind's weights have one coefficient of variation. Their
 jackknife leaves out the same clusters as that of the counts, so the two may be correlated. Each
 cell's own factor u is then a credibility estimate, and is taken as known.
 
@@ -21,7 +21,7 @@ import scipy
 
 from geocausal.core.background.random_effects import FREE
 from geocausal.core.data.catalogue import Catalogue
-from geocausal.core.inference.cluster_sums import clusters
+from geocausal.core.inference.cluster_sums import clusters, in_clustered_layers
 from geocausal.core.inference.drift import Changes, moderation, places_of
 from geocausal.core.inference.jackknife import MOST_LEVERAGE, Replicates
 from geocausal.core.intensity.mean_weight import MeanWeight, WeightTerms
@@ -46,13 +46,23 @@ class WeightFit:
     @classmethod
     def fit(cls, catalogue: Catalogue, weights: Array) -> "WeightFit":
         """Fit to the weight of each event of a catalogue."""
+        catalogue = in_clustered_layers(catalogue)
         setting = catalogue.setting
+        layer = setting.schedule.layer
         terms = WeightTerms.of(setting)
         scored = slice(catalogue.first_scored, None)
         events = catalogue.take(scored)
         size = events.size
-        unit = np.average(weights[scored], weights=size) or 1.0
-        w = weights[scored] / unit
+
+        def by_kind(top: Array, bottom: Array) -> Array:
+            """Return, by cell, the ratio of two sums over the events of its kind."""
+            above, below = (
+                np.bincount(layer[events.cell], size * x, layer[-1] + 1) for x in (top, bottom)
+            )
+            return (above / np.maximum(below, 1e-300))[layer]
+
+        unit = by_kind(weights[scored], np.ones(len(events)))
+        w = weights[scored] / np.maximum(unit[events.cell], 1e-300)
         treated = events.status == 1
         x = terms.design(setting.schedule, events.cell, events.t, treated)
 
@@ -69,7 +79,8 @@ class WeightFit:
 
         dispersion = float(size @ (w - mean) ** 2 / (size @ mean**2))
         inverse = np.linalg.inv(information)
-        covariance = dispersion * inverse @ _gram(x, size * mean**2) @ inverse
+        own_dispersion = by_kind((w - mean) ** 2, mean**2)[events.cell]
+        covariance = inverse @ _gram(x, size * own_dispersion * mean**2) @ inverse
 
         cluster = clusters(catalogue)
         steps = _jackknife(x, size * (w - mean), size * mean, cluster, events.cell, information)
@@ -161,6 +172,7 @@ def _credibility(events: Catalogue, seen: Array, expected: Array, dispersion: fl
 
     later = slice(events.first_post, None)
     cell = events.cell[later]
-    plain = np.bincount(treated[cell], expected[later], 2)
-    with_ratios = np.bincount(treated[cell], expected[later] * ratio[cell], 2)
-    return ratio * ((plain + 1e-9) / (with_ratios + 1e-9))[treated.astype(int)]
+    side = 2 * events.setting.schedule.layer + treated
+    plain = np.bincount(side[cell], expected[later], side.max() + 1)
+    with_ratios = np.bincount(side[cell], expected[later] * ratio[cell], side.max() + 1)
+    return ratio * ((plain + 1e-9) / (with_ratios + 1e-9))[side]

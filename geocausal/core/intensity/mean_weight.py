@@ -8,6 +8,8 @@ an event in cell c at time t, is
 The periods change at the dates of treatment. So τ is a difference-in-differences of the log mean
 weight, and a policy that only makes events milder has an effect. With one date, the counts' ratio
 times ``exp(τ)`` is the ratio that Poisson regression finds in the summed weights.
+
+Kinds of event lie in layers of cells, and each has its own level, its own periods and its own τ.
 """
 
 from dataclasses import dataclass
@@ -42,6 +44,8 @@ class WeightTerms:
         if setting.groups is not None:
             groups = setting.groups.group[:, None] == np.unique(setting.groups.group)[1:]
             traits = np.column_stack([traits, groups])
+        if z.kinds is not None:
+            traits = np.column_stack([traits, z.layer[:, None] == np.arange(1, z.layers)])
         return cls(traits, groups, layout.knots if z.throughout else layout.knots[layout.jumps])
 
     def design(self, z: Schedule, cell: Array, t: Array, treated: Array) -> Any:
@@ -50,12 +54,13 @@ class WeightTerms:
         if z.doses is not None:
             terms["dose"] = terms["dose"] / z.doses.spread
         effects = np.column_stack([treated & (not z.throughout), *terms.values()]).astype(float)
-        periods = adder(np.searchsorted(self.knots, t), len(self.knots) + 1).T.tocsr()
+        period = np.searchsorted(self.knots, t) * z.layers + z.layer[cell]
+        periods = adder(period, (len(self.knots) + 1) * z.layers).T.tocsr()
         blocks = [
             scipy.sparse.csr_array(effects),
             scipy.sparse.csr_array(self.groups[cell] * treated[:, None].astype(float)),
             scipy.sparse.csr_array(self.traits)[cell],
-            periods[:, 1:],
+            periods[:, z.layers :],
         ]
         return scipy.sparse.hstack(blocks, format="csr")
 
@@ -66,7 +71,7 @@ class MeanWeight:
 
     terms: WeightTerms
     coefficients: Array
-    #: By cell: u, times the mean of all the weights.
+    #: By cell: u, times the mean of all the weights of its kind.
     of_cell: Array
 
     def at(self, z: Schedule, cell: Array, t: Array, treated: Array) -> tuple[Array, Any]:

@@ -8,11 +8,13 @@ import numpy as np
 
 from geocausal.core.background.layout import RATES, Layout
 from geocausal.core.data.catalogue import FROM_THE_START, Setting
+from geocausal.core.data.layers import not_with_kinds
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.models.landing import RHO, SHIFT, thins
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.runtime import Array
 from geocausal.core.theta import Theta
+from geocausal.errors import InputError
 
 
 class Timeline:
@@ -37,6 +39,9 @@ class Timeline:
         #: Whether treatment multiplies the untreated rate, and so has no ``mu_1``.
         self._has_one_rate = self._thins or schedule.throughout
         self.layout: Layout | None = theta.random_effects.layout if theta.random_effects else None
+        if setting.kinds is not None and schedule.kinds is None and self.layout is not None:
+            # Without the layers, the first kind's background would pass for the whole.
+            raise InputError(not_with_kinds("This"))
         common = [FROM_THE_START, setting.scored_from, setting.treatment_time, *cuts]
         own = []
         if self.layout is not None:

@@ -19,7 +19,7 @@ from geocausal.core.data.edge_correction import EdgeTable
 from geocausal.core.data.outlines import outlines
 from geocausal.core.data.schedule import CellPeriods
 from geocausal.core.data.shapes import Shapes
-from geocausal.core.models import Model, Support, landing
+from geocausal.core.models import Model, Support, kinds, landing
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.grouping import adder, ranges
 from geocausal.core.runtime import Array
@@ -60,6 +60,7 @@ class Parents:
     cell: Array
     #: The kernel's mass in the region. Without it, all the children land in their parent's cell.
     table: EdgeTable | None
+    kind: Array | None = None
 
     @cached_property
     def _cell_periods(self) -> CellPeriods:
@@ -80,15 +81,14 @@ class Parents:
         cell_periods = self._cell_periods
         if not len(cell_periods):  # The scored period is empty.
             return []
-        first = cell_periods.following(self.cell, t[self.event])
-        last = cell_periods.find(self.cell, t[self.event] + support.lag)
+        place = self.cell % setting.schedule.places
+        first = cell_periods.following(place, t[self.event])
+        last = cell_periods.find(place, t[self.event] + support.lag)
         row, cell_period = ranges(first, np.maximum(last + 1, first))
         event = self.event[row]
         low = cell_periods.low[cell_period] - t[event]
         high = cell_periods.high[cell_period] - t[event]
-        factor = landing.multiplier(theta, setting, cell_periods.cell, cell_periods.middle).take(
-            cell_period
-        )
+        factors = self._factors(theta, cell_period, event)
 
         shares: dict[int, Factor] = {}
         terms = []
@@ -97,14 +97,30 @@ class Parents:
             if decay not in shares:
                 in_space = self._in_space(model, theta, support, decay).take(row)
                 in_time = model.share_of_lags(theta, support, decay, low, high)
-                shares[decay] = in_space * in_time * factor
+                shares[decay] = in_space * in_time
             is_open = landing.admits(
                 model, setting.schedule, (child, label), cell_periods.cell, cell_periods.middle
             )
             marks = self.marks[event] if self.marks.any() else 0.0
             productivity = model.productivity(theta, child, label, marks)
-            terms.append(Term(label, event, productivity * shares[decay] * is_open[cell_period]))
+            for factor in factors:
+                expected = productivity * (shares[decay] * factor) * is_open[cell_period]
+                terms.append(Term(label, event, expected))
         return terms
+
+    def _factors(self, theta: Theta, cell_period: Array, event: Array) -> list[Factor]:
+        """Return, for each kind of child, m times the entry of the kinds' matrix."""
+        setting = self.setting
+        cell_periods = self._cell_periods
+        multiplier = landing.multiplier(theta, setting, cell_periods.cell, cell_periods.middle)
+        if self.kind is None:
+            return [multiplier.take(cell_period)]
+        layers = setting.schedule.layers
+        return [
+            multiplier.take(cell_period + k * len(cell_periods) // layers)
+            * kinds.between(theta, setting, k, self.kind[event])
+            for k in range(layers)
+        ]
 
     def _in_space(self, model: Model, theta: Theta, support: Support, label: int) -> Factor:
         if self.table is None:
@@ -170,7 +186,9 @@ class Reach:
             table = self.table and self.table.take(rows)
             event = self.event[rows] - start
             marks = catalogue.mark[events]
-            blocks.append(Parents(catalogue.setting, events, marks, event, self.cell[rows], table))
+            kind = None if catalogue.kind is None else catalogue.kind[events]
+            cell = self.cell[rows]
+            blocks.append(Parents(catalogue.setting, events, marks, event, cell, table, kind))
         return blocks
 
 
@@ -215,6 +233,7 @@ def _regions(setting: Setting, by_schedule: bool) -> Regions:
             columns = [np.minimum(schedule.bounds, setting.end), schedule.spell_arms]
             columns += [] if schedule.doses is None else [schedule.doses.values]
             traits = np.column_stack([traits, np.column_stack(columns) * traits])
+        traits = traits[: schedule.places]
         _, cell, group = np.unique(traits, axis=0, return_index=True, return_inverse=True)
-        known[by_schedule] = Regions(cell, *outlines(setting.field.cells, group.ravel()))
+        known[by_schedule] = Regions(cell, *outlines(setting.field.cells.first_copy, group.ravel()))
     return known[by_schedule]

@@ -4,8 +4,8 @@
     λ_k(i)  = B_i(k) + m_i Σ_j g_{k, r_j}(i, j)
 
 ``c_j(l)`` is the number of children that event j is expected to have inside the window and the
-scored period, and ``m_i`` is the factor of `landing`. The pairs are handled in blocks that fit in
-the processor's cache.
+scored period, and ``m_i`` is the factor of `landing`. With kinds of event, g has the factor of
+`kinds` too. The pairs are handled in blocks that fit in the processor's cache.
 
 References
 ----------
@@ -37,8 +37,9 @@ from geocausal.core.likelihood.pairs import MAX_PAIRS, Pairs
 from geocausal.core.likelihood.profile import profiled
 from geocausal.core.likelihood.reach_priors import reach_costs
 from geocausal.core.likelihood.scoring import multiplied, score_compensator, score_events
-from geocausal.core.models import Model, Support, landing
+from geocausal.core.models import Model, Support, kinds, landing
 from geocausal.core.numerics.derivatives import Factor
+from geocausal.core.numerics.grouping import ranges
 from geocausal.core.runtime import Array, compiled_in_place, in_threads
 from geocausal.core.samplers.labels import Weights
 from geocausal.core.theta import Theta
@@ -78,11 +79,18 @@ class Likelihood:
         self._cut_in_blocks()
 
     def _cut_in_blocks(self) -> None:
-        n = len(self.catalogue)
-        work = self.pairs.first + 5 * np.arange(n + 1)
-        blocks = 2 * int(work[-1] // (2 * _BLOCK) + 1)
-        cuts = np.unique(np.searchsorted(work, np.linspace(0, work[-1], blocks + 1)))
-        self._blocks = [slice(int(a), int(b)) for a, b in pairwise(cuts)]
+        """Divide the events. A block has one kind of child, and so one row of `kinds.matrix`."""
+        kind = self.catalogue.kind
+        sets = [np.arange(len(self.catalogue))]
+        if kind is not None:
+            sets = [np.flatnonzero(kind == k) for k in np.unique(kind)]
+        least = 2 if kind is None else 1
+        self._blocks: list[Array] = []
+        for events in sets:
+            work = np.append(0, np.cumsum(np.diff(self.pairs.first)[events] + 5))
+            blocks = least * int(work[-1] // (least * _BLOCK) + 1)
+            cuts = np.unique(np.searchsorted(work, np.linspace(0, work[-1], blocks + 1)))
+            self._blocks += [events[a:b] for a, b in pairwise(cuts)]
 
     def _parents(self, theta: Theta) -> list[Parents]:
         """Return the events in blocks, with their kernels' masses in the regions that θ needs."""
@@ -147,18 +155,18 @@ class Likelihood:
         real = np.float32 if draws.in_lanes or self._is_pooled else np.float64
         peaks = self._common_peaks(theta)
 
-        def labels_in(rows: slice) -> list[int]:
+        def labels_in(rows: Array | slice) -> list[int]:
             return [k for k in (0, 1) if (draws.share[rows] != 1 - k).any()]
 
-        def score_block(rows: slice) -> list[Evaluation]:
+        def score_block(rows: Array) -> list[Evaluation]:
             present = labels_in(rows)
             (first, parent) = self._pairs_of(rows)
-            begetting = labels_in(slice(parent.min(initial=rows.start), rows.stop))
+            begetting = labels_in(slice(parent.min(initial=rows[0]), rows[-1] + 1))
             channels = [c for c in self._channels if c[0] in present and c[1] in begetting]
             result = score_events(
                 names,
                 draws,
-                Rows(rows.start, max(self.catalogue.first_scored - rows.start, 0), first, parent),
+                Rows(rows, int(np.searchsorted(rows, self.catalogue.first_scored)), first, parent),
                 [intensity.take(rows) for intensity in background],
                 self._excitation(theta, peaks, rows, channels, real),
                 moments,
@@ -178,8 +186,9 @@ class Likelihood:
         total = score_compensator(names, expected.through(np.sum), np.zeros(1, int), 0, nobody)
         if theta.random_effects is not None and theta.random_effects.reach_weight:
             costs = reach_costs(self.catalogue, self.model, theta, self.support, self._channels)
-            cost = costs.of_distance + costs.of_lag
-            total += score_compensator(names, cost, np.zeros(1, int), 0, nobody)
+            entries = kinds.children_by_entry(theta, self.catalogue.setting)
+            cost = (costs.of_distance + costs.of_lag) * entries
+            total += score_compensator(names, cost, np.zeros(len(entries.value), int), 0, nobody)
         log_prior, pull, precision = theta.prior()
         total += Evaluation(np.array(log_prior), pull, -precision, precision)
         jobs = [partial(score_block, rows) for rows in self._blocks]
@@ -214,8 +223,8 @@ class Likelihood:
             np.zeros((pairs if self.model.cross else 0, 2), np.float32),
         )
 
-        def fill(rows: slice) -> None:
-            entries = slice(self.pairs.first[rows.start], self.pairs.first[rows.stop])
+        def fill(rows: Array) -> None:
+            entries = self._entries_of(rows)
             excitation = self._excitation(theta, peaks, rows, self._channels, np.float32)
             by_pair = np.repeat(factor[rows], np.diff(self._pairs_of(rows)[0]))
             for (child, parent), g in excitation.items():
@@ -245,9 +254,16 @@ class Likelihood:
         in_threads(fill, self._parents(theta))
         return background, children
 
-    def _pairs_of(self, rows: slice) -> tuple[Array, Array]:
-        first = self.pairs.first[rows.start : rows.stop + 1]
-        return first - first[0], self.pairs.parent[first[0] : first[-1]]
+    def _pairs_of(self, rows: Array) -> tuple[Array, Array]:
+        first = np.append(0, np.cumsum(self.pairs.first[rows + 1] - self.pairs.first[rows]))
+        return first, self.pairs.parent[self._entries_of(rows)]
+
+    def _entries_of(self, rows: Array) -> Array | slice:
+        """Return the positions of some children's pairs."""
+        first = self.pairs.first
+        if rows[-1] - rows[0] < len(rows):
+            return slice(first[rows[0]], first[rows[-1] + 1])
+        return ranges(first[rows], first[rows + 1])[1]
 
     def peaks(self, theta: Theta, channels: list[_Channel], marks: Any) -> _Terms:
         """Return ``g_kl`` at the parent's own time and place."""
@@ -261,7 +277,7 @@ class Likelihood:
         return None if self.catalogue.mark.any() else self.peaks(theta, self._channels, 0.0)
 
     def _excitation(
-        self, theta: Theta, peaks: _Terms | None, rows: slice, channels: list[_Channel], real: Any
+        self, theta: Theta, peaks: _Terms | None, rows: Array, channels: list[_Channel], real: Any
     ) -> _Terms:
         """Return ``g_kl`` on the pairs of some children, in some precision."""
         catalogue = self.catalogue
@@ -270,13 +286,13 @@ class Likelihood:
         if not len(parent):
             return {}
         lag, distance2 = separations = np.empty((2, len(parent)), real)
-        _separate(catalogue.t, catalogue.xy, rows.start, first, parent, separations)
+        _separate(catalogue.t, catalogue.xy, rows, first, parent, separations)
         # What depends on the parent alone is computed by event, and then spread over the pairs.
         marks: Any = 0.0
         spread = parent[:0]
         if peaks is None:
             earliest = int(parent.min())
-            candidates = catalogue.mark[earliest : rows.stop]
+            candidates = catalogue.mark[earliest : rows[-1] + 1]
             spread = parent - np.int64(earliest)
             marks = candidates.astype(real)[spread]
             peaks = self.peaks(theta, channels, candidates)
@@ -286,6 +302,9 @@ class Likelihood:
             decay = 0 if model.shared_decay else label
             if decay not in heights:
                 heights[decay] = model.between_events(theta, decay, marks, lag, distance2)
+                if (kind := catalogue.kind) is not None:
+                    entries = kinds.between(theta, catalogue.setting, kind[rows[0]], kind[parent])
+                    heights[decay] *= entries.take(slice(None), real)
             g = heights[decay] * peaks[child, label].take(spread, real)
             if child != label and model.cross == "local":
                 g *= np.repeat(catalogue.status[rows] == child, np.diff(first))
@@ -294,12 +313,12 @@ class Likelihood:
 
 
 @compiled_in_place
-def _separate(t: Array, xy: Array, start: int, first: Array, parent: Array, out: Array) -> None:
-    """Write the lag and the squared distance of the pairs of the events from ``start`` on."""
+def _separate(t: Array, xy: Array, rows: Array, first: Array, parent: Array, out: Array) -> None:
+    """Write the lag and the squared distance of the pairs of some events."""
     for row in range(len(first) - 1):
-        t_i = t[start + row]
-        x = xy[start + row, 0]
-        y = xy[start + row, 1]
+        t_i = t[rows[row]]
+        x = xy[rows[row], 0]
+        y = xy[rows[row], 1]
         for p in range(np.uint64(first[row]), np.uint64(first[row + 1])):
             j = np.uint32(parent[p])
             out[0, p] = t_i - t[j]

@@ -43,9 +43,9 @@ class Draws(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Event ``start + row`` has the candidate parents ``parent[first[row]:first[row + 1]]``."""
+    """Event ``event[row]`` has the candidate parents ``parent[first[row]:first[row + 1]]``."""
 
-    start: int
+    event: Array
     #: The rows before this one are not scored.
     skip: int
     first: Array
@@ -119,7 +119,7 @@ def score_exactly(
     parent = pairs.parent
     each = 1 / labels.shape[1]
     for row in range(pairs.skip, len(first) - 1):
-        i = pairs.start + row
+        i = pairs.event[row]
         k = labels[i, column]
         intensity = background.value[k, row]
         for a in range(len(gradient)):
@@ -218,7 +218,7 @@ def _score_in_lanes(
     sure = terms.shape[1] - 1
     few = min(labels.shape[1], HESSIAN_DRAWS)
     for row in range(pairs.skip, len(first) - 1):
-        i = pairs.start + row
+        i = pairs.event[row]
         for c in range(len(channels)):
             room.doubtful[c] = 0
             for slot in range(terms.shape[2]):

@@ -7,7 +7,7 @@ import numpy as np
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.pairs import estimate_pairs
-from geocausal.core.models import Model, Support
+from geocausal.core.models import Model, Support, kinds
 from geocausal.core.runtime import Array
 from geocausal.core.theta import Theta
 from geocausal.errors import InputError
@@ -79,9 +79,7 @@ class Truncation:
     def is_cut_short(self, theta: Theta, loss: float = MOST_LOSS) -> bool:
         """Whether an event loses more children than that, within the extent of the study."""
         setting = self._catalogue.setting
-        needed = np.minimum(
-            self._model.support(theta, loss), (setting.end, setting.window.diameter)
-        )
+        needed = np.minimum(self._reach(theta, loss), (setting.end, setting.window.diameter))
         return bool((needed > self.support).any())
 
     def widen(self, theta: Theta, loss: float = MOST_LOSS) -> bool:
@@ -120,13 +118,16 @@ class Truncation:
             + Message("Check the labels, widen {max_lag} or {max_distance}, or use {cross=True}.")
         )
 
+    def _reach(self, theta: Theta, tail: float) -> Support:
+        return self._model.support(kinds.as_one_kind(theta, self._catalogue.setting), tail)
+
     def _wanted(self, theta: Theta, tail: float) -> Support:
         """Return the truncation for a tail, or for a looser one if the default budget needs it."""
-        wanted = self._model.support(theta, tail)
+        wanted = self._reach(theta, tail)
         if self._budget == self._max_pairs:
             return wanted
         for looser in (tail, *_LOOSER_TAILS):
-            support = self._model.support(theta, max(tail, looser))
+            support = self._reach(theta, max(tail, looser))
             if estimate_pairs(self._catalogue, support) < _SAFE * self._budget:
                 return support
         return wanted

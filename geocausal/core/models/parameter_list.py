@@ -6,7 +6,7 @@ from numbers import Real
 import numpy as np
 
 from geocausal.core.data.catalogue import Setting
-from geocausal.core.models import Model
+from geocausal.core.models import Model, kinds
 from geocausal.core.numerics.parameters import Parameter
 from geocausal.core.theta import Theta
 from geocausal.errors import InputError, listing, suggestion
@@ -32,7 +32,8 @@ def all_parameters(model: Model, setting: Setting) -> list[Parameter]:
                 "or use Flexible."
             )
         )
-    return rates + model.parameters() + covariates + setting.schedule.parameters()
+    effects = setting.schedule.parameters() + (setting.kinds.parameters() if setting.kinds else [])
+    return rates + kinds.triggering_parameters(model, setting) + covariates + effects
 
 
 def checked(values: object, parameters: list[Parameter], option: str) -> dict[str, float]:

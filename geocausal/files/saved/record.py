@@ -12,7 +12,7 @@ from geocausal.core.data.catalogue import Blocks, Catalogue, Groups, Marks, Sett
 from geocausal.core.data.field import Covariate, Field, TimeCovariate
 from geocausal.core.data.kde import GaussianMixture
 from geocausal.core.data.panel import Panel
-from geocausal.core.data.schedule import Doses, Neighbours, Pauses, Schedule
+from geocausal.core.data.schedule import Doses, Kinds, Neighbours, Pauses, Schedule
 from geocausal.core.data.shapes import Shapes
 from geocausal.core.runtime import Array
 from geocausal.files.saved.choices import (
@@ -32,12 +32,13 @@ from geocausal.study.time.clock import Clock
 _STUDY = keys("events", "cells", "rows", "event_cell", "m0", "left_out", "background_text", "notes")
 _PARTITION = keys("names", "rows", "notes", "has_map")
 _PLANE = keys("wkt", "scale", "tolerance", "meridian", "description")
-_CATALOGUE = keys("t", "xy", "mark", "patch", "counts")
+_CATALOGUE = keys("t", "xy", "mark", "patch", "counts", "kind")
 _SETTING = keys(
     "scored_from", "end", "own_rate", "trained_until", "clusters", "by_lot", "surroundings"
 )
 _BLOCKS = keys("block", "stratum")
 _GROUPS = keys("group", "names", "values")
+_KINDS = keys("names", "shares")
 _SCHEDULE = keys("treated", "start", "end", "arm", "arms", "throughout")
 _DOSES = keys("values", "changes", "centre", "spread")
 _NEIGHBOURS = keys("cell", "other", "weight")
@@ -125,6 +126,7 @@ def _setting_record(setting: Setting) -> Record:
         "pauses": schedule.pauses and named(schedule.pauses, _PAUSES),
         "blocks": setting.blocks and named(setting.blocks, _BLOCKS),
         "groups": setting.groups and named(setting.groups, _GROUPS),
+        "kinds": setting.kinds and named(setting.kinds, _KINDS),
         "window": named(setting.window, _SHAPES),
         "marks": named(setting.marks, _MARKS),
         "field": named(field, _FIELD)
@@ -142,6 +144,7 @@ def _setting(record: Record) -> Setting:
     field = record["field"]
     blocks = record.get("blocks")
     groups = record.get("groups")
+    kinds = record.get("kinds")
     return Setting(
         **picked(record, _SETTING),
         schedule=Schedule(
@@ -153,6 +156,7 @@ def _setting(record: Record) -> Setting:
         ),
         blocks=blocks and Blocks(**picked(blocks, _BLOCKS)),
         groups=groups and Groups(**picked(groups, _GROUPS)),
+        kinds=kinds and Kinds(**picked(kinds, _KINDS)),
         window=Shapes(**picked(record["window"], _SHAPES)),
         marks=Marks(**picked(record["marks"], _MARKS)),
         field=Field(
@@ -185,6 +189,11 @@ def _require_consistent(fit: FitState) -> None:
     _positions(cells, "cells", field.cell, *(z.neighbours or ())[:2])
     _positions(patches, "patches", catalogue.patch)
     _positions(2, "labels", optimum.labels)
+    if (kinds := catalogue.setting.kinds) is not None:
+        kind = np.zeros(0) if catalogue.kind is None else catalogue.kind
+        _lengths(len(catalogue), "events", kind)
+        _lengths(len(kinds.names), "kinds", kinds.shares)
+        _positions(len(kinds.names), "kinds", kind)
     for shapes in (field.patches, catalogue.setting.window):
         _rings(shapes)
     if (bumps := field.mixture) is not None:

@@ -27,7 +27,8 @@ def write_fit(state: FitState, path: str | PathLike[str]) -> None:
         A ``.gpkg``, which is also the saved fit, or a ``.shp``.
     """
     if _suffix(path, ".gpkg", ".shp") == ".gpkg":
-        write_geopackage(path, fit_layers(state), state)
+        # The maps of one kind are not the whole fit, and so cannot stand for it.
+        write_geopackage(path, fit_layers(state), state if state.kind is None else None)
     else:
         state.study.partition.require_map("A shapefile")
         write_shapefiles(path, without_spells(fit_layers(state)))

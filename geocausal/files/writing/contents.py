@@ -26,6 +26,7 @@ from geocausal.results import description
 from geocausal.results.arguments import Allocation, allocation
 from geocausal.results.estimands import Estimands
 from geocausal.results.estimate import Estimate
+from geocausal.results.kinds import compares_kinds, kind_table
 from geocausal.results.spillover import main_flows
 from geocausal.results.state import FitState
 from geocausal.results.tables import (
@@ -51,8 +52,8 @@ _FURTHER_PARTS = {
 
 
 def without_spells(layers: list[Layer]) -> list[Layer]:
-    """Leave out the spells, whose file beside a shapefile could replace the user's own table."""
-    return [layer for layer in layers if layer.name != "spells"]
+    """Leave out the spells and the kinds, whose files could replace the user's own tables."""
+    return [layer for layer in layers if layer.name not in ("spells", "kinds")]
 
 
 def fit_layers(state: FitState) -> list[Layer]:
@@ -66,6 +67,7 @@ def fit_layers(state: FitState) -> list[Layer]:
         Layer("estimands", own_columns(_estimands(state))),
         Layer("settings", own_columns(_settings(state))),
         *_spells(state, state.study.catalogue.setting.schedule),
+        *_kinds(state),
     ]
 
 
@@ -164,6 +166,14 @@ def _spells(state: FitState, z: Schedule) -> list[Layer]:
     if z.pauses is None:
         return []
     return [Layer("spells", own_columns(spell_table(state.study, z)))]
+
+
+def _kinds(state: FitState) -> list[Layer]:
+    """Return the table of the effects on the kinds of event, if there are any."""
+    if not compares_kinds(state):
+        return []
+    table = kind_table(state).rename(index=str).reset_index()
+    return [Layer("kinds", own_columns(table))]
 
 
 def _events(state: FitState) -> Layer:

@@ -17,10 +17,10 @@ from geocausal.core.estimation.spec import Spec
 from geocausal.core.inference.selection import check_choice
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.pairs import MAX_PAIRS
-from geocausal.core.models import Poisson
+from geocausal.core.models import Hawkes, Poisson
 from geocausal.core.models.parameter_list import complete
 from geocausal.errors import ConvergenceWarning, InputError, warn
-from geocausal.messages import Message, argument, in_python
+from geocausal.messages import Message, argument, in_python, keyword
 from geocausal.options import Option, check_options, declared, kinds
 from geocausal.results.fitting.cautions import cautions
 from geocausal.results.fitting.progress import progress_bar
@@ -131,6 +131,7 @@ def fit_study(
                 argument("method", spec.method),
             )
         )
+    _check_kinds(study, spec)
     check_choice(study.catalogue, spec.chosen_by)
     with progress_bar(progress, "Fitting") as show:
 
@@ -160,6 +161,35 @@ def _for_counts(spec: Spec) -> Spec:
             + Message(" labels single events, and these are counts. Drop {method=}.")
         )
     return replace(spec, model=Poisson())
+
+
+def _check_kinds(study: Study, spec: Spec) -> None:
+    """Refuse what cannot be fitted together with kinds of event."""
+    setting = study.catalogue.setting
+    if setting.kinds is None:
+        return
+    model = spec.model
+    obstacles: list[tuple[object, str]] = [
+        (spec.method != "sem", argument("method", spec.method)),
+        (spec.control != "joint", argument("control", spec.control)),
+        (not isinstance(model, Hawkes | Poisson), f"the {type(model).__name__} model"),
+        (model.cross, argument("cross", model.cross)),
+        (model.disperses, keyword("dispersal", "=")),
+        (not setting.field.flexible, "a background that is not flexible"),
+        (setting.field.mixture is not None, "a KDE"),
+        (setting.groups is not None, keyword("group", "=")),
+        (setting.schedule.neighbours is not None, keyword("displacement", "=")),
+        (setting.schedule.throughout, "a dose throughout"),
+    ]
+    for applies, what in obstacles:
+        if applies:
+            raise InputError(
+                Message(
+                    "{kind=} cannot be combined with {}. Drop one of the two, or fit each kind's "
+                    "events by themselves.",
+                    what,
+                )
+            )
 
 
 def _with_mechanism(design: Design, spec: Spec) -> Spec:

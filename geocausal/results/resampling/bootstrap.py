@@ -234,6 +234,7 @@ def bootstrap(
     progress: bool | None,
 ) -> Bootstrap:
     """Simulate and refit ``n`` times."""
+    fit.study.require_no_kinds("A bootstrap")
     if n == 1:
         raise InputError("A bootstrap needs at least 2 replicates, and about 200 for an interval.")
     if fit.study.design.weight is not None:

@@ -48,15 +48,7 @@ class Trial:
 
     def keeping(self, events: Array | slice) -> "Trial":
         """Return the trial with only some of the catalogue's events."""
-        study = self.study
-        kept = replace(
-            study,
-            catalogue=study.catalogue.take(events),
-            rows=study.rows[events],
-            steps=None if study.steps is None else study.steps[events],
-            uniform_t=None if study.uniform_t is None else study.uniform_t[events],
-        )
-        return replace(self, study=kept)
+        return replace(self, study=self.study.keeping(events))
 
     def within(self, setting: Setting) -> "Trial":
         """Return the trial of the same events in another setting."""

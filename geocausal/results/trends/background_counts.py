@@ -21,7 +21,7 @@ import numpy as np
 
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.estimation.solution import Solution
-from geocausal.core.inference.cluster_sums import clusters
+from geocausal.core.inference.cluster_sums import clusters, in_clustered_layers
 from geocausal.core.inference.drift import Changes, dispersion_of, places_of
 from geocausal.core.intensity.timeline import Timeline
 from geocausal.core.runtime import Array
@@ -46,6 +46,7 @@ class BackgroundCounts:
 
     def __init__(self, catalogue: Catalogue, solution: Solution) -> None:
         """Count in equal blocks of time, which are also cut where treatment starts."""
+        catalogue = in_clustered_layers(catalogue)
         theta = solution.theta.frozen()
         self._setting = catalogue.setting
         self._solution = solution

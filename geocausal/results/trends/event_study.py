@@ -31,9 +31,10 @@ from geocausal.core.estimands.descent import Scope
 from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.estimation.background.refit import BackgroundRefitter
 from geocausal.core.estimation.solution import Solution
+from geocausal.core.inference.cluster_sums import in_clustered_layers
 from geocausal.core.intensity.timeline import Timeline
 from geocausal.core.runtime import Array
-from geocausal.errors import require_choice
+from geocausal.errors import InputError, require_choice
 from geocausal.results.estimate import Estimates
 from geocausal.results.state import FitState
 from geocausal.results.tables import effect_columns, percent_columns
@@ -77,17 +78,23 @@ class _Refits:
     """The refits of one fit, each made when it is first needed."""
 
     def __init__(self, state: FitState) -> None:
+        if state.kind is not None:
+            raise InputError(
+                "The kinds of event share the effect's course in time, so one kind has no event "
+                "study. Ask the whole fit for it, or fit this kind's events by themselves."
+            )
         self._state = replace(state)  # A copy, or the cache would keep its own key alive.
-        self._setting = state.study.catalogue.setting
+        self._catalogue = in_clustered_layers(state.study.catalogue)
+        self._setting = self._catalogue.setting
         self._clock = state.study.clock
-        self._z = self._setting.schedule
+        self._z = state.study.catalogue.setting.schedule
         self._layout = Layout.of(self._setting)
         self.tables: dict[str, pd.DataFrame] = {}
 
     @property
     def _refitter(self) -> BackgroundRefitter:
         state = self._state
-        return BackgroundRefitter(state.study.catalogue, state.spec, state.solution)
+        return BackgroundRefitter(self._catalogue, state.spec, state.solution)
 
     @cached_property
     def _free_since(self) -> dict[str, float]:
@@ -126,7 +133,9 @@ class _Refits:
         z = self._z
         starts = np.unique(z.start[z.treated])
         cohorts = [z.treated & (z.start == start) for start in starts]
-        by_cohort = cohort_indicators(z) if self._setting.by_lot else self._cohort_traits
+        by_cohort = self._cohort_traits
+        if self._setting.by_lot or self._setting.kinds is not None:
+            by_cohort = cohort_indicators(self._setting.schedule)
         layout = replace(self._layout, waves=np.hstack([self._layout.waves, by_cohort]))
         solution = self._refitter.refit(layout, {"waves": _LOOSE})
         table = self._table(solution, np.array([-np.inf, np.inf]), cohorts)

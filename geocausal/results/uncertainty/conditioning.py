@@ -42,7 +42,8 @@ def conditioned_on_count(solution: Solution, measure: MeanMeasure) -> Solution:
     if not (0 < factual.value[0] < np.inf and 0 < counterfactual.value[0] < np.inf):
         return solution
     treated_levels = np.zeros(len(random_effects.layout))
-    treated_levels[random_effects.layout.terms["cells"]] = z.treated
+    levels = treated_levels[random_effects.layout.terms["cells"]]
+    levels[:] = np.resize(z.treated, len(levels))  # Each kind of event has a level in each cell.
     gradient = Gradient.of(factual, solution)
     slope = (gradient.random_effects @ treated_levels)[0]
     if not slope > 0:

@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.data.layers import in_layers, schedule_in_layers
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimands.descent import Descent
 from geocausal.core.intensity.timeline import Timeline
 from geocausal.core.models import landing
+from geocausal.core.models.kinds import spectral_radius
 from geocausal.core.runtime import Array
 from geocausal.core.theta import Theta
 from geocausal.errors import warn
@@ -103,14 +105,16 @@ def _explosion(descent: Descent, z: Schedule, count: Callable[[], float]) -> str
     """Object if estimated cascades grow without bound under a schedule."""
     catalogue = descent.catalogue
     theta = descent.theta
-    setting = descent.catalogue.setting
+    setting = in_layers(catalogue).setting
     if not any(parameter.may_vanish for parameter in theta.free):
         return ""  # The user gave the productivity, so the count follows from what they assumed.
+    if setting.kinds is not None:
+        z = schedule_in_layers(z, setting.kinds)
     cell_periods = z.cell_periods(np.array([setting.treatment_time, setting.end]))
     factor = landing.multiplier(
         theta.frozen(), setting, cell_periods.cell, cell_periods.middle, z
     ).value
-    growth = descent.model.spectral_radius(theta.frozen(), setting.marks) * factor.max()
+    growth = spectral_radius(descent.model, theta, setting) * factor.max()
     if growth < 1 or count() <= _EXPLODED * len(catalogue):
         return ""
     remedy = Message(

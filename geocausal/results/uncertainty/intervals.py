@@ -50,6 +50,8 @@ from geocausal.core.runtime import Array
 from geocausal.core.theta import Theta
 from geocausal.results.estimate import Z_95, Estimates
 
+#: The probability beyond each end of an interval.
+TAIL = 0.025
 ANGLES = np.linspace(0, 2 * np.pi, 96, endpoint=False)[:, None]
 _AT_ONCE = 2_000
 #: On the log scale. Past this, an interval says only that nothing is known.
@@ -175,12 +177,14 @@ def variance_by_source(
 
 
 def covariances(
-    left: Gradient, right: Gradient, solution: Solution
+    left: Gradient, right: Gradient, solution: Solution, tail: float = TAIL
 ) -> Iterator[tuple[Array, float]]:
-    """Yield the covariance of each row of ``left`` with that of ``right``, and a 97.5% quantile.
+    """Yield the covariance of each row of ``left`` with that of ``right``, and a tail's quantile.
 
     The model-based pair comes first, and then any robust ones.
     """
+    from scipy.special import ndtri, stdtrit
+
     profile = solution.optimum.profile
     robust = solution.robust
     model = ((left.profiled(solution) @ solution.covariance) * right.profiled(solution)).sum(axis=1)
@@ -192,13 +196,11 @@ def covariances(
     of_shift = 0.0
     if solution.selection is not None:
         of_shift = left.shift * right.shift * solution.selection.variance
-    yield model + of_shift, Z_95
+    yield model + of_shift, Z_95 if tail == TAIL else float(ndtri(1 - tail))
     if robust is not None:
-        from scipy.special import stdtrit
-
         for replicates in robust.replicate_sets:
             extra = (left.along(replicates) * right.along(replicates)).sum(axis=1)
-            quantile = float(stdtrit(replicates.df, 0.975))
+            quantile = float(stdtrit(replicates.df, 1 - tail))
             yield replicates.model_share * model + extra + of_shift, quantile
 
 
@@ -231,14 +233,14 @@ def of_counts(quantity: Quantity, solution: Solution) -> Estimates:
     return plain._replace(lower=plain.value - below, upper=plain.value + above)
 
 
-def of_percent(new: Quantity, old: Quantity, solution: Solution) -> Estimates:
+def of_percent(new: Quantity, old: Quantity, solution: Solution, tail: float = TAIL) -> Estimates:
     """Return the change from one count to another in per cent."""
     if solution.earlier_rules is not None:
         return solution.earlier_rules.of_percent(new, old, solution)
 
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         logs = log_ratio(new, old, solution)
-        a, b = _on_the_ellipses(new, old, solution)
+        a, b = _on_the_ellipses(new, old, solution, tail)
         on_ellipses = np.log(np.maximum(a, TINY)) - np.log(np.maximum(b, TINY))
         below, above = _margins(on_ellipses - logs.value, logs.mc_error)
         upper = np.minimum(logs.value + above, np.maximum(logs.value, 0) + WIDEST)
@@ -256,13 +258,13 @@ def log_ratio(new: Quantity, old: Quantity, solution: Solution) -> Estimates:
 
 
 def ellipses(
-    a: Quantity, b: Quantity, solution: Solution
+    a: Quantity, b: Quantity, solution: Solution, tail: float = TAIL
 ) -> Iterator[tuple[Array, Array, Array, float]]:
     """Yield the standard errors of A and of B, their correlation, and the ellipse's radius."""
     gradient_a = Gradient.of(a, solution)
     gradient_b = Gradient.of(b, solution)
     for (variance_a, quantile), (variance_b, _), (covariance, _) in zip(
-        covariances(gradient_a, gradient_a, solution),
+        covariances(gradient_a, gradient_a, solution, tail),
         covariances(gradient_b, gradient_b, solution),
         covariances(gradient_a, gradient_b, solution),
         strict=True,
@@ -273,13 +275,15 @@ def ellipses(
         yield se_a, se_b, correlation, quantile
 
 
-def _on_the_ellipses(a: Quantity, b: Quantity, solution: Solution) -> tuple[Array, Array]:
+def _on_the_ellipses(
+    a: Quantity, b: Quantity, solution: Solution, tail: float = TAIL
+) -> tuple[Array, Array]:
     """Return A and B at points around each of the confidence ellipses, with a row by point."""
     worth_a = _worth_of_an_unseen_event(a, solution)
     worth_b = _worth_of_an_unseen_event(b, solution)
     limits_a = []
     limits_b = []
-    for se_a, se_b, correlation, quantile in ellipses(a, b, solution):
+    for se_a, se_b, correlation, quantile in ellipses(a, b, solution, tail):
         x = np.cos(ANGLES)
         y = correlation * x + np.sqrt(1 - correlation**2) * np.sin(ANGLES)
         limits_a.append(_count_limit(a.value, se_a**2, worth_a, quantile, x))

@@ -13,6 +13,7 @@ from geocausal.messages import Message
 from geocausal.study.columns import other_end, require_column
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition, active_geometry
+from geocausal.study.kinds import tie_breaker
 from geocausal.study.selection import (
     EventTimes,
     Log,
@@ -114,7 +115,8 @@ def read_counts(
     rows = np.flatnonzero(log.kept)
     if not np.nansum(count[rows]):
         raise InputError(f"There are no events in the study: {design.count!r} is 0 or blank in it.")
-    rows = rows[np.lexsort((count[rows], high[rows], cell[rows], low[rows]))]
+    keys = (tie_breaker(events, design), count, high, cell, low)
+    rows = rows[np.lexsort([key[rows] for key in keys])]
     return CountTable(
         clock=clock,
         end=end,

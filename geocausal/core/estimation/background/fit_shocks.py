@@ -65,7 +65,8 @@ def with_shocks(immigration: Immigration, theta: Theta, triggered: Array) -> The
 
     step = np.zeros(len(theta.free))
     for position, parameter in enumerate(theta.free):
-        if parameter.may_vanish:
+        is_ratio = parameter.treated and catalogue.setting.kinds is not None
+        if parameter.may_vanish and not is_ratio:
             step[position] = np.log(on_triggering)
         elif parameter.name in RATES:
             step[position] = np.log(max(on_background, _LEAST_KEPT))

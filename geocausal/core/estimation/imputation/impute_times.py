@@ -19,7 +19,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geocausal.core.data.catalogue import Catalogue, Marks
+from geocausal.core.data.catalogue import Catalogue, Setting
+from geocausal.core.data.layers import in_layers
 from geocausal.core.estimation.background.flexible import Backfitter
 from geocausal.core.estimation.imputation.sampler import Times, widened
 from geocausal.core.estimation.initial import Start, start
@@ -28,7 +29,7 @@ from geocausal.core.estimation.spec import Spec
 from geocausal.core.inference.covariance import VAGUE, assess, covariance
 from geocausal.core.likelihood.pairs import estimate_pairs
 from geocausal.core.likelihood.truncation import Truncation
-from geocausal.core.models import Model, Support
+from geocausal.core.models import Model, Support, kinds
 from geocausal.core.runtime import Array, Progress, Stream, generator, one_blas_thread, silent
 from geocausal.core.theta import Theta
 from geocausal.messages import Message
@@ -64,8 +65,9 @@ def redraw_times(
     catalogue: Catalogue, steps: Array, spec: Spec, progress: Progress = silent
 ) -> ImputedTimes:
     """Draw each event's time between the two columns of ``steps``."""
+    catalogue = in_layers(catalogue)
     steps = _on_their_own_side(catalogue, steps)
-    marks = catalogue.setting.marks
+    setting = catalogue.setting
     step = float(np.ptp(steps, axis=1).max())
     at_once = _all_at_once(spec)
     model, theta, *_ = begun = start(catalogue, at_once, False, progress)
@@ -91,7 +93,7 @@ def redraw_times(
         draws.append(t)
         estimates.append(theta)
 
-        children, share = _within(step, model, theta, likelihood.support, marks)
+        children, share = _within(step, model, theta, likelihood.support, setting)
         if not number and children < _HARMLESS:
             return ImputedTimes(start=begun if at_once == spec else None)
         if len(draws) >= _FEWEST_ROUNDS and len(draws) * (1 - share) >= _PATIENCE:
@@ -113,7 +115,7 @@ def redraw_times(
     theta = estimates[settled + typical]
     # A few long intervals slow the rounds, but the other events still show the decay.
     usual_step = float(np.median(np.ptp(steps, axis=1)))
-    _, usual_share = _within(usual_step, model, theta, likelihood.support, marks)
+    _, usual_share = _within(usual_step, model, theta, likelihood.support, setting)
     caution = _BARELY_SEEN if usual_share > _UNRESOLVED else ""
     # A parameter that the data do not pin down may have wandered off, or onto a ridge. A new start
     # is then safer, if there is time for one.
@@ -137,12 +139,12 @@ def _all_at_once(spec: Spec) -> Spec:
 
 
 def _within(
-    step: float, model: Model, theta: Theta, support: Support, marks: Marks
+    step: float, model: Model, theta: Theta, support: Support, setting: Setting
 ) -> tuple[float, float]:
     """Return the children that an event has within one step, and their share of all of them."""
     ends = np.zeros(1), np.full(1, step)
     shares = [model.share_of_lags(theta.frozen(), support, k, *ends).value[0] for k in (0, 1)]
-    children = model.branching_matrix(theta, marks).sum(axis=0)
+    children = model.branching_matrix(kinds.as_one_kind(theta, setting), setting.marks).sum(axis=0)
     return (children * shares).max(), children @ shares / max(children.sum(), 1e-300)
 
 

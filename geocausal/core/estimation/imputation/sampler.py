@@ -20,7 +20,7 @@ import scipy
 
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.pairs import Pairs
-from geocausal.core.models import Model, Support, landing
+from geocausal.core.models import Model, Support, kinds, landing
 from geocausal.core.numerics.decay import height
 from geocausal.core.runtime import Array, compiled_in_place, compiled_inline, in_threads
 from geocausal.core.theta import Theta
@@ -130,6 +130,8 @@ class Times:
                 in_space = model.unclaimed(theta, in_space, apart).value
                 peak[rows][at] = in_space * highest.take(own, np.float32).value
             peak[rows] *= factor[child]
+            if (kind := catalogue.kind) is not None:
+                peak[rows] *= kinds.matrix(theta, catalogue.setting)[kind[child], kind[parent]]
 
         in_threads(fill, range(0, len(peak), _CHUNK))
         peaks = scipy.sparse.csr_array(
