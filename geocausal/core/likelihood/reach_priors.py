@@ -8,12 +8,12 @@ Each prior is exponential in one such number, so together they subtract from the
 A kernel that has died out by a limit pays nothing there. The weight is `Priors.reach_weight`.
 
 ============================  ====================================================================
-Limit                         Rate
+Limit                         Rate, where "it" is the background
 ============================  ====================================================================
 Half the window's diameter    The number of events
 Half the period               The number of events
-A tenth of the window's side  The log-likelihood that the background gained from its shocks
-A tenth of the period         The log-likelihood that the background gained from lasting hot spots
+A tenth of the window's side  The log-likelihood that it gained from shocks and lasting hot spots
+A tenth of the period         The log-likelihood that it gained from lasting hot spots
 ============================  ====================================================================
 
 The window's side is the square root of its area. A shock is a brief rise of the background over a
@@ -91,7 +91,8 @@ def reach_costs(
     if model.is_open_ended("distance"):
         gain_from_shocks = background.shocks.evidence if background.shocks else 0.0
         in_space.append(_Prior(setting.window.diameter / 2, if_flat))
-        in_space.append(_Prior(least_radius(setting), gain_from_shocks))
+        gain = gain_from_shocks + background.hot_spot_evidence
+        in_space.append(_Prior(least_radius(setting), gain))
     in_time = []
     if model.is_open_ended("lag"):
         in_time.append(_Prior(setting.end / 2, if_flat))
