@@ -187,6 +187,17 @@ def test_dates_alone_still_show_who_triggers_whom():
     assert fit.kind_matrix().to_numpy() == pytest.approx(MATRIX, abs=0.15)
 
 
+def test_a_rare_kind_borrows_the_hot_spots_of_a_common_one():
+    """The kinds are dealt out by chance among events that lie in hot spots, and trigger nothing."""
+    rng = np.random.default_rng(0)
+    xy = rng.uniform(1, 39, (120, 2))[rng.integers(120, size=1500)] + rng.normal(0, 0.2, (1500, 2))
+    columns = {"time": rng.uniform(0, 200, 1500), "sort": rng.random(1500) < 0.08}
+    events = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*xy.T))
+    fit = events.ppcausal.fit(CELLS, kind="sort", **PERIOD)
+    triggered = 1 - events.ppcausal.relabel(fit)["p_backgr"][events["sort"]].mean()
+    assert triggered < 0.15
+
+
 WARDS = pd.DataFrame({"treated": np.arange(30) % 2 == 0})
 
 

@@ -81,12 +81,18 @@ class HotSpots:
             for column, width in enumerate(widths[own]):
                 inside[bumps, column] = table.mass(Exponential(Factor(0.5 / width**2))).value
 
+        # Where kinds of event have their own layers of cells, each layer gets all the bumps.
+        schedule = catalogue.setting.schedule
+        order = np.argsort(cell % schedule.places, kind="stable")
+        bump = np.tile(order, schedule.layers)
+        layer = np.repeat(np.arange(schedule.layers), len(rows))
+        rows = rows[bump]
         spots = cls(
-            cell=cell,
+            cell=cell[bump] % schedule.places + layer * schedule.places,
             t=catalogue.t[rows],
-            xy=xy,
-            size_class=size_class,
-            inside=np.maximum(inside, 1e-6),
+            xy=xy[bump],
+            size_class=size_class[bump],
+            inside=np.maximum(inside[bump], 1e-6),
             widths=widths,
             weight=np.ones(len(rows)),
             shares=np.zeros_like(widths),

@@ -10,6 +10,9 @@ cells maximise
 where N is the number of background events. No event counts in its own density, so this is a
 cross-validated likelihood, and a width that only fits noise gets no share.
 
+With kinds of event, a kind's densities count the other kinds' events too, at a weight that the same
+likelihood chooses. A rare kind that shares the others' hot spots would else seem to be their child.
+
 References
 ----------
 Smyth and Wolpert (1999). Linearly combining density estimators via stacking. Machine Learning 36,
@@ -31,6 +34,8 @@ from geocausal.core.theta import Theta
 
 #: The shares are chosen on about this many events, in whole cells.
 _SAMPLE = 30_000
+#: The weights that the events of other kinds may have in a kind's hot spots.
+_BORROWED = np.array([0.0, 0.25, 1.0])
 
 
 class FittedHotSpots(NamedTuple):
@@ -46,6 +51,8 @@ class HotSpotFitter:
     def __init__(self, catalogue: Catalogue) -> None:
         self._catalogue = catalogue
         self._scored = np.arange(catalogue.first_scored, len(catalogue))
+        #: By kind: its choice among those weights, which the first fit makes.
+        self._borrowed = np.zeros(1) if catalogue.kind is None else None
 
     def fit(
         self,
@@ -57,33 +64,55 @@ class HotSpotFitter:
     ) -> FittedHotSpots:
         """Find the shares. Each event's density leaves out those within ``leave_out`` in time."""
         rows, spots, centres = self._sample
-        spots = replace(spots, weight=p_background[centres], leave_out=leave_out)
-        intensities = self._intensities(immigration, theta.frozen(), spots, rows)
-        triggered = triggered[rows]
+        spots = replace(spots, leave_out=leave_out)
 
-        size_class = spots.class_of(self._catalogue.cell[rows])
+        def mixture(borrowed: Array) -> tuple[Array, Array]:
+            weighted = replace(spots, weight=self._weights(spots, centres, p_background, borrowed))
+            intensities = self._intensities(immigration, theta.frozen(), weighted, rows)
+            return self._mixture(spots, intensities, p_background[rows], triggered[rows])
 
-        kinds = intensities.shape[1]
-        equal_shares = np.full(kinds, 1 / kinds)
-        shares = np.zeros((len(spots.widths), kinds))
+        if self._borrowed is None:
+            schedule = self._catalogue.setting.schedule
+            kind = schedule.layer[self._catalogue.cell[rows]]
+            tried = (mixture(np.full(schedule.layers, weight))[1] for weight in _BORROWED)
+            by_kind = [np.bincount(kind, gains, schedule.layers) for gains in tried]
+            self._borrowed = _BORROWED[np.argmax(by_kind, axis=0)]
+        shares, gains = mixture(self._borrowed)
+        if not shares[:, 1:].any():
+            return FittedHotSpots(None, 0.0)
+
+        whole, centres = self._whole
+        weight = self._weights(whole, centres, p_background, self._borrowed)
+        whole = replace(whole, weight=weight, shares=shares[:, 1:], leave_out=leave_out)
+        return FittedHotSpots(whole, float(max(gains.mean(), 0.0) * len(self._scored)))
+
+    def _weights(
+        self, spots: HotSpots, centres: Array, p_background: Array, borrowed: Array
+    ) -> Array:
+        """Return each bump's weight, given that of the other kinds' events in each kind's layer."""
+        layer = self._catalogue.setting.schedule.layer[spots.cell]
+        is_own = self._catalogue.cell[centres] == spots.cell
+        return p_background[centres] * np.where(is_own, 1.0, borrowed[layer])
+
+    def _mixture(
+        self, spots: HotSpots, intensities: Array, p_background: Array, triggered: Array
+    ) -> tuple[Array, Array]:
+        """Return the shares by class, and what they add to each sampled event's log-likelihood."""
+        size_class = spots.class_of(self._catalogue.cell[self._sample[0]])
+        densities = intensities.shape[1]
+        equal_shares = np.full(densities, 1 / densities)
+        shares = np.zeros((len(spots.widths), densities))
         for own in np.unique(size_class):
             among = size_class == own
-            compensators = np.full(kinds, p_background[rows[among]].sum() + 1e-9)
+            compensators = np.full(densities, p_background[among].sum() + 1e-9)
             found = mixture_weights(
                 intensities[among], compensators, triggered[among], equal_shares
             )
             shares[own] = found / max(found.sum(), 1e-300)
-        if not shares[:, 1:].any():
-            return FittedHotSpots(None, 0.0)
 
         with_spots = (intensities * shares[size_class]).sum(axis=1) + triggered + 1e-300
         without = intensities[:, 0] + triggered + 1e-300
-        gain = max(np.log(with_spots / without).mean(), 0.0) * len(self._scored)
-
-        spots, centres = self._whole
-        weight = p_background[centres]
-        spots = replace(spots, weight=weight, shares=shares[:, 1:], leave_out=leave_out)
-        return FittedHotSpots(spots, float(gain))
+        return shares, np.log(with_spots / without)
 
     def _intensities(
         self, immigration: Immigration, theta: Theta, spots: HotSpots, rows: Array
@@ -103,7 +132,8 @@ class HotSpotFitter:
     def _sample(self) -> tuple[Array, HotSpots, Array]:
         """The events to score, the hot spots of their cells, and the event under each bump."""
         rows = self._scored
-        _, cell_rank = np.unique(self._catalogue.cell[rows], return_inverse=True)
+        place = self._catalogue.cell[rows] % self._catalogue.setting.schedule.places
+        _, cell_rank = np.unique(place, return_inverse=True)
         rows = rows[cell_rank % (len(rows) // _SAMPLE + 1) == 0]
         spots, centres = HotSpots.around(self._catalogue, rows)
         stride = len(rows) // (2 * _SAMPLE) + 1  # A single cell may hold too many.
