@@ -62,6 +62,7 @@ def _parts(state: FitState) -> Iterator[tuple[str, pd.DataFrame, dict[Any, Array
             events_of[name] = (cells | controls)[cell]
         yield "group", group_table(state), events_of
     if setting.kinds is not None and state.kind is None:
+        assert study.catalogue.kind is not None
         names = enumerate(setting.kinds.names)
         yield "kind", kind_table(state), {name: study.catalogue.kind == k for k, name in names}
 

@@ -106,7 +106,7 @@ class FitState:
         if self.whole is not None:
             return self.whole.by_kind
         catalogue = self.study.catalogue
-        assert catalogue.setting.kinds is not None
+        assert catalogue.setting.kinds is not None and catalogue.kind is not None
         states = []
         for kind in range(len(catalogue.setting.kinds.names)):
             events = catalogue.kind == kind
