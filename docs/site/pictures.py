@@ -32,7 +32,7 @@ PAGES = {
     "residuals": "diagnostics.md",
     "rings": "sites.md",
     "roll-out": "roll-outs.md",
-    "spillover": "pictures.md",
+    "spillover": "files.md",
     "trend-bounds": "hot-spots.md",
 }
 #: The page on power takes few invented policies, so that its test is quick.
