@@ -30,10 +30,10 @@ import pandas as pd
 import shapely
 
 import geocausal
-from geocausal.core.estimands.contrasts import contrast
+from geocausal.core.estimands.measure import contrast
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.runtime import compiled
-from geocausal.core.samplers.labels import Chains
+from geocausal.core.sampler import Chains
 
 HERE = Path(__file__).parent
 PERIOD = {"start": 0, "treatment_time": 10, "end": 110}

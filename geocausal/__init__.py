@@ -6,6 +6,7 @@ Importing the package gives GeoDataFrames the accessor ``ppcausal``.
 from geocausal import accessor as accessor
 from geocausal import datasets
 from geocausal.core.estimation.priors import Priors
+from geocausal.core.inference.estimate import Estimate
 from geocausal.core.models import ETAS, Hawkes, Poisson
 from geocausal.errors import (
     BudgetError,
@@ -18,7 +19,6 @@ from geocausal.errors import (
 from geocausal.files.reading import read_events
 from geocausal.files.reading.tables import dose_from_sites, join_table, read_doses
 from geocausal.fit import Fit, effects_table, forest_plot, load
-from geocausal.results.estimate import Estimate
 from geocausal.results.planning import bernoulli_allocations, fixed_count_allocations
 from geocausal.results.resampling.bootstrap import Bootstrap
 from geocausal.results.resampling.replicates import run_replicates

@@ -14,8 +14,8 @@ from geocausal.core.models import Model
 from geocausal.errors import InputError
 from geocausal.fit import Fit
 from geocausal.planning import Power, analyse_power
+from geocausal.results import pipeline
 from geocausal.results.estimands import Estimands
-from geocausal.results.fitting import pipeline
 from geocausal.results.joining import with_results
 from geocausal.results.tables import cell_table, event_table
 from geocausal.study import treatment as zones

@@ -22,7 +22,6 @@ from geocausal.present import summary
 from geocausal.present.document import Document
 from geocausal.results import spillover
 from geocausal.results.arguments import Allocation
-from geocausal.results.background_tables import curve_table, level_table
 from geocausal.results.estimands import Estimands
 from geocausal.results.groups import group_table
 from geocausal.results.kinds import kind_matrix, kind_table, of_kind
@@ -31,7 +30,7 @@ from geocausal.results.randomisation import RandomisationTest, randomisation_tes
 from geocausal.results.resampling.bootstrap import Bootstrap, bootstrap
 from geocausal.results.resampling.sensitivity import sensitivity
 from geocausal.results.state import FitState
-from geocausal.results.tables import parameter_table
+from geocausal.results.tables import curve_table, level_table, parameter_table
 from geocausal.results.trends.event_study import event_study
 from geocausal.results.trends.trend_bounds import trend_bounds
 from geocausal.study.simulation import as_counts, as_frame

@@ -15,7 +15,7 @@ from geocausal.core.estimation.methods import METHODS
 from geocausal.core.estimation.spec import Spec
 from geocausal.files.saved.record import from_record, to_record
 from geocausal.options import defaults
-from geocausal.results.fitting.pipeline import FIT_OPTIONS, grouped
+from geocausal.results.pipeline import FIT_OPTIONS, grouped
 from geocausal.study.design import Design
 
 from studies import PERIOD

@@ -22,8 +22,7 @@ from geocausal.cli.commands import (
     summary,
 )
 from geocausal.cli.configuration.settings import repeating
-from geocausal.cli.output.console import Console
-from geocausal.cli.status import Status
+from geocausal.cli.console import Console, Status
 from geocausal.errors import GeocausalError, InputError, suggestion
 
 _COMMANDS = {

@@ -5,9 +5,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from geocausal.cli.output.console import Console
-from geocausal.cli.output.outputs import check_output
-from geocausal.cli.output.records import aligned, in_per_cent
+from geocausal.cli.console import Console
+from geocausal.cli.outputs import aligned, check_output, in_per_cent
 from geocausal.errors import InputError
 from geocausal.fit import Fit
 

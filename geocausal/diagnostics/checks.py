@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from geocausal.core.inference.estimate import Estimate
 from geocausal.core.likelihood.conditional import Conditional
 from geocausal.core.models.kinds import as_one_kind
 from geocausal.core.runtime import Stream, generator
@@ -17,7 +18,6 @@ from geocausal.diagnostics.balance import balance_table
 from geocausal.diagnostics.departures import departure_table
 from geocausal.errors import InputError, require_choice, require_count
 from geocausal.results.estimands import Estimands
-from geocausal.results.estimate import Estimate
 from geocausal.results.state import FitState
 from geocausal.study.study import checked_seed
 

@@ -19,7 +19,7 @@ import pandas as pd
 
 from geocausal.core.background.layout import LOOSE_TERMS
 from geocausal.core.data.catalogue import Catalogue
-from geocausal.core.estimation.solution import Solution
+from geocausal.core.inference.solution import Solution
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.marginal import marginal_likelihood
 from geocausal.errors import InputError

@@ -17,10 +17,24 @@ In a table of counts, the exposure may change, and some periods may be missing. 
 counts by the inverse of its cell's relative exposure, which compares rates in place of counts.
 Weights are added up too, in units of ``Σ w² / Σ w``, in which a total varies as a count does.
 
+Difference-in-differences within blocks, by Mantel and Haenszel's estimator.
+
+`did` sets a cohort's events in a period, ``Y_t``, against those of the cells that are not yet
+treated, ``C_t``, and both against their counts before the cohort's start, ``Y_0`` and ``C_0``.
+Here each block has such a table of four counts for each cohort and period, with the total N. Then
+
+    ratio = Σ Y_t C_0 / N  ÷  Σ Y_0 C_t / N.
+
+Unlike a sum of the blocks' own estimates, this holds however few events each block has. The tables
+share half an event for each of the four counts.
+
 References
 ----------
 Callaway and Sant'Anna (2021). Difference-in-differences with multiple time periods. Journal of
 Econometrics 225, 200-230.
+
+Mantel and Haenszel (1959). Statistical aspects of the analysis of data from retrospective studies
+of disease. Journal of the National Cancer Institute 22, 719-748.
 """
 
 from typing import NamedTuple
@@ -29,15 +43,15 @@ import numpy as np
 import pandas as pd
 
 from geocausal.core.data.catalogue import Catalogue
-from geocausal.core.estimation.solution import Solution
+from geocausal.core.data.schedule import Schedule
 from geocausal.core.inference.cluster_sums import clusters
 from geocausal.core.inference.drift import Changes, places_of
+from geocausal.core.inference.estimate import Z_95, Estimate, Estimates
+from geocausal.core.inference.intervals import as_percent
+from geocausal.core.inference.solution import Solution
 from geocausal.core.numerics.grouping import adder
 from geocausal.core.runtime import Array
-from geocausal.diagnostics.did_in_blocks import pooled_ratio
-from geocausal.results.estimate import Z_95, Estimate, Estimates
 from geocausal.results.state import FitState
-from geocausal.results.uncertainty.intervals import as_percent
 from geocausal.study.study import Study
 
 #: Added to each of the four totals, so that their log ratio is finite and nearly unbiased.
@@ -307,3 +321,71 @@ def _changes(catalogue: Catalogue, amount: Array, cluster: Array) -> Changes:
     np.minimum.at(start, row, setting.schedule.start[catalogue.cell])
     changes = Changes.of_counts(seen, of_side + _HALF, treated, place)
     return changes._replace(cohort=np.where(treated, start, np.inf), by_lot=setting.by_lot)
+
+
+class PooledRatio(NamedTuple):
+    """The estimate, and what its interval needs."""
+
+    log_ratio: float
+    #: The events under treatment that have a comparison in their block.
+    observed: float
+    poisson_variance: float
+    #: By cell: what its events add to the log ratio, to first order.
+    influence: Array
+
+
+def pooled_ratio(counts: Array, dates: Array, z: Schedule, block: Array) -> PooledRatio | None:
+    """Pool the blocks' tables. Return None if none has earlier events on both sides.
+
+    ``counts`` is by cell and period. Period 0 lies before all the ``dates``.
+    """
+    periods = np.arange(len(dates) + 1)
+    switches = np.searchsorted(dates, np.where(z.treated[:, None], z.bounds, np.inf))
+    is_untreated = periods <= switches[:, :1]
+    by_block = adder(block, block.max() + 1)
+    cohorts, cohort = np.unique(switches, axis=0, return_inverse=True)
+
+    # For each cohort, the cells and periods that count in Y_t, Y_0, C_t and C_0, and those counts.
+    parts = []
+    for k, bounds in enumerate(cohorts):
+        # The bounds are starts and ends by turns, so a treated period follows an odd number.
+        during = np.searchsorted(bounds, periods) % 2 == 1
+        is_earlier = periods <= bounds[0]
+        own = (cohort.ravel() == k)[:, None] & during
+        controls = is_untreated & during
+        earlier = counts[:, is_earlier].sum(axis=1, keepdims=True)
+        table = np.array(
+            [by_block @ (n * side) for side in (own, controls) for n in (counts, earlier)]
+        )
+        usable = (table[:2].sum(axis=0) > 0) & (table[2:].sum(axis=0) > 0)
+        if usable.any():
+            parts.append((k, during, is_earlier, usable, table[:, usable]))
+    if not parts:
+        return None
+    y_t, y_0, c_t, c_0 = seen = np.hstack([table for *_, table in parts])
+    if not (y_0.any() and c_0.any()):
+        return None
+
+    half = 0.5 / len(y_t)
+    y_t, y_0, c_t, c_0 = seen + half
+    total = y_t + y_0 + c_t + c_0
+    above, below = np.sum(y_t * c_0 / total), np.sum(y_0 * c_t / total)
+    slopes = np.array([c_0 / above, -c_t / below, -y_0 / below, y_t / above]) / total
+
+    # An event's slope is the sum of those of the counts that it is in.
+    by_event = np.zeros(counts.shape)
+    first = 0
+    for k, during, is_earlier, usable, table in parts:
+        in_tables = np.zeros((4, *usable.shape))
+        in_tables[:, usable] = slopes[:, first : first + table.shape[1]]
+        first += table.shape[1]
+        own = (cohort.ravel() == k)[:, None] & during
+        for side, (later, earlier) in ((own, in_tables[:2]), (is_untreated, in_tables[2:])):
+            by_event += side * later[block]
+            by_event[:, is_earlier] += (side * earlier[block]).sum(axis=1, keepdims=True)
+
+    # Squared slopes count the chance in a product of two counts twice, so one share is taken off.
+    twice = np.sum((seen[0] * seen[3] / above**2 + seen[1] * seen[2] / below**2) / total**2)
+    variance = np.sum(counts * by_event**2) + half * np.sum(slopes**2) - twice
+    influence = (counts * by_event).sum(axis=1)
+    return PooledRatio(float(np.log(above / below)), seen[0].sum(), float(variance), influence)

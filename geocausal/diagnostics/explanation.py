@@ -28,12 +28,12 @@ import numpy as np
 import pandas as pd
 
 from geocausal.core.data.catalogue import Catalogue
-from geocausal.core.estimands.contrasts import contrast, headline, while_treated
+from geocausal.core.estimands.measure import contrast, headline, while_treated
+from geocausal.core.inference.estimate import Estimate
+from geocausal.core.inference.intervals import Difference, variance_by_source
 from geocausal.diagnostics.did import DifferenceInDifferences, difference_in_differences
 from geocausal.results.estimands import Estimands
-from geocausal.results.estimate import Estimate
 from geocausal.results.state import FitState
-from geocausal.results.uncertainty.intervals import Difference, variance_by_source
 from geocausal.study.study import Study
 
 DID = "difference-in-differences"

@@ -14,11 +14,11 @@ import pandas as pd
 from geocausal.core.data.catalogue import Catalogue, Setting
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimation.spec import Spec
+from geocausal.core.inference.estimate import Z_95, Estimate
 from geocausal.core.models.parameter_list import all_parameters
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.core.theta import Theta
 from geocausal.errors import InputError
-from geocausal.results.estimate import Z_95, Estimate
 from geocausal.results.resampling.refitting import Refitter, checkpoint_key
 from geocausal.results.resampling.replicates import run_replicates
 from geocausal.results.resampling.trials import LEAST_AFTER, LEAST_BEFORE, Trial, effects, outcome

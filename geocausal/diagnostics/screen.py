@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geocausal.core.inference.estimate import Z_95
 from geocausal.core.likelihood.conditional import Conditional
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.diagnostics.residuals import (
@@ -13,7 +14,6 @@ from geocausal.diagnostics.residuals import (
     simulated,
 )
 from geocausal.errors import InputError
-from geocausal.results.estimate import Z_95
 
 _ALLOCATIONS = 200
 _LEAST_CELLS = 4

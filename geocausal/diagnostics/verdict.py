@@ -12,7 +12,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from geocausal.core.estimands.contrasts import headline
+from geocausal.core.estimands.measure import headline
+from geocausal.core.inference.estimate import Z_95, Estimate
 from geocausal.core.models.kinds import children_by_entry
 from geocausal.diagnostics import advice
 from geocausal.diagnostics.departures import departure_table
@@ -34,7 +35,6 @@ from geocausal.errors import InputError
 from geocausal.messages import Message, in_python, joined, phrase
 from geocausal.results.assumptions import both_readings
 from geocausal.results.estimands import Estimands
-from geocausal.results.estimate import Z_95, Estimate
 from geocausal.results.state import FitState
 from geocausal.results.trends.background_counts import BackgroundCounts
 

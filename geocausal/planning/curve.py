@@ -24,8 +24,8 @@ from math import ceil
 
 import numpy as np
 
+from geocausal.core.inference.estimate import Z_95
 from geocausal.core.runtime import Array
-from geocausal.results.estimate import Z_95
 
 #: The power at which a fall counts as detectable.
 TARGET = 0.8

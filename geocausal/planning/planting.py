@@ -27,9 +27,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from geocausal.core.inference.estimate import Z_95
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.runtime import Array
-from geocausal.results.estimate import Z_95
 from geocausal.results.state import FitState
 
 NO_PARENT = -1

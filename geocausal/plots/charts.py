@@ -14,6 +14,7 @@ from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimands.descent import Scope
 from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.core.estimands.quantity import Quantity
+from geocausal.core.inference.estimate import Estimates
 from geocausal.core.runtime import Array
 from geocausal.diagnostics.side_by_side import side_by_side
 from geocausal.errors import require_choice
@@ -22,7 +23,6 @@ from geocausal.plots.basemap import is_zone
 from geocausal.plots.course import Course, course
 from geocausal.results.arguments import Allocation
 from geocausal.results.estimands import Estimands
-from geocausal.results.estimate import Estimates
 from geocausal.results.resampling.bootstrap import Bootstrap
 from geocausal.results.state import FitState
 from geocausal.results.tables import headline_obstacle, ring_table

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from geocausal.core.data.schedule import Schedule
-from geocausal.core.estimands.contrasts import headline, while_treated
-from geocausal.core.estimands.measure import MeanMeasure
+from geocausal.core.estimands.measure import MeanMeasure, headline, while_treated
 from geocausal.core.estimands.quantity import Quantity
+from geocausal.core.inference.estimate import Estimates
 from geocausal.core.runtime import Array
-from geocausal.results.estimate import Estimates
 from geocausal.results.state import FitState
 from geocausal.results.tables import headline_obstacle
 

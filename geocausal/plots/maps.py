@@ -22,7 +22,7 @@ from matplotlib.colors import (
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch, Patch
 
-from geocausal.core.estimands.contrasts import headline
+from geocausal.core.estimands.measure import headline
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, require_choice, silenced
 from geocausal.files.writing.styles import NEGLIGIBLE_WIDTH, colour_limit

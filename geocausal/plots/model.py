@@ -13,6 +13,8 @@ from matplotlib.ticker import ScalarFormatter
 from geocausal.core.background.hot_spots import HotSpots
 from geocausal.core.data.catalogue import Marks
 from geocausal.core.data.schedule import Schedule
+from geocausal.core.inference.estimate import Z_95
+from geocausal.core.inference.intervals import Gradient, linear
 from geocausal.core.intensity.timeline import Timeline
 from geocausal.core.models.kinds import as_one_kind
 from geocausal.core.numerics.decay import height
@@ -21,10 +23,8 @@ from geocausal.core.theta import Theta
 from geocausal.errors import require_choice
 from geocausal.plots import canvas
 from geocausal.plots.basemap import Basemap, map_size
-from geocausal.results.background_tables import curve_table, level_table
-from geocausal.results.estimate import Z_95
 from geocausal.results.state import FitState
-from geocausal.results.uncertainty.intervals import Gradient, linear
+from geocausal.results.tables import curve_table, level_table
 
 _RATE_COLOURS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.85, 256)))
 _PIXELS = 900

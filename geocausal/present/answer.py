@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geocausal.core.estimands.contrasts import headline, while_treated
-from geocausal.core.estimands.measure import MeanMeasure
+from geocausal.core.estimands.measure import MeanMeasure, headline, while_treated
+from geocausal.core.inference.estimate import Estimate
 from geocausal.diagnostics.did import DifferenceInDifferences, difference_in_differences
 from geocausal.diagnostics.explanation import explanation
 from geocausal.diagnostics.findings import SLIGHT
@@ -20,7 +20,6 @@ from geocausal.present.document import Block, Paragraph, Table
 from geocausal.results.assumptions import assumptions
 from geocausal.results.description import doubts
 from geocausal.results.estimands import Estimands
-from geocausal.results.estimate import Estimate
 from geocausal.results.randomisation import RandomisationTest, randomisation_test
 from geocausal.results.resampling.trials import Trial
 from geocausal.results.state import FitState

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from geocausal.results.estimate import Estimate
+from geocausal.core.inference.estimate import Estimate
 
 
 def figure(estimate: Estimate, number: float, unit: str = "") -> str:

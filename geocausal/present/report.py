@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from geocausal.core.inference.estimate import Estimate
 from geocausal.diagnostics import Finding, diagnose
 from geocausal.errors import InputError, silenced
 from geocausal.messages import joined
@@ -28,7 +29,6 @@ from geocausal.present.document import (
 from geocausal.present.page import picture
 from geocausal.results import description
 from geocausal.results.assumptions import assumptions
-from geocausal.results.estimate import Estimate
 from geocausal.results.groups import treated_by_group
 from geocausal.results.state import FitState
 from geocausal.results.tables import cell_table

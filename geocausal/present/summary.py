@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from geocausal.core.inference.estimate import Estimate
 from geocausal.core.intensity.timeline import Timeline
 from geocausal.core.models.parameter_list import all_parameters
 from geocausal.diagnostics.balance import balance_table, control_weights
@@ -25,8 +26,7 @@ from geocausal.present.document import (
     unsaid,
 )
 from geocausal.results import description
-from geocausal.results.estimate import Estimate
-from geocausal.results.fitting.cautions import cautions
+from geocausal.results.cautions import cautions
 from geocausal.results.groups import group_table
 from geocausal.results.kinds import compares_kinds, kind_matrix, kind_table
 from geocausal.results.state import FitState

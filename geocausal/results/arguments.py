@@ -9,8 +9,8 @@ import shapely
 from geopandas import GeoDataFrame, GeoSeries
 
 from geocausal.core.data.schedule import Schedule
-from geocausal.core.estimands.contrasts import joint_bounds
 from geocausal.core.estimands.descent import Scope, Zones
+from geocausal.core.estimands.measure import joint_bounds
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, require_choice, suggestion, warn
 from geocausal.messages import Message, in_python

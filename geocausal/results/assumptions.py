@@ -3,7 +3,7 @@
 import numpy as np
 
 from geocausal.core.data.catalogue import Setting
-from geocausal.core.estimands.contrasts import while_treated
+from geocausal.core.estimands.measure import while_treated
 from geocausal.messages import Message
 from geocausal.results.state import FitState
 

@@ -10,19 +10,18 @@ import numpy as np
 import pandas as pd
 
 from geocausal.core.data.schedule import Schedule
-from geocausal.core.estimands.contrasts import contrast, while_treated
 from geocausal.core.estimands.descent import Scope
-from geocausal.core.estimands.measure import MeanMeasure
+from geocausal.core.estimands.measure import MeanMeasure, contrast, while_treated
 from geocausal.core.estimands.quantity import Quantity
+from geocausal.core.inference.estimate import Estimate
+from geocausal.core.inference.identification import at_most_seen, withheld, withheld_single
+from geocausal.core.inference.intervals import total_effect
 from geocausal.errors import InputError, require_choice
 from geocausal.messages import Message
 from geocausal.results import arguments
 from geocausal.results.arguments import Allocation
-from geocausal.results.estimate import Estimate
 from geocausal.results.state import Evaluator, Functional
 from geocausal.results.tables import effect_table, ring_table
-from geocausal.results.uncertainty.identification import at_most_seen, withheld, withheld_single
-from geocausal.results.uncertainty.intervals import total_effect
 
 
 class Estimands:

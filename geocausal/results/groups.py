@@ -16,15 +16,15 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from geocausal.core.estimands.contrasts import while_treated
+from geocausal.core.estimands.measure import while_treated
 from geocausal.core.estimands.quantity import Quantity
-from geocausal.core.estimation.solution import Solution
+from geocausal.core.inference.intervals import TINY, Gradient, as_percent, covariances, linear
+from geocausal.core.inference.solution import Solution
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
 from geocausal.messages import Message
 from geocausal.results.state import FitState
 from geocausal.results.tables import effect_table, percent_columns
-from geocausal.results.uncertainty.intervals import TINY, Gradient, as_percent, covariances, linear
 
 #: The last row of the table, where the groups are ranges of a number.
 SLOPE = "slope"

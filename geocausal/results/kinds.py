@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from geocausal.core.data.schedule import Kinds
-from geocausal.core.estimands.contrasts import while_treated
+from geocausal.core.estimands.measure import while_treated
 from geocausal.core.estimands.quantity import Quantity
+from geocausal.core.inference.intervals import TAIL, of_percent
 from geocausal.core.models.kinds import matrix
 from geocausal.errors import InputError, suggestion
 from geocausal.messages import Message
 from geocausal.results.groups import equality_p_value
 from geocausal.results.state import FitState
 from geocausal.results.tables import effect_table
-from geocausal.results.uncertainty.intervals import TAIL, of_percent
 
 
 def kinds_of(state: FitState) -> Kinds:

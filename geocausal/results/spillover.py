@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from geocausal.core.inference.estimate import Estimates
 from geocausal.core.runtime import Array
-from geocausal.results.estimate import Estimates
 from geocausal.results.state import FitState
 from geocausal.study.study import Study
 

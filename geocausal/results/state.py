@@ -8,23 +8,22 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from geocausal.core.data.schedule import Schedule
-from geocausal.core.estimands.contrasts import headline, while_treated
 from geocausal.core.estimands.descent import Descent, Scope
-from geocausal.core.estimands.measure import EVERYWHERE, MeanMeasure
+from geocausal.core.estimands.measure import EVERYWHERE, MeanMeasure, headline, while_treated
 from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.estimation.priors import Priors, centred
-from geocausal.core.estimation.solution import Solution
 from geocausal.core.estimation.spec import Spec
+from geocausal.core.inference import intervals
+from geocausal.core.inference.conditioning import conditioned_on_count
+from geocausal.core.inference.estimate import Estimates
+from geocausal.core.inference.identification import obstacle
+from geocausal.core.inference.solution import Solution
 from geocausal.core.inference.weights import WeightFit
 from geocausal.core.models import Model
 from geocausal.core.models.kinds import spectral_radius
 from geocausal.core.models.landing import BASELINE_NAMES, SHIFT
 from geocausal.core.runtime import Array
 from geocausal.errors import warn
-from geocausal.results.estimate import Estimates
-from geocausal.results.uncertainty import intervals
-from geocausal.results.uncertainty.conditioning import conditioned_on_count
-from geocausal.results.uncertainty.identification import obstacle
 from geocausal.study.study import Study
 
 #: Computes a quantity from the mean measure at one value of the parameters.

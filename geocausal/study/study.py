@@ -14,7 +14,7 @@ from geocausal.core.background.layout import surroundings
 from geocausal.core.data.catalogue import FROM_THE_START, Catalogue, Setting
 from geocausal.core.data.layers import not_with_kinds
 from geocausal.core.data.schedule import Schedule
-from geocausal.core.estimation.imputation.impute_times import ImputedTimes
+from geocausal.core.estimation.imputation import ImputedTimes
 from geocausal.core.models import Hawkes, Model
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, inform, listing, warn

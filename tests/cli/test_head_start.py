@@ -7,14 +7,13 @@ import numba
 import pytest
 
 from geocausal.cli import head_start
-from geocausal.core import runtime
+from geocausal.core import runtime, sampler
 from geocausal.core.estimands import walk
 from geocausal.core.likelihood import event_loops
-from geocausal.core.samplers import labels
 
 from studies import PERIOD
 
-LATE = {"_backward": labels, "_forward": labels, "_score_in_lanes": event_loops, "walk": walk}
+LATE = {"_backward": sampler, "_forward": sampler, "_score_in_lanes": event_loops, "walk": walk}
 
 
 def test_it_compiles_what_a_default_fit_calls(small_events, small_cells, monkeypatch):

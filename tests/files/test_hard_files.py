@@ -11,7 +11,7 @@ import pytest
 
 import geocausal
 from geocausal import read_events
-from geocausal.cli.output.flags import with_flags
+from geocausal.cli.console import with_flags
 from geocausal.errors import EventTypeWarning, FileError, GeocausalWarning, InputError
 
 from studies import UNIFORM

@@ -16,8 +16,7 @@ from unittest.mock import Mock
 import pytest
 
 import geocausal
-from geocausal.cli import main
-from geocausal.cli.output import console
+from geocausal.cli import console, main
 from geocausal.files.atomic import confirming
 from geocausal.files.saved import TABLES
 from geocausal.qgis_plugin import process

@@ -6,8 +6,8 @@ import pytest
 
 import geocausal
 from geocausal import GeocausalWarning, Hawkes, Poisson
-from geocausal.results.estimate import Estimates
-from geocausal.results.uncertainty.identification import at_most_seen
+from geocausal.core.inference.estimate import Estimates
+from geocausal.core.inference.identification import at_most_seen
 
 from studies import fit_uniform, grid
 

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from geocausal.results.fitting.progress import logged, progress_bar
+from geocausal.results.progress import logged, progress_bar
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import pytest
 import geocausal
 from geocausal import GeocausalWarning, InputError
 from geocausal.core.data.schedule import Schedule
-from geocausal.diagnostics.did_in_blocks import pooled_ratio
+from geocausal.diagnostics.did import pooled_ratio
 from geocausal.planning.history import _by_turns
 from geocausal.results.randomisation import randomisation_test
 from geocausal.study.design import Design

@@ -152,7 +152,7 @@ def test_python_says_what_it_understood_before_it_fits(beats, events, capsys, mo
     def fail(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("geocausal.results.fitting.pipeline.solve", fail)
+    monkeypatch.setattr("geocausal.results.pipeline.solve", fail)
     cells = beats.set_index("beat").assign(began=[DAY] * 6 + ["2016-03-01", None], kind="patrol")
     options = PERIOD | {"treatment_time": "began", "arm": "kind", "model": geocausal.Poisson()}
     said = []

@@ -4,10 +4,9 @@ import argparse
 
 from geocausal.cli.configuration.options import OPTIONS, in_section
 from geocausal.cli.configuration.settings import add_flag, add_saved_fit, from_flags
-from geocausal.cli.output.console import Console
-from geocausal.cli.output.records import status_of
+from geocausal.cli.console import Console, Status
+from geocausal.cli.outputs import status_of
 from geocausal.cli.resampling import bootstrap, check_bootstrap
-from geocausal.cli.status import Status
 from geocausal.fit import load
 
 DESCRIPTION = """\

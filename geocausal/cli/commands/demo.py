@@ -5,11 +5,16 @@ import textwrap
 from dataclasses import asdict
 
 from geocausal.cli.configuration.study_file import as_path
+from geocausal.cli.console import Console, Status, written
 from geocausal.cli.head_start import head_start
-from geocausal.cli.output.console import Console, written
-from geocausal.cli.output.outputs import FIT_LAYERS, check_layers, check_output, write_map
-from geocausal.cli.output.records import aligned, status_of
-from geocausal.cli.status import Status
+from geocausal.cli.outputs import (
+    FIT_LAYERS,
+    aligned,
+    check_layers,
+    check_output,
+    status_of,
+    write_map,
+)
 from geocausal.demo import demo_study
 from geocausal.errors import FileError, informing
 from geocausal.present.answer import Answer

@@ -6,9 +6,8 @@ from dataclasses import replace
 
 from geocausal.cli.configuration.options import FITTING, OPTIONS
 from geocausal.cli.configuration.settings import add_flag, add_saved_fit, from_flags
-from geocausal.cli.output.console import Console
-from geocausal.cli.output.records import status_of
-from geocausal.cli.status import Status
+from geocausal.cli.console import Console, Status
+from geocausal.cli.outputs import status_of
 from geocausal.diagnostics.findings import Diagnosis
 from geocausal.fit import load
 from geocausal.present.records import finding_records, verdict_record

@@ -8,9 +8,8 @@ import pandas as pd
 
 from geocausal.cli.configuration.settings import add_saved_fit
 from geocausal.cli.configuration.study_file import as_path
-from geocausal.cli.output.console import Console, written
-from geocausal.cli.output.outputs import SCENARIO_LAYERS, check_layers
-from geocausal.cli.output.records import aligned, in_per_cent, status_of
+from geocausal.cli.console import Console, Status, written
+from geocausal.cli.outputs import SCENARIO_LAYERS, aligned, check_layers, in_per_cent, status_of
 from geocausal.cli.reading.allocation import (
     PARTS,
     Plan,
@@ -21,7 +20,6 @@ from geocausal.cli.reading.allocation import (
     read_names,
 )
 from geocausal.cli.reading.policy import read_spells
-from geocausal.cli.status import Status
 from geocausal.core.data.schedule import Schedule
 from geocausal.errors import InputError, listing, warn
 from geocausal.files.reading.tables import read_doses

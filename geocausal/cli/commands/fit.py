@@ -14,16 +14,22 @@ from geocausal.cli.configuration.settings import (
     repeating,
     settle,
 )
+from geocausal.cli.console import Console, Status, written
 from geocausal.cli.head_start import head_start
-from geocausal.cli.output.console import Console, written
-from geocausal.cli.output.outputs import FIT_LAYERS, HTML, check_layers, check_output, write_map
-from geocausal.cli.output.records import status_of, summarised
+from geocausal.cli.outputs import (
+    FIT_LAYERS,
+    HTML,
+    check_layers,
+    check_output,
+    status_of,
+    summarised,
+    write_map,
+)
 from geocausal.cli.reading import inputs
 from geocausal.cli.reading.background import background_maker, read_background
 from geocausal.cli.reading.policy import policy_arguments
 from geocausal.cli.reading.sites import read_sites
 from geocausal.cli.resampling import bootstrap, check_bootstrap
-from geocausal.cli.status import Status
 from geocausal.errors import InputError, warn
 from geocausal.fit import Fit
 from geocausal.study.background.covariates import import_rasterio

@@ -4,9 +4,8 @@ import argparse
 
 from geocausal.cli.configuration.settings import add_flags, from_flags
 from geocausal.cli.configuration.study_file import as_path, study_text
-from geocausal.cli.output.console import Console, written
-from geocausal.cli.output.outputs import check_output
-from geocausal.cli.status import Status
+from geocausal.cli.console import Console, Status, written
+from geocausal.cli.outputs import check_output
 from geocausal.errors import FileError
 from geocausal.files.atomic import replacing
 

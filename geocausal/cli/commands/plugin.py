@@ -11,9 +11,8 @@ from typing import Any
 import geocausal
 from geocausal.cli.configuration.options import SECTIONS, in_section
 from geocausal.cli.configuration.study_file import as_path
-from geocausal.cli.output.console import Console, written
-from geocausal.cli.output.outputs import check_output
-from geocausal.cli.status import Status
+from geocausal.cli.console import Console, Status, written
+from geocausal.cli.outputs import check_output
 from geocausal.errors import FileError
 from geocausal.files.atomic import replacing
 from geocausal.options import Option, Parameter, kinds

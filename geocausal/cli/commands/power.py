@@ -14,13 +14,12 @@ from geocausal.cli.configuration.settings import (
     settle,
 )
 from geocausal.cli.configuration.study_file import as_path
+from geocausal.cli.console import Console, Status, written
 from geocausal.cli.head_start import head_start
-from geocausal.cli.output.console import Console, written
-from geocausal.cli.output.outputs import HTML, check_output
+from geocausal.cli.outputs import HTML, check_output
 from geocausal.cli.reading import inputs
 from geocausal.cli.reading.background import background_maker, read_background
 from geocausal.cli.resampling import check_bootstrap
-from geocausal.cli.status import Status
 from geocausal.errors import InputError
 from geocausal.files.atomic import replacing
 from geocausal.options import Option, kinds

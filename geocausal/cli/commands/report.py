@@ -5,10 +5,8 @@ import argparse
 from geocausal.cli.configuration.options import OPTIONS
 from geocausal.cli.configuration.settings import add_flag, add_saved_fit, from_flags
 from geocausal.cli.configuration.study_file import as_path
-from geocausal.cli.output.console import Console, written
-from geocausal.cli.output.outputs import HTML, check_output
-from geocausal.cli.output.records import status_of
-from geocausal.cli.status import Status
+from geocausal.cli.console import Console, Status, written
+from geocausal.cli.outputs import HTML, check_output, status_of
 from geocausal.fit import load
 
 DESCRIPTION = """\

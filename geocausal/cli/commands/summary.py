@@ -4,9 +4,8 @@ import argparse
 
 from geocausal.cli.configuration.options import FITTING
 from geocausal.cli.configuration.settings import add_saved_fit
-from geocausal.cli.output.console import Console
-from geocausal.cli.output.records import status_of, summarised
-from geocausal.cli.status import Status
+from geocausal.cli.console import Console, Status
+from geocausal.cli.outputs import status_of, summarised
 from geocausal.fit import load
 
 DESCRIPTION = """\

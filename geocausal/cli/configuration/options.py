@@ -10,7 +10,7 @@ from dataclasses import replace
 from geocausal.core.estimation.priors import Priors
 from geocausal.options import Option, Parameter, kinds
 from geocausal.options.kinds import Kind, choice, labelled
-from geocausal.results.fitting.pipeline import FIT_OPTIONS
+from geocausal.results.pipeline import FIT_OPTIONS
 
 SECTIONS = {
     "events": "The catalogue. Most files need only their path.",

@@ -10,7 +10,7 @@ from geopandas import GeoDataFrame
 
 from geocausal.cli.configuration.options import OPTIONS
 from geocausal.cli.configuration.settings import Settings
-from geocausal.cli.output.console import Console
+from geocausal.cli.console import Console
 from geocausal.errors import InputError, listing, warn
 from geocausal.files.reading import read_polygons
 from geocausal.files.reading.formats import layers_of

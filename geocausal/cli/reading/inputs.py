@@ -12,7 +12,7 @@ from geopandas import GeoDataFrame
 import geocausal
 from geocausal.cli.configuration.options import OPTIONS
 from geocausal.cli.configuration.settings import Settings
-from geocausal.cli.output.console import Console
+from geocausal.cli.console import Console
 from geocausal.cli.reading.laws import read_law
 from geocausal.cli.reading.policy import with_zones
 from geocausal.cli.reading.sites import cells_around

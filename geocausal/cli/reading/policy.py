@@ -10,7 +10,7 @@ from geopandas import GeoDataFrame
 
 from geocausal.cli.configuration.options import OPTIONS
 from geocausal.cli.configuration.settings import Settings
-from geocausal.cli.output.console import Console
+from geocausal.cli.console import Console
 from geocausal.cli.reading.sites import doses_of, with_dates_of_sites
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, inform, listing, warn

@@ -6,7 +6,7 @@ from geopandas import GeoDataFrame
 import geocausal
 from geocausal.cli.configuration.options import OPTIONS
 from geocausal.cli.configuration.settings import Settings
-from geocausal.cli.output.console import Console
+from geocausal.cli.console import Console
 from geocausal.errors import InputError, warn
 from geocausal.files.reading import read_points, read_shapes
 from geocausal.study.columns import column_named

@@ -9,12 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocausal.core.estimation.background.added_terms import with_effects_by_cell
 from geocausal.core.estimation.background.flexible import normalised
-from geocausal.core.estimation.imputation.impute_times import ImputedTimes
+from geocausal.core.estimation.background.refit import with_effects_by_cell
+from geocausal.core.estimation.imputation import ImputedTimes
 from geocausal.core.estimation.initial import Start
-from geocausal.core.estimation.methods import Optimum
-from geocausal.core.estimation.solution import OUT_OF_TIME, Solution
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.inference.covariance import (
     Uncertainty,
@@ -22,6 +20,7 @@ from geocausal.core.inference.covariance import (
     covariance,
 )
 from geocausal.core.inference.jackknife import Robust, robust
+from geocausal.core.inference.solution import OUT_OF_TIME, Optimum, Solution
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.truncation import Truncation
 from geocausal.core.models.kinds import entry_names

@@ -20,15 +20,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from geocausal.core.estimation.estimator import Optimum, Options, Round
+from geocausal.core.estimation.estimator import Options
 from geocausal.core.estimation.newton import MAX_RADIUS, Curvature, newton_step
 from geocausal.core.inference.covariance import VAGUE, covariance
+from geocausal.core.inference.solution import Optimum, Round
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.evaluation import Profile
 from geocausal.core.likelihood.profile import advanced
 from geocausal.core.runtime import Array, Stream, generator, in_threads
-from geocausal.core.samplers.autocorrelation import autocorrelation_time
-from geocausal.core.samplers.labels import CHAINS, Chains, Weights
+from geocausal.core.sampler import CHAINS, Chains, Weights, autocorrelation_time
 from geocausal.core.theta import Theta
 from geocausal.errors import require_positive
 from geocausal.messages import Message

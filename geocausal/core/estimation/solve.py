@@ -19,11 +19,10 @@ import numpy as np
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.estimation.finishing import as_solution, assessed, with_failure
 from geocausal.core.estimation.heuristics.driver import solve_by_heuristic
-from geocausal.core.estimation.imputation.impute_times import ImputedTimes
+from geocausal.core.estimation.imputation import ImputedTimes
 from geocausal.core.estimation.initial import start
-from geocausal.core.estimation.methods import OF_COUNTS, Method, Optimum, Options, method_of
+from geocausal.core.estimation.methods import OF_COUNTS, Method, Options, method_of
 from geocausal.core.estimation.priors import with_baseline_productivity
-from geocausal.core.estimation.solution import Solution
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.inference.cluster_sums import in_clustered_layers
 from geocausal.core.inference.covariance import (
@@ -31,6 +30,7 @@ from geocausal.core.inference.covariance import (
     Uncertainty,
 )
 from geocausal.core.inference.selection import selection
+from geocausal.core.inference.solution import Optimum, Solution
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.truncation import Truncation
 from geocausal.core.models.landing import SHIFT

@@ -55,7 +55,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from geocausal.core.likelihood.variances import SPREAD_OF_LOG_SD, TYPICAL_SD
+from geocausal.core.likelihood.laplace import SPREAD_OF_LOG_SD, TYPICAL_SD
 from geocausal.core.numerics.grouping import groups_by_place
 from geocausal.core.runtime import Array
 

@@ -16,9 +16,8 @@ import scipy
 
 from geocausal.core.data.catalogue import Catalogue, Setting
 from geocausal.core.data.edge_correction import EdgeTable
-from geocausal.core.data.outlines import outlines
 from geocausal.core.data.schedule import CellPeriods
-from geocausal.core.data.shapes import Shapes
+from geocausal.core.data.shapes import Shapes, outlines
 from geocausal.core.models import Model, Support, kinds, landing
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.grouping import adder, ranges

@@ -41,7 +41,7 @@ from geocausal.core.models import Model, Support, kinds, landing
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.grouping import ranges
 from geocausal.core.runtime import Array, compiled_in_place, in_threads
-from geocausal.core.samplers.labels import Weights
+from geocausal.core.sampler import Weights
 from geocausal.core.theta import Theta
 
 _BLOCK = 180_000  # Pairs, with each event counted as a few.

@@ -22,7 +22,7 @@ import scipy
 
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.runtime import Array
-from geocausal.core.samplers.labels import CHAINS, Chains, Weights
+from geocausal.core.sampler import CHAINS, Chains, Weights
 from geocausal.core.theta import Theta
 
 _NODES = 24

@@ -31,8 +31,7 @@ from geocausal.core.likelihood.evaluation import (
     VarianceSearch,
 )
 from geocausal.core.likelihood.event_loops import Moments
-from geocausal.core.likelihood.laplace import determinant
-from geocausal.core.likelihood.variances import Variances, log_prior_of_variances
+from geocausal.core.likelihood.laplace import Variances, determinant, log_prior_of_variances
 from geocausal.core.numerics.arrowhead import Arrowhead, Inverse
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.runtime import Array

@@ -2,20 +2,19 @@
 
 import numpy as np
 
+from geocausal.compat.intervals import Format3Rules
 from geocausal.core.background.hot_spots import HotSpots
 from geocausal.core.background.layout import Layout
 from geocausal.core.background.random_effects import RandomEffects
 from geocausal.core.background.shocks import Shocks
-from geocausal.core.estimation.methods import Optimum, Round
-from geocausal.core.estimation.solution import Solution
 from geocausal.core.inference.jackknife import Replicates, Robust
 from geocausal.core.inference.selection import Selection
+from geocausal.core.inference.solution import Optimum, Round, Solution
 from geocausal.core.likelihood.evaluation import Profile
 from geocausal.core.models import Support
 from geocausal.core.numerics.arrowhead import Inverse
 from geocausal.core.numerics.parameters import Parameter
 from geocausal.core.theta import Theta
-from geocausal.files.saved.earlier_intervals import Format3Rules
 from geocausal.files.saved.keys import Record, keys, named, picked
 
 _SOLUTION = keys("covariance", "flags", "imputed_covariance", cramped="cut_short")

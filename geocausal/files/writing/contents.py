@@ -15,9 +15,10 @@ import shapely
 from geopandas import GeoSeries
 
 from geocausal.core.data.schedule import Schedule
-from geocausal.core.estimands.contrasts import while_treated
-from geocausal.core.estimands.measure import MeanMeasure
+from geocausal.core.estimands.measure import MeanMeasure, while_treated
 from geocausal.core.estimands.quantity import Quantity
+from geocausal.core.inference.estimate import Estimate
+from geocausal.core.inference.identification import withheld, withheld_single
 from geocausal.core.models.parameter_list import all_parameters
 from geocausal.files.writing import styles
 from geocausal.files.writing.layers import Layer, own_columns, with_users_columns
@@ -25,7 +26,6 @@ from geocausal.files.writing.schedules import schedule_table, spell_table
 from geocausal.results import description
 from geocausal.results.arguments import Allocation, allocation
 from geocausal.results.estimands import Estimands
-from geocausal.results.estimate import Estimate
 from geocausal.results.kinds import compares_kinds, kind_table
 from geocausal.results.spillover import main_flows
 from geocausal.results.state import FitState
@@ -37,7 +37,6 @@ from geocausal.results.tables import (
     per_area,
     percent_columns,
 )
-from geocausal.results.uncertainty.identification import withheld, withheld_single
 from geocausal.study.geometry.partition import polygon_geometry
 from geocausal.study.study import Study
 from geocausal.version import __version__

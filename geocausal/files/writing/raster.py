@@ -10,12 +10,12 @@ import shapely
 
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimands.descent import Scope, Zones
+from geocausal.core.inference.estimate import Estimates
 from geocausal.core.runtime import Array
 from geocausal.errors import BudgetError, require_positive, warn
 from geocausal.files import atomic
 from geocausal.messages import Message
 from geocausal.results.arguments import Allocation, allocation
-from geocausal.results.estimate import Estimates
 from geocausal.results.state import FitState
 from geocausal.study.background.covariates import import_rasterio
 from geocausal.study.background.patches import as_shapes

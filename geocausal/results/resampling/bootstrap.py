@@ -24,11 +24,11 @@ import numpy as np
 import pandas as pd
 
 from geocausal.core.data.schedule import Schedule
-from geocausal.core.estimands.contrasts import contrast
 from geocausal.core.estimands.descent import Scope
-from geocausal.core.estimands.measure import EVERYWHERE, MeanMeasure
+from geocausal.core.estimands.measure import EVERYWHERE, MeanMeasure, contrast
 from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.estimation.solve import solve
+from geocausal.core.inference.estimate import Estimates
 from geocausal.core.models import Support
 from geocausal.core.models.landing import SHIFT
 from geocausal.core.runtime import Array, Stream, generator
@@ -37,7 +37,6 @@ from geocausal.errors import BudgetError, GeocausalError, InputError, warn
 from geocausal.messages import Message
 from geocausal.results.arguments import Allocation
 from geocausal.results.estimands import Estimands
-from geocausal.results.estimate import Estimates
 from geocausal.results.resampling.refitting import Refitter, checkpoint_key
 from geocausal.results.resampling.replicates import run_replicates
 from geocausal.results.state import Comparison, FitState, Functional

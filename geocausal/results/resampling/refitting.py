@@ -8,8 +8,8 @@ import numpy as np
 from geocausal.compat.checkpoints import format_1_key
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.estimation.methods import METHODS
-from geocausal.core.estimation.solution import Solution
 from geocausal.core.estimation.spec import Spec
+from geocausal.core.inference.solution import Solution
 from geocausal.core.simulation import branching
 from geocausal.results.resampling.checkpoint_keys import Key, fingerprint, later_design, later_spec
 from geocausal.results.state import FitState

@@ -10,7 +10,7 @@ from typing import Any
 
 from geocausal.errors import FileError, InputError, require_count, silenced, warn
 from geocausal.messages import Message
-from geocausal.results.fitting.progress import progress_bar
+from geocausal.results.progress import progress_bar
 from geocausal.results.resampling.checkpoint_keys import Key
 
 _FORMAT = 2

@@ -13,7 +13,7 @@ from geocausal.core.estimation.spec import Spec
 from geocausal.core.models.mechanisms import MECHANISMS
 from geocausal.errors import GeocausalError, InputError, listing, silenced, suggestion, warn
 from geocausal.results.estimands import Estimands
-from geocausal.results.fitting.pipeline import (
+from geocausal.results.pipeline import (
     background_choice,
     fit_study,
     pair_budget,

@@ -14,15 +14,15 @@ import numpy as np
 
 from geocausal.core.data.catalogue import Setting
 from geocausal.core.data.schedule import Schedule
-from geocausal.core.estimation.imputation.impute_times import ImputedTimes
+from geocausal.core.estimation.imputation import ImputedTimes
 from geocausal.core.estimation.solve import solve
 from geocausal.core.estimation.spec import Spec
+from geocausal.core.inference.estimate import Estimate
 from geocausal.core.inference.selection import check_choice
 from geocausal.core.runtime import Array
 from geocausal.errors import GeocausalError, silenced
 from geocausal.messages import message_of
 from geocausal.results.estimands import Estimands
-from geocausal.results.estimate import Estimate
 from geocausal.results.state import FitState
 from geocausal.study.study import Study
 

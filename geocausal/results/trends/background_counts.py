@@ -20,9 +20,9 @@ from typing import NamedTuple
 import numpy as np
 
 from geocausal.core.data.catalogue import Catalogue
-from geocausal.core.estimation.solution import Solution
 from geocausal.core.inference.cluster_sums import clusters, in_clustered_layers
 from geocausal.core.inference.drift import Changes, dispersion_of, places_of
+from geocausal.core.inference.solution import Solution
 from geocausal.core.intensity.timeline import Timeline
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError

@@ -30,16 +30,16 @@ from geocausal.core.background.random_effects import FREE
 from geocausal.core.estimands.descent import Scope
 from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.estimation.background.refit import BackgroundRefitter
-from geocausal.core.estimation.solution import Solution
 from geocausal.core.inference.cluster_sums import in_clustered_layers
+from geocausal.core.inference.estimate import Estimates
+from geocausal.core.inference.identification import at_most_seen, withheld
+from geocausal.core.inference.intervals import Gradient, as_percent, covariances, linear
+from geocausal.core.inference.solution import Solution
 from geocausal.core.intensity.timeline import Timeline
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, require_choice
-from geocausal.results.estimate import Estimates
 from geocausal.results.state import FitState
 from geocausal.results.tables import effect_columns, percent_columns
-from geocausal.results.uncertainty.identification import at_most_seen, withheld
-from geocausal.results.uncertainty.intervals import Gradient, as_percent, covariances, linear
 
 _MOST_LEADS = 6
 _MOST_PERIODS = 8

@@ -27,10 +27,10 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from geocausal.core.estimands.contrasts import while_treated
+from geocausal.core.estimands.measure import while_treated
+from geocausal.core.inference.estimate import Z_95, Estimate
 from geocausal.errors import InputError
 from geocausal.results.estimands import Estimands
-from geocausal.results.estimate import Z_95, Estimate
 from geocausal.results.state import FitState
 from geocausal.results.trends.event_study import pre_trend
 

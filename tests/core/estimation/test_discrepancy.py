@@ -8,9 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import geocausal
-from geocausal.core.estimation.heuristics.discrepancy.predicted import Predicted
-from geocausal.core.estimation.heuristics.discrepancy.proposals import Rules, Search
-from geocausal.core.estimation.heuristics.discrepancy.search import _weighted, louis_information
+from geocausal.core.estimation.heuristics.discrepancy import (
+    Predicted,
+    Rules,
+    Search,
+    _weighted,
+    louis_information,
+)
 from geocausal.core.estimation.solve import solve
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.likelihood.complete import Likelihood

@@ -10,7 +10,7 @@ import geocausal
 from geocausal.core.estimation.heuristics.hard import assign, decisive_side
 from geocausal.core.estimation.solve import solve
 from geocausal.core.estimation.spec import Spec
-from geocausal.core.samplers.labels import Weights
+from geocausal.core.sampler import Weights
 from geocausal.errors import InputError
 
 from studies import PERIOD, SMALL, SMALL_ETAS, fit_uniform, points

@@ -5,7 +5,7 @@ import pytest
 
 import geocausal
 from geocausal import ETAS, KDE, GeocausalWarning, Hawkes, LogLinear, Poisson
-from geocausal.core.estimation.imputation.sampler import Times
+from geocausal.core.estimation.imputation import Times
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.pairs import Pairs
 from geocausal.core.models.parameter_list import all_parameters

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import geocausal
-from geocausal.core.data.outlines import outlines
+from geocausal.core.data.shapes import outlines
 from geocausal.core.estimation.background.refit import BackgroundRefitter
 from geocausal.core.estimation.newton import maximise
 from geocausal.core.estimation.solve import solve

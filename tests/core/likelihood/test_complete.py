@@ -9,7 +9,7 @@ import geocausal
 from geocausal import ETAS, KDE, Hawkes, LogLinear, Poisson
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.models.parameter_list import all_parameters
-from geocausal.core.samplers.labels import Chains
+from geocausal.core.sampler import Chains
 from geocausal.core.theta import Theta
 from geocausal.study.design import Design
 from geocausal.study.study import Study

@@ -33,7 +33,7 @@ from geocausal.core.intensity.immigration import Immigration
 from geocausal.core.intensity.timeline import Timeline
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.held import HeldTriggering
-from geocausal.core.likelihood.variances import TYPICAL_SD
+from geocausal.core.likelihood.laplace import TYPICAL_SD
 from geocausal.core.models import Model
 from geocausal.core.models.landing import RHO
 from geocausal.core.runtime import Array

@@ -1,4 +1,10 @@
-"""Refitting a finished fit with other terms in its background, as the event study needs."""
+"""Refitting the background of a finished fit, with its triggering held.
+
+Terms that are added to a finished fit, with its triggering held.
+
+If event i has the background intensity ``B_i``, and is a background event with probability ``p_i``,
+its triggered intensity is held at ``B_i (1 / p_i − 1)``. The background is then refitted alone.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,17 +12,76 @@ from functools import cached_property
 
 import numpy as np
 
-from geocausal.core.background.layout import Layout
+from geocausal.core.background.layout import RATES, Layout
 from geocausal.core.background.random_effects import RandomEffects
 from geocausal.core.data.catalogue import Catalogue
-from geocausal.core.estimation.background.added_terms import with_random_effects
-from geocausal.core.estimation.solution import Solution
+from geocausal.core.estimation.background.flexible import fit_background
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.inference.covariance import covariance
 from geocausal.core.inference.jackknife import robust
+from geocausal.core.inference.solution import Optimum, Solution
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.evaluation import Evaluation
-from geocausal.core.runtime import Stream, generator, one_blas_thread
+from geocausal.core.likelihood.laplace import TYPICAL_SD
+from geocausal.core.runtime import Array, Stream, generator, one_blas_thread
+from geocausal.core.theta import Theta
+
+
+def with_effects_by_cell(
+    likelihood: Likelihood, optimum: Optimum, evaluation: Evaluation
+) -> Optimum:
+    """Let the effect vary by cell, as far as the data show that it does.
+
+    This comes after the jackknife. A cell's own effect cannot be told from its own drift, which
+    must count as noise in the total.
+    """
+    random_effects = optimum.theta.random_effects
+    assert random_effects is not None
+    variances = {**random_effects.variances, "effects": TYPICAL_SD**2}
+    with_effects = replace(random_effects, variances=variances, estimated=("effects",))
+    triggered = _triggered(likelihood, optimum.theta, evaluation)
+    theta = _refitted(likelihood, optimum.theta, triggered, with_effects)
+    theta = theta.with_background(estimated=random_effects.estimated)
+    return _moved(likelihood, optimum, evaluation, theta)[0]
+
+
+def with_random_effects(
+    likelihood: Likelihood, optimum: Optimum, evaluation: Evaluation, random_effects: RandomEffects
+) -> tuple[Optimum, Evaluation]:
+    """Refit other random effects, and evaluate the likelihood there."""
+    triggered = _triggered(likelihood, optimum.theta, evaluation)
+    theta = _refitted(likelihood, optimum.theta, triggered, random_effects)
+    return _moved(likelihood, optimum, evaluation, theta)
+
+
+def _refitted(
+    likelihood: Likelihood, theta: Theta, triggered: Array, random_effects: RandomEffects
+) -> Theta:
+    rates = tuple(parameter for parameter in theta.free if parameter.name in RATES)
+    start = replace(theta, free=rates, random_effects=random_effects)
+    return fit_background(likelihood.immigration, start, triggered).freeing(theta.free)
+
+
+def _triggered(likelihood: Likelihood, theta: Theta, evaluation: Evaluation) -> Array:
+    """Return the triggered intensity that gives each event its probability of being background."""
+    assert evaluation.moments is not None
+    terms = likelihood.background_terms(theta.frozen())
+    n = len(likelihood.catalogue)
+    background = np.bincount(terms.event, terms.intensity.value, n)
+    p_background = np.bincount(terms.event, terms.probabilities(evaluation.moments.inverse), n)
+    return background * np.maximum(1 / p_background.clip(1e-9) - 1, 0)
+
+
+def _moved(
+    likelihood: Likelihood, optimum: Optimum, before: Evaluation, theta: Theta
+) -> tuple[Optimum, Evaluation]:
+    """Evaluate the complete-data Hessian again at θ.
+
+    The missing information, which is Var[S] in Louis's identity, is kept from the original fit.
+    """
+    after = likelihood.evaluate(theta, optimum.columns, by_event=True, sampled=True)
+    information = optimum.information + before.hessian - after.hessian
+    return replace(optimum, theta=theta, information=information, profile=after.profile), after
 
 
 class BackgroundRefitter:

@@ -8,12 +8,11 @@ from dataclasses import replace
 
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.estimation.finishing import as_solution, assessed, with_failure
-from geocausal.core.estimation.imputation.impute_times import ImputedTimes
+from geocausal.core.estimation.imputation import ImputedTimes
 from geocausal.core.estimation.initial import start
-from geocausal.core.estimation.labelled import fit_labels
-from geocausal.core.estimation.methods import Method, Optimum, Options
-from geocausal.core.estimation.solution import Solution
+from geocausal.core.estimation.methods import Method, Options, fit_labels
 from geocausal.core.estimation.spec import Spec
+from geocausal.core.inference.solution import Optimum, Solution
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.truncation import Truncation
 

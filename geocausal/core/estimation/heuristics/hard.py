@@ -15,11 +15,12 @@ presence of outcome spillover and carryover. arXiv:2604.12124.
 
 import numpy as np
 
-from geocausal.core.estimation.estimator import Optimum, Options, Round
+from geocausal.core.estimation.estimator import Options
 from geocausal.core.estimation.newton import maximise
+from geocausal.core.inference.solution import Optimum, Round
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.runtime import Array, compiled
-from geocausal.core.samplers.labels import Weights
+from geocausal.core.sampler import Weights
 from geocausal.core.theta import Theta
 from geocausal.errors import listing, require_count, require_within
 

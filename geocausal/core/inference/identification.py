@@ -8,6 +8,7 @@ from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.data.layers import in_layers, schedule_in_layers
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimands.descent import Descent
+from geocausal.core.inference.estimate import Estimate, Estimates
 from geocausal.core.intensity.timeline import Timeline
 from geocausal.core.models import landing
 from geocausal.core.models.kinds import spectral_radius
@@ -15,7 +16,6 @@ from geocausal.core.runtime import Array
 from geocausal.core.theta import Theta
 from geocausal.errors import warn
 from geocausal.messages import Message, in_python, phrase
-from geocausal.results.estimate import Estimate, Estimates
 
 #: A supercritical count has exploded once it is this many times the events of the whole study.
 _EXPLODED = 10

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from geocausal.core.estimands.quantity import Quantity
-from geocausal.core.estimation.solution import Solution
+from geocausal.core.inference import intervals
 from geocausal.core.inference.drift import NEGLIGIBLE, Changes, Moderation, jackknife_df
-from geocausal.results.estimate import Z_95, Estimates
-from geocausal.results.uncertainty import intervals
-from geocausal.results.uncertainty.intervals import ANGLES, TINY, WIDEST, Gradient
+from geocausal.core.inference.estimate import Z_95, Estimates
+from geocausal.core.inference.intervals import ANGLES, TINY, WIDEST, Gradient
+from geocausal.core.inference.solution import Solution
 
 _WORKING_DF = 4.0
 

@@ -1,4 +1,6 @@
-"""An exact blocked Gibbs sampler for the labels, with each event's parent as a latent variable.
+"""The Gibbs sampler of the labels, and the measure of how well it mixes.
+
+An exact blocked Gibbs sampler for the labels, with each event's parent as a latent variable.
 
 One sweep costs O(pairs), and can relabel a whole cascade:
 
@@ -12,8 +14,18 @@ lane of a vector, so that each pair is read once for all of them.
 
 Rasmussen samples the parents of a Hawkes process. Summing over the labels of a family is our own.
 
+The integrated autocorrelation time of some Markov chains.
+
+With ``ρ_k`` the autocorrelation at lag k, so many draws are worth one independent draw:
+
+    τ = 1 + 2 Σ_{k ≥ 1} ρ_k.
+
+The sum is cut by Geyer's initial monotone sequence.
+
 References
 ----------
+Geyer (1992). Practical Markov chain Monte Carlo. Statistical Science 7, 473-483.
+
 Rasmussen (2013). Bayesian inference for Hawkes processes. Methodology and Computing in Applied
 Probability 15, 623-642.
 """
@@ -235,3 +247,19 @@ def _intensities(weights: Weights, labels: Array, out: Array) -> None:
             out[i, label] += weights.stay[p, label]
             if len(weights.switch):
                 out[i, 1 - label] += weights.switch[p, label]
+
+
+def autocorrelation_time(series: Array) -> Array:
+    """Return the draws per independent draw, for series by chain, draw and quantity.
+
+    The variance between chains is counted in, so that chains which disagree get a long time.
+    """
+    draws = series.shape[1]
+    means = series.mean(axis=1, keepdims=True)
+    power = np.abs(np.fft.rfft(series - means, 2 * draws, axis=1)) ** 2
+    within = np.fft.irfft(power, axis=1)[:, :draws].mean(axis=0) / draws
+    covariance = within + means.var(axis=0)
+    correlation = covariance / np.where(covariance[0] > 0, covariance[0], 1.0)
+    pairs = correlation[0 : draws - 1 : 2] + correlation[1:draws:2]
+    kept = np.logical_and.accumulate(pairs > 0, axis=0)
+    return np.maximum(2 * (np.minimum.accumulate(pairs, axis=0) * kept).sum(axis=0) - 1, 1.0)

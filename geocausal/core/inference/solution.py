@@ -1,18 +1,71 @@
 """A finished fit, in plain arrays."""
 
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
-from geocausal.core.estimation.methods import Optimum
 from geocausal.core.inference.drift import Changes, Moderation, moderation
 from geocausal.core.inference.jackknife import Robust
 from geocausal.core.inference.selection import Selection
+from geocausal.core.likelihood.evaluation import Profile
 from geocausal.core.models import Support
 from geocausal.core.runtime import Array
 from geocausal.core.theta import Theta
 
 #: The reason for failure starts with these words if the fit ran out of time.
 OUT_OF_TIME = "it ran past "
+
+
+class Round(NamedTuple):
+    """One step of an estimator, for its trace."""
+
+    values: Mapping[str, float]
+    #: The complete-data log-likelihood, averaged over the round's labellings.
+    log_likelihood: float
+    #: The mean number of labels that differ from one labelling to the next.
+    flips: float = 0.0
+    sweeps: int = 0
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """An estimator's answer."""
+
+    theta: Theta
+    #: The observed information, on the working scale.
+    information: Array
+    #: By event. The second means nothing for events that are not scored.
+    p_treated: Array
+    p_background: Array
+    #: One labelling that the model can produce: for a sampler, its last draw.
+    labels: Array
+    #: Why it did not converge; empty if it did.
+    failure: str
+    rounds: list[Round]
+    #: The Monte Carlo error of the estimate, as a covariance on the working scale.
+    mc_covariance: Array | None = None
+    #: The least effective sample size among the scores of the last round, and its draws.
+    effective_draws: float | None = None
+    draws: int = 0
+    #: How the random effects of a flexible background depend on the parameters.
+    profile: Profile | None = None
+    #: For a sampler, the last draw of each chain, as columns.
+    labellings: Array | None = None
+
+    @property
+    def columns(self) -> Array:
+        """The labellings that stand for the labels' posterior, as columns."""
+        return self.labels[:, None] if self.labellings is None else self.labellings
+
+    def keeping(self, events: Array) -> "Optimum":
+        """Return the same answer, with what it says of only some events."""
+        return replace(
+            self,
+            p_treated=self.p_treated[events],
+            p_background=self.p_background[events],
+            labels=self.labels[events],
+            labellings=None if self.labellings is None else self.labellings[events],
+        )
 
 
 class EarlierRules(Protocol):

@@ -23,10 +23,10 @@ from dataclasses import replace
 import numpy as np
 
 from geocausal.core.estimands.measure import MeanMeasure
-from geocausal.core.estimation.solution import Solution
+from geocausal.core.inference.intervals import Gradient, model_variance
 from geocausal.core.inference.jackknife import Replicates
+from geocausal.core.inference.solution import Solution
 from geocausal.core.runtime import Array
-from geocausal.results.uncertainty.intervals import Gradient, model_variance
 
 
 def conditioned_on_count(solution: Solution, measure: MeanMeasure) -> Solution:

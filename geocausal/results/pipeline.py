@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from geocausal.core.estimation.imputation.impute_times import ImputedTimes, redraw_times
+from geocausal.core.estimation.imputation import ImputedTimes, redraw_times
 from geocausal.core.estimation.methods import method_of
 from geocausal.core.estimation.priors import Priors
 from geocausal.core.estimation.solve import solve
@@ -22,8 +22,8 @@ from geocausal.core.models.parameter_list import complete
 from geocausal.errors import ConvergenceWarning, InputError, warn
 from geocausal.messages import Message, argument, in_python, keyword
 from geocausal.options import Option, check_options, declared, kinds
-from geocausal.results.fitting.cautions import cautions
-from geocausal.results.fitting.progress import progress_bar
+from geocausal.results.cautions import cautions
+from geocausal.results.progress import progress_bar
 from geocausal.results.state import FitState
 from geocausal.study.background.backgrounds import Flexible
 from geocausal.study.design import Design

@@ -1,13 +1,19 @@
-"""Checking, before the long work, that files can be written; and drawing the map."""
+"""The files and the records that a command writes."""
 
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
+from geocausal.cli.console import Console, Status
+from geocausal.core.inference.estimate import Estimate
 from geocausal.errors import FileError, InputError
 from geocausal.files.atomic import replacing, scratch_folder
 from geocausal.files.writing import geopackage, shapefiles
 from geocausal.fit import Fit
+from geocausal.present import summary
+from geocausal.present.document import Document, Table, as_json, reworded
+from geocausal.present.records import fit_record
 
 HTML = (".html", ".htm")
 FIT_LAYERS = ("cells", "events", "flows", "parameters", "estimands", "settings")
@@ -60,3 +66,32 @@ def write_map(fit: Fit, path: Path, *, title: str | None = None) -> None:
 def _same(path: Path, source: Path) -> bool:
     """Tell whether two paths lead to one file, through links or in another letter case."""
     return path.exists() and source.exists() and os.path.samefile(path, source)
+
+
+def summarised(fit: Fit, console: Console, *, full: bool) -> tuple[str, dict[str, Any]]:
+    """Return a fit's summary as text and, if the console prints JSON, as its fields."""
+    document = fit.summary() if full else summary.screen(fit.state)
+    document = reworded(document, console.with_flags)
+    if not console.as_json:
+        return repr(document), {}
+    record = fit_record(fit.state, console.with_flags)
+    return "", record | {"summary": [as_json(block) for block in document.blocks]}
+
+
+def in_per_cent(change: Estimate) -> str:
+    """Write a change in per cent, with its interval."""
+    if change.not_identified:
+        return str(change)
+    value, lower, upper = (change.rounded(x) for x in (change.value, change.lower, change.upper))
+    return f"{value}% (95% interval {lower}% to {upper}%)"
+
+
+def aligned(rows: dict[str, Any]) -> str:
+    """Set names and values in two columns."""
+    texts = [(name, str(value)) for name, value in rows.items()]
+    return repr(Document([Table("", [], texts, "facts")]))
+
+
+def status_of(fit: Fit) -> Status:
+    """Return the exit code of a command whose results rest on this fit."""
+    return Status.SUCCESS if fit.converged else Status.NOT_CONVERGED

@@ -39,16 +39,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geocausal.core.data.schedule import Schedule
-from geocausal.core.estimands.contrasts import contrast, while_treated
-from geocausal.core.estimands.measure import MeanMeasure
+from geocausal.core.estimands.measure import MeanMeasure, contrast, while_treated
 from geocausal.core.estimands.quantity import Quantity
-from geocausal.core.estimation.solution import Solution
+from geocausal.core.inference.estimate import Z_95, Estimates
 from geocausal.core.inference.jackknife import Replicates
+from geocausal.core.inference.solution import Solution
 from geocausal.core.models.landing import SHIFT, TREATED_RATES
 from geocausal.core.numerics.parameters import Parameter
 from geocausal.core.runtime import Array
 from geocausal.core.theta import Theta
-from geocausal.results.estimate import Z_95, Estimates
 
 #: The probability beyond each end of an interval.
 TAIL = 0.025

@@ -11,8 +11,7 @@ from geocausal.core.estimation.estimator import Options
 from geocausal.core.estimation.sem import _Sampler
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.models.parameter_list import all_parameters
-from geocausal.core.samplers.autocorrelation import autocorrelation_time
-from geocausal.core.samplers.labels import CHAINS, Chains, Weights
+from geocausal.core.sampler import CHAINS, Chains, Weights, autocorrelation_time
 from geocausal.core.theta import Theta
 from geocausal.study.design import Design
 from geocausal.study.study import Study

@@ -1,22 +1,63 @@
-"""What a command says: results on stdout, and progress, notices and errors on stderr."""
+"""What the command line prints, and how it ends."""
 
 import datetime as dt
 import json
 import math
 import re
+import shlex
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from geocausal.cli.configuration.options import OPTIONS, in_section
-from geocausal.cli.output.flags import with_flags
 from geocausal.errors import GeocausalError, GeocausalWarning, informing
-from geocausal.results.fitting.progress import logged
+from geocausal.messages import Keyword, Message, Part, Phrase, parts_of
+from geocausal.results.progress import logged
+
+
+class Status(IntEnum):
+    """How a command ended."""
+
+    SUCCESS = 0
+    FAILURE = 1
+    MISTAKE = 2
+    NOT_CONVERGED = 3
+    INTERRUPTED = 130
+
+
+def with_flags(said: str | Exception, flags: Mapping[str, str]) -> Message:
+    """Word a message for the command line, given the flag of each keyword.
+
+    A keyword that has no flag here stays a keyword, which a later call may have a flag for.
+    """
+    parts: list[Part] = []
+    for part in parts_of(said):
+        if isinstance(part, Phrase):
+            parts.append(part.command_line)
+        elif isinstance(part, Keyword) and part.name in flags:
+            parts.append(_typed(flags[part.name], part.value))
+        else:
+            parts.append(part)
+    return Message.of(parts)
+
+
+def _typed(flag: str, value: object) -> str:
+    """Write a flag with its value, as one would type it in a shell."""
+    if value is None:
+        return flag
+    if isinstance(value, bool):
+        if flag == OPTIONS["model.cross"].flag:  # It is no switch, as it has a third value.
+            return f"{flag} yes" if value else f"{flag} no"
+        return flag if value else f"--no-{flag.removeprefix('--')}"
+    values = value if isinstance(value, list) else [value]
+    return " ".join(f"{flag} {shlex.quote(str(one))}" for one in values)
+
 
 JSON_FORMAT = 1
 

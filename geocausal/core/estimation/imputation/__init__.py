@@ -1,1 +1,0 @@
-"""Imputing event times that are known only to within an interval."""

@@ -1,1 +1,0 @@
-"""Markov chains over what is hidden: the labels, and times that are coarse."""

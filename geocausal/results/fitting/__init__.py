@@ -1,1 +1,0 @@
-"""The steps from the user's frames to a fit."""

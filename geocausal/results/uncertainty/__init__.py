@@ -1,1 +1,0 @@
-"""Standard errors and intervals of estimands, and the estimands that have none."""
