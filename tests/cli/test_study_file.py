@@ -69,7 +69,7 @@ def test_every_keyword_of_the_library_has_an_option():
     reader, fit = (
         set(inspect.signature(f).parameters) for f in (geocausal.read_events, Accessor.fit)
     )
-    assert reader - keys("events") == {"path"}
+    assert reader - keys("events") == {"path", "cell"}  # The reader shares the fit's option cell.
     assert fit - keys("period", "policy", "fit") == {
         *("self", "cells", "time", "treatment", "model", "background", "priors", "progress"),
         "spells",

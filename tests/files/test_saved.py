@@ -214,8 +214,9 @@ def test_no_field_is_missing_from_the_record(old_file):
 
     fit = geocausal.load(old_file)
     in_parts = {"clock", "theta"}
+    derived = {"weight_covariance"}  # It is computed from the weights, and is in no stored fit.
     renamed = {"mixture", "support", "cut_short", "counterpart", "random_effects"}
-    assert fields(parts(fit)) - keys(to_record(fit.state)) == in_parts | renamed
+    assert fields(parts(fit)) - keys(to_record(fit.state)) == in_parts | renamed | derived
 
 
 def test_sources_of_the_background_are_there_for_a_refit(events, cells, tmp_path, monkeypatch):

@@ -193,7 +193,7 @@ def test_the_usual_names_of_a_grids_columns(tmp_path, x, y):
 
 def test_areas_without_coordinates_are_told_what_to_do(tmp_path):
     TABLE[["time", "ward"]].to_csv(tmp_path / "events.csv", index=False)
-    with pytest.raises(InputError, match=r"'ward'.*within its cell"):
+    with pytest.raises(InputError, match=r"'ward' names each event's cell, give cell='ward'"):
         read_events(tmp_path / "events.csv")
 
 

@@ -73,7 +73,7 @@ def test_the_demo_fits_one_screen():
 
 def test_the_whole_summary_has_every_note_once_and_units_for_the_priors(default_fit):
     text = words(default_fit.summary())
-    assert text.startswith(words(default_fit).partition("Hawkes model")[0])
+    assert text.startswith(words(default_fit).partition(" - Times were read")[0])
     assert notes(default_fit.state)
     assert all(text.count(note) == 1 for note in notes(default_fit.state))
     assert re.search(r"a lag of \S+ time units, a distance of \S+ distance units", text)

@@ -65,8 +65,9 @@ def test_the_effect_is_found_where_the_uniform_model_misses_it(events, fit, roll
 
 
 def test_even_events_get_the_uniform_model_back(small_events, small_cells, small_fit):
-    two_shapes = geocausal.Priors(treated_kernel_spread=0.7)  # As these events have.
-    fit = small_events.ppcausal.fit(small_cells, **PERIOD, priors=two_shapes)
+    # These events have two shapes of kernel, so the priors leave all the triggering free.
+    loose = geocausal.Priors(treated_kernel_spread=0.7, productivity_spread=0.3)
+    fit = small_events.ppcausal.fit(small_cells, **PERIOD, priors=loose)
     levels = fit.state.solution.theta.random_effects
     assert levels.hot_spots is None or levels.hot_spots.address == 0
     steps = np.diff(levels["curve"]) * ~levels.layout.jumps  # The jump at the start is free.

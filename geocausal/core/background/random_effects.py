@@ -50,6 +50,8 @@ class RandomEffects:
     #: The weight of the priors in `reach_priors`, and what lasting hot spots gained for them.
     reach_weight: float = 0.0
     hot_spot_evidence: float = 0.0
+    #: What the slope of the levels in their surroundings gained.
+    surroundings_evidence: float = 0.0
     #: The terms whose variance is being estimated.
     estimated: tuple[str, ...] = ()
 

@@ -13,12 +13,13 @@ Limit                         Rate, where "it" is the background
 Half the window's diameter    The number of events
 Half the period               The number of events
 A tenth of the window's side  The log-likelihood that it gained from shocks and lasting hot spots
-A tenth of the period         The log-likelihood that it gained from lasting hot spots
+A tenth of the period         What it gained from those hot spots, and from the surroundings
 ============================  ====================================================================
 
 The window's side is the square root of its area. A shock is a brief rise of the background over a
 region, and a tenth of the side is the radius of the smallest that we model. A lasting hot spot is a
-place within a cell that is busy at times far apart, or a group of busy cells.
+place within a cell that is busy at times far apart. The surroundings count against a slow kernel
+alone, because real far triggering also makes neighbouring cells alike.
 
 The first two settle what no events could. A kernel that is flat over the window is the same thing
 as a shock to all cells, and one that is flat over the period is the same as a hot spot. At this
@@ -96,7 +97,8 @@ def reach_costs(
     in_time = []
     if model.is_open_ended("lag"):
         in_time.append(_Prior(setting.end / 2, if_flat))
-        in_time.append(_Prior(_SLOW * setting.end, background.hot_spot_evidence))
+        gain = background.hot_spot_evidence + background.surroundings_evidence
+        in_time.append(_Prior(_SLOW * setting.end, gain))
 
     parents_labels = {parent for _, parent in channels}
     weight = background.reach_weight / max(len(parents_labels), 1)

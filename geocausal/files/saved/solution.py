@@ -29,7 +29,13 @@ _PARAMETER = keys(
     "prior_centre", twin="counterpart",
 )  # fmt: skip
 _RANDOM_EFFECTS = keys(
-    "coefficients", "variances", "week", "estimated", "reach_weight", "hot_spot_evidence"
+    "coefficients",
+    "variances",
+    "week",
+    "estimated",
+    "reach_weight",
+    "hot_spot_evidence",
+    "surroundings_evidence",
 )
 _SHOCKS = keys("t", "cell", "region", "nearness", "times", "clock", "steps", "shares", "evidence")
 _LAYOUT = keys(

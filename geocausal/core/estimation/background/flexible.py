@@ -84,8 +84,10 @@ class Backfitter:
             leave_out = _LASTING_LEAVE_OUT * self._period
             p_background = np.ones(len(nothing))
             lasting = self._hot_spots.fit(immigration, theta, p_background, nothing, leave_out)
-            gain = lasting.gain + _gain_from_surroundings(immigration, theta)
-            theta = theta.with_background(hot_spot_evidence=gain)
+            theta = theta.with_background(
+                hot_spot_evidence=lasting.gain,
+                surroundings_evidence=_gain_from_surroundings(immigration, theta),
+            )
         return self._refitted(immigration, theta, nothing, _FIRST_LEAVE_OUT * self._period)
 
     def adapt(
