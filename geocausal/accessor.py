@@ -165,8 +165,8 @@ class Accessor:
             is treated. True takes the cells that share a border.
         chosen_by : {"counts", "other", "lot"}, optional
             "counts" if the treated cells were chosen for their events in this catalogue, as hot
-            spots are. Such counts fall back by themselves, so what the cells would have had is
-            then forecast from their history. "other" if they were chosen for anything else, even
+            spots are. Such counts fall back by themselves, and the part of their history that
+            was chance is then left out. "other" if they were chosen for anything else, even
             for a level known from other years. By default the data decide, and where they cannot,
             the interval covers both readings. "lot" if they were drawn at random, within any
             ``blocks``. Their history then gets only the weight that it deserves, or may be absent.

@@ -12,6 +12,7 @@ import pandas as pd
 from geopandas import GeoDataFrame
 
 from geocausal.core.estimation.priors import Priors
+from geocausal.core.inference.identification import withheld
 from geocausal.core.models import Model
 from geocausal.core.runtime import Stream, generator
 from geocausal.core.simulation import branching
@@ -118,7 +119,8 @@ class Fit(Estimands):
         """
         schedule = self._allocation(z)
         source, target, change = self.state.measure.covering(schedule).changes(schedule)
-        estimates = self.state.estimates(lambda _: change)
+        obstacles = self.state.obstacles(schedule, schedule.treating(False))
+        estimates = withheld(self.state.estimates(lambda _: change), obstacles)
         return spillover.table(self.state.study, schedule.treated, source, target, estimates)
 
     @property

@@ -8,8 +8,10 @@ import geocausal
 from geocausal import GeocausalWarning, Hawkes, Poisson
 from geocausal.core.inference.estimate import Estimates
 from geocausal.core.inference.identification import at_most_seen
+from geocausal.diagnostics.verdict import verdict
+from geocausal.results.resampling.trials import Trial
 
-from studies import fit_uniform, grid
+from studies import PERIOD, fit_uniform, grid
 
 pytestmark = pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
 
@@ -49,6 +51,26 @@ def test_a_counterfactual_that_explodes_is_not_identified():
     assert "not identified" in str(fit).splitlines()[0]
     assert fit.expected_count().value == pytest.approx(np.sum(events.time > 1), rel=0.2)
     assert fit.daite(period=(1, 4)).upper < 0
+    assert fit.carry_over("none").not_identified
+    assert fit.dtaite(["all"], ["none"]).not_identified
+    assert fit.spillover()["effect"].isna().all()
+
+
+def test_a_spectral_radius_of_one_or_more_gets_no_clean_verdict(small_events, small_cells):
+    fit = fit_uniform(small_events, small_cells, **PERIOD, fixed={"K_11": 1.01}, paths=2**12)
+    stability = next(f for f in verdict(fit.state).findings if f.name == "stability")
+    assert stability.serious
+
+
+def test_a_trial_keeps_the_error_of_imputed_times(small_events, small_cells):
+    coarse = small_events.assign(time=np.floor(small_events["time"] * 2) / 2)
+    state = fit_uniform(coarse, small_cells, **PERIOD, time_resolution=0.5).state
+    imputed = state.solution.imputed_covariance
+    kept, dropped = (
+        Trial(state.study, state.spec, None, x).fit().solution for x in (imputed, None)
+    )
+    assert np.trace(imputed) > 0
+    np.testing.assert_allclose(kept.covariance - dropped.covariance, imputed, atol=1e-12)
 
 
 def test_a_policy_cannot_have_caused_more_events_than_were_seen():
