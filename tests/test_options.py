@@ -13,7 +13,7 @@ from geocausal.accessor import Accessor
 from geocausal.cli.commands.plugin import form
 from geocausal.core.estimation.methods import METHODS
 from geocausal.core.estimation.spec import Spec
-from geocausal.files.saved.record import from_record, to_record
+from geocausal.files.saved import from_record, to_record
 from geocausal.options import defaults
 from geocausal.results.pipeline import FIT_OPTIONS, grouped
 from geocausal.study.design import Design

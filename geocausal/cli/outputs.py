@@ -9,11 +9,11 @@ from geocausal.cli.console import Console, Status
 from geocausal.core.inference.estimate import Estimate
 from geocausal.errors import FileError, InputError
 from geocausal.files.atomic import replacing, scratch_folder
-from geocausal.files.writing import geopackage, shapefiles
+from geocausal.files.writing import formats
 from geocausal.fit import Fit
 from geocausal.present import summary
 from geocausal.present.document import Document, Table, as_json, reworded
-from geocausal.present.records import fit_record
+from geocausal.present.summary import fit_record
 
 HTML = (".html", ".htm")
 FIT_LAYERS = ("cells", "events", "flows", "parameters", "estimands", "settings")
@@ -45,10 +45,10 @@ def check_layers(path: Path, flag: str, layers: Sequence[str], inputs: Sequence[
     """Check a GeoPackage or a set of shapefiles, and that nothing of the user's is in its way."""
     check_output(path, flag, (".gpkg", ".shp"), inputs)
     if path.suffix.lower() == ".shp":
-        for sibling in shapefiles.companions(path):
+        for sibling in formats.companions(path):
             check_output(sibling, flag, (sibling.suffix,), inputs)
     else:
-        geopackage.check_room(path, layers, saving=layers == FIT_LAYERS)
+        formats.check_room(path, layers, saving=layers == FIT_LAYERS)
 
 
 def write_map(fit: Fit, path: Path, *, title: str | None = None) -> None:

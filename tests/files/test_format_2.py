@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import geocausal
-from geocausal.files.saved.record import from_record, to_record
+from geocausal.files.saved import from_record, to_record
 
 FOLDER = Path(__file__).parent / "format_2"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())

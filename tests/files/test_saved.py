@@ -24,9 +24,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import geocausal
-from geocausal.files.saved import store
-from geocausal.files.saved.record import to_record
-from geocausal.files.saved.values import Packer, Unpacker
+from geocausal.files import saved
+from geocausal.files.packing import Packer, Unpacker
+from geocausal.files.saved import to_record
 from geocausal.files.writing import write_scenario
 
 from studies import PERIOD, ROLL_OUT, SCHEDULES, SMALL, grid, roll_out_cells
@@ -331,9 +331,9 @@ def test_an_unknown_object_becomes_text_with_a_warning(events, cells, tmp_path):
 
 
 def test_long_blobs_are_split(fit, tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "_PART", 100)
+    monkeypatch.setattr(saved, "_PART", 100)
     assert_same(parts(fit), parts(reloaded(fit, tmp_path)))
-    assert execute(tmp_path / "fit.gpkg", f"SELECT max(part) FROM {store.TABLES[1]}")[0][0] > 10
+    assert execute(tmp_path / "fit.gpkg", f"SELECT max(part) FROM {saved.TABLES[1]}")[0][0] > 10
 
 
 def test_edits_to_the_visible_layers_change_nothing(old_file):
@@ -367,7 +367,7 @@ def test_loading_changes_no_file_and_leaves_none(old_file):
     ],
 )
 def test_a_newer_or_damaged_fit_is_refused(old_file, statement, message):
-    execute(old_file, statement.format(*store.TABLES))
+    execute(old_file, statement.format(*saved.TABLES))
     with pytest.raises(geocausal.FileError, match=message):
         geocausal.load(old_file)
 
@@ -377,10 +377,10 @@ def test_a_newer_or_damaged_fit_is_refused(old_file, statement, message):
 )
 def test_a_record_can_name_no_class(old_file, old, new):
     with closing(sqlite3.connect(old_file)) as connection:
-        _, record, blobs = store._fetch(connection, old_file)
+        _, record, blobs = saved._fetch(connection, old_file)
     record = record.replace(old, new)
-    values = (record, store._checksum(record, blobs))
-    execute(old_file, f"UPDATE {store.TABLES[0]} SET record = ?, sha256 = ?", values)
+    values = (record, saved._checksum(record, blobs))
+    execute(old_file, f"UPDATE {saved.TABLES[0]} SET record = ?, sha256 = ?", values)
     with pytest.raises(geocausal.FileError, match="cannot be understood"):
         geocausal.load(old_file)
 

@@ -20,8 +20,13 @@ from hypothesis import strategies as st
 import geocausal
 from geocausal.files import database, saved
 from geocausal.files.writing import styles, write_scenario
-from geocausal.files.writing.layers import Column, Layer, field_names, own_columns
-from geocausal.files.writing.shapefiles import write_shapefiles
+from geocausal.files.writing.formats import (
+    Column,
+    Layer,
+    field_names,
+    own_columns,
+    write_shapefiles,
+)
 from geocausal.results.tables import cell_table
 
 from studies import PERIOD, SMALL, UNIFORM, grid

@@ -10,7 +10,7 @@ from geocausal.cli.console import Console, Status
 from geocausal.cli.outputs import status_of
 from geocausal.diagnostics.findings import Diagnosis
 from geocausal.fit import load
-from geocausal.present.records import finding_records, verdict_record
+from geocausal.present.summary import finding_records, verdict_record
 
 DESCRIPTION = """\
 Check a saved fit, and say what was found and what to do about it.

@@ -24,7 +24,7 @@ from geocausal.core.data.schedule import Schedule
 from geocausal.errors import InputError, listing, warn
 from geocausal.files.reading.tables import read_doses
 from geocausal.files.writing import write_scenario
-from geocausal.files.writing.schedules import schedule_table
+from geocausal.files.writing.contents import schedule_table
 from geocausal.fit import load
 from geocausal.options import kinds
 from geocausal.results.arguments import allocation, with_table_of_doses

@@ -22,7 +22,7 @@ from geocausal.cli.configuration.study_file import (
     read_study,
     study_format,
 )
-from geocausal.compat.study_files import as_format_1
+from geocausal.compat.formats import as_format_1
 from geocausal.errors import InputError, listing, warn
 from geocausal.options import Option, kinds
 

@@ -13,7 +13,7 @@ from geocausal.core.runtime import Array
 from geocausal.errors import InputError, inform, listing, warn
 from geocausal.files.reading import sources
 from geocausal.files.reading.tables import read_table
-from geocausal.files.writing.schedules import schedule_table
+from geocausal.files.writing.contents import schedule_table
 from geocausal.results.arguments import with_parts
 from geocausal.study.study import Study
 from geocausal.study.tables.dates import Role, elapsed_dates

@@ -7,9 +7,8 @@ from pathlib import Path
 
 from geocausal.errors import InputError
 from geocausal.files.writing.contents import fit_layers, scenario_layers, without_spells
-from geocausal.files.writing.geopackage import write_geopackage
+from geocausal.files.writing.formats import write_geopackage, write_shapefiles
 from geocausal.files.writing.raster import write_geotiff
-from geocausal.files.writing.shapefiles import write_shapefiles
 from geocausal.results.arguments import Allocation
 from geocausal.results.state import FitState
 

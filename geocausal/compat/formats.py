@@ -1,4 +1,6 @@
-"""Bringing the record of an older format up to the present one, with the same numbers.
+"""What the saved fits and study files of earlier formats meant, so that they keep their numbers.
+
+Bringing the record of an older format up to the present one, with the same numbers.
 
 An option that a record lacks gets its default, and needs nothing here until that default changes.
 """
@@ -6,6 +8,8 @@ An option that a record lacks gets its default, and needs nothing here until tha
 from typing import Any, TypeAlias
 
 import numpy as np
+
+from geocausal.errors import warn
 
 Record: TypeAlias = dict[str, Any]
 
@@ -106,3 +110,27 @@ def _from_format_3(record: Record) -> None:
             "variance": 0.0,
             "shift_if_counts": shift / places["weight"],
         }
+
+
+#: The defaults of format 1, each with its words for the notice.
+_FORMAT_1 = {
+    "background.name": ("uniform", "its uniform background"),
+    "fit.intervals": ("model", "intervals that trust the model"),
+}
+
+
+def as_format_1(file: str, values: dict[str, Any], latest: int) -> dict[str, Any]:
+    """Fill in the defaults of format 1, so that a study keeps its numbers."""
+    if values.get("background.name") == "flexible":
+        return values
+    earlier = {name: value for name, (value, _) in _FORMAT_1.items() if name not in values}
+    if "fit.cluster" in values:
+        earlier.pop("fit.intervals", None)
+    if earlier:
+        kept = " and ".join(_FORMAT_1[name][1] for name in earlier)
+        warn(
+            f"{file} has format 1, as does any study file that names none, so it keeps "
+            f"{kept}. On real events that can show effects that are not there. For today's "
+            f"defaults, write format = {latest} at its top."
+        )
+    return earlier | values
