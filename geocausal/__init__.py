@@ -19,9 +19,9 @@ from geocausal.errors import (
 from geocausal.files.reading import read_events
 from geocausal.files.reading.tables import dose_from_sites, join_table, read_doses
 from geocausal.fit import Fit, effects_table, forest_plot, load
-from geocausal.results.planning import bernoulli_allocations, fixed_count_allocations
-from geocausal.results.resampling.bootstrap import Bootstrap
-from geocausal.results.resampling.replicates import run_replicates
+from geocausal.results.allocations import bernoulli_allocations, fixed_count_allocations
+from geocausal.results.bootstrap import Bootstrap
+from geocausal.results.replicates import run_replicates
 from geocausal.study.background.backgrounds import KDE, Flexible, LogLinear, Uniform
 from geocausal.study.geometry.cells import cells_from_grid, cells_from_polygons, cells_from_voronoi
 from geocausal.study.simulation import simulate

@@ -16,24 +16,22 @@ from geocausal.core.inference.identification import withheld
 from geocausal.core.models import Model
 from geocausal.core.runtime import Stream, generator
 from geocausal.core.simulation import branching
-from geocausal.diagnostics.explanation import explanation
-from geocausal.diagnostics.side_by_side import side_by_side
+from geocausal.diagnostics.explanation import explanation, side_by_side
+from geocausal.diagnostics.randomisation import RandomisationTest, randomisation_test
+from geocausal.diagnostics.trends import event_study, trend_bounds
 from geocausal.errors import ConvergenceWarning, InputError, warn
 from geocausal.present import summary
 from geocausal.present.document import Document
 from geocausal.results import spillover
+from geocausal.results.allocations import best_allocation
 from geocausal.results.arguments import Allocation
+from geocausal.results.bootstrap import Bootstrap, bootstrap
 from geocausal.results.estimands import Estimands
 from geocausal.results.groups import group_table
 from geocausal.results.kinds import kind_matrix, kind_table, of_kind
-from geocausal.results.planning import best_allocation
-from geocausal.results.randomisation import RandomisationTest, randomisation_test
-from geocausal.results.resampling.bootstrap import Bootstrap, bootstrap
-from geocausal.results.resampling.sensitivity import sensitivity
+from geocausal.results.sensitivity import sensitivity
 from geocausal.results.state import FitState
 from geocausal.results.tables import curve_table, level_table, parameter_table
-from geocausal.results.trends.event_study import event_study
-from geocausal.results.trends.trend_bounds import trend_bounds
 from geocausal.study.simulation import as_counts, as_frame
 from geocausal.study.study import checked_seed
 

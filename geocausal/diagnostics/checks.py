@@ -13,9 +13,9 @@ from geocausal.core.inference.estimate import Estimate
 from geocausal.core.likelihood.conditional import Conditional
 from geocausal.core.models.kinds import as_one_kind
 from geocausal.core.runtime import Stream, generator
-from geocausal.diagnostics import comparison, did, refits, residuals, screen, theory
-from geocausal.diagnostics.balance import balance_table
-from geocausal.diagnostics.departures import departure_table
+from geocausal.diagnostics import comparison, did, refits, residuals, theory
+from geocausal.diagnostics.did import balance_table
+from geocausal.diagnostics.score_tests import departure_table
 from geocausal.errors import InputError, require_choice, require_count
 from geocausal.results.estimands import Estimands
 from geocausal.results.state import FitState
@@ -274,7 +274,7 @@ class Checks:
         """
         return refits.placebo_date(self._state, date, checked_seed(seed))
 
-    def placebo_screen(self, *, seed: int | None = 0) -> screen.PlaceboScreen:
+    def placebo_screen(self, *, seed: int | None = 0) -> residuals.PlaceboScreen:
         """Look for effects in 200 random groups of untreated cells, without refitting.
 
         Returns
@@ -283,7 +283,7 @@ class Checks:
             ``z``, each group's residual after treatment, against the other untreated cells; the
             ``share`` that are significant at 5%; and a ``pvalue`` for all of them together.
         """
-        return screen.placebo_screen(self._conditional, checked_seed(seed))
+        return residuals.placebo_screen(self._conditional, checked_seed(seed))
 
     def placebo_allocations(
         self,

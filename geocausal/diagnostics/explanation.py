@@ -14,14 +14,17 @@ the other cells. The first steps ask what the fit knows that this misses.
 
 These steps move DiD's own interval. The later ones are estimands of the fit.
 
+The effects of several fits and of their parts in one tidy table, with DiD beside each.
+
 References
 ----------
 Borusyak, Jaravel and Spiess (2024). Revisiting event-study designs: robust and efficient
 estimation. Review of Economic Studies 91, 3253-3285.
 """
 
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -31,8 +34,12 @@ from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.estimands.measure import contrast, headline, while_treated
 from geocausal.core.inference.estimate import Estimate
 from geocausal.core.inference.intervals import Difference, variance_by_source
+from geocausal.core.runtime import Array
 from geocausal.diagnostics.did import DifferenceInDifferences, difference_in_differences
 from geocausal.results.estimands import Estimands
+from geocausal.results.groups import group_table, treated_by_group
+from geocausal.results.kinds import kind_table
+from geocausal.results.refitting import Trial
 from geocausal.results.state import FitState
 from geocausal.study.study import Study
 
@@ -232,3 +239,66 @@ def _sentence(
         f"The effect differs from difference-in-differences by {abs(gap):,.0f} {study.counted}, "
         f"mainly because {_BY_LOT if by_lot and step == MODEL else _STEPS[step][1]}."
     )
+
+
+#: In the columns ``by`` and ``name``, this stands for a fit's whole effect.
+WHOLE = "all"
+_DID = ["did_pct", "did_pct_lo", "did_pct_hi"]
+_COLUMNS = [
+    "fit", "by", "name", "cells", "effect", "se", "lower", "upper", "pct", "pct_lo", "pct_hi",
+    *_DID, "p_value",
+]  # fmt: skip
+
+
+def side_by_side(states: Mapping[Any, FitState]) -> pd.DataFrame:
+    """Return `geocausal.effects_table`, given the fits by name."""
+    rows = [{"fit": name, **row} for name, state in states.items() for row in _rows(state)]
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def _rows(state: FitState) -> Iterator[dict[str, Any]]:
+    estimands = Estimands(state)
+    setting = state.study.catalogue.setting
+    pair = ("a tenth less", "observed") if setting.schedule.throughout else ()
+    effect = estimands.daite(*pair)
+    change = estimands.percent_change(*pair)
+    whole = {"by": WHOLE, "name": WHOLE, "cells": int(setting.treated.sum())}
+    whole |= {"effect": effect.value, "se": effect.se, "lower": effect.lower, "upper": effect.upper}
+    whole |= {"pct": change.value, "pct_lo": change.lower, "pct_hi": change.upper}
+    yield whole | _did(state, np.ones(len(state.study.catalogue), bool))
+
+    for by, table, events_of in _parts(state):
+        for name, row in zip(table.index, table.to_dict("records"), strict=True):
+            did = _did(state, events_of[name]) if name in events_of else {}
+            yield {"by": by, "name": name, **row, **did, "p_value": table.attrs["p_value"]}
+
+
+def _parts(state: FitState) -> Iterator[tuple[str, pd.DataFrame, dict[Any, Array]]]:
+    """Yield each way to split the effect: its name, its table, and the events of each row's DiD."""
+    study = state.study
+    setting = study.catalogue.setting
+    if (groups := setting.groups) is not None:
+        cell = study.event_cell[study.rows]
+        has_comparison = setting.schedule.varies_within(groups.group)
+        events_of = {}
+        for name, cells in treated_by_group(state).items():
+            controls = ~setting.treated
+            if has_comparison[cells].any():
+                controls = groups.group == groups.group[cells][0]
+            events_of[name] = (cells | controls)[cell]
+        yield "group", group_table(state), events_of
+    if setting.kinds is not None and state.kind is None:
+        assert study.catalogue.kind is not None
+        names = enumerate(setting.kinds.names)
+        yield "kind", kind_table(state), {name: study.catalogue.kind == k for k, name in names}
+
+
+def _did(state: FitState, events: Array) -> dict[str, float]:
+    """Return the change by difference-in-differences, among some of the events."""
+    if not events.any():
+        return {}
+    study = Trial(state.study, state.spec).keeping(events).study
+    if (found := difference_in_differences(replace(state, study=study))) is None:
+        return {}
+    change = found.percent
+    return dict(zip(_DID, (change.value, change.lower, change.upper), strict=True))

@@ -19,9 +19,16 @@ from geocausal.core.models.parameter_list import all_parameters
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.core.theta import Theta
 from geocausal.errors import InputError
-from geocausal.results.resampling.refitting import Refitter, checkpoint_key
-from geocausal.results.resampling.replicates import run_replicates
-from geocausal.results.resampling.trials import LEAST_AFTER, LEAST_BEFORE, Trial, effects, outcome
+from geocausal.results.refitting import (
+    LEAST_AFTER,
+    LEAST_BEFORE,
+    Refitter,
+    Trial,
+    checkpoint_key,
+    effects,
+    outcome,
+)
+from geocausal.results.replicates import run_replicates
 from geocausal.results.state import FitState
 from geocausal.study.study import Study
 

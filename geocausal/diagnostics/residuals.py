@@ -5,13 +5,15 @@ exponentials, so ``1 − exp(−Λ)`` is uniform. Super-thinning keeps each even
 ``min(k / λ, 1)`` and adds points at the rate ``max(k − λ, 0)``, which leaves a Poisson process of
 rate k.
 
+Placebo allocations without refits: groups of untreated cells, judged by their residuals.
+
 References
 ----------
-Ogata (1988). Statistical models for earthquake occurrences and residual analysis for point
-processes. Journal of the American Statistical Association 83, 9-27.
-
 Clements, Schoenberg and Veen (2012). Evaluation of space-time point process models using
 super-thinning. Environmetrics 23, 606-616.
+
+Ogata (1988). Statistical models for earthquake occurrences and residual analysis for point
+processes. Journal of the American Statistical Association 83, 9-27.
 """
 
 from collections.abc import Callable
@@ -24,8 +26,9 @@ import scipy
 import shapely
 from geopandas import GeoDataFrame
 
+from geocausal.core.inference.estimate import Z_95
 from geocausal.core.likelihood.conditional import Conditional
-from geocausal.core.runtime import Array
+from geocausal.core.runtime import Array, Stream, generator
 from geocausal.errors import InputError
 from geocausal.results.state import FitState
 from geocausal.study.background.patches import as_shapes
@@ -235,3 +238,51 @@ def _evenness(window: shapely.Geometry, t: Array, xy: Array, rng: np.random.Gene
     both = np.vstack([deviances(counts[None]), null])
     worst = ((both - both.mean(axis=0)) / (both.std(axis=0) + 1e-300)).max(axis=1)
     return monte_carlo_pvalue(worst[0], worst[1:])
+
+
+_ALLOCATIONS = 200
+_LEAST_CELLS = 4
+_STREAM = 3
+
+
+class PlaceboScreen(NamedTuple):
+    """How often cells that were never treated seem to have been."""
+
+    #: By placebo allocation: its cells' count after treatment against the expected, near N(0, 1).
+    z: Array
+    #: The share of those that are significant at 5%.
+    share: float
+    #: The chance that the groups' mean deviance is as high.
+    pvalue: float
+
+
+def placebo_screen(conditional: Conditional, seed: int) -> PlaceboScreen:
+    """Draw allocations among the untreated cells, of the share that is really treated.
+
+    Each is set against the other untreated cells: a change in all of them is a trend.
+    """
+    treated = conditional.catalogue.setting.treated
+    observed = cell_counts(conditional)[1, ~treated]
+    expected = conditional.by_cell[1, ~treated]
+    if len(observed) < _LEAST_CELLS:
+        raise InputError(
+            f"Placebo allocations need {_LEAST_CELLS} untreated cells, and there are "
+            f"{len(observed)}."
+        )
+    if not (observed.any() and expected.any()):
+        raise InputError("Placebo allocations need events in the untreated cells after treatment.")
+    expected = expected * observed.sum() / expected.sum()
+    size = np.clip(round(treated.mean() * len(observed)), 1, len(observed) // 2)
+    rng = generator(seed, Stream.DIAGNOSTICS, _STREAM)
+    one = np.arange(len(observed)) < size
+    groups = rng.permuted(np.tile(one, (_ALLOCATIONS, 1)), axis=1).T.astype(float)
+
+    def deviance(counts: Array) -> Array:
+        return np.mean(deviance_residuals(counts @ groups, expected @ groups) ** 2, axis=-1)
+
+    pvalue = monte_carlo_pvalue(
+        deviance(observed), simulated(deviance, observed.sum(), expected, rng)
+    )
+    inside, outside = (deviance_residuals(observed @ g, expected @ g) for g in (groups, 1 - groups))
+    z = np.sign(inside) * np.hypot(inside, outside)  # Binomial, as the total is given.
+    return PlaceboScreen(z, float(np.mean(np.abs(z) > Z_95)), pvalue)

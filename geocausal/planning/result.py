@@ -1,21 +1,45 @@
-"""What an analysis of power found."""
+"""What an analysis of power found.
+
+From the invented policies of one design to its power, with Monte Carlo intervals.
+
+Each of the n policies has a smallest fall that it finds. The power at a fall is the share p of the
+policies whose smallest is no larger. Policies that share events are not independent, so they count
+as only
+
+    m = n² / Σᵢⱼ rᵢⱼ,
+
+where rᵢⱼ is the share of their period that two policies have in common, times the absolute
+correlation of their allocations. The interval for p is Wilson's with m trials,
+
+    (p + z² / 2m ± z √(p (1 − p) / m + z² / 4m²)) / (1 + z² / m).
+
+The interval for the detectable fall runs between the falls at which its two ends reach 80%.
+
+An analysis of power as a document, for the console, a notebook and a web page.
+
+References
+----------
+Wilson (1927). Probable inference, the law of succession, and statistical inference. Journal of the
+American Statistical Association 22, 209-212.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import cycle, product
+from math import ceil
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from geocausal.core.inference.estimate import Z_95
 from geocausal.core.runtime import Array
-from geocausal.planning import account
-from geocausal.planning.curve import TARGET, Curve, independent_policies, is_too_often, wilson
-from geocausal.planning.history import History
-from geocausal.planning.planting import LARGEST_FALL
-from geocausal.present.document import Document
+from geocausal.messages import Message
+from geocausal.planning.designs import WAYS, History
+from geocausal.present.document import Document, Paragraph, Section, Table, items
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,7 +122,7 @@ class Power:
         if not np.isnan(design["detectable"]):
             return float(design["detectable"])
         none = _NoFall("nan")
-        none.statement = account.answer(design)
+        none.statement = answer(design)
         return none
 
     @property
@@ -197,11 +221,11 @@ class Power:
         """
         from geocausal.present.page import write_page
 
-        heading = account.TITLE if title is None else str(title)
-        write_page(path, heading, lambda: account.as_report(self._account(), self.plot))
+        heading = TITLE if title is None else str(title)
+        write_page(path, heading, lambda: as_report(self._account(), self.plot))
 
     def _account(self) -> Document:
-        return account.account(self._designs, self.table, self._policies, self._unit)
+        return account(self._designs, self.table, self._policies, self._unit)
 
 
 def _policy_table(history: History, records: Sequence[dict[str, Any]]) -> pd.DataFrame:
@@ -248,3 +272,229 @@ def _falls(smallest: Array) -> Array:
     widest = min(smallest.max(), LARGEST_FALL) or LARGEST_FALL
     step = next(step for step in _STEPS if widest <= step * _MOST_STEPS)
     return np.round(step * np.arange(np.ceil(widest / step) + 1), 1)
+
+
+#: The power at which a fall counts as detectable.
+TARGET = 0.8
+#: The share of studies whose 95% interval should lie below a true effect of zero.
+NOMINAL = 0.025
+#: The largest fall that is planted, in per cent.
+LARGEST_FALL = 90.0
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The power of one design."""
+
+    #: By policy: the smallest fall that it finds, in per cent, or infinity.
+    smallest: Array
+    #: The number of independent policies that these are worth.
+    independent: float
+
+    def power(self, falls: Array) -> tuple[Array, Array, Array]:
+        """Return the share of policies that find each fall, and the ends of its 95% interval."""
+        found = np.searchsorted(np.sort(self.smallest), falls, side="right")
+        share = found / len(self.smallest)
+        return share, *wilson(share, self.independent)
+
+    @property
+    def detectable(self) -> float:
+        """The fall that a further study finds with a probability of at least 80%, or NaN.
+
+        A further study is as likely to take any of the n + 1 places among these, so it finds the
+        k-th smallest of their falls with probability k / (n + 1).
+        """
+        n = len(self.smallest)
+        rank = min(ceil(round(TARGET * (n + 1), 9)), n)
+        fall = float(np.sort(self.smallest)[rank - 1])
+        return fall if 0 < fall < np.inf else np.nan
+
+    @property
+    def detectable_interval(self) -> tuple[float, float]:
+        """The 95% interval of the detectable fall. An end that is not reached is infinite."""
+        falls = np.unique([0.0, *self.smallest[np.isfinite(self.smallest)]])
+        _, lower, upper = self.power(falls)
+        least = falls[upper >= TARGET].min(initial=np.inf)
+        most = falls[lower >= TARGET].min(initial=np.inf)
+        return float(least), float(most)
+
+
+def independent_policies(starts: Array, span: float, treated: Array) -> float:
+    """Return m, from the start of each study, their length, and a row of cells for each."""
+    overlap = np.maximum(1 - np.abs(starts[:, None] - starts) / span, 0.0)
+    likeness = np.abs(np.corrcoef(treated))
+    return float(len(starts) ** 2 / np.sum(overlap * likeness))
+
+
+def wilson(share: Array, trials: float) -> tuple[Array, Array]:
+    """Return the ends of Wilson's 95% interval for a share."""
+    weight = Z_95**2 / trials
+    centre = (share + weight / 2) / (1 + weight)
+    margin = np.sqrt(weight * share * (1 - share) + weight**2 / 4) / (1 + weight)
+    return np.clip(centre - margin, 0.0, share), np.clip(centre + margin, share, 1.0)
+
+
+def is_too_often(share: float, n: int) -> bool:
+    """Tell whether a one-sided binomial test puts a share of n policies above the nominal one."""
+    from scipy.special import bdtrc
+
+    return bool(bdtrc(round(share * n) - 1, n, NOMINAL) < NOMINAL)
+
+
+TITLE = "What effect could the study show?"
+_CAPTION = (
+    "How often a fall of each size was found. Where a curve starts, at no fall, its height is the "
+    "share of false alarms."
+)
+_METHOD = (
+    "Policies were invented at dates that are spread over the past events. Each was analysed as "
+    "the real study would be, first with no effect and then with planted falls of several sizes.",
+    "A fall was planted by removing events at random from the treated cells, together with the "
+    "later events that they are estimated to have triggered, wherever those fell.",
+    "A fall counts as found if the whole 95% interval of the change in the treated cells lies "
+    "below zero. A policy that did nothing should be found to work 2.5% of the time.",
+    "The result holds if the future resembles the past, and if the policy acts at once and evenly, "
+    "and moves no events to other cells.",
+)
+
+
+def account(
+    designs: pd.DataFrame, table: pd.DataFrame, policies: pd.DataFrame, unit: str
+) -> Document:
+    """Put the tables of a `Power` into words. A paragraph is a "warning", "headline" or "note"."""
+    warnings = []
+    answers = []
+    notes: dict[str, list[str]] = {}
+    for name, design in designs.iterrows():
+        label = f"{name}:" if len(designs) > 1 else ""
+        if design["warns"]:
+            where = f" in the design '{name}'" if label else ""
+            warnings.append(Paragraph(_warning(design, where), kind="warning"))
+        answers.append(Paragraph(answer(design), label, "headline"))
+        for note in _notes(design, policies[policies["design"] == name]):
+            notes.setdefault(note, []).append(str(name))
+    named_notes = [
+        Paragraph(note, "" if len(names) == len(designs) else f"{'; '.join(names)}:", "note")
+        for note, names in notes.items()
+    ]
+    described = pd.DataFrame({name: _facts(row, unit) for name, row in designs.iterrows()})
+    return Document(
+        [
+            Section("", [*warnings, *answers], "answer doubted" if warnings else "answer"),
+            _table("The study, and what it can find", "Design", described),
+            _table("Power, with its 95% Monte Carlo interval", "Fall", _power_table(table)),
+            *named_notes,
+        ]
+    )
+
+
+def as_report(said: Document, plot: Callable[..., Any]) -> Document:
+    """Add the picture after the answer, and the method at the end."""
+    from geocausal.present.page import picture
+
+    top, *rest = said.blocks
+    method = Section("How this was found", [items(_METHOD)])
+    return Document([top, picture(plot, _CAPTION), *rest, method])
+
+
+def answer(design: pd.Series) -> str:
+    """Say what one design can detect."""
+    if not np.isnan(design["detectable"]):
+        fall = _per_cent(design["detectable"])
+        return f"The smallest fall that is found with {TARGET:.0%} power is {fall}."
+    if design["false_alarms"] >= TARGET:
+        return "No fall is detectable, because one is nearly always found where there is none."
+    return (
+        f"No fall is detectable: even one of {LARGEST_FALL:.0f}% is found with less than "
+        f"{TARGET:.0%} power."
+    )
+
+
+def _table(caption: str, corner: str, texts: pd.DataFrame) -> Table:
+    """Make a table with a column for each design."""
+    rows = [list(row) for row in texts.fillna("").itertuples()]
+    return Table(caption, [corner, *texts.columns], rows)
+
+
+def _warning(design: pd.Series, where: str) -> str:
+    shares = {"to work": design["false_alarms"], "to bring a rise": design["false_rises"]}
+    found = " and ".join(
+        f"{share:.0%} were found {what}"
+        for what, share in shares.items()
+        if is_too_often(share, design["n"])
+    )
+    remedy = "Treat cells that are more like the others, or choose them by lot."
+    if design["choose"] == "lot":
+        remedy = "Try more treated cells, larger cells, or another model or background."
+    if design["choose"] == "hot_spots":
+        remedy = Message(
+            "Hot spots cool by themselves. Fit with {chosen_by='counts'}, or choose them by lot."
+        )
+    return (
+        f"Warning: false alarms are too common{where}. Of the invented policies that did nothing, "
+        f"{found}, where {NOMINAL:.1%} should be. Do not trust such a study of these events, nor "
+        "the power given here. " + remedy
+    )
+
+
+def _notes(design: pd.Series, policies: pd.DataFrame) -> list[str]:
+    n = design["n"]
+    periods = design["periods"]
+    notes = []
+    if periods < n:
+        held = "one separate period" if periods == 1 else f"{periods} separate periods"
+        notes.append(
+            f"The history holds only {held} of this length, so the {n} invented policies overlap. "
+            f"The intervals count them as about {design['independent']:.0f}, and a longer history "
+            "would narrow them."
+        )
+    if design["failed"]:
+        first = policies["error"][policies["error"] != ""].iloc[0]
+        notes.append(
+            f"{design['failed']} of the {n} policies could not be analysed, and count as finding "
+            "nothing. The first said: " + first
+        )
+    if design["unconverged"]:
+        notes.append(
+            f"The fits of {design['unconverged']} of the {n} policies did not converge. They count "
+            "by the intervals that they gave."
+        )
+    return notes
+
+
+def _facts(design: pd.Series, unit: str) -> dict[str, str]:
+    way = WAYS.get(design["choose"], "as marked")
+    alarms = design[["false_alarms", "false_alarms_lo", "false_alarms_hi"]]
+    return {
+        "Treated cells": f"{design['treated']} of {design['cells']}, {way}",
+        f"{unit.capitalize()} before and after": f"{design['before']:g} and {design['after']:g}",
+        "Their later events, on average": f"{design['events']:,.0f}",
+        "Detectable fall (95% interval)": _detectable(design),
+        "False alarms (95% interval)": _share(*alarms),
+        "False rises": f"{design['false_rises']:.0%}",
+    }
+
+
+def _detectable(design: pd.Series) -> str:
+    if np.isnan(design["detectable"]):
+        return "none"
+    fall = _per_cent(design["detectable"])
+    least = _per_cent(design["detectable_lo"])
+    if np.isinf(design["detectable_hi"]):
+        return f"{fall} ({least} or more)"
+    return f"{fall} ({least} to {_per_cent(design['detectable_hi'])})"
+
+
+def _power_table(table: pd.DataFrame) -> pd.DataFrame:
+    columns: dict[str, dict[str, str]] = {}
+    for row in table.itertuples():
+        columns.setdefault(row.design, {})[f"{row.fall:g}%"] = _share(*row[-3:])
+    return pd.DataFrame(columns)
+
+
+def _share(share: float, lower: float, upper: float) -> str:
+    return f"{share:.0%} ({lower:.0%} to {upper:.0%})"
+
+
+def _per_cent(fall: float) -> str:
+    return f"{fall:.2g}%"

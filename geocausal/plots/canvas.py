@@ -15,7 +15,7 @@ from matplotlib.transforms import offset_copy
 
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
-from geocausal.results.resampling.bootstrap import Bootstrap
+from geocausal.results.bootstrap import Bootstrap
 from geocausal.results.state import FitState
 from geocausal.study.study import Study
 from geocausal.study.time.clock import Clock

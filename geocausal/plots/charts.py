@@ -16,18 +16,18 @@ from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.inference.estimate import Estimates
 from geocausal.core.runtime import Array
-from geocausal.diagnostics.side_by_side import side_by_side
+from geocausal.diagnostics.explanation import side_by_side
+from geocausal.diagnostics.trends import SIZES, trend_bounds
+from geocausal.diagnostics.trends import event_study as event_study_table
 from geocausal.errors import require_choice
 from geocausal.plots import canvas, forest, kinds
 from geocausal.plots.basemap import is_zone
 from geocausal.plots.course import Course, course
 from geocausal.results.arguments import Allocation
+from geocausal.results.bootstrap import Bootstrap
 from geocausal.results.estimands import Estimands
-from geocausal.results.resampling.bootstrap import Bootstrap
 from geocausal.results.state import FitState
 from geocausal.results.tables import headline_obstacle, ring_table
-from geocausal.results.trends.event_study import event_study as event_study_table
-from geocausal.results.trends.trend_bounds import SIZES, trend_bounds
 from geocausal.study.sites.rings import has_rings
 from geocausal.study.study import Study
 

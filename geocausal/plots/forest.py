@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from geocausal.diagnostics.side_by_side import WHOLE
+from geocausal.diagnostics.explanation import WHOLE
 from geocausal.errors import InputError
 from geocausal.plots import canvas
 from geocausal.results.groups import SLOPE

@@ -28,7 +28,7 @@ from geocausal.errors import InputError, require_choice, silenced
 from geocausal.files.writing.styles import NEGLIGIBLE_WIDTH, colour_limit
 from geocausal.plots import canvas
 from geocausal.plots.basemap import DIVERGING, Basemap, anchors
-from geocausal.results.resampling.bootstrap import Bootstrap
+from geocausal.results.bootstrap import Bootstrap
 from geocausal.results.tables import cell_table
 from geocausal.study.geometry.partition import Partition
 from geocausal.study.study import Study

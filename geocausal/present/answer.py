@@ -13,6 +13,7 @@ from geocausal.core.inference.estimate import Estimate
 from geocausal.diagnostics.did import DifferenceInDifferences, difference_in_differences
 from geocausal.diagnostics.explanation import explanation
 from geocausal.diagnostics.findings import SLIGHT
+from geocausal.diagnostics.randomisation import RandomisationTest, randomisation_test
 from geocausal.diagnostics.verdict import verdict
 from geocausal.errors import InputError, silenced
 from geocausal.present import numbers
@@ -20,8 +21,7 @@ from geocausal.present.document import Block, Paragraph, Table
 from geocausal.results.assumptions import assumptions
 from geocausal.results.description import doubts
 from geocausal.results.estimands import Estimands
-from geocausal.results.randomisation import RandomisationTest, randomisation_test
-from geocausal.results.resampling.trials import Trial
+from geocausal.results.refitting import Trial
 from geocausal.results.state import FitState
 from geocausal.study.sites.rings import has_rings, ring_numbers
 

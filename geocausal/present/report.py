@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from geocausal.core.inference.estimate import Estimate
-from geocausal.diagnostics import Finding, diagnose
+from geocausal.diagnostics import Finding, diagnose, trends
 from geocausal.errors import InputError, silenced
 from geocausal.messages import joined
 from geocausal.plots import Plots, forest
@@ -32,7 +32,6 @@ from geocausal.results.assumptions import assumptions
 from geocausal.results.groups import treated_by_group
 from geocausal.results.state import FitState
 from geocausal.results.tables import cell_table
-from geocausal.results.trends import trend_bounds
 
 TITLE = "The effect of the policy"
 #: In inches. A phone shrinks the usual picture until its words are hard to read.
@@ -262,7 +261,7 @@ def _assumptions(state: FitState, top: Section) -> list[Block]:
     claims += [Paragraph(text, "In this study:") for text in unsaid(assumptions(state), [top])]
     blocks: list[Block] = [Paragraph(lead), Items(claims)]
     with suppress(InputError):  # Without a period before treatment, there are no such bounds.
-        blocks.append(Paragraph(trend_bounds.in_words(trend_bounds.trend_bounds(state))))
+        blocks.append(Paragraph(trends.in_words(trends.trend_bounds(state))))
     return blocks
 
 

@@ -11,10 +11,11 @@ import numpy as np
 from geocausal.core.inference.estimate import Estimate
 from geocausal.core.intensity.timeline import Timeline
 from geocausal.core.models.parameter_list import all_parameters
-from geocausal.diagnostics.balance import balance_table, control_weights
-from geocausal.diagnostics.did import difference_in_differences
+from geocausal.diagnostics.did import balance_table, control_weights, difference_in_differences
 from geocausal.diagnostics.explanation import explanation
 from geocausal.diagnostics.findings import Finding, Verdict, number_text
+from geocausal.diagnostics.randomisation import randomisation_test
+from geocausal.diagnostics.trends import event_study
 from geocausal.diagnostics.verdict import verdict
 from geocausal.errors import InputError, silenced
 from geocausal.messages import Message, joined, phrase
@@ -31,14 +32,12 @@ from geocausal.present.document import (
     unsaid,
 )
 from geocausal.results import description
-from geocausal.results.cautions import cautions
+from geocausal.results.assumptions import cautions
 from geocausal.results.estimands import Estimands
 from geocausal.results.groups import group_table
 from geocausal.results.kinds import compares_kinds, kind_matrix, kind_table
-from geocausal.results.randomisation import randomisation_test
 from geocausal.results.state import FitState
 from geocausal.results.tables import parameter_table
-from geocausal.results.trends.event_study import event_study
 from geocausal.study.selection import describe_left_out
 from geocausal.study.sites.rings import has_rings
 

@@ -14,8 +14,7 @@ from geocausal.core.models.kinds import as_one_kind
 from geocausal.core.models.landing import EARLIER, SITE
 from geocausal.core.runtime import Array
 from geocausal.messages import Message, phrase
-from geocausal.results.assumptions import assumptions, choice_of_cells
-from geocausal.results.cautions import cautions
+from geocausal.results.assumptions import assumptions, cautions, choice_of_cells
 from geocausal.results.state import FitState
 from geocausal.study.selection import describe_left_out
 from geocausal.study.study import Study

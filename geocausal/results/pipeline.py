@@ -22,7 +22,7 @@ from geocausal.core.models.parameter_list import complete
 from geocausal.errors import ConvergenceWarning, InputError, warn
 from geocausal.messages import Message, argument, in_python, keyword
 from geocausal.options import Option, check_options, declared, kinds
-from geocausal.results.cautions import cautions
+from geocausal.results.assumptions import cautions
 from geocausal.results.progress import progress_bar
 from geocausal.results.state import FitState
 from geocausal.study.background.backgrounds import Flexible

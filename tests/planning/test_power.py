@@ -11,10 +11,9 @@ from scipy import stats
 
 import geocausal
 from geocausal import InputError
-from geocausal.planning.designs import read_designs
-from geocausal.planning.history import History
-from geocausal.planning.planting import Planting
-from geocausal.results.resampling.trials import Trial, outcome
+from geocausal.planning.analysis import Planting
+from geocausal.planning.designs import History, read_designs
+from geocausal.results.refitting import Trial, outcome
 
 from studies import grid
 

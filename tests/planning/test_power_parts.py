@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from geocausal.planning.curve import Curve, independent_policies, is_too_often, wilson
-from geocausal.planning.planting import NO_PARENT, Planting, family_tree, smallest_found
+from geocausal.planning.analysis import NO_PARENT, Planting, family_tree, smallest_found
+from geocausal.planning.result import Curve, independent_policies, is_too_often, wilson
 
 
 def test_a_planted_fall_has_its_size_and_takes_descendants_with_it():

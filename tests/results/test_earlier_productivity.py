@@ -9,7 +9,7 @@ import geocausal
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.conditional import Conditional
 from geocausal.core.models.landing import EARLIER
-from geocausal.results.resampling.refitting import Refitter
+from geocausal.results.refitting import Refitter
 
 from studies import grid, points
 

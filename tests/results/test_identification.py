@@ -9,7 +9,7 @@ from geocausal import GeocausalWarning, Hawkes, Poisson
 from geocausal.core.inference.estimate import Estimates
 from geocausal.core.inference.identification import at_most_seen
 from geocausal.diagnostics.verdict import verdict
-from geocausal.results.resampling.trials import Trial
+from geocausal.results.refitting import Trial
 
 from studies import PERIOD, fit_uniform, grid
 

@@ -6,10 +6,10 @@ from scipy.ndimage import gaussian_filter
 
 import geocausal
 from geocausal import Estimate, InputError, Poisson
+from geocausal.diagnostics.trends import Drift, bounds_table
 from geocausal.diagnostics.verdict import verdict
 from geocausal.results.assumptions import both_readings
 from geocausal.results.estimands import Estimands
-from geocausal.results.trends.trend_bounds import Drift, bounds_table
 
 from studies import grid, points
 

@@ -10,8 +10,8 @@ import geocausal
 from geocausal import GeocausalWarning, InputError
 from geocausal.core.data.schedule import Schedule
 from geocausal.diagnostics.did import pooled_ratio
-from geocausal.planning.history import _by_turns
-from geocausal.results.randomisation import randomisation_test
+from geocausal.diagnostics.randomisation import randomisation_test
+from geocausal.planning.designs import _by_turns
 from geocausal.study.design import Design
 from geocausal.study.strata import MOST_STRATA
 from geocausal.study.study import Study

@@ -102,8 +102,8 @@ def test_sensitivity_rows_are_the_fits_they_name(fit, small_events, small_cells)
 
 def test_dask_gives_the_same_numbers_though_a_worker_dies(fit, serial, tmp_path):
     distributed = pytest.importorskip("distributed")
-    from geocausal.results.resampling.bootstrap import _refit
-    from geocausal.results.resampling.refitting import Refitter
+    from geocausal.results.bootstrap import _refit
+    from geocausal.results.refitting import Refitter
 
     refitter, death = Refitter.of(fit.state), tmp_path / "died"
 

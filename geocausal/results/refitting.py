@@ -1,4 +1,6 @@
-"""Analysing a study whose policy is invented. The placebos and the analysis of power share this.
+"""Fitting the same model again, to simulated or altered events.
+
+Analysing a study whose policy is invented. The placebos and the analysis of power share this.
 
 A trial is a study that has been altered: it has another date or other treated cells, or some of its
 events have been removed to plant an effect. It is fitted by the recipe of the real study, and its
@@ -12,19 +14,87 @@ from typing import Any
 
 import numpy as np
 
-from geocausal.core.data.catalogue import Setting
+from geocausal.compat.checkpoints import format_1_key
+from geocausal.core.data.catalogue import Catalogue, Setting
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimation.imputation import ImputedTimes
+from geocausal.core.estimation.methods import METHODS
 from geocausal.core.estimation.solve import solve
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.inference.estimate import Estimate
 from geocausal.core.inference.selection import check_choice
+from geocausal.core.inference.solution import Solution
 from geocausal.core.runtime import Array
+from geocausal.core.simulation import branching
 from geocausal.errors import GeocausalError, silenced
 from geocausal.messages import message_of
 from geocausal.results.estimands import Estimands
+from geocausal.results.replicates import Key, fingerprint, later_design, later_spec
 from geocausal.results.state import FitState
 from geocausal.study.study import Study
+
+#: A refit's Monte Carlo error, in standard errors. It widens the spread of refits by 2%.
+_MC_ERROR = 0.2
+_MOST_GROWTH = 20
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """What a worker needs of a fit: arrays, and no frames."""
+
+    catalogue: Catalogue
+    #: The fit's recipe, started from its estimates, and with any ``lag_decay`` as a ``max_lag``.
+    spec: Spec
+    solution: Solution
+
+    @classmethod
+    def of(cls, fit: FitState) -> "Refitter":
+        """Prepare to refit."""
+        spec = fit.spec
+        solution = fit.solution
+        model: Any = spec.model
+        if model.lag_decay is not None:
+            model = replace(model, max_lag=solution.support.lag, lag_decay=None)
+        initial = {n: solution.theta[n] for n in fit.free_names if n not in solution.flags}
+        if not METHODS[spec.method].maximises:  # Its start is part of the estimator.
+            initial = dict(spec.initial)
+        options = {"mc_error": _MC_ERROR, **spec.options} if spec.method == "sem" else spec.options
+        spec = replace(spec, model=model, initial=initial, options=options, max_seconds=None)
+        return cls(fit.study.catalogue, spec, solution)
+
+    def simulate(self, rng: np.random.Generator) -> branching.Simulation:
+        """Simulate the scored period from the estimates, given the events that only excite."""
+        catalogue = self.catalogue
+        solution = self.solution
+        if catalogue.counts is not None:
+            history = catalogue.take(slice(catalogue.first_scored))
+            return branching.simulate_counts(history, catalogue.setting, solution.theta, rng)
+        if self.spec.control == "before":  # The first stage scores even a mere history.
+            catalogue = catalogue.scoring_from(catalogue.setting.trained_until)
+        simulation = branching.simulate(
+            catalogue.setting,
+            self.spec.model,
+            solution.theta,
+            solution.support,
+            rng,
+            history=catalogue.take(slice(catalogue.first_scored)),
+            max_events=_MOST_GROWTH * len(catalogue) + 1000,
+        )
+        scored = simulation.catalogue.scoring_from(self.catalogue.setting.scored_from)
+        return simulation._replace(catalogue=scored)
+
+
+def checkpoint_key(work: str, fit: FitState, *choices: Any, inputs: Any = None) -> Key:
+    """Identify some refits by all that decides them: the fit, choices, and any further inputs."""
+    solution = fit.solution
+    labels = None if fit.labels is None else fit.study.read_labels(fit.labels)
+    estimate = (solution.theta.values, solution.support, list(solution.flags))
+    parts = [work, fit.study.catalogue, fit.spec, labels, estimate, choices, inputs]
+    if later := later_design(fit.study):
+        parts.append(later)
+    fits_format_1 = not (later or later_spec(fit.spec))
+    return Key(fingerprint(*parts), format_1_key(work, fit, *choices) if fits_format_1 else None)
+
 
 #: The events that an invented policy needs before its date, and after it.
 LEAST_BEFORE, LEAST_AFTER = 30, 10

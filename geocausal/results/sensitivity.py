@@ -19,9 +19,8 @@ from geocausal.results.pipeline import (
     pair_budget,
     with_background,
 )
-from geocausal.results.resampling.checkpoint_keys import fingerprint
-from geocausal.results.resampling.refitting import checkpoint_key
-from geocausal.results.resampling.replicates import run_replicates
+from geocausal.results.refitting import checkpoint_key
+from geocausal.results.replicates import fingerprint, run_replicates
 from geocausal.results.state import FitState
 from geocausal.study.design import Design
 from geocausal.study.study import Study, checked_model, checked_seed
@@ -51,7 +50,7 @@ def sensitivity(
             f"{{'narrow': {{'background': KDE(2)}}}}. The name {_REFERENCE!r} is taken."
         )
     arguments = [_arguments(fit, changes) for changes in variants.values()]
-    task = partial(_refit, fit.study.events, arguments)
+    task = partial(_refit_variant, fit.study.events, arguments)
     inputs = [_inputs(fit.study.events, **a) for a in arguments if checkpoint is not None]
     key = checkpoint_key("sensitivity", fit, dict(variants), inputs=inputs)
     rows = run_replicates(
@@ -124,7 +123,9 @@ def _inputs(
     return fingerprint(study.catalogue, study.steps, true_labels, paths)
 
 
-def _refit(events: GeoDataFrame, arguments: list[dict[str, Any]], index: int) -> dict[str, Any]:
+def _refit_variant(
+    events: GeoDataFrame, arguments: list[dict[str, Any]], index: int
+) -> dict[str, Any]:
     try:
         return _row(fit_study(events, **arguments[index], progress=False))
     except GeocausalError as error:

@@ -8,6 +8,8 @@ each split into the fitted parameters (1) and the new ones (2), the statistic is
 
     Uᵀ J⁻¹ U,      U = S₂ − I₂₁ I₁₁⁻¹ S₁,      J = I₂₂ − I₂₁ I₁₁⁻¹ I₁₂.
 
+The score tests of a fit, as a table.
+
 References
 ----------
 Neyman (1959). Optimal asymptotic tests of composite statistical hypotheses. In Probability and
@@ -16,11 +18,14 @@ Statistics: The Harald Cramér Volume, 213-234. Almqvist and Wiksell.
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
+import pandas as pd
 
 from geocausal.core.data.catalogue import Catalogue, Marks
 from geocausal.core.data.field import Covariate, TimeCovariate
+from geocausal.core.data.layers import in_layers
 from geocausal.core.inference.covariance import VAGUE
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.evaluation import Evaluation
@@ -31,6 +36,7 @@ from geocausal.core.numerics.grouping import adder
 from geocausal.core.numerics.parameters import Parameter
 from geocausal.core.runtime import Array
 from geocausal.core.theta import Theta
+from geocausal.results.state import FitState
 
 _LAG = [f"(lag {k})" for k in range(1, 5)]
 _DISTANCE = [f"(distance {k})" for k in range(1, 5)]
@@ -215,3 +221,27 @@ class _WidenedModel(Model):
             and plain
             and _SmoothAlternative(curve, plain, self._support.distance**2, _DISTANCE)
         )
+
+
+_TABLES: "WeakKeyDictionary[FitState, pd.DataFrame]" = WeakKeyDictionary()
+
+
+def departure_table(state: FitState) -> pd.DataFrame:
+    """Return `Checks.departures`. It is computed once, since several findings read it."""
+    state = state.whole or state  # The kinds of event have one model, which is tested as a whole.
+    if state not in _TABLES:
+        _TABLES[state] = _tested(state)
+    return _TABLES[state].copy()
+
+
+def _tested(state: FitState) -> pd.DataFrame:
+    from scipy.special import chdtrc
+
+    solution = state.solution
+    catalogue = in_layers(state.study.catalogue)
+    found = departures(
+        catalogue, state.model, solution.theta, solution.support, solution.optimum.labels
+    )
+    table = pd.DataFrame(list(found.values()), list(found))
+    table.insert(2, "pvalue", chdtrc(table["df"], table["statistic"]).where(table["df"] > 0))
+    return table

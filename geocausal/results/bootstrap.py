@@ -37,8 +37,8 @@ from geocausal.errors import BudgetError, GeocausalError, InputError, warn
 from geocausal.messages import Message
 from geocausal.results.arguments import Allocation
 from geocausal.results.estimands import Estimands
-from geocausal.results.resampling.refitting import Refitter, checkpoint_key
-from geocausal.results.resampling.replicates import run_replicates
+from geocausal.results.refitting import Refitter, checkpoint_key
+from geocausal.results.replicates import run_replicates
 from geocausal.results.state import Comparison, FitState, Functional
 from geocausal.results.tables import parameter_table
 from geocausal.study.study import checked_seed

@@ -1,1 +1,0 @@
-"""Many fits: the bootstrap, variants, and the parallel runner behind them."""

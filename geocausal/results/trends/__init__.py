@@ -1,1 +1,0 @@
-"""Effects over time, and the assumption of parallel trends."""
