@@ -22,10 +22,10 @@ from geocausal.fit import Fit, effects_table, forest_plot, load
 from geocausal.results.allocations import bernoulli_allocations, fixed_count_allocations
 from geocausal.results.bootstrap import Bootstrap
 from geocausal.results.replicates import run_replicates
-from geocausal.study.background.backgrounds import KDE, Flexible, LogLinear, Uniform
+from geocausal.study.backgrounds import KDE, Flexible, LogLinear, Uniform
 from geocausal.study.geometry.cells import cells_from_grid, cells_from_polygons, cells_from_voronoi
 from geocausal.study.simulation import simulate
-from geocausal.study.sites.cells import cells_from_sites
+from geocausal.study.sites import cells_from_sites
 from geocausal.version import __version__ as __version__
 
 __all__ = [

@@ -19,7 +19,7 @@ from geocausal.results.estimands import Estimands
 from geocausal.results.joining import with_results
 from geocausal.results.tables import cell_table, event_table
 from geocausal.study import treatment as zones
-from geocausal.study.background.backgrounds import Background
+from geocausal.study.backgrounds import Background
 from geocausal.study.design import Design
 from geocausal.study.study import checked_model, checked_seed
 

@@ -9,7 +9,7 @@ import pytest
 import geocausal
 from geocausal.accessor import Accessor
 from geocausal.cli import main
-from geocausal.cli.configuration.options import OPTIONS
+from geocausal.cli.options import OPTIONS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -2,7 +2,7 @@
 
 import re
 
-from geocausal.cli.configuration.options import OPTIONS, SECTIONS, in_section
+from geocausal.cli.options import OPTIONS, SECTIONS, in_section
 from geocausal.options import Option
 
 _INTRODUCTION = """\

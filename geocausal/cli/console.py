@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from geocausal.cli.configuration.options import OPTIONS, in_section
+from geocausal.cli.options import OPTIONS, in_section
 from geocausal.errors import GeocausalError, GeocausalWarning, informing
 from geocausal.messages import Keyword, Message, Part, Phrase, parts_of
 from geocausal.results.progress import logged

@@ -2,7 +2,7 @@
 
 from geocausal.messages import Message, in_python, phrase
 from geocausal.results.state import FitState
-from geocausal.study.background.backgrounds import as_log_linear
+from geocausal.study.backgrounds import as_log_linear
 
 _FLEXIBLE = Message(
     "Refit with {}, which gives each cell its own level and follows the changes that all cells "

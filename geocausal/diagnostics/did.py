@@ -58,7 +58,7 @@ from geocausal.core.numerics.grouping import adder
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
 from geocausal.results.state import FitState
-from geocausal.study import matching
+from geocausal.study.strata import covariates, history
 from geocausal.study.study import Study
 
 #: Added to each of the four totals, so that their log ratio is finite and nearly unbiased.
@@ -414,11 +414,11 @@ def balance_table(study: Study, columns: Any = None) -> pd.DataFrame:
     if not weights.any():
         raise InputError("There are no untreated cells to set beside the treated ones.")
     columns = study.design.match_on if columns is None else columns
-    traits = matching.covariates(columns, study.cells, study.partition)
+    traits = covariates(columns, study.cells, study.partition)
     if not traits.columns.empty:
         traits = pd.get_dummies(traits, prefix_sep=": ")
     if study.catalogue.first_post:
-        thirds = matching.history(study.catalogue)
+        thirds = history(study.catalogue)
         earlier = pd.DataFrame({"events before": thirds.sum(axis=1)}, traits.index)
         if thirds.any(axis=0).all():  # A table of counts may have fewer periods than three.
             earlier["in the last third of that time"] = thirds[:, -1]

@@ -31,8 +31,8 @@ from geocausal.core.likelihood.conditional import Conditional
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.errors import InputError
 from geocausal.results.state import FitState
-from geocausal.study.background.patches import as_shapes
 from geocausal.study.study import Study
+from geocausal.study.surface import as_shapes
 
 #: Simulations behind a p-value, which is therefore at least 0.0005.
 _DRAWS = 1999

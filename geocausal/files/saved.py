@@ -53,7 +53,7 @@ from geocausal.files import database
 from geocausal.files.packing import Packer, Unpacker
 from geocausal.messages import Message, in_python, phrase
 from geocausal.results.state import FitState
-from geocausal.study.background.backgrounds import (
+from geocausal.study.backgrounds import (
     KDE,
     Background,
     Flexible,

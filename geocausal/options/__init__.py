@@ -1,7 +1,7 @@
 """How an option is declared, once for Python, the command line, study files and QGIS.
 
 An option of ``fit`` is a field of `Design` or of `Spec`, made by `option`. The options that only
-the command line has, such as the files to read, are listed in `geocausal.cli.configuration`.
+the command line has, such as the files to read, are listed in `geocausal.cli.options`.
 """
 
 from collections.abc import Sequence

@@ -23,9 +23,9 @@ from geocausal.core.data.shapes import Shapes
 from geocausal.core.runtime import Array
 from geocausal.files.writing.styles import MOST_DOTTED, colour_limit
 from geocausal.plots import canvas
-from geocausal.study.background.patches import as_shapes
-from geocausal.study.sites.rings import RING_COLUMNS, ring_numbers
+from geocausal.study.rings import RING_COLUMNS, ring_numbers
 from geocausal.study.study import Study
+from geocausal.study.surface import as_shapes
 
 #: Blue for fewer events and red for more.
 DIVERGING = ListedColormap(colormaps["RdBu_r"](np.linspace(0.1, 0.9, 255)))

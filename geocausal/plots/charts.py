@@ -28,7 +28,7 @@ from geocausal.results.bootstrap import Bootstrap
 from geocausal.results.estimands import Estimands
 from geocausal.results.state import FitState
 from geocausal.results.tables import headline_obstacle, ring_table
-from geocausal.study.sites.rings import has_rings
+from geocausal.study.rings import has_rings
 from geocausal.study.study import Study
 
 COUNTERFACTUAL_SIZE = (canvas.WIDTH, 5.4)

@@ -23,7 +23,7 @@ from geocausal.results.description import doubts
 from geocausal.results.estimands import Estimands
 from geocausal.results.refitting import Trial
 from geocausal.results.state import FitState
-from geocausal.study.sites.rings import has_rings, ring_numbers
+from geocausal.study.rings import has_rings, ring_numbers
 
 _PARALLEL_TRENDS = (
     "The estimate assumes that, without the policy, the treated cells would have kept pace with "

@@ -38,8 +38,8 @@ from geocausal.results.groups import group_table
 from geocausal.results.kinds import compares_kinds, kind_matrix, kind_table
 from geocausal.results.state import FitState
 from geocausal.results.tables import parameter_table
+from geocausal.study.rings import has_rings
 from geocausal.study.selection import describe_left_out
-from geocausal.study.sites.rings import has_rings
 
 _FIGURES = ("Change (95% interval)", "Events (95% interval)")
 _MOST_DATES = 20

@@ -14,9 +14,8 @@ from geocausal.core.estimands.measure import joint_bounds
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, require_choice, suggestion, warn
 from geocausal.messages import Message, in_python
-from geocausal.study.background.patches import as_shapes, single_polygons
 from geocausal.study.geometry.partition import polygon_geometry
-from geocausal.study.sites.rings import followed_by_rings, has_rings, ring_numbers, zones_of
+from geocausal.study.rings import followed_by_rings, has_rings, ring_numbers, zones_of
 from geocausal.study.spells import (
     DoseSteps,
     arm_numbers,
@@ -26,13 +25,18 @@ from geocausal.study.spells import (
     with_spells,
 )
 from geocausal.study.study import Study
+from geocausal.study.surface import as_shapes, single_polygons
 from geocausal.study.tables import policy
-from geocausal.study.tables.headings import DATE_HEADINGS, dates_in, holds_dates
-from geocausal.study.tables.joining import by_own_names
-from geocausal.study.tables.matching import LABELS, share_found
 from geocausal.study.tables.policy import PARTS
-from geocausal.study.tables.table import Table
-from geocausal.study.tables.values import is_treatment, read_arms, read_treatment
+from geocausal.study.tables.table import LABELS, Table, by_own_names, share_found
+from geocausal.study.tables.values import (
+    DATE_HEADINGS,
+    dates_in,
+    holds_dates,
+    is_treatment,
+    read_arms,
+    read_treatment,
+)
 
 #: "observed", "none", "all", booleans over the cells, their names, or their dates, arms or doses.
 Allocation: TypeAlias = str | pd.Series | pd.DataFrame | Array | list[Any] | Schedule

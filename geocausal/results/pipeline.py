@@ -25,7 +25,7 @@ from geocausal.options import Option, check_options, declared, kinds
 from geocausal.results.assumptions import cautions
 from geocausal.results.progress import progress_bar
 from geocausal.results.state import FitState
-from geocausal.study.background.backgrounds import Flexible
+from geocausal.study.backgrounds import Flexible
 from geocausal.study.design import Design
 from geocausal.study.simulation import NEGLIGIBLE_TAIL
 from geocausal.study.study import Study, checked_model, checked_seed

@@ -20,7 +20,7 @@ from geocausal.core.runtime import Array
 from geocausal.errors import InputError, warn
 from geocausal.messages import Message, phrase
 from geocausal.results.state import Evaluator, FitState
-from geocausal.study.sites.rings import has_rings, ring_numbers
+from geocausal.study.rings import has_rings, ring_numbers
 from geocausal.study.study import Study
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from geocausal.errors import InputError, suggestion
 from geocausal.messages import Message, keyword
 from geocausal.options import Parameter, check_options, declared, kinds, option
-from geocausal.study.background.backgrounds import Background, as_log_linear
+from geocausal.study.backgrounds import Background, as_log_linear
 from geocausal.study.columns import require_column
 
 

@@ -8,15 +8,21 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from geocausal.core.data.schedule import Doses, Schedule
+from geocausal.core.data.schedule import Doses, Neighbours, Schedule
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, recorded, suggestion, warn
 from geocausal.messages import Message, argument, keyword, phrase
 from geocausal.study.columns import require_column
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition
-from geocausal.study.neighbours import read_neighbours
-from geocausal.study.sites import rings
+from geocausal.study.rings import (
+    NO_OTHER_ARMS,
+    followed_by_rings,
+    has_rings,
+    report_shared_places,
+    ring_arms,
+    with_their_rings,
+)
 from geocausal.study.spells import (
     DoseSteps,
     arm_numbers,
@@ -27,18 +33,26 @@ from geocausal.study.spells import (
     within_period,
 )
 from geocausal.study.tables import policy
-from geocausal.study.tables.dates import Role, elapsed_dates, means_never
-from geocausal.study.tables.headings import report_unused_ends, report_unused_starts
-from geocausal.study.tables.joining import columns_by_cell, require_agreement, series_by_cell
-from geocausal.study.tables.matching import identifier_columns
-from geocausal.study.tables.table import Table, options_of
+from geocausal.study.tables.table import (
+    Table,
+    columns_by_cell,
+    identifier_columns,
+    options_of,
+    require_agreement,
+    series_by_cell,
+)
 from geocausal.study.tables.values import (
     ZERO_ARMS,
+    Role,
     as_words,
+    elapsed_dates,
     is_treatment,
+    means_never,
     read_amounts,
     read_arms,
     read_treatment,
+    report_unused_ends,
+    report_unused_starts,
 )
 from geocausal.study.time.clock import Clock
 
@@ -216,8 +230,8 @@ class ScheduleReader:
         spells["cell"] = self._names.to_flat_index().get_indexer(spells["cell"])
         spells = on_the_clock(spells, self._clock)
         cells = self._cells.iloc[self._partition.rows]
-        rings.report_shared_places(spells, cells, self._partition.polygons)
-        return rings.followed_by_rings(spells, cells)
+        report_shared_places(spells, cells, self._partition.polygons)
+        return followed_by_rings(spells, cells)
 
     def _of_columns(self, arms: pd.Series | None, doses: DoseSteps | None) -> pd.DataFrame:
         """Return the spells that dates state, whether they are one for all or each cell's own."""
@@ -308,7 +322,7 @@ class ScheduleReader:
     def _marked(self, column: Hashable, start: Array) -> Array:
         """Read a column of treatment. The rings around treated sites are exposed too."""
         marked = read_treatment(self._cells[column], f"column {column!r}")
-        marked = rings.with_their_rings(self._cells, marked)[self._partition.rows]
+        marked = with_their_rings(self._cells, marked)[self._partition.rows]
         if (undated := marked & np.isinf(start)).any():
             warn(
                 f"Cells {self._list(undated)} have no start, and count as untreated, though the "
@@ -340,11 +354,11 @@ class ScheduleReader:
     def _arms(self) -> pd.Series | None:
         """Return each cell's arm: the user's, or else its ring around a site."""
         arm = self._design.arm
-        if not rings.has_rings(self._cells):
+        if not has_rings(self._cells):
             return None if arm is None else self._column(arm, "arm")
         if arm is not None and not (isinstance(arm, str) and arm == "ring"):
-            raise InputError(rings.NO_OTHER_ARMS)
-        return rings.ring_arms(self._cells).iloc[self._partition.rows]
+            raise InputError(NO_OTHER_ARMS)
+        return ring_arms(self._cells).iloc[self._partition.rows]
 
     def _doses(self) -> DoseSteps | None:
         dose = self._design.dose
@@ -427,3 +441,55 @@ def _treatment(schedule: Schedule, cell: int, clock: Clock) -> str:
         dose = schedule.doses.at(np.array([cell]), just_after)[0]
         text += f", at {'first ' if len(schedule.doses.changes) else ''}dose {dose:g}"
     return text
+
+
+def read_neighbours(
+    graph: Any, partition: Partition, schedule: Schedule, end: float
+) -> Neighbours | None:
+    """Return the links that the argument ``displacement`` asks for, if any."""
+    if graph is None or isinstance(graph, bool | np.bool_):
+        if not graph:
+            return None
+        partition.require_map("Displacement to the cells that share a border")
+        cell, other = partition.neighbours()
+        weight = np.ones(len(cell))
+    else:
+        cell, other, weight = _links(graph, partition.names)
+    weight = weight / np.bincount(cell, weight, len(schedule))[cell]
+    links = Neighbours(cell.astype(np.int64), other.astype(np.int64), weight)
+    periods = replace(schedule, neighbours=links).cell_periods(np.array([0.0, end]))
+    if not periods.treated_neighbours[~periods.status].any():
+        raise InputError(
+            Message(
+                "No untreated cell ever has a treated neighbour, so displacement cannot be seen. "
+                "Drop {displacement=}, or give a graph with more neighbours."
+            )
+        )
+    return links
+
+
+def _links(graph: Any, cells: pd.Index) -> tuple[Array, Array, Array]:
+    if hasattr(graph, "unique_ids") and hasattr(graph, "adjacency"):
+        graph = graph.adjacency
+    if not isinstance(graph, pd.Series) or graph.index.nlevels != 2:
+        raise InputError(
+            f"displacement takes True or a libpysal Graph, not a {type(graph).__name__}. "
+            "Convert older weights with libpysal.graph.Graph.from_W."
+        )
+    names = cells.to_flat_index()
+    ends = [graph.index.get_level_values(k) for k in (0, 1)]
+    ids = ends[0].append(ends[1]).unique()
+    lacking = names.difference(ids, sort=False)
+    unknown = ids.difference(names, sort=False)
+    if len(lacking) or len(unknown):
+        raise InputError(
+            f"The graph of displacement is over other cells: it lacks [{listing(lacking)}], "
+            f"and has the unknown [{listing(unknown)}]. Build it from these cells, with their "
+            "index."
+        )
+    cell, other, weight = *map(names.get_indexer, ends), graph.to_numpy(dtype=float)
+    if not (weight >= 0).all():
+        raise InputError("The graph of displacement has negative or missing weights. Mend them.")
+    kept = np.flatnonzero((weight > 0) & (cell != other))
+    kept = kept[np.lexsort((other[kept], cell[kept]))]
+    return cell[kept], other[kept], weight[kept]

@@ -16,14 +16,13 @@ from geocausal.core.runtime import Stream, generator
 from geocausal.core.simulation import branching
 from geocausal.errors import InputError
 from geocausal.messages import Message, in_python
-from geocausal.study.background.backgrounds import Background, as_log_linear
-from geocausal.study.background.patches import as_shapes
-from geocausal.study.background.surface import build_field
+from geocausal.study.backgrounds import Background, as_log_linear
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition
 from geocausal.study.schedule import ScheduleReader, one_date
 from geocausal.study.selection import read_period
 from geocausal.study.study import checked_model, checked_seed
+from geocausal.study.surface import as_shapes, build_field
 from geocausal.study.time.clock import Clock
 
 #: Where a truncation is automatic and need not be cheap, it loses this many children per event.

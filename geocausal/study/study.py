@@ -19,9 +19,7 @@ from geocausal.core.models import Hawkes, Model
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, inform, listing, warn
 from geocausal.messages import Message
-from geocausal.study.background.backgrounds import as_log_linear
-from geocausal.study.background.patches import as_shapes
-from geocausal.study.background.surface import build_field
+from geocausal.study.backgrounds import as_log_linear
 from geocausal.study.columns import area_columns, require_column
 from geocausal.study.counts.rows import check_weights, numbers_in
 from geocausal.study.counts.selecting import CountReader
@@ -31,6 +29,7 @@ from geocausal.study.kinds import with_kinds
 from geocausal.study.schedule import ScheduleReader, by_cell, cell_labels, one_date, preview
 from geocausal.study.selection import Selection, describe_left_out, select_events
 from geocausal.study.strata import with_strata
+from geocausal.study.surface import as_shapes, build_field
 from geocausal.study.tables.values import read_treatment
 from geocausal.study.time.clock import Clock
 

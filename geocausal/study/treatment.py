@@ -18,10 +18,15 @@ from geocausal.study.geometry.edges import is_polygonal
 from geocausal.study.geometry.partition import polygon_geometry
 from geocausal.study.geometry.regions import as_geometry
 from geocausal.study.geometry.repair import made_valid, mean_width, polygons_only, require_area
-from geocausal.study.tables import joining
-from geocausal.study.tables.dates import date_text, in_order, read_dates
-from geocausal.study.tables.headings import report_unused_controls, report_unused_ends
-from geocausal.study.tables.values import is_nothing
+from geocausal.study.tables.table import remember
+from geocausal.study.tables.values import (
+    date_text,
+    in_order,
+    is_nothing,
+    read_dates,
+    report_unused_controls,
+    report_unused_ends,
+)
 
 _HAIRLINE = 1e-4  # of the size of the cell or of the zone, whichever is less
 _ROUNDING = 1e-6  # of a cell's area
@@ -188,7 +193,7 @@ def treat_by_zones(
             _report_second_spells(overlay, starts, ends, result.index)
     for heading in carried:
         result[heading] = _carried(overlay, zone[heading], active, result.index).array
-    joining.remember(result, {}, [column, start, end, *carried])
+    remember(result, {}, [column, start, end, *carried])
     return result
 
 

@@ -12,9 +12,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from geocausal.cli.reading.allocation import read_allocation
+from geocausal.cli.allocation import read_allocation
 from geocausal.errors import InputError
-from geocausal.study.tables.matching import find_cells
+from geocausal.study.tables.table import find_cells
 from geocausal.study.time.clock import Clock
 
 

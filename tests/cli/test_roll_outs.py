@@ -13,7 +13,7 @@ import pytest
 
 import geocausal
 from geocausal.cli import main
-from geocausal.cli.reading.policy import read_doses
+from geocausal.cli.policy import read_doses
 from geocausal.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")

@@ -14,9 +14,8 @@ from hypothesis import strategies as st
 
 import geocausal
 from geocausal.accessor import Accessor
-from geocausal.cli.configuration.options import OPTIONS, in_section
-from geocausal.cli.configuration.settings import add_flags, from_flags, settle
-from geocausal.cli.configuration.study_file import map_paths, read_study, study_text
+from geocausal.cli.options import OPTIONS, in_section
+from geocausal.cli.settings import add_flags, from_flags, map_paths, read_study, settle, study_text
 from geocausal.errors import GeocausalError, GeocausalWarning, InputError
 from geocausal.options import kinds
 

@@ -164,7 +164,7 @@ def test_a_result_waits_for_a_cancellation_that_is_on_its_way(cancels, monkeypat
     """The user cancels at the first step, and we are so slow that the command finishes first."""
     script = """
 import sys
-from geocausal.cli.cancelling import cancellable
+from geocausal.cli.program import cancellable
 from geocausal.files.atomic import replacing
 with cancellable(), replacing("result.txt") as scratch:
     print("[1/1] Working", file=sys.stderr)

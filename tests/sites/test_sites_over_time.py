@@ -14,7 +14,6 @@ from geocausal.errors import silenced
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition
 from geocausal.study.schedule import ScheduleReader
-from geocausal.study.sites import overlay
 from geocausal.study.time.clock import Clock
 
 pytestmark = pytest.mark.filterwarnings("error::geocausal.GeocausalWarning")
@@ -105,7 +104,7 @@ def test_zones_that_were_divided_before_their_spells_were_known():
 def test_a_crowd_of_sites_has_the_cells_that_all_crossings_give(monkeypatch):
     sites = layer(np.random.default_rng(0).normal(6, 0.5, (2, 40)).T, start=np.arange(40) + 1.0)
     quick = cells_from_sites(sites, WINDOW, 0.5, rings=[1, 1.5])
-    monkeypatch.setattr(overlay, "_CROWD", 10_000)
+    monkeypatch.setattr("geocausal.study.sites._CROWD", 10_000)
     slow = cells_from_sites(sites, WINDOW, 0.5, rings=[1, 1.5])
     assert quick.index.equals(slow.index)
     assert quick.symmetric_difference(slow).area.max() < 1e-9

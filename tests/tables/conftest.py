@@ -70,7 +70,7 @@ def command(monkeypatch, capsys, events):
     build = pipeline.Study.build
     monkeypatch.setattr(pipeline.Study, "build", lambda *a, **k: stop(build(*a, **k)))
     monkeypatch.setattr("geocausal.cli.head_start.has_empty_cache", lambda: False)
-    monkeypatch.setattr("geocausal.cli.reading.inputs.read_events", lambda *_: (events, "time"))
+    monkeypatch.setattr("geocausal.cli.inputs.read_events", lambda *_: (events, "time"))
     monkeypatch.chdir(HARD)
 
     def command(flags, fit=FIT + " --background uniform"):

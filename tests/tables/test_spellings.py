@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import geocausal
 from geocausal import InputError
-from geocausal.study.tables.dates import elapsed_dates
+from geocausal.study.tables.values import elapsed_dates
 from geocausal.study.time.clock import Clock
 
 pytestmark = pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")

@@ -2,11 +2,10 @@
 
 import argparse
 
-from geocausal.cli.configuration.options import OPTIONS, in_section
-from geocausal.cli.configuration.settings import add_flag, add_saved_fit, from_flags
 from geocausal.cli.console import Console, Status
-from geocausal.cli.outputs import status_of
-from geocausal.cli.resampling import bootstrap, check_bootstrap
+from geocausal.cli.options import OPTIONS, in_section
+from geocausal.cli.outputs import bootstrap, check_bootstrap, status_of
+from geocausal.cli.settings import add_flag, add_saved_fit, from_flags
 from geocausal.fit import load
 
 DESCRIPTION = """\

@@ -4,7 +4,6 @@ import argparse
 import textwrap
 from dataclasses import asdict
 
-from geocausal.cli.configuration.study_file import as_path
 from geocausal.cli.console import Console, Status, written
 from geocausal.cli.head_start import head_start
 from geocausal.cli.outputs import (
@@ -15,6 +14,7 @@ from geocausal.cli.outputs import (
     status_of,
     write_map,
 )
+from geocausal.cli.settings import as_path
 from geocausal.demo import demo_study
 from geocausal.errors import FileError, informing
 from geocausal.present.answer import Answer

@@ -4,10 +4,10 @@ import argparse
 from collections.abc import Callable
 from dataclasses import replace
 
-from geocausal.cli.configuration.options import FITTING, OPTIONS
-from geocausal.cli.configuration.settings import add_flag, add_saved_fit, from_flags
 from geocausal.cli.console import Console, Status
+from geocausal.cli.options import FITTING, OPTIONS
 from geocausal.cli.outputs import status_of
+from geocausal.cli.settings import add_flag, add_saved_fit, from_flags
 from geocausal.diagnostics.findings import Diagnosis
 from geocausal.fit import load
 from geocausal.present.summary import finding_records, verdict_record

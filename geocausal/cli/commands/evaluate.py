@@ -6,11 +6,7 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
-from geocausal.cli.configuration.settings import add_saved_fit
-from geocausal.cli.configuration.study_file import as_path
-from geocausal.cli.console import Console, Status, written
-from geocausal.cli.outputs import SCENARIO_LAYERS, aligned, check_layers, in_per_cent, status_of
-from geocausal.cli.reading.allocation import (
+from geocausal.cli.allocation import (
     PARTS,
     Plan,
     named_cells,
@@ -19,7 +15,10 @@ from geocausal.cli.reading.allocation import (
     read_allocation,
     read_names,
 )
-from geocausal.cli.reading.policy import read_spells
+from geocausal.cli.console import Console, Status, written
+from geocausal.cli.outputs import SCENARIO_LAYERS, aligned, check_layers, in_per_cent, status_of
+from geocausal.cli.policy import read_spells
+from geocausal.cli.settings import add_saved_fit, as_path
 from geocausal.core.data.schedule import Schedule
 from geocausal.errors import InputError, listing, warn
 from geocausal.files.reading.tables import read_doses
@@ -29,7 +28,7 @@ from geocausal.fit import load
 from geocausal.options import kinds
 from geocausal.results.arguments import allocation, with_table_of_doses
 from geocausal.study.study import Study
-from geocausal.study.tables.dates import means_never
+from geocausal.study.tables.values import means_never
 
 DESCRIPTION = """\
 Evaluate a new allocation against a saved fit, without refitting.

@@ -5,8 +5,24 @@ from pathlib import Path
 
 from geopandas import GeoDataFrame
 
-from geocausal.cli.configuration.options import FITTING, OPTIONS
-from geocausal.cli.configuration.settings import (
+from geocausal.cli import inputs
+from geocausal.cli.console import Console, Status, written
+from geocausal.cli.head_start import head_start
+from geocausal.cli.model import background_maker, read_background
+from geocausal.cli.options import FITTING, OPTIONS
+from geocausal.cli.outputs import (
+    FIT_LAYERS,
+    HTML,
+    bootstrap,
+    check_bootstrap,
+    check_layers,
+    check_output,
+    status_of,
+    summarised,
+    write_map,
+)
+from geocausal.cli.policy import policy_arguments, read_sites
+from geocausal.cli.settings import (
     Settings,
     add_flags,
     add_study_file,
@@ -14,25 +30,9 @@ from geocausal.cli.configuration.settings import (
     repeating,
     settle,
 )
-from geocausal.cli.console import Console, Status, written
-from geocausal.cli.head_start import head_start
-from geocausal.cli.outputs import (
-    FIT_LAYERS,
-    HTML,
-    check_layers,
-    check_output,
-    status_of,
-    summarised,
-    write_map,
-)
-from geocausal.cli.reading import inputs
-from geocausal.cli.reading.background import background_maker, read_background
-from geocausal.cli.reading.policy import policy_arguments
-from geocausal.cli.reading.sites import read_sites
-from geocausal.cli.resampling import bootstrap, check_bootstrap
 from geocausal.errors import InputError, warn
 from geocausal.fit import Fit
-from geocausal.study.background.covariates import import_rasterio
+from geocausal.study.surface import import_rasterio
 
 DESCRIPTION = """\
 Estimate the effects, from a study file or from flags.

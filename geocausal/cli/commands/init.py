@@ -2,10 +2,9 @@
 
 import argparse
 
-from geocausal.cli.configuration.settings import add_flags, from_flags
-from geocausal.cli.configuration.study_file import as_path, study_text
 from geocausal.cli.console import Console, Status, written
 from geocausal.cli.outputs import check_output
+from geocausal.cli.settings import add_flags, as_path, from_flags, study_text
 from geocausal.errors import FileError
 from geocausal.files.atomic import replacing
 

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import geocausal
-from geocausal.cli.configuration.options import SECTIONS, in_section
-from geocausal.cli.configuration.study_file import as_path
 from geocausal.cli.console import Console, Status, written
+from geocausal.cli.options import SECTIONS, in_section
 from geocausal.cli.outputs import check_output
+from geocausal.cli.settings import as_path
 from geocausal.errors import FileError
 from geocausal.files.atomic import replacing
 from geocausal.options import Option, Parameter, kinds

@@ -5,21 +5,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from geocausal.cli.configuration.options import FITTING, OPTIONS, SECTIONS, in_section
-from geocausal.cli.configuration.settings import (
+from geocausal.cli import inputs
+from geocausal.cli.console import Console, Status, written
+from geocausal.cli.head_start import head_start
+from geocausal.cli.model import background_maker, read_background
+from geocausal.cli.options import FITTING, OPTIONS, SECTIONS, in_section
+from geocausal.cli.outputs import HTML, check_bootstrap, check_output
+from geocausal.cli.settings import (
     Settings,
     add_flag,
     add_study_file,
+    as_path,
     from_flags,
     settle,
 )
-from geocausal.cli.configuration.study_file import as_path
-from geocausal.cli.console import Console, Status, written
-from geocausal.cli.head_start import head_start
-from geocausal.cli.outputs import HTML, check_output
-from geocausal.cli.reading import inputs
-from geocausal.cli.reading.background import background_maker, read_background
-from geocausal.cli.resampling import check_bootstrap
 from geocausal.errors import InputError
 from geocausal.files.atomic import replacing
 from geocausal.options import Option, kinds

@@ -2,11 +2,10 @@
 
 import argparse
 
-from geocausal.cli.configuration.options import OPTIONS
-from geocausal.cli.configuration.settings import add_flag, add_saved_fit, from_flags
-from geocausal.cli.configuration.study_file import as_path
 from geocausal.cli.console import Console, Status, written
+from geocausal.cli.options import OPTIONS
 from geocausal.cli.outputs import HTML, check_output, status_of
+from geocausal.cli.settings import add_flag, add_saved_fit, as_path, from_flags
 from geocausal.fit import load
 
 DESCRIPTION = """\

@@ -2,10 +2,10 @@
 
 import argparse
 
-from geocausal.cli.configuration.options import FITTING
-from geocausal.cli.configuration.settings import add_saved_fit
 from geocausal.cli.console import Console, Status
+from geocausal.cli.options import FITTING
 from geocausal.cli.outputs import status_of, summarised
+from geocausal.cli.settings import add_saved_fit
 from geocausal.fit import load
 
 DESCRIPTION = """\

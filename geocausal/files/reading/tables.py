@@ -13,13 +13,21 @@ from geopandas import GeoDataFrame
 from geocausal.errors import InputError, inform, require_choice
 from geocausal.files.reading import numbers, sources
 from geocausal.files.reading.formats import layers_of, read_file
-from geocausal.study.sites.doses import own_amounts, read_amounts, sources_of, summed_doses
-from geocausal.study.tables.doses import DoseReader
-from geocausal.study.tables.headings import DATE_HEADINGS, DOSE_HEADINGS
-from geocausal.study.tables.joining import columns_by_cell, with_columns
-from geocausal.study.tables.matching import OWN_HEADING, heading_key
-from geocausal.study.tables.table import Table
-from geocausal.study.tables.values import BROKEN, as_words
+from geocausal.study.tables.doses import (
+    DoseReader,
+    own_amounts,
+    read_amounts,
+    sources_of,
+    summed_doses,
+)
+from geocausal.study.tables.table import (
+    OWN_HEADING,
+    Table,
+    columns_by_cell,
+    heading_key,
+    with_columns,
+)
+from geocausal.study.tables.values import BROKEN, DATE_HEADINGS, DOSE_HEADINGS, as_words
 
 _DATES = (
     re.compile(r"\s*(\d{4}-\d\d|\d+[./-]\d+[./-]\d).*"),

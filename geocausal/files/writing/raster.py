@@ -17,8 +17,7 @@ from geocausal.files import atomic
 from geocausal.messages import Message
 from geocausal.results.arguments import Allocation, allocation
 from geocausal.results.state import FitState
-from geocausal.study.background.covariates import import_rasterio
-from geocausal.study.background.patches import as_shapes
+from geocausal.study.surface import as_shapes, import_rasterio
 from geocausal.version import __version__
 
 _USUAL_PIXELS = 10_000  # In the window.

@@ -20,11 +20,11 @@ from geocausal.core.numerics.grouping import ranges
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing
 from geocausal.messages import Message
-from geocausal.study.background.backgrounds import Background, as_log_linear
-from geocausal.study.background.covariates import indicators
+from geocausal.study.backgrounds import Background, as_log_linear
 from geocausal.study.counts.rows import CountTable, numbers_in, row_names
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition
+from geocausal.study.surface import indicators
 
 #: A Poisson count with this mean is 0 less than once in a hundred times.
 _SELDOM_ZERO = 5.0

@@ -21,7 +21,13 @@ from geocausal.study.selection import (
     note_unused_counts,
     study_period,
 )
-from geocausal.study.tables import matching
+from geocausal.study.tables.table import (
+    OWN_HEADING,
+    identifier_columns,
+    match_cells,
+    same_heading,
+    share_found,
+)
 from geocausal.study.time import periods
 from geocausal.study.time.clock import Clock
 from geocausal.study.time.datetimes import parse_times
@@ -207,7 +213,7 @@ def _located(
         raise InputError(f"{column!r} is blank in every row, so it names no cells.")
     names = pd.Series(list(names), name=_heading(names, column, cells))
     with silenced():  # The rows that name no cell are reported below, by their own labels.
-        match = matching.match_cells(names, cells, repr(column), "drop")
+        match = match_cells(names, cells, repr(column), "drop")
     positions = np.append(match.positions, -1)[codes]
     cell = np.where(positions < 0, -1, np.argsort(partition.rows)[positions])
     if (unknown := cell < 0).any():
@@ -222,12 +228,12 @@ def _located(
 
 def _heading(names: pd.Index, column: Hashable, cells: pd.DataFrame) -> Hashable:
     """Return the heading under which the cells are best known by these names."""
-    if any(matching.same_heading(column, heading) for heading in (cells.index.name, *cells)):
+    if any(same_heading(column, heading) for heading in (cells.index.name, *cells)):
         return column
-    best = matching.share_found(names, cells.index)
-    heading: Hashable = matching.OWN_HEADING if best > 0.5 else column
-    for other, values in matching.identifier_columns(cells).items():
-        if (share := matching.share_found(names, values)) > best:
+    best = share_found(names, cells.index)
+    heading: Hashable = OWN_HEADING if best > 0.5 else column
+    for other, values in identifier_columns(cells).items():
+        if (share := share_found(names, values)) > best:
             heading = other
             best = share
     return heading

@@ -15,7 +15,7 @@ from geocausal.core.data.schedule import Schedule
 from geocausal.core.models import Model
 from geocausal.errors import InputError
 from geocausal.messages import Message, phrase
-from geocausal.study.background.backgrounds import Background, as_log_linear
+from geocausal.study.backgrounds import Background, as_log_linear
 from geocausal.study.counts.grid import Grid, RowSources, require_periods, without_row_sources
 from geocausal.study.counts.rows import read_counts
 from geocausal.study.design import Design

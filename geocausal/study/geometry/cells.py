@@ -17,7 +17,7 @@ from geocausal.study.geometry.crs import Plane
 from geocausal.study.geometry.partition import Partition, active_geometry, polygon_geometry
 from geocausal.study.geometry.regions import clip, project_window, window_geometry
 from geocausal.study.geometry.repair import dissolve, made_valid
-from geocausal.study.tables import joining
+from geocausal.study.tables.table import PARTS_ATTRIBUTE, agreed_values, disputed, remember
 
 _QUARTER_GLOBE_KM = 10_000
 # Corners in whole steps: half a cell across and, upwards, half a side. Neighbours then compute
@@ -279,7 +279,7 @@ def _with_geometry(frame: GeoDataFrame, geometry: GeoSeries) -> GeoDataFrame:
     name = frame.geometry.name
     table[name] = geometry.array
     result = GeoDataFrame(table, geometry=name)
-    joining.remember(result, frame.attrs.get(joining.PARTS_ATTRIBUTE, {}), [])
+    remember(result, frame.attrs.get(PARTS_ATTRIBUTE, {}), [])
     return result
 
 
@@ -317,12 +317,12 @@ def _merge(cells: GeoDataFrame, plane: Plane) -> GeoDataFrame:
     """Unite the rows that have the same name."""
     codes, names = pd.factorize(cells.index)
     values = pd.DataFrame(cells).drop(columns=cells.geometry.name)
-    agreed, record = joining.agreed_values(values, codes, names)
+    agreed, record = agreed_values(values, codes, names)
     merged = cells.iloc[np.unique(codes, return_index=True)[1]].copy()
     for column in agreed:
         merged[column] = agreed[column].array
-    joining.remember(merged, record, [])
-    if mixed := joining.disputed(record):
+    remember(merged, record, [])
+    if mixed := disputed(record):
         warn(
             f"Rows of the same cell disagree in columns {listing(mixed)}, which are left missing "
             "for those cells, and so cannot give their treatment. "

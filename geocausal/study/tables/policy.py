@@ -15,18 +15,34 @@ import pandas as pd
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, inform, listing, silenced, warn
 from geocausal.messages import Message, phrase
-from geocausal.study.sites.rings import zones_of
-from geocausal.study.tables import headings
-from geocausal.study.tables.dates import date_text, in_order, read_dates
-from geocausal.study.tables.matching import (
+from geocausal.study.rings import zones_of
+from geocausal.study.tables.table import (
     OWN_HEADING,
+    Table,
     Unknown,
     positions_of,
     same_heading,
     share_found,
 )
-from geocausal.study.tables.table import Table
-from geocausal.study.tables.values import as_words, is_flag, read_treatment
+from geocausal.study.tables.values import (
+    DATE_HEADINGS,
+    DOSE_HEADINGS,
+    POST_HEADINGS,
+    STATUS_HEADINGS,
+    as_words,
+    date_text,
+    holds_dates,
+    in_order,
+    is_flag,
+    looks_like_end,
+    looks_like_start,
+    numbered_like,
+    read_dates,
+    read_treatment,
+    report_unused_controls,
+    report_unused_ends,
+    without_later_spells,
+)
 from geocausal.study.time.clock import Clock
 from geocausal.study.time.periods import as_periods
 
@@ -39,9 +55,9 @@ def find_columns(table: Table, *taken: Hashable, **named: Any) -> Columns:
     """Find the columns of a table of treatment, besides those that the user has ``named``."""
     columns = {part: column for part, column in named.items() if column is not None}
     usual = {
-        "treated": headings.STATUS_HEADINGS,
+        "treated": STATUS_HEADINGS,
         "arm": ("arm",),
-        "dose": headings.DOSE_HEADINGS,
+        "dose": DOSE_HEADINGS,
         "end": ("end",),
     }
     for part, names in usual.items():
@@ -53,13 +69,13 @@ def find_columns(table: Table, *taken: Hashable, **named: Any) -> Columns:
 
     def alike(test: Any) -> list[Any]:
         others = table.others(*taken, *columns.values())
-        found = headings.without_later_spells([c for c in others if test(c, table.rows[c])])
-        return [c for c in found if headings.holds_dates(table.rows[c])] or found
+        found = without_later_spells([c for c in others if test(c, table.rows[c])])
+        return [c for c in found if holds_dates(table.rows[c])] or found
 
-    if "end" not in columns and len(ends := alike(headings.looks_like_end)) == 1:
+    if "end" not in columns and len(ends := alike(looks_like_end)) == 1:
         columns["end"] = ends[0]
     if "start" not in columns:
-        starts = alike(headings.looks_like_start)
+        starts = alike(looks_like_start)
         own = [column for column in table.headed("start") if column not in taken]
         starts = [column for column in starts if column in own] or starts or own
         if len(starts) == 1:
@@ -69,11 +85,11 @@ def find_columns(table: Table, *taken: Hashable, **named: Any) -> Columns:
 
 def start_column(table: Table, *taken: Hashable) -> Any:
     """Return the one column that holds the dates on which treatment began."""
-    others = [c for c in table.others(*taken) if not headings.looks_like_end(c, table.rows[c])]
-    others = headings.without_later_spells(others)
-    dated = [column for column in others if headings.holds_dates(table.rows[column])]
-    starts = [column for column in others if headings.looks_like_start(column, table.rows[column])]
-    usual = [column for column in table.headed(*headings.DATE_HEADINGS) if column in others]
+    others = [c for c in table.others(*taken) if not looks_like_end(c, table.rows[c])]
+    others = without_later_spells(others)
+    dated = [column for column in others if holds_dates(table.rows[column])]
+    starts = [column for column in others if looks_like_start(column, table.rows[column])]
+    usual = [column for column in table.headed(*DATE_HEADINGS) if column in others]
     rankings = (
         [column for column in table.headed("start") if column in starts],
         [column for column in dated if column in starts],
@@ -104,25 +120,21 @@ def report_unused(table: Table, columns: Columns, names: Hashable, *taken: Hasha
         used += periods_of(table, names)
     for heading in table.others(*used):
         values = table.rows[heading]
-        is_dated = headings.holds_dates(values) or headings.looks_like_start(heading, values)
-        if is_dated and dates is not None and not headings.looks_like_end(heading, values):
+        is_dated = holds_dates(values) or looks_like_start(heading, values)
+        if is_dated and dates is not None and not looks_like_end(heading, values):
             warn(
                 f"Column {heading!r} of {table.name} holds dates, and was not used. The starts are "
                 f"from {dates!r}. If that is wrong, drop or rename that column."
             )
     remedy = "To use it, make it a column 'treated', with 1 or 0."
-    headings.report_unused_controls(table.rows[table.others(*used)], table.name, remedy)
+    report_unused_controls(table.rows[table.others(*used)], table.name, remedy)
 
 
 def spell_columns(rows: pd.DataFrame, columns: Columns) -> list[Columns]:
     """Return the columns of each spell in a row: the first's, and any such as ``start_2``."""
     if not {"start", "end"} <= set(columns):
         return [columns]
-    later = {
-        part: headings.numbered_like(columns[part], rows.columns)
-        for part in PARTS
-        if part in columns
-    }
+    later = {part: numbered_like(columns[part], rows.columns) for part in PARTS if part in columns}
     numbers = sorted(later["start"].keys() & later["end"].keys())
     own = [{part: found[k] for part, found in later.items() if k in found} for k in numbers]
     return [columns, *(columns | spell for spell in own)]
@@ -162,7 +174,7 @@ def read_spells(
     table = replace(table, rows=table.rows[match.kept])
     report_unused(table, columns, names)
     used = _used(table, columns)
-    headings.report_unused_ends(
+    report_unused_ends(
         table.rows[table.others(names, *used)], table.name, "To use it, give it the heading 'end'."
     )
     spells = policy_rows(table, match.positions[match.kept], columns, clock)
@@ -177,7 +189,7 @@ def with_cells_names(
     table: Table, cells: pd.DataFrame, id: str | None, columns: Columns
 ) -> tuple[Table, Any]:
     """Return a table, and its column that names the cells. A site's name stands for its zone."""
-    taken = _used(table, columns) + table.headed(*headings.DATE_HEADINGS)
+    taken = _used(table, columns) + table.headed(*DATE_HEADINGS)
     zones = zones_of(cells)
     others = table.others(*taken) if id is None else [table.find(id, "id")]
     if zones.empty or any(share_found(table.rows[c], cells.index) > 0.5 for c in others):
@@ -259,8 +271,8 @@ def panel_columns(table: Table, names: Hashable, columns: Mapping[str, Any]) -> 
     if "end" in columns:
         # It says no more than the next period's start, and so is not read.
         found["period end"] = columns["end"]
-    usual = [column for column in table.headed(*headings.STATUS_HEADINGS) if column in switches]
-    after = [column for column in table.headed(*headings.POST_HEADINGS) if column in switches]
+    usual = [column for column in table.headed(*STATUS_HEADINGS) if column in switches]
+    after = [column for column in table.headed(*POST_HEADINGS) if column in switches]
     is_guessed = False
     if found.get("treated") not in switches:
         if usual:
@@ -274,10 +286,8 @@ def panel_columns(table: Table, names: Hashable, columns: Mapping[str, Any]) -> 
             return None
 
     others = table.others(names, *found.values())
-    dated = [column for column in others if headings.holds_dates(table.rows[column])]
-    periods = [
-        c for c in (columns.get("start"), *table.headed(*headings.DATE_HEADINGS)) if c in others
-    ]
+    dated = [column for column in others if holds_dates(table.rows[column])]
+    periods = [c for c in (columns.get("start"), *table.headed(*DATE_HEADINGS)) if c in others]
     periods = [c for c in (*periods, *dated) if varies(table, names, c)]
     if not periods:
         return None
@@ -317,10 +327,10 @@ def is_panel(
 def periods_of(table: Table, names: Hashable) -> list[Any]:
     """List the columns that differ between a cell's rows, if a column of first periods does not."""
     varying = [column for column in table.others(names) if varies(table, names, column)]
-    if any(headings.looks_like_start(column, table.rows[column]) for column in varying):
+    if any(looks_like_start(column, table.rows[column]) for column in varying):
         return []
     others = table.others(names, *varying)
-    has_start = any(headings.looks_like_start(c, table.rows[c]) for c in others)
+    has_start = any(looks_like_start(c, table.rows[c]) for c in others)
     return varying if has_start else []
 
 

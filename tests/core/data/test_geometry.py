@@ -15,7 +15,7 @@ from geocausal.core.likelihood.pairs import Pairs
 from geocausal.core.models import Support
 from geocausal.core.numerics.decay import Exponential, PowerLaw, draw_between, height
 from geocausal.core.numerics.derivatives import Factor
-from geocausal.study.background.patches import as_shapes
+from geocausal.study.surface import as_shapes
 
 from studies import PERIOD, fit_uniform
 

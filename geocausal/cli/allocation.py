@@ -16,12 +16,22 @@ from geocausal.files.reading.tables import read_table
 from geocausal.files.writing.contents import schedule_table
 from geocausal.results.arguments import with_parts
 from geocausal.study.study import Study
-from geocausal.study.tables.dates import Role, elapsed_dates
-from geocausal.study.tables.headings import report_unused_ends
-from geocausal.study.tables.matching import OWN_HEADING, Unknown, loosely, match_cells, same_heading
 from geocausal.study.tables.policy import find_columns, report_unused, spell_columns
-from geocausal.study.tables.table import Table
-from geocausal.study.tables.values import read_arms, read_treatment
+from geocausal.study.tables.table import (
+    OWN_HEADING,
+    Table,
+    Unknown,
+    loosely,
+    match_cells,
+    same_heading,
+)
+from geocausal.study.tables.values import (
+    Role,
+    elapsed_dates,
+    read_arms,
+    read_treatment,
+    report_unused_ends,
+)
 from geocausal.study.time.clock import Clock
 
 #: The columns of a schedule, and the keyword of ``fit`` that each stands for.

@@ -10,19 +10,18 @@ import pandas as pd
 from geopandas import GeoDataFrame
 
 import geocausal
-from geocausal.cli.configuration.options import OPTIONS
-from geocausal.cli.configuration.settings import Settings
 from geocausal.cli.console import Console
-from geocausal.cli.reading.laws import read_law
-from geocausal.cli.reading.policy import with_zones
-from geocausal.cli.reading.sites import cells_around
+from geocausal.cli.model import read_law
+from geocausal.cli.options import OPTIONS
+from geocausal.cli.policy import cells_around, with_zones
+from geocausal.cli.settings import Settings
 from geocausal.core.models import Model
 from geocausal.errors import EventTypeWarning, InputError, suggestion, warn
 from geocausal.files.reading import read_points, read_polygons, read_shapes
 from geocausal.files.reading.polygons import read_plain_table
 from geocausal.study.columns import column_named, plain_name
 from geocausal.study.selection import event_times
-from geocausal.study.tables.matching import same_heading
+from geocausal.study.tables.table import same_heading
 from geocausal.study.time.parsing import TIME_ATTRIBUTE
 
 _MODELS = {"hawkes": geocausal.Hawkes, "etas": geocausal.ETAS, "poisson": geocausal.Poisson}

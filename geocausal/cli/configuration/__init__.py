@@ -1,1 +1,0 @@
-"""The options of a study, from flags and from study files."""

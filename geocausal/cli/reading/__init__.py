@@ -1,1 +1,0 @@
-"""From the text and the files that flags name to the objects of the library."""

@@ -1,1 +1,0 @@
-"""Policies at points and lines: their cells, their rings and their doses."""
