@@ -80,7 +80,7 @@ def test_a_warning_keeps_its_parts():
 # The tests below read the source.
 
 #: The command line's own messages are in its own words, and it never calls the others.
-NOT_REWORDED = ("cli", "qgis_plugin", "datasets", "plots", "page.py", "messages.py")
+NOT_REWORDED = ("cli", "qgis_plugin", "datasets.py", "plots", "page.py", "messages.py")
 BUILDERS = {"Message", "argument", "in_python", "keyword", "phrase"}
 KEYWORDS = {option.key for option in [*OPTIONS.values(), *_OWN]} | {"size", "spells"}
 #: Stands for a value in an f-string.

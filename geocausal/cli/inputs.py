@@ -22,7 +22,7 @@ from geocausal.files.reading.polygons import read_plain_table
 from geocausal.study.columns import column_named, plain_name
 from geocausal.study.selection import event_times
 from geocausal.study.tables.table import same_heading
-from geocausal.study.time.parsing import TIME_ATTRIBUTE
+from geocausal.study.time.finding import TIME_ATTRIBUTE
 
 _MODELS = {"hawkes": geocausal.Hawkes, "etas": geocausal.ETAS, "poisson": geocausal.Poisson}
 _NEED_A_MAP = ("window", "zone", "seeds", "sites")

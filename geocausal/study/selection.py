@@ -1,27 +1,32 @@
-"""Which events enter a study, in what order, and why the others do not."""
+"""Which events enter a study, in what order, and why the others do not.
 
-from collections.abc import Hashable
+Rounded and repeated places.
+
+Events at one place let the likelihood grow without bound as the spatial kernel shrinks. So a coarse
+place is taken as what it is, an area, and one seeded, uniform draw from that stands in for it.
+"""
+
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import shapely
 from geopandas import GeoDataFrame
 
 from geocausal.core.models import Model
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.errors import InputError, listing, recorded, warn
 from geocausal.messages import Message, argument, joined, keyword
-from geocausal.study import coarse, strays
 from geocausal.study.columns import count_columns, identifier_columns, latest_name, require_column
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition, active_geometry
 from geocausal.study.kinds import tie_breaker
-from geocausal.study.time import periods
-from geocausal.study.time.clock import Clock
-from geocausal.study.time.datetimes import parse_times
-from geocausal.study.time.parsing import ACCOUNT_ATTRIBUTE, parsed_column, read_times
-from geocausal.study.time.pieces import Reading
+from geocausal.study.time.clock import Clock, as_periods, many, time_steps
+from geocausal.study.time.finding import ACCOUNT_ATTRIBUTE, parsed_column, read_times
+from geocausal.study.time.joining import Reading
+from geocausal.study.time.parsing import parse_times
 
 
 @dataclass(frozen=True)
@@ -135,7 +140,7 @@ def select_events(
     clock, treatment_time, end = study_period(design, treatment_time, times[log.kept])
     t = clock.elapsed(times)
     width = np.zeros(len(events))
-    width[log.kept], step = periods.time_steps(t[log.kept], clock, design.time_resolution)
+    width[log.kept], step = time_steps(t[log.kept], clock, design.time_resolution)
     stretch = np.zeros(len(events))
     if latest is not None and design.time_resolution != 0:
         stretch = np.nan_to_num(clock.elapsed(latest) - t)
@@ -209,11 +214,11 @@ def select_events(
 
 def _note_gaps(log: Log, t: Array, clock: Clock) -> None:
     """Warn of long times without any event, in which recording may have stopped."""
-    if len(gaps := strays.long_gaps(t)):
+    if len(gaps := long_gaps(t)):
         low, high = gaps[np.argmax(gaps[:, 1] - gaps[:, 0])]
         more = f", and in {len(gaps) - 1} other long gap(s)" if len(gaps) > 1 else ""
         log.caution(
-            f"There are no events in the {strays.duration(high - low, clock.dated)} from "
+            f"There are no events in the {duration(high - low, clock.dated)} from "
             f"{clock.text(low)} to {clock.text(high)}{more}. "
             + Message(
                 "If recording had stopped, choose {start=} and {end=} to avoid that time: the fit "
@@ -224,7 +229,7 @@ def _note_gaps(log: Log, t: Array, clock: Clock) -> None:
 
 def _note_stray_places(log: Log, xy: Array, labels: pd.Index) -> None:
     """Warn of events that lie far from all the others."""
-    if (far := strays.stray_places(xy)).any():
+    if (far := stray_places(xy)).any():
         log.caution(
             f"{far.sum():,} event(s) lie far from all the others, though within the cells: row "
             f"{_labels(labels[far])}. If their place is a placeholder, drop them."
@@ -246,7 +251,7 @@ def _note_intervals(log: Log, bounds: Array, treatment_time: float, clock: Clock
     """Tell of the events that have an earliest and a latest time of their own."""
     if not len(bounds):
         return
-    longest = strays.duration(np.ptp(bounds, axis=1).max(), clock.dated)
+    longest = duration(np.ptp(bounds, axis=1).max(), clock.dated)
     text = (
         f"{len(bounds):,} events are known only to lie between two times, up to {longest} apart, "
         "and were placed at random between them."
@@ -297,7 +302,7 @@ def _note_ties(log: Log, t: Array, design: Design) -> None:
     """Tell of events that share their time."""
     if ties := len(t) - len(np.unique(t)):
         text = f"Events that share their time cannot trigger each other, and {ties:,} repeat one."
-        if periods.many(ties, len(t)) and design.time_resolution is None:
+        if many(ties, len(t)) and design.time_resolution is None:
             log.caution(
                 Message("{} If times were rounded, give their step as {time_resolution}.", text)
             )
@@ -311,9 +316,7 @@ def _spread_places(
     """Move coarse places at random, and return the new places with their cells."""
     rng = generator(seed, Stream.JITTER, 1)
     side = design.space_resolution
-    spread, within = coarse.spread_places(
-        xy, cell, partition, side, rng, by_cell=design.cell is not None
-    )
+    spread, within = spread_places(xy, cell, partition, side, rng, by_cell=design.cell is not None)
     if len(moved := np.flatnonzero((spread != xy).any(axis=1))):
         found = partition.locate(spread[moved])
         cell[moved] = np.where(found < 0, cell[moved], found)
@@ -353,7 +356,7 @@ def event_times(
         account += f" The first time is {first}, and the last {last}."
     caution = ""
     if latest is None or latest.count() <= times.count() / 2:
-        times, ends, caution = periods.as_periods(times, step)
+        times, ends, caution = as_periods(times, step)
         if ends is not None:
             latest = ends if latest is None else latest.set_axis(ends.index).fillna(ends)
     latest = None if latest is None else latest.set_axis(events.index)
@@ -389,7 +392,7 @@ def _stray_dates(
     """Find the events that would set the period from afar. Give a reason and a note for each."""
     clock = Clock.starting(times[kept].min(), times)
     t = np.where(kept, clock.elapsed(times), np.nan)
-    early, late = strays.stray_times(t)
+    early, late = stray_times(t)
     rest = t[kept & ~early & ~late]
     found = []
     if design.start is None and early.any():
@@ -408,7 +411,7 @@ def _stray_dates(
             far,
             f"{far.sum():,} event(s) are dated far {side} all the others, and are left out: row "
             f"{_labels(times.index[far])}. The gap from {clock.text(stray)} to "
-            f"{clock.text(edge)} is {strays.duration(abs(edge - stray), clock.dated)}. "
+            f"{clock.text(edge)} is {duration(abs(edge - stray), clock.dated)}. "
             + Message("To set the period yourself, give {}.", keyword(option, "=")),
         )
         for side, option, far, stray, edge in found
@@ -444,3 +447,146 @@ def _magnitudes(events: GeoDataFrame, model: Model) -> Array:
             f"{listing(unread[unread != ''].unique(), 3)}. Correct these, or make them blank."
         )
     return np.where(np.isfinite(values), values, np.nan)
+
+
+#: With fewer distinct values than this beside it, nothing can be called far.
+_FEWEST = 5
+_MOST_GAPS = 50
+
+
+def stray_times(t: Array) -> tuple[Array, Array]:
+    """Mark the times that lie far before the rest, and those far after. NaN is neither.
+
+    Up to 2% of the distinct times, or three, are far if their gap to the rest is ten times any gap
+    within the rest, and a tenth of its span. Up to 10% are far if it is twice that span.
+    """
+    values = np.unique(t[np.isfinite(t)])
+    gaps = np.diff(values)
+    count = len(values)
+    low = 0
+    high = count - 1
+    found = (-np.inf, np.inf)
+    for gap in np.argsort(-gaps, kind="stable")[:_MOST_GAPS]:
+        if not low <= gap < high:
+            continue
+        low, high = (gap + 1, high) if gap - low < high - gap - 1 else (low, gap)
+        rest = high - low + 1
+        span = values[high] - values[low]
+        if rest < _FEWEST or count - rest > max(3, 0.1 * count):
+            break
+        few = count - rest <= max(3, 0.02 * count)
+        distinct = gaps[gap] > 10 * gaps[low:high].max() and gaps[gap] > 0.1 * span
+        if (few and distinct) or gaps[gap] > (2 if rest >= 10 else 10) * span:
+            found = values[low], values[high]
+    return t < found[0], t > found[1]
+
+
+def long_gaps(t: Array) -> Array:
+    """Give the start and the end of each stretch without events that chance hardly explains.
+
+    It is 3% of the record, and ten times the gap that nine in ten others stay below.
+    """
+    values = np.unique(t)
+    gaps = np.diff(values)
+    if len(gaps) < 2 * _FEWEST:
+        return np.empty((0, 2))
+    long = gaps > max(10 * np.quantile(gaps, 0.9, method="lower"), 0.03 * np.ptp(values))
+    return np.column_stack([values[:-1][long], values[1:][long]])
+
+
+def stray_places(xy: Array) -> Array:
+    """Mark the places that are over five times as far from the middle as any of the rest.
+
+    They are at most a quarter of the distinct places, however many events each one has.
+    """
+    known = np.isfinite(xy).all(axis=1)
+    places = np.unique(xy[known, 0] + 1j * xy[known, 1])
+    if len(places) <= _FEWEST:
+        return np.full(len(xy), False)
+    middle = np.median(places.real) + 1j * np.median(places.imag)
+    radii = np.sort(np.abs(places - middle))[max(_FEWEST, int(0.75 * len(places))) - 1 :]
+    jumps = np.flatnonzero(radii[1:] > 5 * radii[:-1])
+    limit = 2 * radii[jumps[0]] if len(jumps) else np.inf
+    return known & (np.hypot(xy[:, 0] - middle.real, xy[:, 1] - middle.imag) > limit)
+
+
+def duration(length: float, dated: bool) -> str:
+    """Write a length of time, which is in days if it is between dates."""
+    if not dated:
+        return f"{length:.3g} time units"
+    return f"{length / 365.25:,.0f} years" if length > 730 else f"{length:.3g} days"
+
+
+_TRIES = 200
+
+
+def spread_places(
+    xy: Array,
+    cell: Array,
+    partition: Partition,
+    side: float | None,
+    rng: np.random.Generator,
+    *,
+    by_cell: bool = False,
+) -> tuple[Array, str]:
+    """Move repeated places within what they stand for, or all within squares of a given side.
+
+    With ``by_cell``, only the cells are known. Returns the new places, and in words where they were
+    drawn.
+    """
+    unit = " km" if partition.plane.wkt else ""
+
+    def draw(low: Array, size: Array, allowed: Callable[[Array, Array], Array]) -> Array:
+        spread = xy.copy()
+        todo = np.flatnonzero(size.any(axis=1))
+        for _ in range(_TRIES):
+            if not len(todo):
+                break
+            tried = low[todo] + size[todo] * rng.random((len(todo), 2))
+            kept = allowed(tried, todo)
+            spread[todo[kept]] = tried[kept]
+            todo = todo[~kept]
+        return spread
+
+    def in_window(points: Array, rows: Array) -> Array:
+        return shapely.contains_xy(partition.window, *points.T)
+
+    def in_squares(sides: Array, allowed: Callable[[Array, Array], Array] = in_window) -> Array:
+        shapely.prepare(partition.window)
+        return draw(xy - sides[:, None] / 2, np.column_stack([sides, sides]), allowed)
+
+    def in_cells() -> Array:
+        bounds = shapely.bounds(partition.polygons)[cell]
+        size = bounds[:, 2:] - bounds[:, :2]
+        return draw(
+            bounds[:, :2], size, lambda points, rows: partition.locate(points) == cell[rows]
+        )
+
+    if by_cell:
+        return in_cells(), "their cell"
+    if side is not None:
+        return in_squares(np.full(len(xy), float(side))), f"a square of side {side:.3g}{unit}"
+    _, first, place, visits = np.unique(
+        xy[:, 0] + 1j * xy[:, 1], return_index=True, return_inverse=True, return_counts=True
+    )
+    if len(first) == len(xy):
+        return xy, ""
+    coarse = many(len(xy) - len(first), len(xy))
+    alone = (np.bincount(cell[first]) == 1)[cell]
+    if len(first) == 1 or (coarse and alone.mean() > 0.9):
+        return in_cells(), "their cell, which has one place for all its events"
+
+    from scipy.spatial import KDTree
+
+    tree = KDTree(xy[first])
+    moved = (visits > 1) | coarse
+    spacing = np.zeros(len(first))
+    spacing[moved] = tree.query(xy[first][moved], k=[2])[0][:, 0]
+    fine, wide = np.quantile(spacing[visits > 1], [0.25, 0.75])
+    if coarse and np.mean(visits > 1) > 0.5 and wide > 1.1 * fine:  # A gazetteer, and no grid.
+
+        def in_tile(points: Array, rows: Array) -> Array:
+            return (tree.query(points)[1] == place[rows]) & in_window(points, rows)
+
+        return in_squares(4 * spacing[place], in_tile), "the area that is nearest to their place"
+    return in_squares(np.minimum(spacing, fine)[place]), f"a square of side up to {fine:.3g}{unit}"

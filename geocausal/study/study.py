@@ -21,8 +21,7 @@ from geocausal.errors import InputError, inform, listing, warn
 from geocausal.messages import Message
 from geocausal.study.backgrounds import as_log_linear
 from geocausal.study.columns import area_columns, require_column
-from geocausal.study.counts.rows import check_weights, numbers_in
-from geocausal.study.counts.selecting import CountReader
+from geocausal.study.counts import CountReader, check_weights, numbers_in
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition, active_geometry, has_geometry
 from geocausal.study.kinds import with_kinds

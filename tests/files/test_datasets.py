@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 import shapely
 
-from geocausal.datasets import download, fetch_oklahoma, oklahoma, oklahoma_counties
+from geocausal import datasets
+from geocausal.datasets import fetch_oklahoma, oklahoma_counties
 from geocausal.errors import FileError, GeocausalWarning, InputError
 
 START, END = 1388534400000, 1435104000000
@@ -72,8 +73,8 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture
 def server(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(oklahoma, "_PAGE", 4)
-    monkeypatch.setattr(download, "_FIRST_PAUSE", 0)
+    monkeypatch.setattr(datasets, "_PAGE", 4)
+    monkeypatch.setattr(datasets, "_FIRST_PAUSE", 0)
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.seen, server.faults, server.done = [], [], threading.Event()
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()

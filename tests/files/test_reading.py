@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 from geocausal.errors import FileError, GeocausalError, GeocausalWarning, InputError
 from geocausal.files.reading import read_events, read_polygons
-from geocausal.study.time.parsing import parsed_column
+from geocausal.study.time.finding import parsed_column
 
 pytestmark = pytest.mark.filterwarnings("error::geocausal.errors.GeocausalWarning")
 SHARED = Path(__file__).parents[3] / "shared"

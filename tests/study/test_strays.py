@@ -8,7 +8,7 @@ import shapely
 
 import geocausal
 from geocausal.errors import GeocausalWarning
-from geocausal.study.strays import long_gaps, stray_places, stray_times
+from geocausal.study.selection import long_gaps, stray_places, stray_times
 
 CELLS = gpd.GeoDataFrame(
     {"treated": [0, 1]}, geometry=[shapely.box(0, 0, 1, 1), shapely.box(1, 0, 900, 1)]

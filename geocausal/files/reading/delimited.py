@@ -20,7 +20,7 @@ import pandas as pd
 
 from geocausal.errors import FileError, InputError, listing, warn
 from geocausal.files.reading.sources import NoRows, choose_layer, read_text
-from geocausal.study.time.datetimes import BLANKS
+from geocausal.study.time.parsing import BLANKS
 
 HeaderTest = Callable[[Sequence[str]], bool]
 Rows = dict[int, Sequence[Any]]

@@ -13,7 +13,7 @@ from geocausal.errors import EventTypeWarning, FileError, InputError, listing, w
 from geocausal.files.reading.sources import read_text
 from geocausal.messages import Message, phrase
 from geocausal.study.columns import plain_name
-from geocausal.study.time.pieces import Reading
+from geocausal.study.time.joining import Reading
 
 #: The columns by which the providers whose clocks are in UTC are known.
 _FDSN = {"eventid", "time", "latitude", "longitude", "depthkm", "magnitude"}

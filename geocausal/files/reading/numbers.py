@@ -7,8 +7,7 @@ import pandas as pd
 
 from geocausal.errors import InputError, warn
 from geocausal.messages import Message
-from geocausal.study.time.datetimes import BLANKS
-from geocausal.study.time.text import where
+from geocausal.study.time.parsing import BLANKS, where
 
 _SPACES = " '’\u00a0\u202f"
 _GROUP_MARKS = {".": "," + _SPACES, ",": "." + _SPACES}

@@ -10,7 +10,7 @@ import pandas as pd
 import shapely
 
 from geocausal.errors import InputError, inform, listing, recorded, silenced, warn
-from geocausal.files.reading import coordinates, numbers, places, sources
+from geocausal.files.reading import numbers, places, sources
 from geocausal.files.reading.formats import read_file
 from geocausal.messages import Message, phrase
 from geocausal.study.columns import end_columns, name_rows, plain_name
@@ -115,8 +115,8 @@ def _read(
 
 
 def _is_header(row: Sequence[str]) -> bool:
-    lines = end_columns(coordinates.possible_names(row))
-    return bool(lines) or coordinates.names_coordinates(row, None, None)
+    lines = end_columns(places.possible_names(row))
+    return bool(lines) or places.names_coordinates(row, None, None)
 
 
 def _from_columns(table: pd.DataFrame, crs: Any, name: str) -> gpd.GeoDataFrame:
@@ -136,7 +136,7 @@ def _from_columns(table: pd.DataFrame, crs: Any, name: str) -> gpd.GeoDataFrame:
     elif end_columns(table.columns):
         shapes, table = _segments(table, crs, name)
     elif _is_header(list(map(str, table.columns))) and "geometry" not in table:
-        located = coordinates.locate(table, x=None, y=None, crs=crs, decimal=None, name=name)
+        located = places.locate(table, x=None, y=None, crs=crs, decimal=None, name=name)
         shapes = located.shapes
         table = located.table
     else:
@@ -153,7 +153,7 @@ def _segments(table: pd.DataFrame, crs: Any, name: str) -> tuple[gpd.GeoSeries, 
     """Return the straight line of each row, and the table with its columns typed."""
     columns = end_columns(table.columns)
     first, last = (
-        coordinates.locate(table, x=x, y=y, crs=crs, decimal=None, name=name) for x, y in columns
+        places.locate(table, x=x, y=y, crs=crs, decimal=None, name=name) for x, y in columns
     )
     inform(f"Each row of {name} is a line, from {first.account} to {last.account}.")
     begins = first.shapes.to_numpy()

@@ -44,7 +44,7 @@ from geocausal.study.tables.values import (
     report_unused_ends,
 )
 from geocausal.study.time.clock import Clock
-from geocausal.study.time.datetimes import date_of_number
+from geocausal.study.time.parsing import date_of_number
 
 #: What to do with a cell's several doses on one date.
 Repeats = Literal["refuse", "once", "sum"]

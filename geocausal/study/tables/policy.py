@@ -43,8 +43,7 @@ from geocausal.study.tables.values import (
     report_unused_ends,
     without_later_spells,
 )
-from geocausal.study.time.clock import Clock
-from geocausal.study.time.periods import as_periods
+from geocausal.study.time.clock import Clock, as_periods
 
 PARTS = ("start", "end", "arm", "dose")
 #: A table's headings, by what their columns hold: the parts, "treated", "post" and "period".

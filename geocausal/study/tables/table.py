@@ -39,7 +39,7 @@ from geocausal.study.tables.values import (
     read_dates,
 )
 from geocausal.study.time.clock import Clock
-from geocausal.study.time.datetimes import NUMBER
+from geocausal.study.time.parsing import NUMBER
 
 #: What to do with rows that name no cell. None refuses them, where there is no option to say so.
 Unknown = Literal["refuse", "drop"] | None

@@ -15,14 +15,15 @@ from geocausal.errors import InputError, listing, silenced, warn
 from geocausal.messages import Message, argument, phrase
 from geocausal.study.columns import plain_name, words_of
 from geocausal.study.time.clock import Clock
-from geocausal.study.time.datetimes import (
+from geocausal.study.time.parsing import (
     BLANKS,
     COMPACT_DATE,
     NUMBER,
+    are_dates,
     date_of_number,
+    read_text,
     spelt_periods,
 )
-from geocausal.study.time.text import are_dates, read_text
 
 #: What a spreadsheet shows for a broken formula. It hides a value, whereas #N/A says there is none.
 BROKEN = {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#spill!", "#calc!"}

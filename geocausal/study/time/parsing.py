@@ -1,169 +1,683 @@
-"""Read the events' times from a table, and say what was done."""
+"""Turn one column's values into datetimes, in their zone.
 
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+Dates and times as people write them.
+
+Each value is split into a date, a clock reading and a zone. Clock readings are handled as arrays.
+Dates and zones repeat, so each distinct one is read once. Whether the day or the month comes first
+is settled for the whole column, never value by value.
+"""
+
+import contextlib
+import datetime as dt
+import re
+import unicodedata
+import zoneinfo
+from datetime import date, timedelta, tzinfo
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pandas.api import types
 
-from geocausal.errors import InputError, listing, warn
-from geocausal.messages import Message, message_of
-from geocausal.study.columns import ZONE_NAMES, latest_name, plain_name, read_name
-from geocausal.study.time import finding, intervals
-from geocausal.study.time.datetimes import COUNTS, parse_times, parse_zone
-from geocausal.study.time.finding import Column
-from geocausal.study.time.pieces import Reading, Source, as_text, join
+from geocausal.errors import InputError, listing, suggestion, warn
+from geocausal.messages import Message, argument, phrase
+from geocausal.study.columns import read_name, words_of
 
-__all__ = ["TIME_ATTRIBUTE", "Times", "parse_times", "read_times"]
+#: Text, in lower case, that stands for a missing value.
+BLANKS = (
+    *("", "na", "n/a", "nan", "nat", "null", "(null)", "none", "<na>", "-", "\\n"),
+    *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
+)
+#: The values of ``date_format`` for numbers that count from an origin, and their step in seconds.
+COUNTS = {
+    "unix": ("1970-01-01", 1.0),
+    "unix_ms": ("1970-01-01", 0.001),
+    "excel": ("1899-12-30", 86400.0),
+}
+#: The least and the greatest of each count, its ``date_format``, and its name for a reader. They
+#: cover about 1970 to 2100, and leave out the counts of days that R and Stata write.
+_SIZES_OF_COUNTS = [
+    (25_569, 73_050, "excel", "a spreadsheet's serial days"),
+    (1e8, 1.9e9, "unix", "seconds since 1970"),
+    (1e11, 4.2e12, "unix_ms", "milliseconds since 1970"),
+    (-2.3e12, -1e11, "unix_ms", "milliseconds since 1970"),
+]
 
-#: The keys in ``DataFrame.attrs`` under which ``read_events`` names the column that it parsed, and
-#: keeps its account of the times and of the places.
-TIME_ATTRIBUTE = "geocausal_time"
-ACCOUNT_ATTRIBUTE = "geocausal_reading"
+_ABBREVIATIONS = {
+    abbreviation: (place, offset)
+    for place, offsets in {
+        "America/New_York": {"ET": "-05:00", "EDT": "-04:00"},
+        "America/Chicago": {"CT": "-06:00", "CST": "-06:00", "CDT": "-05:00"},
+        "America/Denver": {"MT": "-07:00", "MDT": "-06:00"},
+        "America/Los_Angeles": {"PT": "-08:00", "PST": "-08:00", "PDT": "-07:00"},
+        "Europe/London": {"BST": "+01:00"},
+        "Europe/Berlin": {"CEST": "+02:00", "MEZ": "+01:00", "MESZ": "+02:00"},
+        "Asia/Kolkata": {"IST": "+05:30"},
+        "Asia/Tokyo": {"JST": "+09:00"},
+        "Australia/Sydney": {"AEST": "+10:00", "AEDT": "+11:00"},
+        "Pacific/Auckland": {"NZST": "+12:00", "NZDT": "+13:00"},
+    }.items()
+    for abbreviation, offset in offsets.items()
+}
+NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+#: A year and the number of a period in it, and the letter that marks such a period.
+_NUMBERED = {
+    "week": (r"((?:19|20)\d\d)[ /_.-]?[wW]?(\d\d?)", "W"),
+    "quarter": (r"((?:19|20)\d\d)[ /_.-]?0?([1-4])", "Q"),
+}
+COMPACT_DATE = r"(?:1[5-9]|2[01])\d\d[01]\d[0-3]\d(?:\d{4}(?:\d\d(?:\.\d+)?)?)?"
 
 
-class Times(NamedTuple):
-    """The events' times, and an account of where they came from."""
-
-    values: pd.Series
-    columns: list[Hashable]
-    #: A sentence on the columns that were read, and how.
-    account: str
-    #: Sentences on what else could have been the time. Each was also given as a warning.
-    doubts: list[str]
-    #: Where an event is known only to lie between two times: the later one.
-    latest: pd.Series | None = None
-
-
-def read_times(
-    table: pd.DataFrame,
-    names: Sequence[Hashable] | None,
-    reading: Reading,
+def parse_times(
+    values: pd.Series,
     *,
-    from_file: bool = False,
-    implied_zone: str | None = None,
-) -> Times:
-    """Read the times from the named columns, or from those that hold them.
+    timezone: str | dt.tzinfo | None = None,
+    date_format: str | None = None,
+    dayfirst: bool | None = None,
+    use_order: bool = False,
+) -> pd.Series:
+    """Turn datetimes or text into a datetime column, and leave plain numbers as numbers.
 
-    In a table ``from_file``, a header can give the zone. An ``implied_zone`` is that of the
-    provider's clock. It only keeps ``timezone`` from relabelling times that it should convert.
+    Parameters
+    ----------
+    values : pandas.Series
+        Datetimes, dates, text or numbers. Blanks become missing values.
+    timezone : str, optional
+        The zone of the values that carry none, such as ``"America/Chicago"``.
+    date_format : str, optional
+        A ``strptime`` layout, or ``"unix"``, ``"unix_ms"`` or ``"excel"`` for numbers.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February. By default the column itself must settle it.
+    use_order : bool, default False
+        Let the order of the rows tell apart the two passes through the hour that repeats when
+        daylight-saving time ends. Otherwise the first is taken, with a warning.
+
+    Returns
+    -------
+    pandas.Series
+        On the same index. Zone-aware if the values or `timezone` give a zone: in `timezone`, else
+        in the values' own named zone, else in UTC. Numbers come back as float64.
     """
-    table = table.reset_index(drop=True) if table.index.has_duplicates else table
-    table, ranges = intervals.without_ranges(table, names)
-    columns = finding.describe_columns(table)
-    doubts: list[str] = []
-    listed_end = None
-    if names is None:
-        source = finding.choose_source(table, columns, reading, doubts)
+    zone = parse_zone(timezone)
+    if dayfirst not in (None, True, False):
+        raise InputError(f"dayfirst must be True or False, not {dayfirst!r}.")
+    values = _plain(values)
+    if types.is_datetime64_any_dtype(values):
+        return _in_zone(values, zone, use_order)
+    if date_format is None:
+        values = spelt_periods(values)
+    if types.is_numeric_dtype(values) and date_format is None:
+        return values.astype("float64")
+
+    text = _text(values, date_format, timezone)
+    present = ~(text.isna() | text.str.lower().isin(BLANKS)).to_numpy(dtype=bool)
+    text = text[present]
+    if text.empty:
+        times = _in_zone(pd.Series([], dtype="datetime64[us]"), zone, use_order)
+    elif date_format is not None and not _holds_datetimes(values):
+        times = _in_zone(_by_format(text, date_format), zone, use_order)
+    elif _all_match(text, NUMBER) and not _all_match(text, COMPACT_DATE):
+        times = text.astype("float64")
     else:
-        source, listed_end = finding.named_sources(names, columns)
-    # Naming the earliest times alone takes them as exact, unless their ends are their own.
-    seek_end = names is None or any(n in ranges or latest_name(n) in table for n in names)
-    closing = listed_end or (finding.closing_source(source, columns) if seek_end else None)
-    if names is None and reading.date_format in COUNTS and not source.numeric:
-        doubts.append(
+        times = _by_inspection(text, zone, dayfirst, use_order)
+    times = times.set_axis(np.flatnonzero(present)).reindex(range(len(values)))
+    return times.set_axis(values.index).rename(values.name)
+
+
+def parse_zone(timezone: str | dt.tzinfo | None) -> dt.tzinfo | None:
+    """Look up a zone's name, or read an offset from UTC."""
+    if timezone is None or isinstance(timezone, dt.tzinfo):
+        return timezone
+    name = str(timezone).strip()
+    if name.upper() in ("UTC", "Z"):
+        return dt.UTC
+    if match := re.fullmatch(r"(?:UTC)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", name):
+        offset = dt.timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        return dt.timezone(-offset if match[1] == "-" else offset)
+    with contextlib.suppress(KeyError, ValueError, OSError):
+        return zoneinfo.ZoneInfo(name)
+    if usual := _ABBREVIATIONS.get(name.upper()):
+        raise InputError(
             Message(
-                "{date_format=} was not used: {} is dated.",
-                source.option,
-                date_format=reading.date_format,
+                "{} does not name one zone. Give a place, as in {}, or for a clock that never "
+                "changes, {}.",
+                argument("timezone", timezone),
+                argument("timezone", usual[0]),
+                argument("timezone", usual[1]),
             )
         )
-        reading = replace(reading, date_format=None)
-
-    if not from_file and len(source.columns) == 1:
-        # A frame's fixed offset, like a named zone, is the one in which its user writes dates.
-        reading = replace(reading, timezone=getattr(table[source.day[0]].dtype, "tz", None))
-    target = parse_zone(reading.timezone)
-    stated = _stated_zone(table, columns, source, target is not None) if from_file else None
-    stated = stated or (implied_zone if target is not None else None)
-    within = replace(reading, timezone=stated or reading.timezone)
-    values, source = join(table, source, within, named=names is not None)
-    try:
-        latest = intervals.latest_times(table, source, closing, values, within)
-    except InputError as error:
-        if listed_end:
-            raise
-        doubts.append("The latest times were not used. " + Message("{}", message_of(error)))
-        latest = None
-    if values.dtype.kind == "M" and stated and target is not None:
-        values = values.dt.tz_convert(target)
-        latest = None if latest is None else latest.dt.tz_convert(target)
-
-    account = _account(table, source, values, stated)
-    if closing is None:
-        doubts += _unused_end(source, columns)
-    elif latest is not None:
-        ends = [label for label in closing.columns if label not in source.columns]
-        columns = [column for column in columns if column.label not in ends]
-        account += f" {latest.count():,} events lie between that time and {listing(ends)}."
-    added = {latest_name(label) for label in ranges}
-    columns = [column for column in columns if column.label not in added]
-    if names is None and values.dtype.kind == "M" and values.notna().any():
-        doubts += finding.leftovers(columns, source, values)
-    if reading.date_format is None:
-        doubts += _guessed_layout(source)
-    for doubt in doubts:
-        warn(doubt)
-    timed = [column.label for column in columns if column.kind == "dates" or column.could_be_clock]
-    if spare := [label for label in timed if label not in source.columns]:
-        account += f" Other columns with dates or times: {listing(spare)}."
-    return Times(values, source.columns, account, doubts, latest)
+    examples = "Give a name such as 'America/Chicago' or 'UTC', or an offset such as '-06:00'."
+    places = sorted(zone for zone in zoneinfo.available_timezones() if "/" in zone)
+    cities = [
+        zone for zone in places if zone.lower().endswith("/" + name.lower().replace(" ", "_"))
+    ]
+    hint = suggestion(cities[0] if cities else name, places if len(name) > 4 else [], examples)
+    raise InputError(Message("{timezone=} is not known. ", timezone=timezone) + hint)
 
 
-def _unused_end(source: Source, columns: list[Column]) -> list[str]:
-    """Point out an end, which may be that of the event, or of the time within which it lies."""
-    possible = finding.closing_source(source, columns, surely=False)
-    if possible is None:
-        return []
-    ends = [label for label in possible.columns if label not in source.columns]
-    both = [*source.columns, *ends]
-    remedy = Message("If each event lies somewhere between two times, give {time=}.", time=both)
-    return [f"{listing(ends)} was not used. " + remedy]
+def date_of_number(number: float) -> tuple[pd.Timestamp, str] | None:
+    """Return the date that a number stands for, and what it was taken to count.
+
+    That is empty for digits such as 20150318, which leave no doubt. None is for no date at all.
+    """
+    digits = f"{number:.0f}" if float(number).is_integer() else ""
+    if re.fullmatch(r"(?:1[5-9]|2[01])\d\d", digits):
+        return _parsed(digits, "%Y"), "years, each from its first day"
+    if re.fullmatch(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])", digits):
+        return _parsed(digits, "%Y%m"), "months, each from its first day"
+    if re.fullmatch(COMPACT_DATE, digits):
+        try:
+            return _parsed(digits, None), ""
+        except InputError:
+            return None
+    for least, greatest, layout, name in _SIZES_OF_COUNTS:
+        if least <= number <= greatest:
+            return _parsed(f"{number:f}", layout), name
+    return None
 
 
-def _guessed_layout(source: Source) -> list[str]:
-    """Point out a layout of bare digits that only the values showed."""
-    name = read_name(source.day[0])
-    if "%" not in (source.layout or "") or name.unit != "date" or name.spelling:
-        return []
-    remedy = Message("Confirm {date_format=}, or give another.", date_format=source.layout)
-    return [f"The digits in {source.day[0]!r} were read as dates. " + remedy]
+def _parsed(text: str, date_format: str | None) -> pd.Timestamp:
+    return parse_times(pd.Series([text]), date_format=date_format).iloc[0]
 
 
-def parsed_column(frame: pd.DataFrame) -> str | None:
-    """Name the column that ``read_events`` parsed, if the frame still has it."""
-    parsed = frame.attrs.get(TIME_ATTRIBUTE)
-    return parsed if isinstance(parsed, str) and parsed in frame.columns else None
+def spelt_periods(values: pd.Series) -> pd.Series:
+    """Spell out the weeks and quarters that only their column's name tells from months."""
+    unit = read_name(values.name).unit
+    if unit not in _NUMBERED or values.dtype.kind == "M":
+        return values
+    text = values.astype("string[pyarrow]").str.strip()
+    if values.dtype.kind == "f":
+        if unit == "week" and (values.dropna() % 1).any():  # 2021.1 is week 1, or week 10.
+            return values
+        text = text.str.removesuffix(".0")
+    layout, mark = _NUMBERED[unit]
+    text = text.str.replace(r"^(\d\d?)[ /.-](\d{4})$", r"\2-\1", regex=True)
+    if not text.str.fullmatch(layout)[~text.str.lower().isin(BLANKS) & text.notna()].all():
+        return values
+    if unit == "week" and re.search(r"\b(?:epi|mmwr|cdc)", " ".join(words_of(values.name))):
+        mark = "EW"
+    return text.str.replace(f"^{layout}$", rf"\1-{mark}\2", regex=True)
 
 
-def _stated_zone(
-    table: pd.DataFrame, columns: list[Column], source: Source, converting: bool
-) -> str | None:
-    """Give the zone that the header states, or a row of units, or a column of zones."""
-    units = table.attrs.get("units", {}) if converting else {}
-    zones = {read_name(f"{label} ({units.get(label, '')})").zone for label in source.columns}
-    for column in columns if converting else []:
-        is_zone = plain_name(column.label) in ZONE_NAMES and column.kind == "other"
-        if is_zone and column.text.str.upper().isin(["UTC", "GMT", "Z"]).all():
-            zones.add("utc")
-    if "utc" in zones:
-        return "UTC"
-    return next((zone for zone in zones if zone not in (None, "local") and converting), None)
+def _plain(values: pd.Series) -> pd.Series:
+    """Unwrap categories, periods and Arrow types, and refuse what cannot be a time."""
+    kind = values.dtype
+    if isinstance(kind, pd.PeriodDtype):
+        return values.dt.to_timestamp()
+    if isinstance(kind, pd.CategoricalDtype | pd.ArrowDtype):
+        values = values.astype(object).where(values.notna(), None)
+    values = values.infer_objects()
+    if values.dtype.kind in "bmc":
+        name = "The time column" if values.name is None else repr(values.name)
+        raise InputError(f"{name} holds {values.dtype} values. Give dates or plain numbers.")
+    return values
 
 
-def _account(table: pd.DataFrame, source: Source, values: pd.Series, stated: str | None) -> str:
-    """Say which columns were read, and show how by the first time as it was written."""
-    text = f"Times were read from {' + '.join(map(repr, source.columns))}"
-    if values.dtype.kind != "M":
-        return f"{text}, as plain numbers."
-    zone = values.dt.tz
-    if stated and str(zone) != stated:
-        text += f", converted from {stated} to {zone}"
+def _holds_datetimes(values: pd.Series) -> bool:
+    return values.dtype == object and any(isinstance(v, dt.date) for v in values.dropna())
+
+
+def _text(
+    values: pd.Series, date_format: str | None, timezone: str | dt.tzinfo | None
+) -> pd.Series:
+    """Write every value as trimmed text. A layout does not apply to values that are dates."""
+    if types.is_numeric_dtype(values):
+        return values.astype("string[pyarrow]").str.removesuffix(".0")
+    text = values.astype("string[pyarrow]").str.strip()
+    if date_format is not None and _holds_datetimes(values):
+        written = np.array([not isinstance(value, dt.date) for value in values])
+        read = parse_times(text[written], date_format=date_format, timezone=timezone)
+        text[written] = read.astype("string[pyarrow]").array
+    return text
+
+
+def _all_match(text: pd.Series, pattern: str) -> bool:
+    return bool(re.fullmatch(pattern, text.iloc[0]) and text.str.fullmatch(f"(?:{pattern})").all())
+
+
+def _by_format(text: pd.Series, date_format: str) -> pd.Series:
+    if date_format in COUNTS:
+        origin, step = COUNTS[date_format]
+        seconds = text.where(text.str.fullmatch(NUMBER)).astype("float64") * step
+        tick = 1000 if date_format == "excel" else 1  # serial days do not resolve microseconds
+        ticks = np.rint(seconds.where(seconds.abs() < 5e10).to_numpy() * (1e6 / tick)) * tick
+        times = pd.Series(np.datetime64(origin, "us") + ticks.astype("timedelta64[us]"), text.index)
+        if date_format != "excel":
+            times = times.dt.tz_localize("UTC")
+    elif "%" not in str(date_format):
+        raise InputError(
+            Message("{date_format=} is not a layout. ", date_format=date_format)
+            + f"Write it like '%d/%m/%Y %H:%M', or choose from {listing(COUNTS)}."
+        )
     else:
-        text += ", with no time zone" if zone is None else f", in {zone}"
-    written = table.loc[(values == values.min()).to_numpy(), source.columns]
-    if len(written) and any(dtype.kind != "M" for dtype in written.dtypes):
-        pieces = np.column_stack([as_text(part).fillna("") for _, part in written.items()])
-        text += f": {' '.join(min(map(tuple, pieces)))!r} is {values.min().isoformat(' ')}"
-    return f"{text}."
+        zoned = "%z" in date_format.lower() or date_format.endswith("Z")
+        # strptime reads a week only together with one of its days.
+        weekly = re.search("%[UWV]", date_format) and not re.search("%[aAuwd]", date_format)
+        day, layout = (" 0" if "%U" in date_format else " 1", " %w") if weekly else ("", "")
+        try:
+            times = pd.to_datetime(
+                text + day, format=date_format + layout, errors="coerce", utc=zoned
+            )
+        except (ValueError, re.error) as error:
+            raise InputError(
+                Message("{date_format=} cannot be used: {}", error, date_format=date_format)
+            ) from None
+    wrong = (times.isna() | text.isin(["now", "today"])).to_numpy(dtype=bool)
+    if wrong.any():
+        raise InputError(
+            Message(
+                "{} does not fit {date_format=}. Correct the value or the layout.",
+                where(text, int(wrong.argmax())),
+                date_format=date_format,
+            )
+        )
+    return times.rename(text.name).dt.as_unit("us")
+
+
+def _by_inspection(
+    text: pd.Series, zone: dt.tzinfo | None, dayfirst: bool | None, use_order: bool
+) -> pd.Series:
+    # Arrow reads strict ISO 8601 very fast, and refuses anything else or any mix of zoned and not.
+    array = pa.array(text)
+    for kind in (pa.timestamp("us", "UTC"), pa.timestamp("us")):
+        with contextlib.suppress(pa.ArrowInvalid):
+            array[:1].cast(kind)
+            times = array.cast(kind).to_pandas().set_axis(text.index).rename(text.name)
+            return _in_zone(times, zone, use_order)
+
+    wall, offsets = read_text(text, zone=zone, dayfirst=dayfirst)
+    times = pd.Series(wall, text.index, name=text.name)
+    zoneless = np.isnan(offsets)
+    if zoneless.all():
+        return _in_zone(times, zone, use_order)
+    instants = wall - np.nan_to_num(offsets).astype("timedelta64[s]")
+    if zoneless.any():
+        if zone is None:
+            raise InputError(
+                f"{where(text, int(zoneless.argmin()))} has a time zone, but "
+                f"{where(text, int(zoneless.argmax()))} has none. "
+                + Message(
+                    "Write a zone on every value, or name the missing one, as in {timezone='UTC'}."
+                )
+            )
+        instants[zoneless] = _in_zone(times[zoneless], zone, use_order).dt.tz_convert(None)
+    return pd.Series(instants, text.index).dt.tz_localize("UTC").dt.tz_convert(zone or "UTC")
+
+
+def _in_zone(times: pd.Series, zone: dt.tzinfo | None, use_order: bool) -> pd.Series:
+    if times.dt.tz is not None:
+        fixed_offset = times.dt.tz.utcoffset(None) is not None
+        return times.dt.tz_convert(zone or ("UTC" if fixed_offset else times.dt.tz))
+    return times.copy() if zone is None else _localise(times, zone, use_order)
+
+
+def _localise(wall: pd.Series, zone: dt.tzinfo, use_order: bool) -> pd.Series:
+    """Place wall-clock times in a zone, and report those that a change of the clocks affects."""
+    local = wall.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    rows = np.flatnonzero(local.isna().to_numpy() & wall.notna().to_numpy())
+    if not len(rows):
+        return local
+    instants = local.dt.tz_convert(None).to_numpy(copy=True)
+    clock = wall.to_numpy()
+    moments = clock[rows].astype("datetime64[us]").tolist()
+    before, after = (
+        np.array([m.replace(tzinfo=zone, fold=fold).utcoffset() for m in moments], "timedelta64[s]")
+        for fold in (0, 1)
+    )
+    instants[rows] = clock[rows] - before
+    skipped = rows[before < after]
+    repeated = rows[before > after]
+    if use_order and len(repeated):
+        repeated = _settle_by_order(instants, repeated, (before - after)[before > after])
+    if len(skipped):
+        warn(
+            f"{len(skipped):,} time(s), such as {where(wall, skipped[0])}, fall in the hour that "
+            f"{zone} skips when daylight-saving time starts. They were read as if the clock had "
+            "not yet been put forward. "
+            + Message(
+                "If the data ignore daylight saving, give {timezone=} as a fixed offset, such as "
+                "'-06:00'."
+            )
+        )
+    if len(repeated):
+        warn(
+            f"{len(repeated):,} time(s), such as {where(wall, repeated[0])}, fall in the hour that "
+            f"{zone} repeats when daylight-saving time ends. They were read as its first pass, so "
+            "they may be an hour early. Write their offsets from UTC to settle it."
+        )
+    utc = pd.Series(instants, wall.index, name=wall.name).dt.tz_localize("UTC")
+    return utc.dt.tz_convert(zone)
+
+
+def _settle_by_order(instants: np.ndarray, rows: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Move to the second pass the rows that follow the clock's step back, in a sorted table.
+
+    `instants` is changed in place. The rows that stay in doubt are returned.
+    """
+    steps = np.diff(np.delete(instants, rows)[~np.isnat(np.delete(instants, rows))]).astype("int64")
+    rising = (steps > 0).any()
+    falling = (steps < 0).any()
+    if rising == falling:
+        return rows
+    if falling:
+        rows = rows[::-1]
+        shifts = shifts[::-1]
+    doubtful: list[int] = []
+    nights = np.flatnonzero(np.abs(np.diff(instants[rows])) > np.timedelta64(1, "D")) + 1
+    for night, shift in zip(np.split(rows, nights), np.split(shifts, nights), strict=True):
+        (back,) = np.nonzero(np.diff(instants[night]).astype("int64") < 0)
+        if len(back) == 1:
+            instants[night[back[0] + 1 :]] += shift[back[0] + 1 :]
+        else:
+            doubtful.extend(night)
+    return np.array(doubtful, dtype=int)
+
+
+_ZONE = r"(?P<zone>(?:utc|gmt)?\s*[+-]\d{1,2}(?::?\d\d)?|[a-z]{1,5})?(?:\s*[\[(].*[\])])?"
+_SECOND = r"(?P<second>\d{1,2}(?:[.,]\d+)?)"
+_HALF = r"\s*(?:(?P<half>[ap])\.?\s?m\.?)?\s*"
+_LAYOUTS = [
+    rf"^(?P<date>.*?\S)(?:\s*t|[\s,_:@-]+)(?P<hour>\d\d?)[:h](?P<minute>\d\d?)"
+    rf"(?::{_SECOND})?{_HALF}{_ZONE}(?P<year>\s\d{{4}})?$",
+    rf"^(?P<date>\d{{8}}|\d{{4}}-\d\d-\d\d)[t\s_]?(?P<hour>\d\d)(?P<minute>\d\d){_SECOND}?{_ZONE}$",
+    rf"^(?P<date>\S{{8,}})[t\s]+(?P<hour>\d\d?)(?:\.(?P<minute>\d\d)(?:\.{_SECOND})?)?"
+    rf"{_HALF}{_ZONE}$",
+    r"^(?P<date>.*\d),?\s+(?P<hour>\d\d?)\s*(?P<half>[ap])\.?m\.?$",
+    r"^(?P<date>.*\d)\s*(?P<zone>z|utc|gmt)$",
+    r"(?s)^(?P<date>.*)$",
+]
+_FIELDS = ["date", "year", "hour", "minute", "second", "half", "zone"]
+_MONTH_NAMES = [
+    "january januar janvier enero janeiro gennaio januari jänner",
+    "february februar février febrero fevereiro febbraio februari",
+    "march märz mrz mars marzo março maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maio maggio mei",
+    "june juni juin junio junho giugno",
+    "july juli juillet julio julho luglio",
+    "august août agosto augustus",
+    "september septembre septiembre setembro settembre",
+    "october oktober octobre octubre outubro ottobre",
+    "november novembre noviembre novembro",
+    "december dezember décembre diciembre dezembro dicembre",
+]
+_FILLER = re.compile(
+    r"\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|at|of|de)\b"
+    r"|(?<=\d)(?:st|nd|rd|th)\b|[年月日]"
+)
+#: Dates that name a whole period, each with its length.
+_PERIODS = [
+    (re.compile(layout), pd.DateOffset(**length))
+    for length, layouts in [
+        (
+            {"weeks": 1},
+            [
+                r"(?P<year>\d{4})[ /_-]*(?P<mark>w|wk|week|kw|ew)[ .-]?(?P<week>\d\d?)",
+                r"(?P<mark>w|wk|week|kw|ew)[ .-]?(?P<week>\d\d?)[ ,/-]+(?P<year>\d{4})",
+            ],
+        ),
+        (
+            {"months": 3},
+            [
+                r"(?P<year>\d{4})[ /_-]*[qt](?P<quarter>[1-4])",
+                r"[qt](?P<quarter>[1-4])[ /-]*(?P<year>\d{4})",
+                r"(?P<quarter>[1-4])[qt][ /-]*(?P<year>\d{4})",
+            ],
+        ),
+        (
+            {"months": 1},
+            [
+                r"(?P<year>\d{4})(?:[-/m]|\s+)(?P<month>\d\d?)(?:[-/](?:00|xx|uu|\?\?))?",
+                r"(?P<year>\d{4})[- ](?P<month>[^\W\d]+)",
+                r"(?:00[-/.])?(?P<month>\d\d?)[-/](?P<year>\d{4})",
+                r"(?P<month>[^\W\d_]+)[\s,./-]*(?P<year>\d{4})",
+                r"(?P<month>[^\W\d_]+)(?:-| ?')(?P<year>\d\d)",  # A spreadsheet's Mar-15.
+            ],
+        ),
+    ]
+    for layout in layouts
+]
+#: Among dates this is a year. Alone it may be any number.
+_YEAR = re.compile(r"(?:1[5-9]|20)\d\d")
+_CLOCK_ALONE = re.compile(r"\d\d?:\d\d(:[\d.,]+)?\s*[a-z.]*")
+_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+def read_text(
+    text: pd.Series, *, zone: tzinfo | None, dayfirst: bool | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give each value's wall-clock time, and its offset from UTC in seconds (NaN for none)."""
+    parts = _split(text)
+    wall = _dates(parts["date"] + parts["year"], text, dayfirst) + _clock(parts, text)
+    return wall, _offsets(parts["zone"], wall, text, zone)
+
+
+def are_dates(text: pd.Series) -> np.ndarray:
+    """Tell which values begin with a date, in any order of day, month and year."""
+    parts = _split(text)
+    return np.array([bool(_readings(date)[0]) for date in parts["date"] + parts["year"]])
+
+
+def period_length(written: str) -> pd.DateOffset | None:
+    """Give the length of the week, month, quarter or year that a value names, if it names one."""
+    written = _FILLER.sub(" ", written.lower()).strip()
+    if _YEAR.fullmatch(written):
+        return pd.DateOffset(years=1)
+    return next((length for layout, length in _PERIODS if layout.fullmatch(written)), None)
+
+
+def where(text: pd.Series, position: int) -> str:
+    """Quote a value for a message, with its column and row if it is one of several."""
+    places = [] if text.name is None else [repr(text.name)]
+    if len(text) > 1:
+        places.append(f"{text.index.name or 'row'} {text.index[position]}")
+    return repr(str(text.iloc[position])) + (f" ({', '.join(places)})" if places else "")
+
+
+def _refuse(text: pd.Series, position: int) -> NoReturn:
+    if _CLOCK_ALONE.fullmatch(text.iloc[position].lower()):
+        raise InputError(
+            f"{where(text, position)} is a time of day without a date. "
+            + Message(
+                "Write it like '2015-03-18 14:30', or join two columns with {}.",
+                phrase("read_events(time=['date', 'time'])", "--time date --time time"),
+            )
+        )
+    if period_length(text.iloc[position]) == pd.DateOffset(weeks=1):
+        raise InputError(
+            f"{where(text, position)} is no week of that year. ISO weeks run from 1 to 52 or 53, "
+            "and belong to the year of their Thursday. "
+            + Message(
+                "If these are epidemiological weeks, name the column 'epi_week'. If they count "
+                "from week 0, give their layout, as in {date_format='%Y-W%U'}."
+            )
+        )
+    raise InputError(
+        f"Cannot read {where(text, position)} as a date. "
+        + Message(
+            "Write it like '2015-03-18 14:30', or give its layout{}, as in {date_format=}.",
+            phrase(" to read_events", ""),
+            date_format="%d/%m/%Y %H:%M",
+        )
+    )
+
+
+def _split(text: pd.Series) -> pd.DataFrame:
+    """Cut each value into fields, by the first layout that fits it."""
+    rest = pc.utf8_lower(pa.array(text.to_numpy(dtype=object), pa.large_string()))
+    if not pc.all(pc.string_is_ascii(rest)).as_py():
+        # Arrow's own NFKC leaves accents apart from their letters before version 26.
+        composed = [unicodedata.normalize("NFKC", value) for value in rest.to_pylist()]
+        rest = pc.replace_substring(pa.array(composed, pa.large_string()), "−", "-")
+    rest = pc.replace_substring_regex(rest, r"(\d:) (\d)", r"\1\2")  # Fortran pads with spaces.
+    rest = pc.replace_substring_regex(rest, r"(:\d:) (\d)", r"\1\2")
+    rows = np.arange(len(text))
+    pieces = []
+    for layout in _LAYOUTS:
+        found = pc.extract_regex(rest, layout)
+        fits = found.is_valid().to_numpy(zero_copy_only=False)
+        if fits.any():
+            piece = pa.Table.from_struct_array(found.filter(fits)).to_pandas()
+            pieces.append(piece.set_axis(rows[fits]).reindex(columns=_FIELDS, fill_value=""))
+            rest = rest.filter(~fits)
+            rows = rows[~fits]
+    return pd.concat(pieces).sort_index()
+
+
+def _clock(parts: pd.DataFrame, text: pd.Series) -> np.ndarray:
+    """Give the time since midnight. A 60th second and 24:00 carry over."""
+    hour, minute, second = (
+        parts[field].str.replace(",", ".").replace("", "0").astype("float64[pyarrow]").to_numpy()
+        for field in ("hour", "minute", "second")
+    )
+    twelve_hour = (parts["half"] != "").to_numpy()
+    afternoon = (parts["half"] == "p").to_numpy()
+    wrong = (minute > 59) | (second >= 61) | (twelve_hour & ~afternoon & (hour > 12))
+    wrong |= (hour > 24) | ((hour == 24) & (minute + second > 0))
+    if wrong.any():
+        _refuse(text, int(wrong.argmax()))
+    hour = np.where(twelve_hour & (hour <= 12), hour % 12 + 12 * afternoon, hour)
+    return np.rint((3600 * hour + 60 * minute + second) * 1e6).astype("timedelta64[us]")
+
+
+def _month(word: str) -> int | None:
+    """Give the one month whose name starts with the word."""
+    months = [
+        number
+        for number, names in enumerate(_MONTH_NAMES, 1)
+        if any(name.startswith(word) for name in names.split())
+    ]
+    return months[0] if len(word) >= 3 and len(months) == 1 else None
+
+
+def _date(year: str, month: str, day: str) -> date | None:
+    number = int(month) if month.isdecimal() else _month(month)
+    if number is None or not (year + day).isdecimal() or len(year) not in (2, 4) or len(day) > 2:
+        return None
+    century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
+    try:
+        return date(century + int(year), number, int(day))
+    except (ValueError, OverflowError):
+        return None
+
+
+def _first_day(period: dict[str, str]) -> date | None:
+    """Give the first day of a week, a month or a quarter."""
+    if "week" not in period:
+        month = period.get("month") or str(3 * int(period["quarter"]) - 2)
+        return _date(period["year"], month, "1")
+    # Week 1 has 4 January. It begins on a Monday in ISO 8601, and on a Sunday in epidemiology.
+    year = int(period["year"])
+    if not 1 < year < 9999:
+        return None
+    fourth = date(year, 1, 4)
+    weekday = fourth.isoweekday() % 7 if period["mark"] == "ew" else fourth.weekday()
+    first = fourth + timedelta(days=7 * (int(period["week"]) - 1) - weekday)
+    return first if (first + timedelta(days=3)).year == year else None
+
+
+def _readings(written: str) -> tuple[dict[str, date], bool]:
+    """Give the date under each order that can read it, and say if the century is left out."""
+    written = _FILLER.sub(" ", written).strip()
+    for layout, _ in _PERIODS:
+        if period := layout.fullmatch(written):
+            first = _first_day(period.groupdict())
+            return dict.fromkeys(_ORDER_NAMES, first) if first else {}, len(period["year"]) == 2
+    words = re.findall(r"\d+|[^\W\d_]+|[^\w\s,./-]", written)
+    if len(words) == 1 and len(words[0]) == 8:
+        words = [words[0][:4], words[0][4:6], words[0][6:]]
+    if len(words) != 3:
+        return {}, False
+    a, b, c = words
+    found = {"dmy": _date(c, b, a), "mdy": _date(c, a, b), "ymd": _date(a, b, c)}
+    readings = {order: day for order, day in found.items() if day}
+    full_year = any(len(word) == 4 and word.isdecimal() for word in (a, c))
+    if readings and ((full_year and "ymd" in readings) or a.isalpha() or b.isalpha()):
+        readings = dict.fromkeys(found, next(iter(readings.values())))
+    return readings, not full_year
+
+
+def _dates(written: pd.Series, text: pd.Series, dayfirst: bool | None) -> np.ndarray:
+    """Read the dates in the one order of day, month and year that fits them all."""
+    codes, distinct = pd.factorize(written)
+    first_row = np.unique(codes, return_index=True)[1]
+    orders = list(_ORDER_NAMES) if dayfirst is None else ["dmy" if dayfirst else "mdy"]
+    reason: str = Message("{dayfirst=} rules that out", dayfirst=dayfirst)
+    options = []
+    short_year = None
+    for row, value in zip(first_row, distinct, strict=True):
+        readings, short = _readings(value + "-1" if _YEAR.fullmatch(value) else value)
+        if not readings:
+            _refuse(text, row)
+        possible = [order for order in orders if order in readings]
+        if not possible:
+            raise InputError(
+                f"{where(text, row)} has the {_ORDER_NAMES[next(iter(readings))]}, but "
+                + reason
+                + Message(
+                    ". Write every date in one order, or check {dayfirst=} and {date_format=}."
+                )
+            )
+        if possible != orders:
+            orders = possible
+            reason = f"{where(text, row)} does not"
+        if short and short_year is None:
+            short_year = row
+        options.append(readings)
+    for row, readings in zip(first_row, options, strict=True):
+        days = sorted({readings[order] for order in orders})
+        if len(days) > 1:
+            raise InputError(
+                f"{where(text, row)} could be {' or '.join(f'{d.day} {d:%B %Y}' for d in days)}. "
+                + Message(
+                    "Write the year first, as in '{}', or {} the order with "
+                    "{dayfirst=True}, {dayfirst=False} or {date_format=}.",
+                    days[0],
+                    phrase("tell read_events", "give"),
+                )
+            )
+    if short_year is not None:
+        warn(
+            f"Two-digit years, as in {where(text, short_year)}, were read as 1969 to 2068. "
+            "Write the years in full if that is wrong."
+        )
+    return np.array([readings[orders[0]] for readings in options], "datetime64[us]")[codes]
+
+
+def _offsets(
+    labels: pd.Series, wall: np.ndarray, text: pd.Series, zone: tzinfo | None
+) -> np.ndarray:
+    codes, distinct = pd.factorize(labels)
+    offsets = np.full(len(labels), np.nan)
+    for code, label in enumerate(distinct):
+        rows = np.flatnonzero(codes == code)
+        if label in ("z", "ut", "utc", "gmt"):
+            offsets[rows] = 0
+        elif match := re.search(r"([+-])(\d\d??):?(\d\d)?$", label):
+            hours = int(match[2])
+            minutes = int(match[3] or 0)
+            if hours > 14 or minutes > 59:
+                _refuse(text, rows[0])
+            offsets[rows] = (3600 * hours + 60 * minutes) * (-1 if match[1] == "-" else 1)
+        elif label not in ("", "h", "hrs", "uhr"):
+            offsets[rows] = [_named_offset(label, wall, text, int(row), zone) for row in rows]
+    return offsets
+
+
+def _named_offset(
+    label: str, wall: np.ndarray, text: pd.Series, row: int, zone: tzinfo | None
+) -> float:
+    """Look an abbreviation up in the given zone: alone, CST may be Chicago, Havana or Beijing."""
+    for fold in (0, 1):
+        moment = wall[row].item().replace(tzinfo=zone, fold=fold)
+        if (moment.tzname() or "").lower() == label:
+            return moment.utcoffset().total_seconds()
+    cause = "does not name one time zone" if zone is None else f"is not used in {zone} on that day"
+    raise InputError(
+        f"{label.upper()!r} in {where(text, row)} {cause}. "
+        + Message(
+            "Write an offset such as -06:00, or name the zone, as in {timezone='America/Chicago'}."
+        )
+    )

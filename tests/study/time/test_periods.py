@@ -15,7 +15,7 @@ from geocausal import InputError, Poisson, read_events
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition
 from geocausal.study.selection import select_events
-from geocausal.study.time.datetimes import parse_times
+from geocausal.study.time.parsing import parse_times
 
 from studies import PERIOD, fit_uniform
 

@@ -1,16 +1,20 @@
 """The Oklahoma study: counties, earthquakes and the area of the directive of 2015-03-18."""
 
+import contextlib
+import hashlib
+import json
 import os
+import time
+import uuid
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import geopandas as gpd
 import pandas as pd
 
-from geocausal.datasets.download import Features, cached, get_features
-from geocausal.errors import FileError, InputError
+from geocausal.errors import FileError, InputError, warn
 from geocausal.study.time.parsing import parse_times
 
 _USGS = "https://earthquake.usgs.gov/fdsnws/event/1/query"
@@ -29,6 +33,13 @@ _AREA_QUERY = {
     "f": "geojson",
 }
 _PAGE = 5000  # the USGS refuses more than 20,000 events in one answer
+
+T = TypeVar("T")
+Features = list[dict[str, Any]]
+
+_TRANSIENT = {408, 429, 500, 502, 503, 504}
+_FIRST_PAUSE = 1.0
+_LONGEST_PAUSE = 60.0
 
 _Get = Callable[[dict[str, Any]], dict[str, Any]]
 
@@ -60,7 +71,7 @@ def oklahoma_counties() -> gpd.GeoDataFrame:
     geopandas.GeoDataFrame
         The US Census Bureau's boundaries of 2016, in EPSG:4269. ``NAME`` names the counties.
     """
-    package = Path(__file__).resolve().parents[1]
+    package = Path(__file__).resolve().parent
     for folder in (package, package.parent):  # an installed wheel, then a checkout
         if (path := folder / "data" / "counties.gpkg").is_file():
             return gpd.read_file(path)
@@ -216,3 +227,81 @@ def _area(features: Features) -> gpd.GeoDataFrame:
     if not area.geom_type.isin(["Polygon", "MultiPolygon"]).all():
         raise ValueError("the area holds shapes other than polygons")
     return area[[*area.columns.drop("geometry"), "geometry"]]
+
+
+def get_features(
+    url: str, query: dict[str, Any], *, timeout: float, retries: int
+) -> dict[str, Any]:
+    """Get a GeoJSON feature collection, and try again after failures that may pass."""
+    import requests
+
+    for attempt in range(retries + 1):
+        pause = _FIRST_PAUSE * 2**attempt
+        try:
+            reply = requests.get(
+                url, params=query, timeout=timeout, headers={"User-Agent": "geocausal"}
+            )
+            if reply.status_code == 204:
+                return {"features": []}
+            status = reply.status_code
+            detail = " ".join(reply.content[:300].decode(errors="replace").split())
+            if reply.ok:
+                body = reply.json()
+                if isinstance(body, dict) and isinstance(body.get("features"), list):
+                    return body
+                with contextlib.suppress(KeyError, TypeError):
+                    status = int(body["error"]["code"])  # ArcGIS sends its errors with status 200
+            cause = f"it answered {status} ({detail})"
+            if status not in _TRANSIENT:
+                break
+            if (wanted := reply.headers.get("Retry-After", "")).isdecimal():
+                pause = float(wanted)
+        except requests.Timeout:
+            cause = f"it did not answer within timeout={timeout:g} seconds"
+        except requests.JSONDecodeError:
+            cause = f"its answer is not GeoJSON ({detail})"
+        except requests.RequestException as error:
+            cause = f"the connection failed ({type(error).__name__})"
+        if attempt < retries:
+            time.sleep(min(pause, _LONGEST_PAUSE))
+    raise FileError(
+        f"Cannot download from {url} in {attempt + 1} attempt(s): {cause}. Check the connection, "
+        "try again later, or read files of your own with read_events."
+    )
+
+
+def cached(
+    folder: Path,
+    request: list[Any],
+    download: Callable[[], Features],
+    convert: Callable[[Features], T],
+    *,
+    refresh: bool,
+) -> T:
+    """Convert the saved answer to a request, or download one. Only usable answers are saved."""
+    key = hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()[:16]
+    path = folder / f"oklahoma-{key}.geojson"
+    if not refresh and os.path.exists(path):
+        try:
+            return convert(json.loads(path.read_bytes())["features"])
+        except (OSError, ValueError, LookupError, TypeError, AttributeError):
+            warn(f"The cached file {path} is damaged, and is being downloaded again.")
+    try:
+        features = download()
+        result = convert(features)
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise FileError(
+            f"The answer from {request[0]} is not in the expected form ({error!r}). The service "
+            "may have changed: read files of your own with read_events."
+        ) from None
+    draft = path.with_suffix(f".{uuid.uuid4().hex}.part")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        draft.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+        draft.replace(path)
+    except OSError as error:
+        warn(f"The download could not be cached in {folder} ({error.strerror}). Give cache_dir=.")
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+    return result

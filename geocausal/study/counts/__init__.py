@@ -1,1 +1,0 @@
-"""Rows that stand for any number of events, or that name their cell and have no place."""
