@@ -23,7 +23,7 @@ from fake_policies import Trial
 from rivals import Interval
 
 from geocausal import Priors
-from geocausal.core.estimation.background.fit_hot_spots import FittedHotSpots
+from geocausal.core.estimation.backfitting import FittedHotSpots
 
 NO_PRIOR = math.inf
 

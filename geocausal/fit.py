@@ -11,24 +11,23 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
+from geocausal.core import branching
 from geocausal.core.estimation.priors import Priors
-from geocausal.core.inference.identification import withheld
+from geocausal.core.inference.estimate import withheld
 from geocausal.core.models import Model
 from geocausal.core.runtime import Stream, generator
-from geocausal.core.simulation import branching
 from geocausal.diagnostics.explanation import explanation, side_by_side
 from geocausal.diagnostics.randomisation import RandomisationTest, randomisation_test
 from geocausal.diagnostics.trends import event_study, trend_bounds
 from geocausal.errors import ConvergenceWarning, InputError, warn
 from geocausal.present import summary
 from geocausal.present.document import Document
-from geocausal.results import spillover
+from geocausal.results import tables
 from geocausal.results.allocations import best_allocation
 from geocausal.results.arguments import Allocation
 from geocausal.results.bootstrap import Bootstrap, bootstrap
 from geocausal.results.estimands import Estimands
-from geocausal.results.groups import group_table
-from geocausal.results.kinds import kind_matrix, kind_table, of_kind
+from geocausal.results.groups import group_table, kind_matrix, kind_table, of_kind
 from geocausal.results.sensitivity import sensitivity
 from geocausal.results.state import FitState
 from geocausal.results.tables import curve_table, level_table, parameter_table
@@ -119,7 +118,7 @@ class Fit(Estimands):
         source, target, change = self.state.measure.covering(schedule).changes(schedule)
         obstacles = self.state.obstacles(schedule, schedule.treating(False))
         estimates = withheld(self.state.estimates(lambda _: change), obstacles)
-        return spillover.table(self.state.study, schedule.treated, source, target, estimates)
+        return tables.spillover_table(self.state.study, schedule.treated, source, target, estimates)
 
     @property
     def method(self) -> str:
@@ -283,7 +282,7 @@ class Fit(Estimands):
         The weights are the effects, with their sign. libpysal's ``nonzero`` counts only the
         positive ones.
         """
-        return spillover.graph(self.state.study, self.spillover(z))
+        return tables.spillover_graph(self.state.study, self.spillover(z))
 
     def best_allocation(self, budget: float, *, costs: Any = None) -> pd.Series:
         """Return the allocation with the fewest expected events, within a budget.

@@ -38,7 +38,7 @@ CORE_LAYERS = [
     "intensity",
     "sampler",
     "likelihood",
-    "simulation",
+    "branching",
     "estimands",
     "inference",
     "estimation",

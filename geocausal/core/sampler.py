@@ -1,6 +1,4 @@
-"""The Gibbs sampler of the labels, and the measure of how well it mixes.
-
-An exact blocked Gibbs sampler for the labels, with each event's parent as a latent variable.
+"""An exact blocked Gibbs sampler for the labels, with each event's parent as a latent variable.
 
 One sweep costs O(pairs), and can relabel a whole cascade:
 
@@ -13,14 +11,6 @@ Only ``log(m_i(1) / m_i(0))`` matters. Independent chains run side by side, one 
 lane of a vector, so that each pair is read once for all of them.
 
 Rasmussen samples the parents of a Hawkes process. Summing over the labels of a family is our own.
-
-The integrated autocorrelation time of some Markov chains.
-
-With ``ρ_k`` the autocorrelation at lag k, so many draws are worth one independent draw:
-
-    τ = 1 + 2 Σ_{k ≥ 1} ρ_k.
-
-The sum is cut by Geyer's initial monotone sequence.
 
 References
 ----------
@@ -253,6 +243,12 @@ def autocorrelation_time(series: Array) -> Array:
     """Return the draws per independent draw, for series by chain, draw and quantity.
 
     The variance between chains is counted in, so that chains which disagree get a long time.
+
+    With ``ρ_k`` the autocorrelation at lag k, so many draws are worth one independent draw:
+
+        τ = 1 + 2 Σ_{k ≥ 1} ρ_k.
+
+    The sum is cut by Geyer's initial monotone sequence.
     """
     draws = series.shape[1]
     means = series.mean(axis=1, keepdims=True)

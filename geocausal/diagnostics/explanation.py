@@ -37,8 +37,7 @@ from geocausal.core.inference.intervals import Difference, variance_by_source
 from geocausal.core.runtime import Array
 from geocausal.diagnostics.did import DifferenceInDifferences, difference_in_differences
 from geocausal.results.estimands import Estimands
-from geocausal.results.groups import group_table, treated_by_group
-from geocausal.results.kinds import kind_table
+from geocausal.results.groups import group_table, kind_table, treated_by_group
 from geocausal.results.refitting import Trial
 from geocausal.results.state import FitState
 from geocausal.study.study import Study

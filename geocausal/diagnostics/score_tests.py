@@ -23,9 +23,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from geocausal.core.data.catalogue import Catalogue, Marks
+from geocausal.core.data.catalogue import Catalogue, Marks, in_layers
 from geocausal.core.data.field import Covariate, TimeCovariate
-from geocausal.core.data.layers import in_layers
 from geocausal.core.inference.covariance import VAGUE
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.evaluation import Evaluation

@@ -67,14 +67,13 @@ from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.estimands.descent import Scope
 from geocausal.core.estimands.measure import while_treated
 from geocausal.core.estimands.quantity import Quantity
-from geocausal.core.estimation.background.refit import BackgroundRefitter
+from geocausal.core.estimation.refit import BackgroundRefitter
 from geocausal.core.inference.cluster_sums import clusters, in_clustered_layers
 from geocausal.core.inference.drift import Changes, dispersion_of, places_of
-from geocausal.core.inference.estimate import Z_95, Estimate, Estimates
-from geocausal.core.inference.identification import at_most_seen, withheld
+from geocausal.core.inference.estimate import Z_95, Estimate, Estimates, at_most_seen, withheld
 from geocausal.core.inference.intervals import Gradient, as_percent, covariances, linear
 from geocausal.core.inference.solution import Solution
-from geocausal.core.intensity.timeline import Timeline
+from geocausal.core.intensity import Timeline
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, require_choice
 from geocausal.results.estimands import Estimands

@@ -31,9 +31,8 @@ from geocausal.core.background.layout import Layout
 from geocausal.core.background.random_effects import RandomEffects
 from geocausal.core.background.shocks import Shocks
 from geocausal.core.data.catalogue import Blocks, Catalogue, Groups, Marks, Setting
-from geocausal.core.data.field import Covariate, Field, TimeCovariate
+from geocausal.core.data.field import Covariate, Field, Panel, TimeCovariate
 from geocausal.core.data.kde import GaussianMixture
-from geocausal.core.data.panel import Panel
 from geocausal.core.data.schedule import Doses, Kinds, Neighbours, Pauses, Schedule
 from geocausal.core.data.shapes import Shapes
 from geocausal.core.estimation.priors import Priors
@@ -43,7 +42,7 @@ from geocausal.core.inference.selection import Selection
 from geocausal.core.inference.solution import Optimum, Round, Solution
 from geocausal.core.likelihood.evaluation import Profile
 from geocausal.core.models import ETAS, Hawkes, Model, Poisson, Support
-from geocausal.core.models.laws import KnownLaw
+from geocausal.core.models.hawkes import KnownLaw
 from geocausal.core.numerics.arrowhead import Inverse
 from geocausal.core.numerics.parameters import Parameter
 from geocausal.core.runtime import Array

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from geocausal.core.models.kinds import entry_names
 from geocausal.errors import InputError
 from geocausal.plots import canvas
-from geocausal.results.kinds import kind_matrix, kinds_of
+from geocausal.results.groups import kind_matrix, kinds_of
 from geocausal.results.state import FitState
 from geocausal.results.tables import parameter_table
 

@@ -15,7 +15,7 @@ from geocausal.core.data.catalogue import Marks
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.inference.estimate import Z_95
 from geocausal.core.inference.intervals import Gradient, linear
-from geocausal.core.intensity.timeline import Timeline
+from geocausal.core.intensity import Timeline
 from geocausal.core.models.kinds import as_one_kind
 from geocausal.core.numerics.decay import height
 from geocausal.core.runtime import Array

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from geocausal.core.inference.estimate import Estimate
-from geocausal.core.intensity.timeline import Timeline
+from geocausal.core.intensity import Timeline
 from geocausal.core.models.parameter_list import all_parameters
 from geocausal.diagnostics.did import balance_table, control_weights, difference_in_differences
 from geocausal.diagnostics.explanation import explanation
@@ -34,8 +34,7 @@ from geocausal.present.document import (
 from geocausal.results import description
 from geocausal.results.assumptions import cautions
 from geocausal.results.estimands import Estimands
-from geocausal.results.groups import group_table
-from geocausal.results.kinds import compares_kinds, kind_matrix, kind_table
+from geocausal.results.groups import compares_kinds, group_table, kind_matrix, kind_table
 from geocausal.results.state import FitState
 from geocausal.results.tables import parameter_table
 from geocausal.study.rings import has_rings

@@ -13,8 +13,7 @@ from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimands.descent import Scope
 from geocausal.core.estimands.measure import MeanMeasure, contrast, while_treated
 from geocausal.core.estimands.quantity import Quantity
-from geocausal.core.inference.estimate import Estimate
-from geocausal.core.inference.identification import at_most_seen, withheld, withheld_single
+from geocausal.core.inference.estimate import Estimate, at_most_seen, withheld, withheld_single
 from geocausal.core.inference.intervals import total_effect
 from geocausal.errors import InputError, require_choice
 from geocausal.messages import Message

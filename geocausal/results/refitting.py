@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from geocausal.compat.checkpoints import format_1_key
+from geocausal.core import branching
 from geocausal.core.data.catalogue import Catalogue, Setting
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimation.imputation import ImputedTimes
@@ -25,7 +26,6 @@ from geocausal.core.inference.estimate import Estimate
 from geocausal.core.inference.selection import check_choice
 from geocausal.core.inference.solution import Solution
 from geocausal.core.runtime import Array
-from geocausal.core.simulation import branching
 from geocausal.errors import GeocausalError, silenced
 from geocausal.messages import message_of
 from geocausal.results.estimands import Estimands

@@ -10,7 +10,7 @@ import pandas as pd
 from geopandas import GeoDataFrame
 
 from geocausal.core.estimation.spec import Spec
-from geocausal.core.models.mechanisms import MECHANISMS
+from geocausal.core.models.base import MECHANISMS
 from geocausal.errors import GeocausalError, InputError, listing, silenced, suggestion, warn
 from geocausal.results.estimands import Estimands
 from geocausal.results.pipeline import (

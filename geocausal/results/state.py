@@ -14,9 +14,8 @@ from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.estimation.priors import Priors, centred
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.inference import intervals
-from geocausal.core.inference.conditioning import conditioned_on_count
-from geocausal.core.inference.estimate import Estimates
-from geocausal.core.inference.identification import obstacle
+from geocausal.core.inference.estimate import Estimates, obstacle
+from geocausal.core.inference.intervals import conditioned_on_count
 from geocausal.core.inference.solution import Solution
 from geocausal.core.inference.weights import WeightFit
 from geocausal.core.models import Model

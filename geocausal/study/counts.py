@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from geocausal.core.data.panel import Panel
+from geocausal.core.data.field import Panel
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.models import Model
 from geocausal.core.numerics.grouping import ranges

@@ -9,11 +9,11 @@ import shapely
 from geopandas import GeoDataFrame
 from pyproj import CRS
 
+from geocausal.core import branching
 from geocausal.core.data.catalogue import FROM_THE_START, Catalogue, Setting
 from geocausal.core.models import Model
 from geocausal.core.models.parameter_list import complete
 from geocausal.core.runtime import Stream, generator
-from geocausal.core.simulation import branching
 from geocausal.errors import InputError
 from geocausal.messages import Message, in_python
 from geocausal.study.backgrounds import Background, as_log_linear

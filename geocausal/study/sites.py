@@ -20,9 +20,9 @@ from geocausal.core.runtime import Array
 from geocausal.errors import BudgetError, InputError, inform, listing, suggestion, warn
 from geocausal.messages import Message, argument, keyword
 from geocausal.study.columns import require_column, words_of
+from geocausal.study.geometry.cells import project_window, window_geometry
 from geocausal.study.geometry.crs import Plane
 from geocausal.study.geometry.partition import active_geometry
-from geocausal.study.geometry.regions import project_window, window_geometry
 from geocausal.study.geometry.repair import mean_width
 from geocausal.study.tables.policy import find_columns, spell_columns
 from geocausal.study.tables.table import Table, agreed_values

@@ -11,8 +11,7 @@ import pandas as pd
 from geopandas import GeoDataFrame
 
 from geocausal.core.background.layout import surroundings
-from geocausal.core.data.catalogue import FROM_THE_START, Catalogue, Setting
-from geocausal.core.data.layers import not_with_kinds
+from geocausal.core.data.catalogue import FROM_THE_START, Catalogue, Setting, not_with_kinds
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimation.imputation import ImputedTimes
 from geocausal.core.models import Hawkes, Model

@@ -12,13 +12,12 @@ import pandas as pd
 import shapely
 from geopandas import GeoDataFrame, GeoSeries
 
-from geocausal.core.data.field import Covariate, Field, TimeCovariate
+from geocausal.core.data.field import Covariate, Field, Panel, TimeCovariate
 from geocausal.core.data.kde import (
     GaussianMixture,
     cross_validated_bandwidth,
     diggle_bandwidth,
 )
-from geocausal.core.data.panel import Panel
 from geocausal.core.data.shapes import Shapes
 from geocausal.core.runtime import Array
 from geocausal.errors import FileError, GeocausalError, InputError, listing, warn

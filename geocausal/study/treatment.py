@@ -13,10 +13,10 @@ from geocausal.core.runtime import Array
 from geocausal.errors import InputError, inform, listing, require_choice, warn
 from geocausal.messages import Message, argument
 from geocausal.study.columns import require_column
+from geocausal.study.geometry.cells import as_geometry
 from geocausal.study.geometry.crs import Plane
 from geocausal.study.geometry.edges import is_polygonal
 from geocausal.study.geometry.partition import polygon_geometry
-from geocausal.study.geometry.regions import as_geometry
 from geocausal.study.geometry.repair import made_valid, mean_width, polygons_only, require_area
 from geocausal.study.tables.table import remember
 from geocausal.study.tables.values import (

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from geocausal import ETAS, Hawkes
-from geocausal.core.estimation.estimator import Options
 from geocausal.core.estimation.sem import _Sampler
+from geocausal.core.estimation.spec import Options
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.models.parameter_list import all_parameters
 from geocausal.core.sampler import CHAINS, Chains, Weights, autocorrelation_time

@@ -9,7 +9,7 @@ import shapely
 from scipy import stats
 
 import geocausal
-from geocausal.core.estimation.background.refit import BackgroundRefitter
+from geocausal.core.estimation.refit import BackgroundRefitter
 from geocausal.core.likelihood.complete import Likelihood
 
 from studies import PERIOD, SMALL, UNIFORM, grid

@@ -13,10 +13,10 @@ import shapely
 
 import geocausal
 from geocausal import ETAS, KDE, Hawkes, InputError, LogLinear, Poisson
+from geocausal.core import branching
 from geocausal.core.estimands.descent import Scope, Zones
 from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.core.models.parameter_list import all_parameters
-from geocausal.core.simulation import branching
 
 from studies import PAPER, PAPER_PERIOD, SMALL, SMALL_ETAS, fit_uniform, grid, paper_frames
 

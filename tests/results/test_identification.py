@@ -6,8 +6,7 @@ import pytest
 
 import geocausal
 from geocausal import GeocausalWarning, Hawkes, Poisson
-from geocausal.core.inference.estimate import Estimates
-from geocausal.core.inference.identification import at_most_seen
+from geocausal.core.inference.estimate import Estimates, at_most_seen
 from geocausal.diagnostics.verdict import verdict
 from geocausal.results.refitting import Trial
 

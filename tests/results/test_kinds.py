@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import geocausal
 from geocausal.cli.program import main
-from geocausal.core.data.layers import in_layers
+from geocausal.core.data.catalogue import in_layers
 from geocausal.core.inference.jackknife import _drift_by_kind
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.models import Support

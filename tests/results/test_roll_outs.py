@@ -9,9 +9,9 @@ import pytest
 
 import geocausal
 from geocausal import GeocausalWarning, Hawkes, InputError, Poisson
+from geocausal.core import branching
 from geocausal.core.estimands.measure import MeanMeasure
 from geocausal.core.models.parameter_list import all_parameters
-from geocausal.core.simulation import branching
 from geocausal.results.arguments import allocation
 
 from studies import PERIOD, ROLL_OUT, SCHEDULES, SMALL, fit_uniform, roll_out_cells

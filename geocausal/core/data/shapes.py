@@ -1,7 +1,4 @@
-"""Polygons as plain arrays, and which of them holds a point.
-
-The outlines of groups of polygons.
-"""
+"""Polygons as plain arrays: which of them holds a point, and the outlines of groups of them."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -32,7 +32,7 @@ from geocausal.core.data.edge_correction import EdgeTable
 from geocausal.core.data.shapes import Shapes, owner
 from geocausal.core.estimands.sample_paths import NO_NEED, Background, SamplePaths, Starts
 from geocausal.core.estimands.walk import Map, Rules, pack, unpack
-from geocausal.core.intensity.timeline import Timeline
+from geocausal.core.intensity import Timeline
 from geocausal.core.numerics.grouping import adder
 from geocausal.core.runtime import Array, compiled_in_place
 

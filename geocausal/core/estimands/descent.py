@@ -19,13 +19,13 @@ Applied Probability 11, 493-503.
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from itertools import chain
-from typing import NamedTuple
+from functools import cache, partial
+from itertools import chain, product
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from geocausal.core.data.catalogue import Catalogue
-from geocausal.core.data.layers import in_layers, schedule_in_layers
+from geocausal.core.data.catalogue import Catalogue, in_layers, schedule_in_layers
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.data.shapes import Shapes
 from geocausal.core.estimands.calibration import (
@@ -36,7 +36,7 @@ from geocausal.core.estimands.calibration import (
     quadrature_points,
     tally_inflow,
 )
-from geocausal.core.estimands.origins import with_origins
+from geocausal.core.estimands.mean_weight import MeanWeight
 from geocausal.core.estimands.quantity import REPLICATES, Flows
 from geocausal.core.estimands.sample_paths import (
     Background,
@@ -47,10 +47,11 @@ from geocausal.core.estimands.sample_paths import (
     draw_sample_paths,
     share_with_children,
 )
-from geocausal.core.estimands.walk import Landing, Map, Rules, Table, Walker, unpack
-from geocausal.core.intensity.mean_weight import MeanWeight
-from geocausal.core.intensity.timeline import Timeline
+from geocausal.core.estimands.walk import Landing, Map, Rules, Table, Walker, origin_code, unpack
+from geocausal.core.intensity import Timeline
 from geocausal.core.models import Model, Support
+from geocausal.core.models.base import Mechanism
+from geocausal.core.numerics.grouping import adder
 from geocausal.core.runtime import Array, Stream, generator, in_threads
 from geocausal.core.theta import Theta
 
@@ -354,3 +355,63 @@ def _merged(repeats: list[_Tally], rules: Rules) -> Flows:
         values[rows, k] = repeat.sums[:, 0]
         gradient[rows] += repeat.sums[:, 1:] / len(repeats)
     return Flows(*unpack(keys, rules), values, gradient, cut=any(repeat.cut for repeat in repeats))
+
+
+#: The weight of a cell-period that ends before the counting starts. It matters only if all do.
+_EARLY_WEIGHT = 1e-6
+
+
+def with_origins(
+    flows: Flows, mechanism: Mechanism, theta: Theta, timeline: Timeline, rules: Rules
+) -> Flows:
+    """Give the flows their gradients, as a table with a row for each origin and phase.
+
+    There are too many random effects to carry a gradient in each along the sample paths. But a flow
+    is proportional to the background of the cell-periods from which it comes. So with ``x_r`` the
+    row of the design matrix for cell-period r, and ``E_r`` its expected number of background
+    events,
+
+        ∇ log flow ≈ Σ_r E_r x_r / Σ_r E_r.
+
+    The sums are over the source's cell-periods of the right kind, in the phase of time in which the
+    flow landed. If there are none, they are over those of any phase.
+    """
+    cell = timeline.cell_periods.cell
+    t = timeline.cell_periods.middle
+    is_due = timeline.schedule.is_due(cell, t)
+    weight = timeline.scored * np.where(t > rules.start, 1.0, _EARLY_WEIGHT)
+    phase = np.zeros(len(cell), np.int64)
+    if rules.own_zones:
+        phase = (t[:, None] > rules.cuts[cell]).sum(axis=1)
+
+    # Each origin has a row for each phase, and a last one for all the phases together.
+    any_phase = rules.cuts.shape[1] + 1
+    rows_per_origin = any_phase + 1
+    n_rows = 4 * (len(timeline.schedule) + 1) * rows_per_origin
+    expected_with = cache(partial(timeline.expected, theta))
+    numerators: Any = 0
+    denominators: Any = np.zeros(n_rows)
+    for switches, label in product((False, True), (0, 1)):
+        supposed_label: int | None = label
+        if switches or label == 1:
+            is_source = is_due
+        elif not mechanism.has_labels:
+            is_source = np.ones(len(cell), bool)
+            supposed_label = None
+        elif rules.additive:
+            is_source = ~is_due
+        else:
+            is_source = ~timeline.cell_periods.status
+        expected = expected_with(supposed_label) * weight * is_source
+        first_row = origin_code(cell, switches, label) * rows_per_origin
+        summed = adder(first_row + phase, n_rows, expected)
+        summed += adder(first_row + any_phase, n_rows, expected)
+        numerators += summed @ timeline.design(supposed_label)
+        denominators += summed.sum(axis=1)
+
+    first_row = origin_code(flows.source, flows.switches, flows.label) * rows_per_origin
+    has_own_phase = denominators[first_row + flows.phase] > 0
+    origin = first_row + np.where(has_own_phase, flows.phase, any_phase)
+    inverses = np.where(denominators > 0, 1 / np.maximum(denominators, 1e-300), 0.0)
+    means = adder(np.arange(n_rows), n_rows, inverses) @ numerators
+    return replace(flows, origin=origin, by_origin=means)

@@ -4,8 +4,6 @@ Let N be the counting measure of the events, H the history before treatment, and
 The mean measure is ``M_z(A) = E[N(A) | H, z]``, for a set A in space and time. Every estimand is a
 sum of such terms. For example, the effect of z against v in A is ``M_z(A) − M_v(A)``.
 
-Comparisons of the expected counts under two schedules.
-
 References
 ----------
 Kresin, Clark, Davis and Hazelton (2026). Causal inference for spatiotemporal point processes in the
@@ -22,7 +20,7 @@ from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimands.descent import LEAST_TREATED_SHARE, Descent, Scope
 from geocausal.core.estimands.quantity import Flows, Quantity
 from geocausal.core.estimands.weighing import Weigher
-from geocausal.core.intensity.timeline import Timeline
+from geocausal.core.intensity import Timeline
 from geocausal.core.models.landing import follows_the_schedule
 from geocausal.core.numerics.grouping import adder
 from geocausal.core.runtime import Array

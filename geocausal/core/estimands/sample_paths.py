@@ -20,13 +20,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geocausal.core.branching import draw_displacements, draw_offsets
 from geocausal.core.data.catalogue import Catalogue, Marks, Setting
-from geocausal.core.intensity.timeline import Timeline
+from geocausal.core.intensity import Timeline
 from geocausal.core.models import Model, Support, kinds
 from geocausal.core.numerics.derivatives import Factor
-from geocausal.core.numerics.quasirandom import low_discrepancy
-from geocausal.core.runtime import Array
-from geocausal.core.simulation.offspring import draw_displacements, draw_offsets
+from geocausal.core.runtime import Array, low_discrepancy
 from geocausal.core.theta import Theta
 
 NO_NEED = -1

@@ -23,7 +23,7 @@ import numpy as np
 
 from geocausal.core.data.shapes import Grid, owner
 from geocausal.core.estimands.sample_paths import NO_NEED, SamplePaths, Starts
-from geocausal.core.intensity.timeline import Timeline
+from geocausal.core.intensity import Timeline
 from geocausal.core.models import Model, landing
 from geocausal.core.runtime import Array, compiled_in_place, compiled_inline
 from geocausal.core.theta import Theta

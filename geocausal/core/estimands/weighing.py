@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from geocausal.core.data.layers import in_layers, schedule_in_layers
+from geocausal.core.data.catalogue import in_layers, schedule_in_layers
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimands.descent import Descent, Scope
 from geocausal.core.estimands.quantity import REPLICATES, Flows, Quantity
-from geocausal.core.intensity.timeline import Timeline
+from geocausal.core.intensity import Timeline
 from geocausal.core.numerics.grouping import adder
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError

@@ -1,13 +1,4 @@
-"""Imputing coarse times from the fitted model.
-
-A Metropolis sampler for times that are known only to within a step.
-
-Each event in turn is offered a uniform draw from its step. With the labels given, the move
-changes its own intensity, that of its candidate children, and its expected number of children.
-
-With Δℓ the change in the log-likelihood, the move is accepted with probability ``min(1, exp Δℓ)``.
-
-Times that are known only to within a step, drawn from the model.
+"""Times that are known only to within a step, drawn from the fitted model.
 
 A uniform draw puts many children before their parents. That blurs the kernel, and near a border
 it gives a cascade the wrong label. So the times are one more latent variable of a stochastic EM:
@@ -34,9 +25,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from geocausal.core.data.catalogue import Catalogue, Setting
-from geocausal.core.data.layers import in_layers
-from geocausal.core.estimation.background.flexible import Backfitter
+from geocausal.core.data.catalogue import Catalogue, Setting, in_layers
+from geocausal.core.estimation.backfitting import Backfitter
 from geocausal.core.estimation.initial import Start, start
 from geocausal.core.estimation.methods import Options, method_of
 from geocausal.core.estimation.spec import Spec
@@ -85,7 +75,14 @@ class _Decays(NamedTuple):
 
 
 class Times:
-    """The moves of a Markov chain over the times. Events keep their rows, wherever they go."""
+    """The moves of a Markov chain over the times. Events keep their rows, wherever they go.
+
+    Each event in turn is offered a uniform draw from its step. With the labels given, the move
+    changes its own intensity, that of its candidate children, and its expected number of children.
+
+    With Δℓ the change in the log-likelihood, the move is accepted with probability ``min(1, exp
+    Δℓ)``.
+    """
 
     def __init__(self, likelihood: Likelihood, steps: Array) -> None:
         """List the pairs that the steps allow."""

@@ -1,16 +1,8 @@
 """Starting values for the estimators.
 
-A grid search gives rough scales for the kernel (see `scales`). They are refined by a pooled fit, in
-which every event has the control label, so that no labels need be sampled. Each treated parameter
-then starts at the value of its control counterpart.
-
-A rough measure of clustering, so that nobody has to give starting values.
-
-The triggering kernel is taken to be flat on a cylinder of duration τ and radius r. With ``N_i`` the
-earlier events in event i's cylinder, ``B_i`` its background and K the branching ratio, a grid
-search over τ, r and K maximises
-
-    Σ_i log(1 − K + K · N_i / (π r² τ · B_i)).
+A grid search gives rough scales for the kernel. They are refined by a pooled fit, in which every
+event has the control label, so that no labels need be sampled. Each treated parameter then starts
+at the value of its control counterpart.
 """
 
 from dataclasses import replace
@@ -20,12 +12,12 @@ import numpy as np
 
 from geocausal.core.background.layout import RATES
 from geocausal.core.data.catalogue import Catalogue, Marks, Setting
-from geocausal.core.estimation.background.flexible import Backfitter
+from geocausal.core.estimation.backfitting import Backfitter
 from geocausal.core.estimation.newton import Maximum, maximise
 from geocausal.core.estimation.priors import with_priors
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.inference.covariance import covariance
-from geocausal.core.intensity.immigration import Immigration
+from geocausal.core.intensity import Immigration
 from geocausal.core.likelihood.truncation import MOST_LOSS, TAIL, Truncation
 from geocausal.core.models import Model, Scales, kinds
 from geocausal.core.models.parameter_list import all_parameters, checked
@@ -313,6 +305,12 @@ def clustering_scales(
     ``fitted`` is the background intensity that would explain each event without triggering.
     Events within ``address`` of each other do not count, and the cylinder stays within
     ``longest_lag`` and ``reach``.
+
+    The triggering kernel is taken to be flat on a cylinder of duration τ and radius r. With ``N_i``
+    the earlier events in event i's cylinder, ``B_i`` its background and K the branching ratio, a
+    grid search over τ, r and K maximises
+
+        Σ_i log(1 − K + K · N_i / (π r² τ · B_i)).
     """
     setting = catalogue.setting
     n = len(catalogue)

@@ -5,12 +5,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from geocausal.core.estimation.estimator import Estimator, Options
-from geocausal.core.estimation.heuristics.discrepancy import discrepancy
-from geocausal.core.estimation.heuristics.hard import hard
+from geocausal.core.estimation.discrepancy import discrepancy
+from geocausal.core.estimation.hard import hard
 from geocausal.core.estimation.newton import maximise
 from geocausal.core.estimation.sem import sem
-from geocausal.core.estimation.spec import Spec
+from geocausal.core.estimation.spec import Estimator, Options, Spec
 from geocausal.core.inference.solution import Optimum, Round
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.runtime import Array

@@ -20,8 +20,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from geocausal.core.estimation.estimator import Options
 from geocausal.core.estimation.newton import MAX_RADIUS, Curvature, newton_step
+from geocausal.core.estimation.spec import Options
 from geocausal.core.inference.covariance import VAGUE, covariance
 from geocausal.core.inference.solution import Optimum, Round
 from geocausal.core.likelihood.complete import Likelihood

@@ -23,17 +23,15 @@ from typing import Any
 import numpy as np
 import scipy
 
-from geocausal.core.data.catalogue import Catalogue
-from geocausal.core.data.layers import in_layers
+from geocausal.core.branching import draw_offsets
+from geocausal.core.data.catalogue import Catalogue, in_layers
 from geocausal.core.inference.covariance import VAGUE
 from geocausal.core.inference.drift import Changes, dispersion_of, places_of
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.evaluation import Evaluation
 from geocausal.core.models import kinds, landing
 from geocausal.core.numerics.grouping import adder, groups_by_place
-from geocausal.core.numerics.quasirandom import low_discrepancy
-from geocausal.core.runtime import Array
-from geocausal.core.simulation.offspring import draw_offsets
+from geocausal.core.runtime import Array, low_discrepancy
 from geocausal.core.theta import Theta
 
 FEWEST_CLUSTERS = 3

@@ -1,4 +1,4 @@
-"""Fitting the mean weight of an event, which `geocausal.core.intensity.mean_weight` defines.
+"""Fitting the mean weight of an event, which `geocausal.core.estimands.mean_weight` defines.
 
 The coefficients solve the quasi-Poisson equations ``Σ_i (w_i − m_i) x_i = 0``, with u at 1. Their
 covariance is the sandwich in which a kind's weights have one coefficient of variation. Their
@@ -21,10 +21,10 @@ import scipy
 
 from geocausal.core.background.random_effects import FREE
 from geocausal.core.data.catalogue import Catalogue
+from geocausal.core.estimands.mean_weight import MeanWeight, WeightTerms
 from geocausal.core.inference.cluster_sums import clusters, in_clustered_layers
 from geocausal.core.inference.drift import Changes, moderation, places_of
 from geocausal.core.inference.jackknife import MOST_LEVERAGE, Replicates
-from geocausal.core.intensity.mean_weight import MeanWeight, WeightTerms
 from geocausal.core.numerics.grouping import adder
 from geocausal.core.runtime import Array
 

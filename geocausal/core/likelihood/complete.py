@@ -23,20 +23,23 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from geocausal.core.data.catalogue import Catalogue
-from geocausal.core.intensity.immigration import (
+from geocausal.core.intensity import (
     BackgroundTerms,
     DispersedImmigration,
     Immigration,
     RetimedImmigration,
 )
 from geocausal.core.likelihood.children import Parents, Reach
-from geocausal.core.likelihood.evaluation import Evaluation
+from geocausal.core.likelihood.evaluation import (
+    Evaluation,
+    multiplied,
+    score_compensator,
+    score_events,
+)
 from geocausal.core.likelihood.event_loops import Draws, Moments, Rows
-from geocausal.core.likelihood.held import HeldTriggering
 from geocausal.core.likelihood.pairs import MAX_PAIRS, Pairs
-from geocausal.core.likelihood.profile import profiled
+from geocausal.core.likelihood.profile import HeldTriggering, profiled
 from geocausal.core.likelihood.reach_priors import reach_costs
-from geocausal.core.likelihood.scoring import multiplied, score_compensator, score_events
 from geocausal.core.models import Model, Support, kinds, landing
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.grouping import ranges

@@ -21,7 +21,7 @@ from geocausal.core.background.week import week_between
 from geocausal.core.data.catalogue import Catalogue
 from geocausal.core.data.edge_correction import EdgeTable
 from geocausal.core.data.shapes import Shapes
-from geocausal.core.intensity.timeline import Timeline
+from geocausal.core.intensity import Timeline
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.models import Model, Support, landing
 from geocausal.core.numerics.decay import Decay

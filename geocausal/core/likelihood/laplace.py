@@ -19,12 +19,10 @@ The determinant is what sets this apart from a penalised likelihood. Without it,
 triggered events background, which would make the cells' levels more alike and lower their penalty.
 That raises the events' ``p_i``, and the determinant charges for it.
 
-This module computes the determinant. `variances` estimates σ, and `profile` puts F together.
+`profile` puts F together. This module computes the determinant, and estimates each σ_k.
 
-Estimating the standard deviation σ_k of each term of random effects.
-
-The objective F is that of `laplace`. Let ``Q_k`` be term k's part of the prior precision, and
-``df_k`` the term's effective degrees of freedom. At the mode of the random effects b, the score is
+Let ``Q_k`` be term k's part of the prior precision, and ``df_k`` the term's effective degrees of
+freedom. At the mode of the random effects b, the score is
 
     ∂F / ∂ log σ_k = bᵀ Q_k b − df_k + ∂ log p(σ) / ∂ log σ_k.
 

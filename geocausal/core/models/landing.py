@@ -14,9 +14,8 @@ import numpy as np
 
 from geocausal.core.data.catalogue import Setting
 from geocausal.core.data.schedule import Schedule
-from geocausal.core.models.base import Model
-from geocausal.core.models.mechanisms import MU_1
-from geocausal.core.models.mechanisms import RHO as RHO
+from geocausal.core.models.base import MU_1, Model
+from geocausal.core.models.base import RHO as RHO
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.parameters import Parameter
 from geocausal.core.runtime import Array

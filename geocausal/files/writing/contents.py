@@ -17,8 +17,7 @@ from geopandas import GeoSeries
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimands.measure import MeanMeasure, while_treated
 from geocausal.core.estimands.quantity import Quantity
-from geocausal.core.inference.estimate import Estimate
-from geocausal.core.inference.identification import withheld, withheld_single
+from geocausal.core.inference.estimate import Estimate, withheld, withheld_single
 from geocausal.core.models.parameter_list import all_parameters
 from geocausal.core.runtime import Array
 from geocausal.files.writing import styles
@@ -26,13 +25,13 @@ from geocausal.files.writing.formats import Layer, own_columns, with_users_colum
 from geocausal.results import description
 from geocausal.results.arguments import Allocation, allocation
 from geocausal.results.estimands import Estimands
-from geocausal.results.kinds import compares_kinds, kind_table
-from geocausal.results.spillover import main_flows
+from geocausal.results.groups import compares_kinds, kind_table
 from geocausal.results.state import FitState
 from geocausal.results.tables import (
     cell_table,
     event_table,
     headline_obstacle,
+    main_flows,
     parameter_table,
     per_area,
     percent_columns,

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import geocausal
-from geocausal.core.estimation.heuristics.discrepancy import (
+from geocausal.core import branching
+from geocausal.core.estimation.discrepancy import (
     Predicted,
     Rules,
     Search,
@@ -18,7 +19,6 @@ from geocausal.core.estimation.heuristics.discrepancy import (
 from geocausal.core.estimation.solve import solve
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.likelihood.complete import Likelihood
-from geocausal.core.simulation import branching
 from geocausal.core.theta import Theta
 from geocausal.errors import ConvergenceWarning, InputError
 

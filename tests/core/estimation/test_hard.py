@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import geocausal
-from geocausal.core.estimation.heuristics.hard import assign, decisive_side
+from geocausal.core.estimation.hard import assign, decisive_side
 from geocausal.core.estimation.solve import solve
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.sampler import Weights

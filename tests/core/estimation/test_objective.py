@@ -7,8 +7,8 @@ import pytest
 
 import geocausal
 from geocausal.core.data.shapes import outlines
-from geocausal.core.estimation.background.refit import BackgroundRefitter
 from geocausal.core.estimation.newton import maximise
+from geocausal.core.estimation.refit import BackgroundRefitter
 from geocausal.core.estimation.solve import solve
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.laplace import determinant

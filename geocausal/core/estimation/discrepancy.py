@@ -26,14 +26,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geocausal.core.estimation.estimator import Options
+from geocausal.core.branching import draw_displacements, draw_offsets
 from geocausal.core.estimation.newton import Maximum, maximise
+from geocausal.core.estimation.spec import Options
 from geocausal.core.inference.covariance import covariance
 from geocausal.core.inference.solution import Optimum, Round
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.runtime import Array, Stream, compiled, compiled_in_place, generator
 from geocausal.core.sampler import Weights
-from geocausal.core.simulation.offspring import draw_displacements, draw_offsets
 from geocausal.core.theta import Theta
 from geocausal.errors import require_choice, require_count, require_within
 

@@ -1,7 +1,5 @@
 """Refitting the background of a finished fit, with its triggering held.
 
-Terms that are added to a finished fit, with its triggering held.
-
 If event i has the background intensity ``B_i``, and is a background event with probability ``p_i``,
 its triggered intensity is held at ``B_i (1 / p_i − 1)``. The background is then refitted alone.
 """
@@ -15,7 +13,7 @@ import numpy as np
 from geocausal.core.background.layout import RATES, Layout
 from geocausal.core.background.random_effects import RandomEffects
 from geocausal.core.data.catalogue import Catalogue
-from geocausal.core.estimation.background.flexible import fit_background
+from geocausal.core.estimation.backfitting import fit_background
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.inference.covariance import covariance
 from geocausal.core.inference.jackknife import robust

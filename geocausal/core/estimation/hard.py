@@ -15,8 +15,8 @@ presence of outcome spillover and carryover. arXiv:2604.12124.
 
 import numpy as np
 
-from geocausal.core.estimation.estimator import Options
 from geocausal.core.estimation.newton import maximise
+from geocausal.core.estimation.spec import Options
 from geocausal.core.inference.solution import Optimum, Round
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.runtime import Array, compiled

@@ -1,1 +1,0 @@
-"""The paper's two heuristic estimators, which do not maximise a likelihood."""

@@ -1,1 +1,0 @@
-"""The intensity of the background: on each cell-period, and at each event."""

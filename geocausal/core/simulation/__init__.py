@@ -1,1 +1,0 @@
-"""Simulation of the branching process."""
