@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Protocol, TypeAlias
+from functools import cached_property, partial, wraps
+from typing import Protocol, TypeAlias, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -29,6 +30,7 @@ from geocausal.study.study import Study
 Functional: TypeAlias = Callable[[MeanMeasure], Quantity]
 #: Computes a new count and an old one.
 Comparison: TypeAlias = Callable[[MeanMeasure], tuple[Quantity, Quantity]]
+_Found = TypeVar("_Found")
 
 
 class Evaluator(Protocol):
@@ -78,6 +80,13 @@ class FitState:
     def converged(self) -> bool:
         """Whether the estimator met its test of convergence."""
         return not self.solution.optimum.failure
+
+    @property
+    def headline(self) -> tuple[str, str]:
+        """The two allocations whose contrast is the main result, as the estimands name them."""
+        if self.study.catalogue.setting.schedule.throughout:  # No treatment is then never seen.
+            return "a tenth less", "observed"
+        return "observed", "none"
 
     @property
     def priors(self) -> Priors | None:
@@ -227,3 +236,16 @@ class FitState:
                 "and may be too low. Raise paths. If the kernel is wider than the study, it "
                 "probably stands in for a trend or a hot spot: add that to the background."
             )
+
+
+def once_per_fit(compute: Callable[[FitState], _Found]) -> Callable[[FitState], _Found]:
+    """Remember a result for as long as its fit lives. It must not hold the fit, or be altered."""
+    known: WeakKeyDictionary[FitState, _Found] = WeakKeyDictionary()
+
+    @wraps(compute)
+    def remembered(state: FitState) -> _Found:
+        if state not in known:
+            known[state] = compute(state)
+        return known[state]
+
+    return remembered
