@@ -1,10 +1,10 @@
-"""Saved fits.
+"""Saved fits: a versioned record, with a checksum, in two private tables of a GeoPackage.
 
-The fields of a saved fit, by name.
-
-The names in quotes are the format, and never change. When a class changes, change how it is
-made from them here. A field that an older record lacks gets its default. If that is not what the
-older format meant, `geocausal.compat.formats` supplies the value.
+The forms below list the record's keys, which are the format and never change. When an attribute is
+renamed, only its side of the pair changes. A key that an older record lacks gets its attribute's
+default; if that is not what the older format meant, `geocausal.compat.formats` supplies the value.
+`geocausal.files.packing` turns the record into JSON and blobs. ``docs/files.md`` specifies the
+format, which every later release must read.
 """
 
 import hashlib
@@ -13,18 +13,18 @@ import os
 import sqlite3
 import zlib
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, fields
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame, GeoSeries
 
-from geocausal.compat.formats import upgraded
+from geocausal.compat.formats import Record, upgraded
 from geocausal.compat.intervals import Format3Rules
 from geocausal.core.background.hot_spots import HotSpots
 from geocausal.core.background.layout import Layout
@@ -67,486 +67,6 @@ from geocausal.study.study import Study
 from geocausal.study.time.clock import Clock
 from geocausal.version import __version__
 
-Record: TypeAlias = dict[str, Any]
-#: The attribute behind each key. When an attribute is renamed, only its side changes.
-Keys: TypeAlias = dict[str, str]
-
-
-def keys(*alike: str, **renamed: str) -> Keys:
-    """List keys that are spelled as their attribute is, and others as ``key="attribute"``."""
-    return {key: key for key in alike} | renamed
-
-
-def arguments_of(holder: Any, *, but: tuple[str, ...] = ()) -> Keys:
-    """List the fields of a dataclass of options. They are public, so their names never change."""
-    return keys(*(one.name for one in fields(holder) if one.init and one.name not in but))
-
-
-def named(thing: object, keys: Keys) -> Record:
-    """Return some attributes, by key."""
-    return {key: getattr(thing, attribute) for key, attribute in keys.items()}
-
-
-def picked(record: Record, keys: Keys) -> Record:
-    """Return some of a record, by attribute. An attribute that it lacks is left to its default."""
-    return {attribute: record[key] for key, attribute in keys.items() if key in record}
-
-
-_MODELS: dict[str, type[Model]] = {"hawkes": Hawkes, "etas": ETAS, "poisson": Poisson}
-_SETS_OF_PRIORS = ("priors", "default_priors")
-_SPEC = arguments_of(Spec, but=("model", *_SETS_OF_PRIORS))
-_PRIORS = arguments_of(Priors)
-_DESIGN = arguments_of(Design, but=("background", "displacement"))
-_KDE = arguments_of(KDE)
-_LOG_LINEAR = keys("trend", "season")
-
-
-@dataclass(frozen=True, eq=False)
-class LostFunction:
-    """Stands in for a covariate that was a Python function, of which only a table was saved."""
-
-    name: str
-    clock: Clock
-    #: The times at which equal steps begin, and the function at the middle of each.
-    table: Array
-
-    def __call__(self, times: pd.Index) -> Array:
-        """Return the saved values, if these are the times for which they were saved."""
-        (knots, levels) = self.table
-        asked = self.clock.elapsed(pd.Series(times))
-        step = knots[1] - knots[0]
-        if len(asked) == len(knots) and np.allclose(asked, knots + step / 2, 0, 1e-3 * step):
-            return levels
-        raise InputError(
-            f"The covariate {self.name!r} was a Python function, which a saved fit cannot hold, "
-            "and another period needs it. Give the background again, as "
-            f"background=LogLinear({{{self.name!r}: function}})."
-        )
-
-
-def spec_record(spec: Spec) -> Record:
-    """Return the fields of a spec."""
-    record = named(spec, _SPEC)
-    for name in _SETS_OF_PRIORS:
-        priors = getattr(spec, name)
-        record[name] = priors and named(priors, _PRIORS)
-    for kind, model in _MODELS.items():
-        if type(spec.model) is model:
-            options = named(spec.model, arguments_of(model))
-            options = {name: _law_record(value) for name, value in options.items()}
-            return record | {"model": {"kind": kind} | options}
-    raise InputError(
-        f"Only Hawkes, ETAS and Poisson fits can be saved, not {type(spec.model).__name__}. "
-        "Write the results as shapefiles, or write cells.ppcausal.effects(fit) yourself."
-    )
-
-
-def spec_from(record: Record) -> Spec:
-    """Undo `spec_record`."""
-    model = _MODELS[record["model"]["kind"]]
-    options = picked(record["model"], arguments_of(model))
-    options = {name: _law_from(value) for name, value in options.items()}
-    arguments = picked(record, _SPEC)
-    for name in _SETS_OF_PRIORS:
-        if priors := record.get(name):
-            arguments[name] = Priors(**picked(priors, _PRIORS))
-    return Spec(model=model(**options), **arguments)
-
-
-def _law_record(option: Any) -> Any:
-    """Write a known law as a record, and leave a model's other options as they are."""
-    if isinstance(option, KnownLaw):
-        return {"name": option.name, "quantiles": np.array(option.quantiles)}
-    return option
-
-
-def _law_from(option: Any) -> Any:
-    if isinstance(option, dict):
-        return KnownLaw(option["name"], tuple(option["quantiles"].tolist()))
-    return option
-
-
-def design_record(design: Design, cells: GeoDataFrame) -> Record:
-    """Return the fields of a design."""
-    return named(design, _DESIGN) | {
-        "background": _background_record(design.background, cells),
-        "displacement": getattr(design.displacement, "adjacency", design.displacement),
-    }
-
-
-def design_from(record: Record, clock: Clock, field: Field) -> Design:
-    """Undo `design_record`."""
-    lost = {term.name: LostFunction(term.name, clock, term.values) for term in field.temporal}
-    return Design(
-        **picked(record, _DESIGN),
-        background=_background(record["background"], lost),
-        displacement=record.get("displacement", False),
-    )
-
-
-def _background_record(background: Background, cells: GeoDataFrame) -> Record | None:
-    if background is None or isinstance(background, Uniform):
-        return None
-    if isinstance(background, KDE):
-        return {"kind": "kde"} | named(background, _KDE)
-    kind = "flexible" if isinstance(background, Flexible) else "log-linear"
-    background = as_log_linear(background)
-    covariates: Any = _names(background.covariates)
-    if isinstance(background.covariates, Mapping):
-        covariates = {name: _source_record(s, cells) for name, s in background.sources.items()}
-    return {
-        "kind": kind,
-        **named(background, _LOG_LINEAR),
-        "covariates": covariates,
-        "exposure": _source_record(background.exposure, cells),
-        "shared": _names(background.shared),
-        "kde": _background_record(background.kde, cells),
-    }
-
-
-def _background(record: Record | None, lost: dict[str, LostFunction]) -> Any:
-    if record is None:
-        return None
-    if record["kind"] == "kde":
-        return KDE(**picked(record, _KDE))
-    covariates = record["covariates"]
-    if isinstance(covariates, dict):
-        covariates = {
-            name: lost[name] if source["kind"] == "function" else source["value"]
-            for name, source in covariates.items()
-        }
-    exposure = record["exposure"] and record["exposure"]["value"]
-    if record["kind"] == "flexible":
-        return Flexible(covariates, exposure=exposure, season=record["season"])
-    return LogLinear(
-        covariates,
-        **picked(record, _LOG_LINEAR),
-        exposure=exposure,
-        shared=record["shared"],
-        kde=_background(record["kde"], lost),
-    )
-
-
-def _source_record(source: Any, cells: GeoDataFrame) -> Record | None:
-    if source is None:
-        return None
-    if callable(source):
-        return {"kind": "function"}
-    if isinstance(source, pd.Series):
-        return {"kind": "series", "value": source}
-    if isinstance(source, PathLike) or (isinstance(source, str) and source not in cells.columns):
-        path = Path(source)  # Whole, so that it is found from any working folder.
-        return {"kind": "raster", "value": path.absolute() if path.is_file() else path}
-    if isinstance(source, str):
-        return {"kind": "column", "value": source}
-    frame, column = source
-    return {"kind": "layer", "value": (frame[[column, frame.geometry.name]], column)}
-
-
-def _names(names: Any) -> Any:
-    return names if isinstance(names, bool | str | tuple) else list(names)
-
-
-_SOLUTION = keys("covariance", "flags", "imputed_covariance", cramped="cut_short")
-_SUPPORT = keys("lag", "distance")
-_OPTIMUM = keys(
-    "information", "p_treated", "p_background", "labels", "failure", "mc_covariance",
-    "effective_draws", "draws",
-)  # fmt: skip
-_ROUND = keys("values", "log_likelihood", "flips", "sweeps")
-_PARAMETER = keys(
-    "name", "meaning", "positive", "may_vanish", "low", "high", "unit", "treated", "prior_sd",
-    "prior_centre", twin="counterpart",
-)  # fmt: skip
-_RANDOM_EFFECTS = keys(
-    "coefficients",
-    "variances",
-    "week",
-    "estimated",
-    "reach_weight",
-    "hot_spot_evidence",
-    "surroundings_evidence",
-)
-_SHOCKS = keys("t", "cell", "region", "nearness", "times", "clock", "steps", "shares", "evidence")
-_LAYOUT = keys(
-    "traits", "knots", "jumps", "step", "since", "leads", "dose_knots", "strata", "waves", "epochs"
-)
-_HOT_SPOTS = keys(
-    "cell", "t", "xy", "size_class", "inside", "widths", "weight", "shares", memory="leave_out"
-)
-_PROFILE = keys("step", "gain", "follows")
-_INVERSE = keys("own", "basis", "sign")
-_SELECTION = keys("evidence", "weight", "shift", "variance", "shift_if_counts")
-_EARLIER_RULES = keys("added_variance", "most_leverage")
-_CLUSTERS = keys("treated", "untreated")
-_REPLICATES = keys("parameters", "df", "model_share", levels="random_effects")
-
-
-def solution_record(solution: Solution) -> Record:
-    """Return the fields of a solution."""
-    optimum = solution.optimum
-    random_effects = solution.theta.random_effects
-    robust = solution.robust
-    profile = optimum.profile
-    labellings = optimum.labellings
-    return named(solution, _SOLUTION) | {
-        "reach": named(solution.support, _SUPPORT),
-        "values": solution.theta.values,
-        "free": [named(parameter, _PARAMETER) for parameter in solution.theta.free],
-        "optimum": named(optimum, _OPTIMUM),
-        "rounds": [named(step, _ROUND) for step in optimum.rounds],
-        "labellings": None if labellings is None else np.packbits(labellings, axis=0),
-        "levels": random_effects and _random_effects_record(random_effects),
-        "profile": profile and named(profile, _PROFILE) | named(profile.covariance, _INVERSE),
-        "robust": robust and _robust_record(robust),
-        "selection": solution.selection and named(solution.selection, _SELECTION),
-        "earlier_rules": solution.earlier_rules and named(solution.earlier_rules, _EARLIER_RULES),
-    }
-
-
-def solution_from(record: Record) -> Solution:
-    """Undo `solution_record`."""
-    free = tuple(Parameter(**picked(parameter, _PARAMETER)) for parameter in record["free"])
-    profile = record["profile"]
-    rules = record["earlier_rules"]
-    bits = record["labellings"]
-    events = len(record["optimum"]["labels"])
-    optimum = Optimum(
-        **picked(record["optimum"], _OPTIMUM),
-        theta=Theta(record["values"], free, record["levels"] and _random_effects(record["levels"])),
-        rounds=[Round(**picked(step, _ROUND)) for step in record["rounds"]],
-        profile=profile
-        and Profile(**picked(profile, _PROFILE), covariance=Inverse(**picked(profile, _INVERSE))),
-        labellings=None if bits is None else np.unpackbits(bits, axis=0, count=events),
-    )
-    return Solution(
-        **picked(record, _SOLUTION),
-        optimum=optimum,
-        support=Support(**picked(record["reach"], _SUPPORT)),
-        robust=record["robust"] and _robust(record["robust"]),
-        selection=record["selection"] and Selection(**picked(record["selection"], _SELECTION)),
-        earlier_rules=rules and Format3Rules(**picked(rules, _EARLIER_RULES)),
-    )
-
-
-def _random_effects_record(random_effects: RandomEffects) -> Record:
-    return named(random_effects, _RANDOM_EFFECTS) | {
-        "layout": named(random_effects.layout, _LAYOUT),
-        "hot_spots": random_effects.hot_spots and named(random_effects.hot_spots, _HOT_SPOTS),
-        "shocks": random_effects.shocks and named(random_effects.shocks, _SHOCKS),
-    }
-
-
-def _random_effects(record: Record) -> RandomEffects:
-    return RandomEffects(
-        **picked(record, _RANDOM_EFFECTS),
-        layout=Layout(**picked(record["layout"], _LAYOUT)),
-        hot_spots=record["hot_spots"] and HotSpots(**picked(record["hot_spots"], _HOT_SPOTS)),
-        shocks=record["shocks"] and Shocks(**picked(record["shocks"], _SHOCKS)),
-    )
-
-
-def _robust_record(robust: Robust) -> Record:
-    replicate_sets = [named(replicates, _REPLICATES) for replicates in robust.replicate_sets]
-    return named(robust, _CLUSTERS) | {"spreads": replicate_sets}
-
-
-def _robust(record: Record) -> Robust:
-    replicate_sets = tuple(
-        Replicates(**picked(replicates, _REPLICATES)) for replicates in record["spreads"]
-    )
-    return Robust(**picked(record, _CLUSTERS), replicate_sets=replicate_sets)
-
-
-_STUDY = keys("events", "cells", "rows", "event_cell", "m0", "left_out", "background_text", "notes")
-_PARTITION = keys("names", "rows", "notes", "has_map")
-_PLANE = keys("wkt", "scale", "tolerance", "meridian", "description")
-_CATALOGUE = keys("t", "xy", "mark", "patch", "counts", "kind")
-_SETTING = keys(
-    "scored_from", "end", "own_rate", "trained_until", "clusters", "by_lot", "surroundings"
-)
-_BLOCKS = keys("block", "stratum")
-_GROUPS = keys("group", "names", "values")
-_KINDS = keys("names", "shares")
-_SCHEDULE = keys("treated", "start", "end", "arm", "arms", "throughout")
-_DOSES = keys("values", "changes", "centre", "spread")
-_NEIGHBOURS = keys("cell", "other", "weight")
-_PAUSES = keys("stop", "resume", "arm")
-_MARKS = keys("values", "probabilities")
-_SHAPES = keys("xy", "first_vertex", "first_ring", "copies")
-_FIELD = keys("cell", "area", "anchor", "level", "floor", "flexible", "in_days", "has_map")
-_PANEL = keys("edges", "exposure", "covariates")
-_MIXTURE = keys("centres", "weight", "bandwidth", "patch", "bump", "mass")
-_COVARIATE = keys("name", "shared", "values")
-_TIME_COVARIATE = _COVARIATE | keys("kind")
-
-
-def to_record(fit: FitState) -> Record:
-    """Return a fit as nested dicts of values, arrays and frames."""
-    return {
-        "study": _study_record(fit.study),
-        "recipe": spec_record(fit.spec),
-        "solution": solution_record(fit.solution),
-        "labels": fit.labels,
-        "paths": fit.paths,
-        "calibrates": fit.calibrates,
-        "economical": fit.economical,
-    }
-
-
-def from_record(record: Record) -> FitState:
-    """Undo `to_record`."""
-    fit = FitState(
-        _study(record["study"]),
-        spec_from(record["recipe"]),
-        solution_from(record["solution"]),
-        labels=record["labels"],
-        paths=record["paths"],
-        calibrates=record["calibrates"],
-        economical=record["economical"],
-    )
-    _require_consistent(fit)
-    return fit
-
-
-def _study_record(study: Study) -> Record:
-    partition = study.partition
-    return named(study, _STUDY) | {
-        "design": design_record(study.design, study.cells),
-        "partition": named(partition, _PARTITION)
-        | {
-            "polygons": GeoSeries(partition.polygons),
-            "plane": named(partition.plane, _PLANE),
-            "mended": partition.mended,
-        },
-        "origin": study.clock.origin,
-        "steps": study.steps,
-        "uniform_t": study.uniform_t,
-        "catalogue": named(study.catalogue, _CATALOGUE),
-        "setting": _setting_record(study.catalogue.setting),
-    }
-
-
-def _study(record: Record) -> Study:
-    cells = record["partition"]
-    clock = Clock(record["origin"])
-    setting = _setting(record["setting"])
-    plane = Plane(**picked(cells["plane"], _PLANE))
-    return Study(
-        **picked(record, _STUDY),
-        design=design_from(record["design"], clock, setting.field),
-        partition=Partition.restore(
-            cells["polygons"], plane=plane, mended=cells["mended"], **picked(cells, _PARTITION)
-        ),
-        clock=clock,
-        steps=record.get("steps"),
-        uniform_t=record.get("uniform_t"),
-        catalogue=Catalogue(setting, **picked(record["catalogue"], _CATALOGUE)),
-    )
-
-
-def _setting_record(setting: Setting) -> Record:
-    field = setting.field
-    schedule = setting.schedule
-    return named(setting, _SETTING) | {
-        "schedule": named(schedule, _SCHEDULE),
-        "doses": schedule.doses and named(schedule.doses, _DOSES),
-        "neighbours": schedule.neighbours and named(schedule.neighbours, _NEIGHBOURS),
-        "pauses": schedule.pauses and named(schedule.pauses, _PAUSES),
-        "blocks": setting.blocks and named(setting.blocks, _BLOCKS),
-        "groups": setting.groups and named(setting.groups, _GROUPS),
-        "kinds": setting.kinds and named(setting.kinds, _KINDS),
-        "window": named(setting.window, _SHAPES),
-        "marks": named(setting.marks, _MARKS),
-        "field": named(field, _FIELD)
-        | {
-            "patches": named(field.patches, _SHAPES),
-            "bumps": field.mixture and named(field.mixture, _MIXTURE),
-            "panel": field.panel and named(field.panel, _PANEL),
-            "spatial": [named(covariate, _COVARIATE) for covariate in field.spatial],
-            "temporal": [named(covariate, _TIME_COVARIATE) for covariate in field.temporal],
-        },
-    }
-
-
-def _setting(record: Record) -> Setting:
-    field = record["field"]
-    blocks = record.get("blocks")
-    groups = record.get("groups")
-    kinds = record.get("kinds")
-    return Setting(
-        **picked(record, _SETTING),
-        schedule=Schedule(
-            **picked(record["schedule"], _SCHEDULE),
-            doses=record["doses"] and Doses(**picked(record["doses"], _DOSES)),
-            pauses=record["pauses"] and Pauses(**picked(record["pauses"], _PAUSES)),
-            neighbours=record["neighbours"]
-            and Neighbours(**picked(record["neighbours"], _NEIGHBOURS)),
-        ),
-        blocks=blocks and Blocks(**picked(blocks, _BLOCKS)),
-        groups=groups and Groups(**picked(groups, _GROUPS)),
-        kinds=kinds and Kinds(**picked(kinds, _KINDS)),
-        window=Shapes(**picked(record["window"], _SHAPES)),
-        marks=Marks(**picked(record["marks"], _MARKS)),
-        field=Field(
-            **picked(field, _FIELD),
-            patches=Shapes(**picked(field["patches"], _SHAPES)),
-            mixture=field["bumps"] and GaussianMixture(**picked(field["bumps"], _MIXTURE)),
-            panel=field.get("panel") and Panel(**picked(field["panel"], _PANEL)),
-            spatial=tuple(Covariate(**picked(c, _COVARIATE)) for c in field["spatial"]),
-            temporal=tuple(TimeCovariate(**picked(c, _TIME_COVARIATE)) for c in field["temporal"]),
-        ),
-    )
-
-
-def _require_consistent(fit: FitState) -> None:
-    """Raise a ValueError if a length is wrong, or a position points outside its array.
-
-    Compiled code trusts positions without looking.
-    """
-    catalogue = fit.study.catalogue
-    optimum = fit.solution.optimum
-    random_effects = fit.solution.theta.random_effects
-    field = catalogue.setting.field
-    z = catalogue.setting.schedule
-    cells = len(fit.study.partition)
-    patches = len(field.patches.first_ring) - 1
-    _lengths(cells, "cells", z.treated, z.start, z.end, z.arm, *(z.pauses or ()))
-    _lengths(patches, "patches", field.cell, field.area, field.level, field.anchor)
-    by_event = (catalogue.xy, catalogue.mark, catalogue.patch, optimum.labels, optimum.columns)
-    _lengths(len(catalogue), "events", catalogue.size, *by_event)
-    _positions(cells, "cells", field.cell, *(z.neighbours or ())[:2])
-    _positions(patches, "patches", catalogue.patch)
-    _positions(2, "labels", optimum.labels)
-    if (kinds := catalogue.setting.kinds) is not None:
-        kind = np.zeros(0) if catalogue.kind is None else catalogue.kind
-        _lengths(len(catalogue), "events", kind)
-        _lengths(len(kinds.names), "kinds", kinds.shares)
-        _positions(len(kinds.names), "kinds", kind)
-    for shapes in (field.patches, catalogue.setting.window):
-        _rings(shapes)
-    if (bumps := field.mixture) is not None:
-        _positions(patches, "patches", bumps.patch)
-        _positions(len(bumps.centres), "bumps", bumps.bump)
-    if random_effects is not None and (spots := random_effects.hot_spots) is not None:
-        _lengths(len(spots.cell), "hot spots", spots.t, spots.xy, spots.inside, spots.weight)
-
-
-def _rings(shapes: Shapes) -> None:
-    _positions(len(shapes.xy) + 1, "vertices", shapes.first_vertex)
-    _positions(len(shapes.first_vertex), "rings", shapes.first_ring)
-
-
-def _lengths(length: int, what: str, *arrays: Array) -> None:
-    if any(len(array) != length for array in arrays):
-        raise ValueError(f"its arrays disagree on the number of {what}")
-
-
-def _positions(length: int, what: str, *arrays: Array) -> None:
-    if any(np.any((array < 0) | (array >= length)) for array in arrays):
-        raise ValueError(f"it refers to {what} that it does not have")
-
-
 #: Raise this whenever an older release would misread what is written.
 FORMAT = 4
 #: The prefix keeps them out of the lists of layers in GDAL and QGIS.
@@ -583,7 +103,7 @@ def store_fit(fit: FitState, connection: sqlite3.Connection) -> None:
     )
 
 
-def read_fit(path: str | os.PathLike[str]) -> FitState:
+def read_fit(path: str | PathLike[str]) -> FitState:
     """Restore a fit from the private tables. The visible layers play no part."""
     source = Path(path).expanduser()
     try:
@@ -655,3 +175,365 @@ def _fetch(connection: sqlite3.Connection, source: Path) -> tuple[int, str, list
 def _checksum(record: str, blobs: list[bytes]) -> str:
     digests = (hashlib.sha256(piece).digest() for piece in (record.encode(), *blobs))
     return hashlib.sha256(b"".join(digests)).hexdigest()
+
+
+class _Form:
+    """How the objects of one class are saved.
+
+    ``alike`` lists the keys that are spelled as their attributes are. Any other key is given with
+    its attribute's name, or with the form of the part that it holds, or with both. A part may be
+    None, or a sequence of parts.
+    """
+
+    def __init__(
+        self, make: Callable[..., Any], alike: str, **others: "str | _Form | tuple[str, _Form]"
+    ) -> None:
+        self._make = make
+        self._attributes = {key: key for key in [*alike.split(), *others]}
+        self._parts: dict[str, _Form] = {}
+        for key, other in others.items():
+            if isinstance(other, str):
+                self._attributes[key] = other
+            elif isinstance(other, _Form):
+                self._parts[key] = other
+            else:
+                self._attributes[key], self._parts[key] = other
+
+    @classmethod
+    def of_options(cls, holder: Any, *but: str, **parts: "_Form") -> "_Form":
+        """Save the fields of a dataclass of options. They are public, so their names are fixed."""
+        names = (one.name for one in fields(holder) if one.init and one.name not in but)
+        return cls(holder, " ".join(names), **parts)
+
+    def record(self, thing: Any) -> Any:
+        """Return an object's attributes by key."""
+        if thing is None:
+            return None
+        if type(thing) in (list, tuple):
+            return [self.record(item) for item in thing]
+        record = {key: getattr(thing, attribute) for key, attribute in self._attributes.items()}
+        return record | {key: form.record(record[key]) for key, form in self._parts.items()}
+
+    def restore(self, record: Any, **given: Any) -> Any:
+        """Undo `record`. The attributes that the form does not list may be ``given``."""
+        if record is None:
+            return None
+        if isinstance(record, list):
+            return tuple(self.restore(item) for item in record)
+        arguments = {
+            attribute: self._parts[key].restore(record[key]) if key in self._parts else record[key]
+            for key, attribute in self._attributes.items()
+            if key in record
+        }
+        return self._make(**arguments | given)
+
+
+# The study.
+_SHAPES = _Form(Shapes, "xy first_vertex first_ring copies")
+_FIELD = _Form(
+    Field,
+    "cell area anchor level floor flexible in_days has_map",
+    patches=_SHAPES,
+    bumps=("mixture", _Form(GaussianMixture, "centres weight bandwidth patch bump mass")),
+    panel=_Form(Panel, "edges exposure covariates"),
+    spatial=_Form(Covariate, "name shared values"),
+    temporal=_Form(TimeCovariate, "name shared values kind"),
+)
+_SETTING = _Form(
+    Setting,
+    "scored_from end own_rate trained_until clusters by_lot surroundings",
+    blocks=_Form(Blocks, "block stratum"),
+    groups=_Form(Groups, "group names values"),
+    kinds=_Form(Kinds, "names shares"),
+    marks=_Form(Marks, "values probabilities"),
+    window=_SHAPES,
+    field=_FIELD,
+)
+_SCHEDULE = _Form(Schedule, "treated start end arm arms throughout")
+#: These are saved beside the schedule, among the setting's keys.
+_SCHEDULE_PARTS = _Form(
+    dict,
+    "",
+    doses=_Form(Doses, "values changes centre spread"),
+    neighbours=_Form(Neighbours, "cell other weight"),
+    pauses=_Form(Pauses, "stop resume arm"),
+)
+_CATALOGUE = _Form(Catalogue, "t xy mark patch counts kind")
+_PLANE = _Form(Plane, "wkt scale tolerance meridian description")
+_STUDY = _Form(
+    Study,
+    "events cells rows event_cell m0 left_out background_text notes steps uniform_t",
+    partition=_Form(Partition.restore, "polygons names rows notes has_map mended", plane=_PLANE),
+)
+
+# The user's choices.
+_MODELS: dict[str, type[Model]] = {"hawkes": Hawkes, "etas": ETAS, "poisson": Poisson}
+_PRIORS = _Form.of_options(Priors)
+_SPEC = _Form.of_options(Spec, "model", priors=_PRIORS, default_priors=_PRIORS)
+_DESIGN = _Form.of_options(Design, "background")
+_KDE = _Form.of_options(KDE)
+
+# The estimate, and all that its intervals need.
+_PARAMETER = _Form(
+    Parameter,
+    "name meaning positive may_vanish low high unit treated prior_sd prior_centre",
+    twin="counterpart",
+)
+_RANDOM_EFFECTS = _Form(
+    RandomEffects,
+    "coefficients variances week estimated reach_weight hot_spot_evidence surroundings_evidence",
+    layout=_Form(Layout, "traits knots jumps step since leads dose_knots strata waves epochs"),
+    hot_spots=_Form(
+        HotSpots, "cell t xy size_class inside widths weight shares", memory="leave_out"
+    ),
+    shocks=_Form(Shocks, "t cell region nearness times clock steps shares evidence"),
+)
+_THETA = _Form(Theta, "values", free=_PARAMETER, levels=("random_effects", _RANDOM_EFFECTS))
+_OPTIMUM = _Form(
+    Optimum, "information p_treated p_background labels failure mc_covariance effective_draws draws"
+)
+_ROUND = _Form(Round, "values log_likelihood flips sweeps")
+_PROFILE = _Form(Profile, "step gain follows")
+_INVERSE = _Form(Inverse, "own basis sign")
+_REPLICATES = _Form(Replicates, "parameters df model_share", levels="random_effects")
+_SOLUTION = _Form(
+    Solution,
+    "covariance flags imputed_covariance",
+    cramped="cut_short",
+    reach=("support", _Form(Support, "lag distance")),
+    robust=_Form(Robust, "treated untreated", spreads=("replicate_sets", _REPLICATES)),
+    selection=_Form(Selection, "evidence weight shift variance shift_if_counts"),
+    earlier_rules=_Form(Format3Rules, "added_variance most_leverage"),
+)
+_FIT_STATE = _Form(FitState, "labels paths calibrates economical")
+
+
+def to_record(fit: FitState) -> Record:
+    """Return a fit as nested dicts of values, arrays and frames."""
+    return _FIT_STATE.record(fit) | {
+        "study": _study_record(fit.study),
+        "recipe": _SPEC.record(fit.spec) | {"model": _model_record(fit.model)},
+        "solution": _solution_record(fit.solution),
+    }
+
+
+def from_record(record: Record) -> FitState:
+    """Undo `to_record`."""
+    fit = _FIT_STATE.restore(
+        record,
+        study=_study(record["study"]),
+        spec=_SPEC.restore(record["recipe"], model=_model(record["recipe"]["model"])),
+        solution=_solution(record["solution"]),
+    )
+    _require_consistent(fit)
+    return fit
+
+
+def _study_record(study: Study) -> Record:
+    design = study.design
+    setting = study.catalogue.setting
+    record = _STUDY.record(study)
+    record["partition"]["polygons"] = GeoSeries(study.partition.polygons)
+    record["origin"] = study.clock.origin
+    record["catalogue"] = _CATALOGUE.record(study.catalogue)
+    record["setting"] = _SETTING.record(setting) | _SCHEDULE_PARTS.record(setting.schedule)
+    record["setting"]["schedule"] = _SCHEDULE.record(setting.schedule)
+    record["design"] = _DESIGN.record(design)
+    record["design"]["background"] = _background_record(design.background, study.cells)
+    if hasattr(design.displacement, "adjacency"):
+        record["design"]["displacement"] = design.displacement.adjacency
+    return record
+
+
+def _study(record: Record) -> Study:
+    clock = Clock(record["origin"])
+    parts = _SCHEDULE_PARTS.restore(record["setting"])
+    schedule = _SCHEDULE.restore(record["setting"]["schedule"], **parts)
+    setting = _SETTING.restore(record["setting"], schedule=schedule)
+    catalogue = _CATALOGUE.restore(record["catalogue"], setting=setting)
+    terms = setting.field.temporal
+    lost = {term.name: LostFunction(term.name, clock, term.values) for term in terms}
+    background = _background(record["design"]["background"], lost)
+    design = _DESIGN.restore(record["design"], background=background)
+    return _STUDY.restore(record, clock=clock, catalogue=catalogue, design=design)
+
+
+def _solution_record(solution: Solution) -> Record:
+    optimum = solution.optimum
+    profile = optimum.profile
+    labellings = optimum.labellings
+    record = _SOLUTION.record(solution) | _THETA.record(solution.theta)
+    return record | {
+        "optimum": _OPTIMUM.record(optimum),
+        "rounds": _ROUND.record(optimum.rounds),
+        "profile": profile and _PROFILE.record(profile) | _INVERSE.record(profile.covariance),
+        "labellings": None if labellings is None else np.packbits(labellings, axis=0),
+    }
+
+
+def _solution(record: Record) -> Solution:
+    bits = record["labellings"]
+    events = len(record["optimum"]["labels"])
+    optimum = _OPTIMUM.restore(
+        record["optimum"],
+        theta=_THETA.restore(record),
+        rounds=list(_ROUND.restore(record["rounds"])),
+        profile=_PROFILE.restore(record["profile"], covariance=_INVERSE.restore(record["profile"])),
+        labellings=None if bits is None else np.unpackbits(bits, axis=0, count=events),
+    )
+    return _SOLUTION.restore(record, optimum=optimum)
+
+
+def _model_record(model: Model) -> Record:
+    kinds = {known: kind for kind, known in _MODELS.items()}
+    if type(model) not in kinds:
+        raise InputError(
+            f"Only Hawkes, ETAS and Poisson fits can be saved, not {type(model).__name__}. "
+            "Write the results as shapefiles, or write cells.ppcausal.effects(fit) yourself."
+        )
+    record = _Form.of_options(type(model)).record(model)
+    for name, law in record.items():
+        if isinstance(law, KnownLaw):
+            record[name] = {"name": law.name, "quantiles": np.array(law.quantiles)}
+    return {"kind": kinds[type(model)]} | record
+
+
+def _model(record: Record) -> Model:
+    laws = {
+        name: KnownLaw(law["name"], tuple(law["quantiles"].tolist()))
+        for name, law in record.items()
+        if isinstance(law, dict)
+    }
+    return _Form.of_options(_MODELS[record["kind"]]).restore(record | laws)
+
+
+@dataclass(frozen=True, eq=False)
+class LostFunction:
+    """Stands in for a covariate that was a Python function, of which only a table was saved."""
+
+    name: str
+    clock: Clock
+    #: The times at which equal steps begin, and the function at the middle of each.
+    table: Array
+
+    def __call__(self, times: pd.Index) -> Array:
+        """Return the saved values, if these are the times for which they were saved."""
+        (knots, levels) = self.table
+        asked = self.clock.elapsed(pd.Series(times))
+        step = knots[1] - knots[0]
+        if len(asked) == len(knots) and np.allclose(asked, knots + step / 2, 0, 1e-3 * step):
+            return levels
+        raise InputError(
+            f"The covariate {self.name!r} was a Python function, which a saved fit cannot hold, "
+            "and another period needs it. Give the background again, as "
+            f"background=LogLinear({{{self.name!r}: function}})."
+        )
+
+
+def _background_record(background: Background, cells: GeoDataFrame) -> Record | None:
+    if background is None or isinstance(background, Uniform):
+        return None
+    if isinstance(background, KDE):
+        return {"kind": "kde"} | _KDE.record(background)
+    kind = "flexible" if isinstance(background, Flexible) else "log-linear"
+    background = as_log_linear(background)
+    covariates: Any = _names(background.covariates)
+    if isinstance(background.covariates, Mapping):
+        covariates = {name: _source_record(s, cells) for name, s in background.sources.items()}
+    return {
+        "kind": kind,
+        "trend": background.trend,
+        "season": background.season,
+        "covariates": covariates,
+        "exposure": _source_record(background.exposure, cells),
+        "shared": _names(background.shared),
+        "kde": _background_record(background.kde, cells),
+    }
+
+
+def _background(record: Record | None, lost: dict[str, LostFunction]) -> Any:
+    if record is None:
+        return None
+    if record["kind"] == "kde":
+        return _KDE.restore(record)
+    covariates = record["covariates"]
+    if isinstance(covariates, dict):
+        covariates = {
+            name: lost[name] if source["kind"] == "function" else source["value"]
+            for name, source in covariates.items()
+        }
+    exposure = record["exposure"] and record["exposure"]["value"]
+    if record["kind"] == "flexible":
+        return Flexible(covariates, exposure=exposure, season=record["season"])
+    return LogLinear(
+        covariates,
+        trend=record["trend"],
+        season=record["season"],
+        exposure=exposure,
+        shared=record["shared"],
+        kde=_background(record["kde"], lost),
+    )
+
+
+def _source_record(source: Any, cells: GeoDataFrame) -> Record | None:
+    if source is None:
+        return None
+    if callable(source):
+        return {"kind": "function"}
+    if isinstance(source, pd.Series):
+        return {"kind": "series", "value": source}
+    if isinstance(source, PathLike) or (isinstance(source, str) and source not in cells.columns):
+        path = Path(source)  # Whole, so that it is found from any working folder.
+        return {"kind": "raster", "value": path.absolute() if path.is_file() else path}
+    if isinstance(source, str):
+        return {"kind": "column", "value": source}
+    frame, column = source
+    return {"kind": "layer", "value": (frame[[column, frame.geometry.name]], column)}
+
+
+def _names(names: Any) -> Any:
+    return names if isinstance(names, bool | str | tuple) else list(names)
+
+
+def _require_consistent(fit: FitState) -> None:
+    """Raise a ValueError if a length is wrong, or a position points outside its array.
+
+    Compiled code trusts positions without looking.
+    """
+    catalogue = fit.study.catalogue
+    optimum = fit.solution.optimum
+    random_effects = fit.solution.theta.random_effects
+    field = catalogue.setting.field
+    z = catalogue.setting.schedule
+    cells = len(fit.study.partition)
+    patches = len(field.patches.first_ring) - 1
+    _lengths(cells, "cells", z.treated, z.start, z.end, z.arm, *(z.pauses or ()))
+    _lengths(patches, "patches", field.cell, field.area, field.level, field.anchor)
+    by_event = (catalogue.xy, catalogue.mark, catalogue.patch, optimum.labels, optimum.columns)
+    _lengths(len(catalogue), "events", catalogue.size, *by_event)
+    _positions(cells, "cells", field.cell, *(z.neighbours or ())[:2])
+    _positions(patches, "patches", catalogue.patch)
+    _positions(2, "labels", optimum.labels)
+    if (kinds := catalogue.setting.kinds) is not None:
+        kind = np.zeros(0) if catalogue.kind is None else catalogue.kind
+        _lengths(len(catalogue), "events", kind)
+        _lengths(len(kinds.names), "kinds", kinds.shares)
+        _positions(len(kinds.names), "kinds", kind)
+    for shapes in (field.patches, catalogue.setting.window):
+        _positions(len(shapes.xy) + 1, "vertices", shapes.first_vertex)
+        _positions(len(shapes.first_vertex), "rings", shapes.first_ring)
+    if (bumps := field.mixture) is not None:
+        _positions(patches, "patches", bumps.patch)
+        _positions(len(bumps.centres), "bumps", bumps.bump)
+    if random_effects is not None and (spots := random_effects.hot_spots) is not None:
+        _lengths(len(spots.cell), "hot spots", spots.t, spots.xy, spots.inside, spots.weight)
+
+
+def _lengths(length: int, what: str, *arrays: Array) -> None:
+    if any(len(array) != length for array in arrays):
+        raise ValueError(f"its arrays disagree on the number of {what}")
+
+
+def _positions(length: int, what: str, *arrays: Array) -> None:
+    if any(np.any((array < 0) | (array >= length)) for array in arrays):
+        raise ValueError(f"it refers to {what} that it does not have")
