@@ -24,16 +24,16 @@ IMAGES = HERE.parent / "images"
 #: The page whose code draws each picture.
 PAGES = {
     "background": "choosing.md",
-    "cells": "cells.md",
+    "cells": "policies.md",
     "counterfactual": "tutorial.md",
     "effects": "tutorial.md",
     "per-cent": "results.md",
     "power": "power.md",
     "residuals": "diagnostics.md",
-    "rings": "sites.md",
-    "roll-out": "roll-outs.md",
-    "spillover": "files.md",
-    "trend-bounds": "hot-spots.md",
+    "rings": "policies.md",
+    "roll-out": "policies.md",
+    "spillover": "results.md",
+    "trend-bounds": "diagnostics.md",
 }
 #: The page on power takes few invented policies, so that its test is quick.
 _QUICK, _THOROUGH = "\nn = 4 ", "\nn = 40 "
