@@ -2,7 +2,7 @@
 
     python benchmarks/groups.py FOLDER [--trials N] [--first SEED] [--output FILE]
 
-FOLDER holds the catalogues of docs/real-events.md. Each trial takes a random period of one, cuts
+FOLDER holds the catalogues of docs/accuracy.md. Each trial takes a random period of one, cuts
 its areas into three bands from west to east, and treats a third of each band's areas at random.
 One busy treated area is then made a fourth group by itself.
 

@@ -8,7 +8,7 @@ poisson    Independent simulated events, on which the power has a closed form.
 clustered  Finds the detectable fall from a simulated history of Hawkes events. It then simulates
            new studies with a true fall of that size, and says what the textbook would promise.
 new-york   The time and memory of the default call. FOLDER holds new_york.csv and new_york.gpkg:
-           see docs/real-events.md.
+           see docs/accuracy.md.
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
     python benchmarks/scoreboard.py FOLDER [ROW ...] [--told] [--output NEW] [--against OLD]
 
-FOLDER holds the real catalogues: see docs/real-events.md. An interval gets the score of Gneiting
+FOLDER holds the real catalogues: see docs/accuracy.md. An interval gets the score of Gneiting
 and Raftery (2007), which neither a wider nor a narrower interval can game:
 
     score = width + 40 · (the distance by which the 95% interval misses the truth).

@@ -2,7 +2,7 @@
 
     python benchmarks/shuffled.py FOLDER [CATALOGUE ...] [--seed N]
 
-FOLDER holds the real catalogues: see docs/real-events.md. Each is fitted on its areas and on small
+FOLDER holds the real catalogues: see docs/accuracy.md. Each is fitted on its areas and on small
 cells. A ratio that is clearly above zero means that the background lacks something.
 """
 

@@ -13,7 +13,7 @@ import geocausal
 
 
 def main() -> None:
-    """Simulate the study of the manual's page on hot spots, and draw it."""
+    """Simulate a study like the manual's one of hot spots, and draw it."""
     rng = np.random.default_rng(0)
     cells = geocausal.cells_from_grid((0, 0, 20, 20), size=1)
     square = np.repeat(np.arange(400), rng.poisson(rng.gamma(4, 2, 400)))

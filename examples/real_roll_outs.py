@@ -3,7 +3,8 @@
     python examples/real_roll_outs.py new_york FOLDER
     python examples/real_roll_outs.py chicago FOLDER
 
-FOLDER holds the city's events as a .csv and its cells as a .gpkg: see docs/roll-out-studies.md.
+FOLDER holds the city's events as a .csv and its cells as a .gpkg: see docs/accuracy.md.
+The cells have the columns ``precinct`` and ``start``, or ``district`` and ``shotspotter``.
 """
 
 import argparse

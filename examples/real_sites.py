@@ -2,7 +2,8 @@
 
     python examples/real_sites.py STUDY FOLDER [FOLDER ...]
 
-The folders hold the study's files, which the manual's page on these studies describes.
+The folders hold the study's events as a .csv and its cells as a .gpkg, and either
+``serengeti_campaigns.csv`` or ``oklahoma_injection_by_well.csv.gz``: see docs/studies.md.
 """
 
 import argparse
