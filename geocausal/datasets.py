@@ -17,6 +17,8 @@ import pandas as pd
 from geocausal.errors import FileError, InputError, warn
 from geocausal.study.time.parsing import parse_times
 
+__all__ = ["OklahomaData", "fetch_oklahoma", "oklahoma_counties"]
+
 _USGS = "https://earthquake.usgs.gov/fdsnws/event/1/query"
 _COMMISSION = "https://gis.occ.ok.gov/server/rest/services/PUBLIC/DIRECTIVE_AOIs/MapServer/2/query"
 _STATE_BOX = {
