@@ -10,9 +10,9 @@ from string import Formatter
 
 import pytest
 
-from geocausal.cli.commands.power import _OWN
 from geocausal.cli.console import with_flags
 from geocausal.cli.options import OPTIONS
+from geocausal.cli.power import _OWN
 from geocausal.diagnostics.findings import Finding, Verdict
 from geocausal.errors import GeocausalWarning, InputError, warn
 from geocausal.messages import Message, argument, in_python, joined, keyword, phrase

@@ -10,7 +10,7 @@ import pytest
 
 import geocausal
 from geocausal.accessor import Accessor
-from geocausal.cli.commands.plugin import form
+from geocausal.cli.plugin import form
 from geocausal.core.estimation.methods import METHODS
 from geocausal.core.estimation.spec import Spec
 from geocausal.files.saved import from_record, to_record

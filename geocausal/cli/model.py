@@ -1,8 +1,7 @@
 """From settings to the laws of a model, and to a background with its covariates.
 
-The law of a lag or a distance, from text such as ``lognorm(0.95, scale=17.5)``.
-
-The text is matched against a pattern, and is never run as Python.
+A law is text such as ``lognorm(0.95, scale=17.5)``. It is matched against a pattern, and is never
+run as Python.
 """
 
 import re

@@ -6,6 +6,7 @@ library's messages hold for study files.
 """
 
 from dataclasses import replace
+from typing import Any
 
 from geocausal.core.estimation.priors import Priors
 from geocausal.options import Option, Parameter, kinds
@@ -68,54 +69,44 @@ _LAYERS = {
     "treatment_table": Parameter("Or a table of the cells' dates"),
     "dose_table": Parameter("Or doses by cell and date", advanced=True),
 }
+#: The options that many files have, by key: the kind, an example and the help.
+_USUAL: dict[str, tuple[Kind, Any, str]] = {
+    "crs": (kinds.CRS, "EPSG:4326",
+            "The CRS of a file that has none, or none to take its numbers as given."),
+    "encoding": (kinds.TEXT, "cp1251", "The encoding of text that is not Unicode."),
+    "x": (kinds.COLUMN, "lon", "The column of longitude or easting."),
+    "y": (kinds.COLUMN, "lat", "The column of latitude or northing."),
+    "time": (kinds.COLUMN, "month", "The column of dates, if that is not evident."),
+    "decimal": (choice(".", ","), ",", "The decimal mark, if no number settles it."),
+    "dayfirst": (kinds.SWITCH, True,
+                 "Whether 01/02/2024 is in February, if no other date settles it."),
+    "id": (kinds.COLUMN, "well", "The column that names the cells, if that is not evident."),
+    "unknown": (choice("refuse", "drop"), "drop",
+                "What to do with rows that name no cell. Default: refuse."),
+}  # fmt: skip
 
 
 def _file(
-    section: str, example: str, help: str, *more: Option, crs: bool = True, several: bool = False
+    section: str,
+    example: str,
+    help: str,
+    *more: Option | str,
+    crs: bool = True,
+    several: bool = False,
+    needs: tuple[str, ...] = (),
 ) -> list[Option]:
-    """Return the options of a file to read, followed by others that need it."""
+    """Return the options of a file to read, and others that need it. The usual ones go by key."""
     flag = f"--{section.replace('_', '-')}"
-    others = [
-        Option(f"{section}.layer", f"{flag}-layer", kinds.TEXT, section,
-               "The layer, sheet or zipped file, if there are several."),
-        *[Option(f"{section}.crs", f"{flag}-crs", kinds.CRS, "EPSG:4326",
-                 "The CRS of a file that has none, or none to take its numbers as given.")] * crs,
-        Option(f"{section}.encoding", f"{flag}-encoding", kinds.TEXT, "cp1251",
-               "The encoding of text that is not Unicode."),
-        *more,
-    ]  # fmt: skip
     qgis = [_LAYERS[section]] if section in _LAYERS else []
     kind = replace(kinds.PATH, shape="list") if several else kinds.PATH
-    file = Option(f"{section}.file", flag, kind, example, help, qgis=qgis)
+    file = Option(f"{section}.file", flag, kind, example, help, needs, qgis=qgis)
+    text = "The layer, sheet or zipped file, if there are several."
+    others = [Option(f"{section}.layer", f"{flag}-layer", kinds.TEXT, section, text)]
+    for one in (*["crs"] * crs, "encoding", *more):
+        if isinstance(one, str):
+            one = Option(f"{section}.{one}", f"{flag}-{one}", *_USUAL[one])
+        others.append(one)
     return [file, *(replace(option, needs=option.needs or (file.name,)) for option in others)]
-
-
-def _table(
-    section: str, example: str, help: str, *more: Option, needs: tuple[str, ...] = ()
-) -> list[Option]:
-    """Return the options of a table of numbers by date."""
-    flag = f"--{section.replace('_', '-')}"
-    own = [
-        Option(f"{section}.decimal", f"{flag}-decimal", choice(".", ","), ",",
-               "The decimal mark, if no number settles it."),
-        Option(f"{section}.time", f"{flag}-time", kinds.COLUMN, "month",
-               "The column of dates, if that is not evident."),
-        Option(f"{section}.dayfirst", f"{flag}-dayfirst", kinds.SWITCH, True,
-               "Whether 01/02/2024 is in February, if no other date settles it."),
-    ]  # fmt: skip
-    file, *others = _file(section, example, help, *own, *more, crs=False)
-    return [replace(file, needs=needs), *others]
-
-
-def _by_cell(section: str) -> list[Option]:
-    """Return the options by which a table's rows are matched to the cells."""
-    flag = f"--{section.replace('_', '-')}"
-    return [
-        Option(f"{section}.id", f"{flag}-id", kinds.COLUMN, "well",
-               "The column that names the cells, if that is not evident."),
-        Option(f"{section}.unknown", f"{flag}-unknown", choice("refuse", "drop"), "drop",
-               "What to do with rows that name no cell. Default: refuse."),
-    ]  # fmt: skip
 
 
 def _prior(key: str, kind: Kind, example: float, help: str, label: str = "") -> Option:
@@ -132,8 +123,8 @@ _OPTIONS = [
         "events", "events.csv",
         "Required. CSV, Excel, GeoPackage, shapefile, GeoJSON, Parquet, Stata, R, QuakeML or FDSN "
         "text; or a folder or a zip of them. Several are combined.",
-        Option("events.x", "--x", kinds.COLUMN, "lon", "The column of longitude or easting."),
-        Option("events.y", "--y", kinds.COLUMN, "lat", "The column of latitude or northing."),
+        Option("events.x", "--x", *_USUAL["x"]),
+        Option("events.y", "--y", *_USUAL["y"]),
         Option("events.time", "--time", kinds.COLUMNS, "time",
                "The column of times; several to join, such as a date and a time of day; or the "
                "earliest and the latest time of each event.",
@@ -142,10 +133,8 @@ _OPTIONS = [
                "The zone of times that carry none."),
         Option("events.date_format", "--date-format", kinds.TEXT, "%d/%m/%Y %H:%M",
                "A strptime layout; or unix, unix_ms or excel for dates that are numbers."),
-        Option("events.dayfirst", "--dayfirst", kinds.SWITCH, True,
-               "Whether 01/02/2024 is in February, if no other date settles it."),
-        Option("events.decimal", "--decimal", choice(".", ","), ",",
-               "The decimal mark, if no number settles it."),
+        Option("events.dayfirst", "--dayfirst", *_USUAL["dayfirst"]),
+        Option("events.decimal", "--decimal", *_USUAL["decimal"]),
         Option("events.keep", "--keep", kinds.ROWS, {"type": ["earthquake"]},
                "Keep only the rows that have one of these values, in each column named."),
         Option("events.drop", "--drop", kinds.ROWS, {"type": ["quarry blast", "explosion"]},
@@ -168,10 +157,7 @@ _OPTIONS = [
     ),
     *_file(
         "seeds", "wells.csv", "Points, such as wells or clinics, in a table or a vector file.",
-        Option("seeds.x", "--seeds-x", kinds.COLUMN, "lon", "The column of longitude or easting."),
-        Option("seeds.y", "--seeds-y", kinds.COLUMN, "lat", "The column of latitude or northing."),
-        Option("seeds.decimal", "--seeds-decimal", choice(".", ","), ",",
-               "The decimal mark, if no number settles it."),
+        "x", "y", "decimal",
         Option("seeds.id", "--seeds-id", kinds.COLUMN, "well", "The column that names the cells."),
     ),
     *_file("window", "region.gpkg", "Polygons, outside which nothing is studied."),
@@ -187,10 +173,7 @@ _OPTIONS = [
     ),
     *_file(
         "sites", "cameras.gpkg", "Points or lines, in a vector file or a table.",
-        Option("sites.x", "--sites-x", kinds.COLUMN, "lon", "The column of longitude or easting."),
-        Option("sites.y", "--sites-y", kinds.COLUMN, "lat", "The column of latitude or northing."),
-        Option("sites.decimal", "--sites-decimal", choice(".", ","), ",",
-               "The decimal mark, if no number settles it."),
+        "x", "y", "decimal",
         Option("sites.id", "--sites-id", kinds.COLUMN, "address",
                "The column that names the sites. By default they are numbered from 0.",
                qgis=[Parameter("Name of each site", field_of="sites")]),
@@ -212,47 +195,44 @@ _OPTIONS = [
                limit="zero or more",
                qgis=[Parameter("Days that a site's amount takes to act", advanced=True)]),
     ),
-    *_table(
+    *_file(
         "amounts", "injection.csv",
         "A row for each site and date, or a column for each date. By default, the sites' own "
         "columns that are named after dates.",
+        "decimal", "time", "dayfirst",
         Option("amounts.id", "--amounts-id", kinds.COLUMN, "well",
                "The column that names the sites, if that is not evident."),
         Option("amounts.column", "--amounts-column", kinds.COLUMN, "barrels",
                "The column of amounts, if that is not evident."),
         needs=("sites.file",),
+        crs=False,
     ),
     *_file(
         "spells", "campaigns.csv",
         "A row for each spell, with the columns cell, start and end, and optionally arm and dose.",
-        *_by_cell("spells"),
-        Option("spells.decimal", "--spells-decimal", choice(".", ","), ",",
-               "The decimal mark, if no number settles it."),
-        Option("spells.dayfirst", "--spells-dayfirst", kinds.SWITCH, True,
-               "Whether 01/02/2024 is in February, if no other date settles it."),
+        "id", "unknown", "decimal", "dayfirst",
         crs=False,
     ),
     *_file(
         "treatment_table", "dates.csv",
         "A row for each cell, or for each treated one. Other options may name its columns.",
-        *_by_cell("treatment_table"),
-        Option("treatment_table.decimal", "--treatment-table-decimal", choice(".", ","), ",",
-               "The decimal mark, if no number settles it."),
+        "id", "unknown", "decimal",
         crs=False,
     ),
     *FIT_OPTIONS,
     Option("period.dayfirst", "--treatment-dayfirst", kinds.SWITCH, True,
            "Whether 01/02/2024 in those two columns is in February, if no other date settles it."),
-    *_table(
+    *_file(
         "dose_table", "doses.csv",
         "A table with a row for each cell and date, or with a column for each date. A dose holds "
         "until the cell's next.",
-        *_by_cell("dose_table"),
+        "decimal", "time", "dayfirst", "id", "unknown",
         Option("dose_table.column", "--dose-table-column", kinds.COLUMN, "barrels",
                "The column of doses, if that is not evident."),
         Option("dose_table.repeats", "--dose-table-repeats", choice("once", "sum", "refuse"), "sum",
                "For a cell's several doses on one date: count identical rows once (default), add "
                "them all up, or refuse them."),
+        crs=False,
     ),
 
     Option("model.name", "--model", _MODELS, "etas",
@@ -358,10 +338,12 @@ _OPTIONS = [
     Option("background.shared", "--shared", kinds.SHARED, False,
            "Whether treatment leaves the coefficients alone (default), or which it leaves, in a "
            "uniform or kde background."),
-    *_table(
+    *_file(
         "series", "weather.csv", "A table with a row for each date. A value holds until the next.",
+        "decimal", "time", "dayfirst",
         Option("series.columns", "--series-column", kinds.COLUMNS, ["rain"],
                "The covariates. By default, all columns of numbers."),
+        crs=False,
     ),
 
     Option("bootstrap.n", "--bootstrap", kinds.INTEGER, 200, "The number of refits."),

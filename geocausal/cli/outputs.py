@@ -1,22 +1,17 @@
-"""The files and the records that a command writes."""
+"""The files that a command writes, which are checked before the work begins, and its tables."""
 
-import os
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from geocausal.cli.console import Console, Status
 from geocausal.core.inference.estimate import Estimate
 from geocausal.errors import FileError, InputError
 from geocausal.files.atomic import replacing, scratch_folder
 from geocausal.files.writing import formats
-from geocausal.fit import Fit
-from geocausal.present import summary
-from geocausal.present.document import Document, Table, as_json, reworded
-from geocausal.present.summary import fit_record
+from geocausal.present.document import Document, Table
 
 HTML = (".html", ".htm")
+PICTURE = (".png", ".svg", ".pdf")
 FIT_LAYERS = ("cells", "events", "flows", "parameters", "estimands", "settings")
 SCENARIO_LAYERS = ("cells", "estimands", "settings")
 
@@ -26,7 +21,8 @@ def check_output(
 ) -> None:
     """Refuse a path that cannot be written, or whose writing would replace an input."""
     for source in inputs:
-        if _same(path, source):
+        # Two paths may lead to one file through links, or in another letter case.
+        if path.exists() and source.exists() and path.samefile(source):
             raise InputError(f"{flag} would overwrite the input {source}. Choose another name.")
     if path.is_dir():
         raise FileError(f"{path} is a folder. Give {flag} a file, such as result{suffixes[0]}.")
@@ -52,31 +48,22 @@ def check_layers(path: Path, flag: str, layers: Sequence[str], inputs: Sequence[
         formats.check_room(path, layers, saving=layers == FIT_LAYERS)
 
 
-def write_map(fit: Fit, path: Path, *, title: str | None = None) -> None:
-    """Save the map of effects, without a window."""
+def write_picture(
+    plot: Callable[..., Any],
+    path: Path,
+    size: tuple[float, float],
+    layout: Any,
+    title: str | None = None,
+) -> None:
+    """Save what a method draws on some axes, without a window."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 5.5), layout="constrained")
-    ax = fit.plot(ax=figure.add_subplot())
+    figure = Figure(figsize=size, layout=layout)
+    ax = plot(ax=figure.add_subplot())
     if title:
         ax.set_title(title)
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=150, bbox_inches="tight")
-
-
-def _same(path: Path, source: Path) -> bool:
-    """Tell whether two paths lead to one file, through links or in another letter case."""
-    return path.exists() and source.exists() and os.path.samefile(path, source)
-
-
-def summarised(fit: Fit, console: Console, *, full: bool) -> tuple[str, dict[str, Any]]:
-    """Return a fit's summary as text and, if the console prints JSON, as its fields."""
-    document = fit.summary() if full else summary.screen(fit.state)
-    document = reworded(document, console.with_flags)
-    if not console.as_json:
-        return repr(document), {}
-    record = fit_record(fit.state, console.with_flags)
-    return "", record | {"summary": [as_json(block) for block in document.blocks]}
 
 
 def in_per_cent(change: Estimate) -> str:
@@ -91,38 +78,3 @@ def aligned(rows: dict[str, Any]) -> str:
     """Set names and values in two columns."""
     texts = [(name, str(value)) for name, value in rows.items()]
     return repr(Document([Table("", [], texts, "facts")]))
-
-
-def status_of(fit: Fit) -> Status:
-    """Return the exit code of a command whose results rest on this fit."""
-    return Status.SUCCESS if fit.converged else Status.NOT_CONVERGED
-
-
-def check_bootstrap(options: dict[str, Any], inputs: Sequence[Path]) -> None:
-    """Refuse, before the long work, options with which the bootstrap would fail."""
-    if options.get("n", 2) < 2:
-        raise InputError("--bootstrap needs at least 2 refits, and about 200 for an interval.")
-    if options.get("n_jobs") == 0:
-        raise InputError("--jobs must be a number of processes, or -1 for all, not 0.")
-    if "checkpoint" in options:
-        check_output(options["checkpoint"], "--checkpoint", (".jsonl",), inputs)
-
-
-def bootstrap(fit: Fit, options: dict[str, Any], console: Console) -> tuple[str, dict[str, Any]]:
-    """Run the bootstrap, and return it as text and as fields of the JSON."""
-    with console.about("bootstrap"):
-        result = fit.bootstrap(**options, seed=fit.state.spec.seed, progress=console.progress)
-    effect = result.daite()
-    anywhere = fit.state.study.catalogue.setting.treated.any()
-    percent = result.percent_change() if anywhere else None
-    rows = {"Effect of treatment": effect}
-    headline, _, table = repr(result).partition("\n\n")
-    rows_text = aligned(rows | ({"In the treated cells": in_per_cent(percent)} if percent else {}))
-    record = {
-        "n": len(result.draws) + sum(result.failures.values()),
-        "failures": result.failures,
-        "effect": asdict(effect),
-        "percent_change": percent and asdict(percent),
-        "params": result.params.to_dict("index"),
-    }
-    return f"{headline}\n\n{rows_text}\n\n{table}", {"bootstrap": record}

@@ -62,7 +62,7 @@ def with_zones(cells: GeoDataFrame, zones: GeoDataFrame, settings: Settings) -> 
     return treat_by_zones(cells, zones, start=start, end=end, carried=carried, **rule)
 
 
-def with_table(
+def _with_table(
     cells: GeoDataFrame, settings: Settings
 ) -> tuple[GeoDataFrame, Settings, pd.DataFrame | None]:
     """Add the columns of the table of treatment, and return settings that name them exactly.
@@ -91,8 +91,7 @@ def with_table(
             table = replace(table, dayfirst=settings["period"]["dayfirst"])
         spells, account = policy.read_spells(table, cells, id=names, unknown=unknown, **parts)
         inform(account)
-        others = {key: value for key, value in settings.values.items() if key not in columns}
-        return cells, Settings(others, settings.file), spells
+        return cells, settings.changed({}, without=columns), spells
     if is_panel and "treated" in parts and policy.varies(table, names, parts["treated"]):
         table = _ever_treated(table, names, parts["treated"])
 
@@ -110,8 +109,7 @@ def with_table(
     if status := columns.get("cells.treatment"):  # The cells that it leaves out are controls.
         listed = np.isin(np.arange(len(cells)), match.positions)
         joined[status] = joined[status].astype(str).where(listed, "no")
-    exact = Settings(settings.values | columns, settings.file)
-    return with_columns(cells, joined, table.name), exact, None
+    return with_columns(cells, joined, table.name), settings.changed(columns), None
 
 
 def _ever_treated(table: Table, names: str, status: str) -> Table:
@@ -147,11 +145,13 @@ def policy_arguments(
 ) -> tuple[dict[str, Any], GeoDataFrame]:
     """Return the keywords of ``fit`` that say how the cells are treated, and those cells."""
     if "radius" in settings["sites"] and not settings["spells"]:
-        settings = with_dates_of_sites(settings, cells)
+        # `cells_around` has put the policy in the cells' own columns.
+        dates = {f"period.{key}": column for key, column in _DATES.items() if column in cells}
+        settings = settings.changed(dates, without=["cells.treatment"])
     spells = None
     if settings["treatment_table"]:
         with console.about("period", "treatment_table"):
-            cells, settings, spells = with_table(cells, settings)
+            cells, settings, spells = _with_table(cells, settings)
     with console.about("period"):
         cells = _in_given_order(cells, settings)
     keywords = settings["policy"] | {k: v for k, v in settings["period"].items() if k in _DATES}
@@ -165,7 +165,7 @@ def policy_arguments(
     if options := settings["dose_table"]:
         with console.about("dose_table"):
             keywords["dose"] = read_doses(cells, options.pop("file"), **options)
-    if sites is not None and (doses := doses_of(sites, cells, settings, console)) is not None:
+    if sites is not None and (doses := _doses_of(sites, cells, settings, console)) is not None:
         keywords["dose"] = doses
     if options := settings["spells"]:
         with console.about("spells"):
@@ -250,9 +250,8 @@ def cells_around(
     """Divide a region into zones, rings and comparison cells."""
     options = settings["sites"]
     period = settings["period"]
-    flags = {
-        "start": OPTIONS["period.treatment_time"].flag,
-        "end": OPTIONS["period.treatment_end"].flag,
+    flags = {part: OPTIONS[f"period.{key}"].flag for key, part in _DATES.items()}
+    flags |= {
         "treatment": OPTIONS["cells.treatment"].flag,
         "dayfirst": OPTIONS["period.dayfirst"].flag,
     }
@@ -280,15 +279,7 @@ def cells_around(
         )
 
 
-def with_dates_of_sites(settings: Settings, cells: GeoDataFrame) -> Settings:
-    """Return settings that name the columns where `cells_around` has put the policy."""
-    columns = {"period.treatment_time": "start", "period.treatment_end": "end"}
-    dates = {option: column for option, column in columns.items() if column in cells}
-    others = {key: value for key, value in settings.values.items() if key != "cells.treatment"}
-    return Settings(others | dates, settings.file)
-
-
-def doses_of(
+def _doses_of(
     sites: GeoDataFrame, cells: GeoDataFrame, settings: Settings, console: Console
 ) -> pd.DataFrame | None:
     """Sum the sites' amounts into doses, unless the sites only serve to make the cells."""

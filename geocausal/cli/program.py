@@ -1,4 +1,4 @@
-"""The program: its commands, and how each way of ending is reported."""
+"""The program: its commands, how each way of ending is reported, and how QGIS cancels one."""
 
 import _thread
 import argparse
@@ -13,34 +13,23 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import geocausal
-from geocausal.cli.commands import (
-    bootstrap,
-    demo,
-    diagnose,
-    evaluate,
-    fit,
-    init,
-    plugin,
-    power,
-    report,
-    summary,
-)
+from geocausal.cli import commands, evaluate, plugin, power
 from geocausal.cli.console import Console, Status
 from geocausal.cli.settings import repeating
 from geocausal.errors import GeocausalError, InputError, suggestion
 from geocausal.files.atomic import confirming
 
 _COMMANDS = {
-    "demo": demo,
-    "init": init,
-    "fit": fit,
-    "summary": summary,
-    "evaluate": evaluate,
-    "bootstrap": bootstrap,
-    "diagnose": diagnose,
-    "report": report,
-    "power": power,
-    "qgis-plugin": plugin,
+    "demo": commands.DEMO,
+    "init": commands.INIT,
+    "fit": commands.FIT,
+    "summary": commands.SUMMARY,
+    "evaluate": evaluate.EVALUATE,
+    "bootstrap": commands.BOOTSTRAP,
+    "diagnose": commands.DIAGNOSE,
+    "report": commands.REPORT,
+    "power": power.POWER,
+    "qgis-plugin": plugin.PLUGIN,
 }
 _EPILOG = """\
 Start with 'geocausal demo'. 'geocausal COMMAND --help' describes a command.
@@ -109,20 +98,18 @@ def _parse(words: list[str]) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"geocausal {geocausal.__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    commands = {}
-    for name, module in _COMMANDS.items():
-        summary = module.DESCRIPTION.partition("\n")[0]
-        command = subparsers.add_parser(name, help=summary, description=module.DESCRIPTION)
+    for name, (description, add_arguments, _) in _COMMANDS.items():
+        summary = description.partition("\n")[0]
+        command = subparsers.add_parser(name, help=summary, description=description)
         command.add_argument("--json", action="store_true", help="Print the result as JSON.")
         command.add_argument("--quiet", action="store_true", help="Show no progress.")
-        module.add_arguments(command)
-        commands[name] = command
-    if words and not words[0].startswith("-") and words[0] not in commands:
-        raise InputError(f"There is no command {words[0]!r}. {suggestion(words[0], commands)}")
+        add_arguments(command)
+    if words and not words[0].startswith("-") and words[0] not in _COMMANDS:
+        raise InputError(f"There is no command {words[0]!r}. {suggestion(words[0], _COMMANDS)}")
 
     arguments, unknown = parser.parse_known_args(_with_negatives_joined(words) or ["--help"])
     if unknown:
-        command = commands[arguments.command]
+        command = subparsers.choices[arguments.command]
         flag = next((word.partition("=")[0] for word in unknown if word.startswith("-")), None)
         if flag is None:
             if advice := repeating(words, unknown[0]):

@@ -7,8 +7,9 @@ import re
 import shlex
 import textwrap
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,14 +27,14 @@ from geocausal.files.reading.sources import read_text
 from geocausal.options import Option, kinds
 from geocausal.options.kinds import INTEGER
 
-FORMAT = 3
+_FORMAT = 3
 
 _HEADING = f"""\
 # A geocausal study. Run it with: geocausal fit THIS_FILE
 # To set a key, remove the # before it. The values shown there are examples, not defaults.
 # Paths are relative to this file. Distances are in kilometres, and times in days.
 
-format = {FORMAT}
+format = {_FORMAT}
 """
 _SYNTAX_HINTS = {
     "[\xa0\u202f\u200b]": "It has an invisible character, as copied text does. Type it again.",
@@ -65,23 +66,18 @@ def read_study(path: Path) -> dict[str, Any]:
                 )
             where = f"{key} under [{section}] in {path.name}"
             value = option.kind.read(given, where)
-            values[option.name] = map_paths(option, value, _resolver(path.parent, where))
+            values[option.name] = map_paths(option, value, partial(_resolved, path.parent, where))
     return values
-
-
-def study_format(path: Path) -> int:
-    """Return the version of a study file's format."""
-    return _format(_document(path), path)
 
 
 def _format(document: dict[str, Any], path: Path) -> int:
     """Take the version out of a document. The first format did not ask for one."""
     version: int = INTEGER.read(document.pop("format", 1), f"format in {path.name}")
     if version < 1:
-        raise InputError(f"format in {path.name} must be 1 to {FORMAT}, not {version!r}.")
-    if version > FORMAT:
+        raise InputError(f"format in {path.name} must be 1 to {_FORMAT}, not {version!r}.")
+    if version > _FORMAT:
         raise InputError(
-            f"{path.name} has format {version}, and this geocausal reads formats up to {FORMAT}. "
+            f"{path.name} has format {version}, and this geocausal reads formats up to {_FORMAT}. "
             "Upgrade geocausal."
         )
     return version
@@ -112,7 +108,7 @@ def map_paths(option: Option, value: Any, change: Callable[[Any], Any]) -> Any:
     return paths[0] if len(paths) == 1 else paths
 
 
-def as_path(text: str) -> Path:
+def _as_path(text: str) -> Path:
     """Make a path of what a user typed."""
     if "://" in text:
         raise FileError(f"{text} is an address. Give the path of a file on this computer.")
@@ -168,16 +164,13 @@ def _meant(key: str, section: str | None) -> str:
     return near
 
 
-def _resolver(folder: Path, where: str) -> Callable[[str], Path]:
-    def resolve(text: str) -> Path:
-        if re.search(r"[\x00-\x1f]", text):
-            raise InputError(
-                f"{where} reads as {text!r}, because a backslash starts an escape. Write the path "
-                "with forward slashes."
-            )
-        return folder / as_path(text)
-
-    return resolve
+def _resolved(folder: Path, where: str, text: str) -> Path:
+    if re.search(r"[\x00-\x1f]", text):
+        raise InputError(
+            f"{where} reads as {text!r}, because a backslash starts an escape. Write the path "
+            "with forward slashes."
+        )
+    return folder / _as_path(text)
 
 
 def _relative(path: Path, folder: Path) -> str:
@@ -213,11 +206,17 @@ class Settings:
     """The options that were set, by name, and the study file if there is one."""
 
     values: dict[str, Any]
-    file: Path | None
+    file: Path | None = None
 
     def __getitem__(self, section: str) -> dict[str, Any]:
         """Return a copy of one section, by key."""
-        return {o.key: self.values[o.name] for o in in_section(section) if o.name in self.values}
+        prefix = f"{section}."
+        return {n.removeprefix(prefix): v for n, v in self.values.items() if n.startswith(prefix)}
+
+    def changed(self, values: dict[str, Any], without: Iterable[str] = ()) -> "Settings":
+        """Return a copy in which some options are unset, and others have new values."""
+        kept = {name: value for name, value in self.values.items() if name not in without}
+        return Settings(kept | values, self.file)
 
     @property
     def inputs(self) -> list[Path]:
@@ -229,27 +228,33 @@ class Settings:
         return paths
 
 
+def add_path(parser: Any, name: str, help: str, metavar: str = "FILE", **how: Any) -> None:
+    """Give a command, or a group of its flags, an argument that names a file."""
+    parser.add_argument(name, type=_as_path, metavar=metavar, help=help, **how)
+
+
 def add_study_file(parser: argparse.ArgumentParser) -> None:
     """Declare the optional study file that a command takes first."""
-    parser.add_argument(
-        "study", nargs="?", type=as_path, metavar="STUDY",
-        help="A TOML study file, such as 'geocausal init' writes.",
-    )  # fmt: skip
+    text = "A TOML study file, such as 'geocausal init' writes."
+    add_path(parser, "study", text, "STUDY", nargs="?")
 
 
-def add_saved_fit(parser: argparse.ArgumentParser) -> None:
-    """Give a command the argument that names a saved fit."""
-    parser.add_argument(
-        "fit", type=as_path, metavar="FIT", help="A GeoPackage that 'geocausal fit' wrote."
-    )
+def add_saved_fit(parser: argparse.ArgumentParser, options: Iterable[Option] = ()) -> None:
+    """Give a command the argument that names a saved fit, and the flags of some options."""
+    add_path(parser, "fit", "A GeoPackage that 'geocausal fit' wrote.", "FIT")
+    for option in options:
+        add_flag(parser, option)
 
 
-def add_flags(parser: argparse.ArgumentParser) -> None:
-    """Give a command a flag for every option."""
+def add_flags(
+    parser: argparse.ArgumentParser, options: Iterable[Option] = OPTIONS.values()
+) -> None:
+    """Give a command the flags of a study's options, by section."""
     for section, purpose in SECTIONS.items():
-        group = parser.add_argument_group(f"[{section}]", purpose)
-        for option in in_section(section):
-            add_flag(group, option)
+        if own := [option for option in options if option.section == section]:
+            group = parser.add_argument_group(f"[{section}]", purpose)
+            for option in own:
+                add_flag(group, option)
 
 
 def add_flag(parser: Any, option: Option) -> None:
@@ -274,12 +279,14 @@ def add_flag(parser: Any, option: Option) -> None:
         )  # fmt: skip
 
 
-def from_flags(arguments: argparse.Namespace) -> dict[str, Any]:
+def from_flags(
+    arguments: argparse.Namespace, options: Iterable[Option] = OPTIONS.values()
+) -> dict[str, Any]:
     """Return the values of the flags that were given."""
     values = {}
-    for name, option in OPTIONS.items():
-        given = getattr(arguments, name, None)
-        if getattr(arguments, f"no {name}", False):
+    for option in options:
+        given = getattr(arguments, option.name, None)
+        if getattr(arguments, f"no {option.name}", False):
             if given is not None:
                 raise InputError(f"Give {option.flag} or its opposite, not both.")
             given = False
@@ -289,7 +296,7 @@ def from_flags(arguments: argparse.Namespace) -> dict[str, Any]:
                 warn(f"{option.flag} takes one file: {given} was used, and not {listing(unused)}.")
         if given is not None:
             value = option.kind.read(option.kind.collect(given, option.flag), option.flag)
-            values[name] = map_paths(option, value, as_path)
+            values[option.name] = map_paths(option, value, _as_path)
     return values
 
 
@@ -327,8 +334,8 @@ def settle(
         given.add("period.treatment_time")
     if missing := [str(OPTIONS[name]) for name in required if name not in given]:
         raise InputError(f"The study needs {' and '.join(missing)}.")
-    if file is not None and study_format(file) == 1:
-        values = as_format_1(file.name, values, FORMAT)
+    if file is not None and _format(_document(file), file) == 1:
+        values = as_format_1(file.name, values, _FORMAT)
     aside: list[str] = []
     for group in RIVALS:
         if any(name in flags for name in group):
@@ -348,7 +355,7 @@ def settle(
         aside.append(name)
     if aside:
         warn(f"The flags set aside these keys of the study file: {', '.join(aside)}.")
-    return Settings({name: value for name, value in values.items() if name not in aside}, file)
+    return Settings(values, file).changed({}, without=aside)
 
 
 def _with_table_of_dates(values: dict[str, Any], file: Path | None) -> dict[str, Any]:
@@ -358,7 +365,7 @@ def _with_table_of_dates(values: dict[str, Any], file: Path | None) -> dict[str,
         return values
     if "treatment_table.file" in values:
         raise InputError(f"With --treatment-table, --treatment-time names a column, not {time}.")
-    path = as_path(time) if file is None else file.parent / as_path(time)
+    path = _as_path(time) if file is None else file.parent / _as_path(time)
     others = {name: value for name, value in values.items() if name != "period.treatment_time"}
     return others | {"treatment_table.file": path}
 

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from geocausal.cli.allocation import read_allocation
+from geocausal.cli.evaluate import read_allocation
 from geocausal.errors import InputError
 from geocausal.study.tables.table import find_cells
 from geocausal.study.time.clock import Clock
@@ -134,14 +134,15 @@ def test_files_that_hold_no_fit(refused):
 def test_doubtful_tables_are_refused(tmp_path, text, message):
     (tmp_path / "plan.csv").write_text(text)
     with pytest.raises(InputError, match=message):
-        read_allocation(tmp_path / "plan.csv", pd.Index(["A", "B"]), Clock(0.0))
+        read_allocation(tmp_path / "plan.csv", pd.DataFrame(index=["A", "B"]), Clock(0.0))
 
 
 def test_a_table_as_a_spreadsheet_saves_it(tmp_path):
     text = "Plan B;\r\n\r\nCounty;TREATED\r\n7.0;no\r\n;\r\n Ñuble ;yes\r\n"
     Path(tmp_path / "plan.csv").write_bytes(text.encode("utf-16"))
+    cells = pd.DataFrame(index=["007", "Ñuble"])
     with pytest.warns(match="above the header"):
-        z = read_allocation(tmp_path / "plan.csv", pd.Index(["007", "Ñuble"]), Clock(0.0)).treated
+        z = read_allocation(tmp_path / "plan.csv", cells, Clock(0.0)).treated
     assert list(z) == [False, True]
 
 

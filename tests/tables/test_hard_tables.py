@@ -8,7 +8,7 @@ import pytest
 
 import geocausal
 from geocausal import GeocausalWarning, InputError
-from geocausal.cli.allocation import read_allocation
+from geocausal.cli.evaluate import read_allocation
 from geocausal.study.time.clock import Clock
 
 HARD = Path(__file__).parent / "hard_tables"

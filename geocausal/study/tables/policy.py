@@ -170,7 +170,7 @@ def read_spells(
             "A panel needs a row for each cell and period, and a column 'treated' of 1 or 0."
         )
     match = table.match(names, cells, unknown)
-    table = replace(table, rows=table.rows[match.kept])
+    table = table.keeping(match.kept)
     report_unused(table, columns, names)
     used = _used(table, columns)
     report_unused_ends(
@@ -208,7 +208,7 @@ def policy_rows(
     if "period" in columns:
         return _from_panel(table, cell, columns, clock)
     first, *later = (
-        _parts(table, cell, spell, clock) for spell in spell_columns(table.rows, columns)
+        read_parts(table, cell, spell, clock) for spell in spell_columns(table.rows, columns)
     )
     if later:
         later = [rows.dropna(subset=["start", "end"], how="all") for rows in later]
@@ -216,7 +216,7 @@ def policy_rows(
     return first
 
 
-def _parts(table: Table, cell: Array, columns: Columns, clock: Clock | None) -> pd.DataFrame:
+def read_parts(table: Table, cell: Array, columns: Columns, clock: Clock | None) -> pd.DataFrame:
     """Read one set of columns, and leave out the rows that are marked as untreated."""
     rows = pd.DataFrame({"cell": cell}, table.rows.index)
     for part in (part for part in PARTS if part in columns):
@@ -350,7 +350,7 @@ def _from_panel(table: Table, cell: Array, columns: Columns, clock: Clock | None
         f"{columns['period']!r} in which {marks} is 1."
     )
     amounts: Columns = {part: columns[part] for part in ("arm", "dose") if part in columns}
-    rows = _parts(table, cell, amounts, clock)
+    rows = read_parts(table, cell, amounts, clock)
     rows.insert(1, "start", _first_days(table, columns["period"], clock))
     rows["treated"] = _status(table, columns)
     rows["order"] = in_order(rows["start"])

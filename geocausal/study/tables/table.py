@@ -326,6 +326,10 @@ class Table:
         joined = pd.concat([pd.DataFrame(levels, rows.index), rows], axis=1)
         return cls(joined.rename_axis(columns=rows.columns.name), name, dayfirst)
 
+    def keeping(self, rows: Array) -> "Table":
+        """Return the table with only the rows that are marked."""
+        return replace(self, rows=self.rows[rows])
+
     def others(self, *taken: Hashable) -> list[Any]:
         """List the columns but some, and but the geometry."""
         return [

@@ -1,43 +1,29 @@
-"""``geocausal power``."""
+"""The command that plans a study, from policies that are invented in past events."""
 
 import argparse
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from geocausal.cli import inputs
+from geocausal.cli.commands import Command, check_refits
 from geocausal.cli.console import Console, Status, written
 from geocausal.cli.head_start import head_start
 from geocausal.cli.model import background_maker, read_background
-from geocausal.cli.options import FITTING, OPTIONS, SECTIONS, in_section
-from geocausal.cli.outputs import HTML, check_bootstrap, check_output
+from geocausal.cli.options import FITTING, OPTIONS
+from geocausal.cli.outputs import HTML, PICTURE, check_output, write_picture
 from geocausal.cli.settings import (
     Settings,
     add_flag,
+    add_flags,
     add_study_file,
-    as_path,
     from_flags,
     settle,
 )
 from geocausal.errors import InputError
-from geocausal.files.atomic import replacing
 from geocausal.options import Option, kinds
 from geocausal.planning import Power
 from geocausal.planning.designs import WAYS
 from geocausal.present.document import Document, paragraphs, reworded
-
-DESCRIPTION = """\
-Plan a study: find how small an effect past events could show.
-
-  geocausal power --events crimes.csv --cells precincts.gpkg --before 1095 --after 365
-  geocausal power --events crimes.csv --cells precincts.gpkg --before 1095 \\
-      --after 365 --after 730 --count 10 --count 20 --choose block --output power.html
-  geocausal power study.toml --before 365 --after 180
-
-It invents policies in the past events, plants effects, and analyses each as 'geocausal fit' would.
-Flags that are repeated give designs to compare. A study file gives the events, the cells and the
-model. If it has a treatment_time, the history ends there.
-"""
 
 _DAYS = replace(kinds.DAYS, shape="list")
 #: The command's own flags. Those under ``power`` are keywords of ``events.ppcausal.power``.
@@ -63,7 +49,7 @@ _OWN = [
            "The picture alone: .png, .svg or .pdf."),
     Option("page.title", "--title", kinds.TEXT, "Planning the patrols", "The page's heading."),
 ]  # fmt: skip
-_SUFFIXES = {"report": HTML, "picture": (".png", ".svg", ".pdf")}
+_SUFFIXES = {"report": HTML, "picture": PICTURE}
 #: The sections that say what a fit writes, and the options whose flags mean something else here.
 _OF_A_FIT = (
     *("bootstrap", "output", "fit.cell", "fit.weight", "fit.kind"),
@@ -77,30 +63,23 @@ _OF_A_POLICY = (
 _DATE_HELP = "When a real policy began, if one did. The history ends there."
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the arguments."""
+def _add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s [STUDY] --before DAYS --after DAYS [flags]"
     add_study_file(parser)
     for option in _OWN:
         add_flag(parser, option)
-    for section, purpose in SECTIONS.items():
-        usable = [o for o in in_section(section) if not _is_in(o, _OF_A_FIT + _OF_A_POLICY)]
-        if not usable:
-            continue
-        group = parser.add_argument_group(f"[{section}]", purpose)
-        for option in usable:
-            if option.name == "period.treatment_time":
-                add_flag(group, replace(option, kind=kinds.MOMENT, help=_DATE_HELP))
-            else:
-                add_flag(group, option)
+    date = replace(OPTIONS["period.treatment_time"], kind=kinds.MOMENT, help=_DATE_HELP)
+    options = (OPTIONS | {date.name: date}).values()
+    add_flags(parser, [one for one in options if not _is_in(one, _OF_A_FIT + _OF_A_POLICY)])
 
 
 @head_start()
-def run(arguments: argparse.Namespace, console: Console) -> Status:
+def _run(arguments: argparse.Namespace, console: Console) -> Status:
     """Read the history, run the invented policies, and write what they found."""
-    own = _given(arguments, "power")
-    files = _given(arguments, "files")
-    title = _given(arguments, "page").get("title")
+    given = Settings(from_flags(arguments, _OWN))
+    own = given["power"]
+    files = given["files"]
+    title = given["page"].get("title")
     if not {"before", "after"} <= set(own):
         raise InputError("Give --before and --after: the study's days on either side of a policy.")
     if title is not None and "report" not in files:
@@ -109,10 +88,10 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     flags = {option.key: option.flag for option in _OWN}
     for key, path in files.items():
         check_output(path, flags[key], _SUFFIXES[key], settings.inputs)
-    check_bootstrap({key: value for key, value in own.items() if key != "n"}, settings.inputs)
+    check_refits({key: value for key, value in own.items() if key != "n"}, settings.inputs)
     keywords = inputs.fit_arguments(settings, console) | settings["period"] | settings["policy"]
     with console.about("background"):
-        make_background = background_maker(settings)
+        make = background_maker(settings)
     console.has_study_file = settings.file is not None
     console.plan(3 + len(files))
 
@@ -120,38 +99,28 @@ def run(arguments: argparse.Namespace, console: Console) -> Status:
     events, time = inputs.read_events(settings, console)
     console.step("Making the cells")
     cells = inputs.read_cells(settings, console, events)
-    background, cells, events = read_background(make_background, settings, console, cells, events)
-    keywords["background"] = background
+    keywords["background"], cells, events = read_background(make, settings, console, cells, events)
     if "count" not in own and "treatment" in settings["cells"]:
         keywords["treatment"] = settings["cells"]["treatment"]
     console.step("Analysing invented policies")
     with console.about("events", "cells", *FITTING, **flags):
         power = events.ppcausal.power(cells, time=time, progress=console.progress, **keywords | own)
         said = reworded(power._account(), console.with_flags)
-    text = repr(said)
-    record = _record(power, said)
     for key, path in files.items():
         console.step(f"Writing {path.name}")
         if key == "report":
             power.report(path, title=title)
         else:
-            _write_picture(power, path)
-    console.result(f"{text}\n\n{written(files)}".strip(), record | {"files": files})
+            from geocausal.plots import canvas  # It imports matplotlib, which is slow.
+
+            write_picture(power.plot, path, canvas.CHART_SIZE, canvas.LAYOUT)
+    record = _record(power, said) | {"files": files}
+    console.result(f"{said!r}\n\n{written(files)}".strip(), record)
     return Status.SUCCESS
 
 
 def _is_in(option: Option, names: tuple[str, ...]) -> bool:
     return option.section in names or option.name in names
-
-
-def _given(arguments: argparse.Namespace, section: str) -> dict[str, Any]:
-    """Return the values of the command's own flags in one section, by key."""
-    values = {}
-    for option in _OWN:
-        if option.section == section and (given := getattr(arguments, option.name)) is not None:
-            value = option.kind.read(given, option.flag)
-            values[option.key] = as_path(value) if option.kind.is_path else value
-    return values
 
 
 def _settings(arguments: argparse.Namespace, own: dict[str, Any]) -> Settings:
@@ -201,12 +170,19 @@ def _record(power: Power, said: Document) -> dict[str, Any]:
     }
 
 
-def _write_picture(power: Power, path: Path) -> None:
-    from matplotlib.figure import Figure
+POWER = Command(
+    """\
+Plan a study: find how small an effect past events could show.
 
-    from geocausal.plots import canvas
+  geocausal power --events crimes.csv --cells precincts.gpkg --before 1095 --after 365
+  geocausal power --events crimes.csv --cells precincts.gpkg --before 1095 \\
+      --after 365 --after 730 --count 10 --count 20 --choose block --output power.html
+  geocausal power study.toml --before 365 --after 180
 
-    figure = Figure(figsize=canvas.CHART_SIZE, layout=canvas.LAYOUT)
-    power.plot(ax=figure.add_subplot())
-    with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=150, bbox_inches="tight")
+It invents policies in the past events, plants effects, and analyses each as 'geocausal fit' would.
+Flags that are repeated give designs to compare. A study file gives the events, the cells and the
+model. If it has a treatment_time, the history ends there.
+""",
+    _add_arguments,
+    _run,
+)

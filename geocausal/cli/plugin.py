@@ -1,4 +1,4 @@
-"""``geocausal qgis-plugin``."""
+"""The command that packs the QGIS plugin, with a form that follows from the options."""
 
 import argparse
 import json
@@ -9,34 +9,25 @@ from pathlib import Path
 from typing import Any
 
 import geocausal
+from geocausal.cli.commands import Command
 from geocausal.cli.console import Console, Status, written
 from geocausal.cli.options import SECTIONS, in_section
 from geocausal.cli.outputs import check_output
-from geocausal.cli.settings import as_path
+from geocausal.cli.settings import add_path
 from geocausal.errors import FileError
 from geocausal.files.atomic import replacing
 from geocausal.options import Option, Parameter, kinds
-
-DESCRIPTION = """\
-Write the QGIS plugin, as a zip to install.
-
-In QGIS, choose Plugins > Manage and Install Plugins > Install from ZIP. The plugin will run
-geocausal in the Python that wrote it, unless you choose another in Processing's options.
-"""
 
 # QGIS imports the plugin by this name, so it must not be that of the library.
 _FOLDER = "geocausal_qgis"
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the arguments."""
-    parser.add_argument(
-        "--output", type=as_path, default=f"{_FOLDER}.zip", metavar="FILE",
-        help=f"The zip to write. Default: {_FOLDER}.zip.",
-    )  # fmt: skip
+def _add_arguments(parser: argparse.ArgumentParser) -> None:
+    name = f"{_FOLDER}.zip"
+    add_path(parser, "--output", f"The zip to write. Default: {name}.", default=name)
 
 
-def run(arguments: argparse.Namespace, console: Console) -> Status:
+def _run(arguments: argparse.Namespace, console: Console) -> Status:
     """Pack the plugin's files, with its form, the library's version and this Python's path."""
     check_output(arguments.output, "--output", (".zip",))
     source = Path(geocausal.__file__).parent / "qgis_plugin"
@@ -103,3 +94,15 @@ def _licence(root: Path) -> str:
     if text is None:
         raise FileError("This installation of geocausal lacks its licence. Install it again.")
     return text
+
+
+PLUGIN = Command(
+    """\
+Write the QGIS plugin, as a zip to install.
+
+In QGIS, choose Plugins > Manage and Install Plugins > Install from ZIP. The plugin will run
+geocausal in the Python that wrote it, unless you choose another in Processing's options.
+""",
+    _add_arguments,
+    _run,
+)

@@ -1,1 +1,0 @@
-"""The commands. Each module has ``DESCRIPTION``, ``add_arguments`` and ``run``."""
