@@ -45,15 +45,16 @@ class Accessor:
 
         Parameters
         ----------
-        zone : GeoDataFrame, GeoSeries or shapely geometry
-            Where the policy applies, in any CRS.
+        zone : GeoDataFrame, GeoSeries, shapely geometry or (minx, miny, maxx, maxy)
+            Where the policy applies, in any CRS. A bare geometry or bounds are in the cells' CRS.
         rule : {"centroid", "overlap", "intersects"}, default "centroid"
             A cell is treated if the zone holds its centroid, covers at least ``min_share`` of
-            it, or meets it at all.
+            it, or reaches into it at all. Sharing only a border does not count. With
+            "intersects" the zone may also hold points and lines.
         min_share : float, default 0.5
-            For ``rule="overlap"``.
+            The share of a cell's area that "overlap" asks for: above 0, and at most 1.
         column : str, default "treated"
-            The name of the new column.
+            The name of the boolean column to add or replace.
         start, end : str, optional
             The zones' columns of the dates on which each began and ended. The cells get columns
             of the same names, with the first and the last date on which the zones treat them.

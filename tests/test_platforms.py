@@ -11,7 +11,7 @@ import pytest
 import shapely
 
 import geocausal
-from geocausal.cli.outputs import check_output
+from geocausal.cli.console import check_output
 from geocausal.diagnostics.findings import p_text
 from geocausal.files import atomic
 

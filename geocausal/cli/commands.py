@@ -11,20 +11,22 @@ from typing import Any, NamedTuple
 from geopandas import GeoDataFrame
 
 from geocausal.cli import inputs
-from geocausal.cli.console import Console, Status, written
-from geocausal.cli.head_start import head_start
-from geocausal.cli.model import background_maker, read_background
-from geocausal.cli.options import FITTING, OPTIONS, in_section
-from geocausal.cli.outputs import (
+from geocausal.cli.console import (
     FIT_LAYERS,
     HTML,
     PICTURE,
+    Console,
+    Status,
     aligned,
     check_layers,
     check_output,
     in_per_cent,
     write_picture,
+    written,
 )
+from geocausal.cli.head_start import head_start
+from geocausal.cli.model import background_maker, read_background
+from geocausal.cli.options import FITTING, OPTIONS, in_section
 from geocausal.cli.policy import policy_arguments, read_sites
 from geocausal.cli.settings import (
     Settings,

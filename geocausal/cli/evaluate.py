@@ -15,8 +15,15 @@ import numpy as np
 import pandas as pd
 
 from geocausal.cli.commands import Command, concluded, loaded
-from geocausal.cli.console import Console, Status, written
-from geocausal.cli.outputs import SCENARIO_LAYERS, aligned, check_layers, in_per_cent
+from geocausal.cli.console import (
+    SCENARIO_LAYERS,
+    Console,
+    Status,
+    aligned,
+    check_layers,
+    in_per_cent,
+    written,
+)
 from geocausal.cli.policy import read_spells
 from geocausal.cli.settings import add_path, add_saved_fit
 from geocausal.core.data.schedule import Schedule
@@ -28,7 +35,7 @@ from geocausal.files.writing import write_scenario
 from geocausal.files.writing.contents import schedule_table
 from geocausal.options import kinds
 from geocausal.results.arguments import allocation, with_parts, with_table_of_doses
-from geocausal.study.spells import on_the_clock
+from geocausal.study.schedule import on_the_clock
 from geocausal.study.study import Study
 from geocausal.study.tables.policy import (
     PARTS,

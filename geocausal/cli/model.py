@@ -30,6 +30,8 @@ _ARGUMENT = re.compile(
     r"(?P<number>[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|[+-]?inf)\s*"
 )
 _EXAMPLE = "lognorm(0.95, scale=17.5)"
+#: Makes a background of the sources of its covariates, by name, and of its exposure.
+Maker = Callable[[dict[str, Any], Any], Background]
 
 
 def read_law(text: str, flag: str) -> Any:
@@ -93,10 +95,6 @@ def _numbers(text: str, flag: str) -> tuple[list[float], dict[str, float]]:
     return positional, named
 
 
-#: Makes a background of the sources of its covariates, by name, and of its exposure.
-Maker = Callable[[dict[str, Any], Any], Background]
-
-
 def background_maker(settings: Settings) -> Maker:
     """Check all that needs no file to be read, and return the way to the background."""
     options = settings["background"]
@@ -157,7 +155,7 @@ def read_background(
     series = {}
     if settings["series"]:
         with console.about("series"):
-            series = read_series(**settings["series"])
+            series = _read_series(**settings["series"])
     if twice := [n for n, count in Counter([*_names(options), *series]).items() if count > 1]:
         raise InputError(f"{listing(twice)} names two covariates. Rename one.")
     categories = options.get("categories", [])
@@ -225,7 +223,7 @@ def _layer(path: Path, column: str, cells: GeoDataFrame, key: str) -> tuple[GeoD
     return frame[[column, frame.geometry.name]], column
 
 
-def read_series(
+def _read_series(
     file: Path, *, time: str | None = None, columns: list[str] | None = None, **reading: Any
 ) -> dict[str, pd.Series]:
     """Return covariates in time by name, each indexed by the dates from which its values hold."""

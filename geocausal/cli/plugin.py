@@ -10,9 +10,8 @@ from typing import Any
 
 import geocausal
 from geocausal.cli.commands import Command
-from geocausal.cli.console import Console, Status, written
+from geocausal.cli.console import Console, Status, check_output, written
 from geocausal.cli.options import SECTIONS, in_section
-from geocausal.cli.outputs import check_output
 from geocausal.cli.settings import add_path
 from geocausal.errors import FileError
 from geocausal.files.atomic import replacing

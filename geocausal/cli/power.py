@@ -6,11 +6,18 @@ from typing import Any
 
 from geocausal.cli import inputs
 from geocausal.cli.commands import Command, check_refits
-from geocausal.cli.console import Console, Status, written
+from geocausal.cli.console import (
+    HTML,
+    PICTURE,
+    Console,
+    Status,
+    check_output,
+    write_picture,
+    written,
+)
 from geocausal.cli.head_start import head_start
 from geocausal.cli.model import background_maker, read_background
 from geocausal.cli.options import FITTING, OPTIONS
-from geocausal.cli.outputs import HTML, PICTURE, check_output, write_picture
 from geocausal.cli.settings import (
     Settings,
     add_flag,

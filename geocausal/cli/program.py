@@ -31,6 +31,7 @@ _COMMANDS = {
     "power": power.POWER,
     "qgis-plugin": plugin.PLUGIN,
 }
+_WATCH_SECONDS = 0.1
 _EPILOG = """\
 Start with 'geocausal demo'. 'geocausal COMMAND --help' describes a command.
 
@@ -131,9 +132,6 @@ def _with_negatives_joined(words: list[str]) -> list[str]:
         else:
             joined.append(word)
     return joined
-
-
-_WATCH_SECONDS = 0.1
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from geocausal.errors import InputError, listing, require_choice, suggestion, wa
 from geocausal.messages import Message, in_python
 from geocausal.study.geometry.partition import polygon_geometry
 from geocausal.study.rings import followed_by_rings, has_rings, ring_numbers, zones_of
-from geocausal.study.spells import (
+from geocausal.study.schedule import (
     DoseSteps,
     arm_numbers,
     arms_of,
@@ -28,7 +28,7 @@ from geocausal.study.study import Study
 from geocausal.study.surface import as_shapes, single_polygons
 from geocausal.study.tables import policy
 from geocausal.study.tables.policy import PARTS
-from geocausal.study.tables.table import LABELS, Table, by_own_names, share_found
+from geocausal.study.tables.table import LABELS, Table, match_cells, share_found
 from geocausal.study.tables.values import (
     DATE_HEADINGS,
     dates_in,
@@ -76,13 +76,13 @@ def allocation(study: Study, z: Allocation) -> Schedule:
         return z
     if isinstance(z, str):
         require_choice("allocation", z, ("observed", "none", "all", _TENTH_LESS))
-        if z == _TENTH_LESS and observed.doses is None:
+        if z != _TENTH_LESS:
+            return observed if z == "observed" else observed.treating(z == "all")
+        if observed.doses is None:
             raise InputError(
-                f"{z!r} needs doses, and this study has none. " + Message("Give {dose=} in fit.")
+                Message("{!r} needs doses, and this study has none. Give {dose=} in fit.", z)
             )
-        if z == _TENTH_LESS:
-            return observed.with_a_tenth_less()
-        return observed if z == "observed" else observed.treating(z == "all")
+        return observed.with_a_tenth_less()
     if _is_table_of_doses(z, study):
         return with_table_of_doses(study, observed, z)
     if isinstance(z, pd.Series) and (part := _part(study, z)):
@@ -95,8 +95,9 @@ def allocation(study: Study, z: Allocation) -> Schedule:
 def _treated(study: Study, z: Any) -> Array:
     """Read an allocation that only says which cells are treated."""
     names = study.cells.index
-    if isinstance(z, pd.Series):
-        z = by_own_names(z, study.cells)
+    if isinstance(z, pd.Series) and z.index.name is not None and not z.index.identical(names):
+        given = pd.Series(z.index.to_flat_index(), name=z.index.name)  # It may be another column's.
+        z = z.set_axis(names[match_cells(given, study.cells, _NAME).positions])
     if isinstance(z, np.ndarray | range) and np.ndim(z) == 1:
         z = np.asarray(z).tolist() if len(z) < len(names) else z
     if isinstance(z, set | frozenset | pd.Index) or _is_list_of_names(z, names):
@@ -124,29 +125,19 @@ def _part(study: Study, values: pd.Series) -> str | None:
     given = values.dropna()
     if pd.api.types.infer_dtype(given) == "boolean":
         return None
-    if (
-        isinstance(values.name, str)
-        and values.name in ("start", "arm", "dose")
-        and not is_treatment(values)
-    ):
-        return values.name
+    if str(values.name) in ("start", "arm", "dose") and not is_treatment(values):
+        return str(values.name)
     codes = observed.arms if is_treatment(given) else (*observed.arms, "0")
     if observed.arms and read_arms(given).dropna().isin(codes).all():
         return "arm"
     numeric = given.dtype.kind in "fiu"
-    if observed.doses and numeric and not _is_named(values, study.design.treatment_time):
+    starts = study.design.treatment_time
+    if observed.doses and numeric and not (isinstance(starts, str) and values.name == starts):
         return None if given.dtype.kind != "f" and is_treatment(values) else "dose"
     if (is_treatment(given) and len(given)) or (numeric and study.clock.dated and len(given)):
         return None
-    return (
-        "arm"
-        if observed.arms and not numeric and not given.astype(str).str.contains(r"\d").any()
-        else "start"
-    )
-
-
-def _is_named(values: pd.Series, column: Any) -> bool:
-    return isinstance(column, str) and values.name == column
+    are_words = not numeric and not given.astype(str).str.contains(r"\d").any()
+    return "arm" if observed.arms and are_words else "start"
 
 
 def _columns(study: Study, z: pd.DataFrame) -> policy.Columns:
@@ -474,9 +465,8 @@ def period(study: Study, bounds: Any) -> tuple[float, float] | None:
             f"begin before treatment, on {clock.text(setting.treatment_time)}."
         )
     for covariate in setting.field.temporal:
-        if covariate.kind == "steps" and end > max(
-            setting.end, 2 * (knots := covariate.values[0])[-1] - knots[-2]
-        ):
+        knots = covariate.values[0]
+        if covariate.kind == "steps" and end > max(setting.end, 2 * knots[-1] - knots[-2]):
             warn(
                 f"The covariate {covariate.name!r} is known until {clock.text(knots[-1])}, and "
                 "keeps its last value from then on."

@@ -18,9 +18,7 @@ NO_OTHER_ARMS = Message(
 
 def has_rings(cells: pd.DataFrame) -> bool:
     """Tell whether these are cells around sites, with rings beyond their zones."""
-    if not {"site", *RING_COLUMNS} <= set(cells.columns):
-        return False
-    return bool((ring_numbers(cells) > 0).any())
+    return {"site", *RING_COLUMNS} <= set(cells.columns) and bool((ring_numbers(cells) > 0).any())
 
 
 def ring_numbers(cells: pd.DataFrame) -> Array:
@@ -31,13 +29,8 @@ def ring_numbers(cells: pd.DataFrame) -> Array:
 def ring_arms(cells: pd.DataFrame) -> pd.Series:
     """Return each cell's ring as the name of an arm. The zone comes first."""
     rings = pd.Series(ring_numbers(cells), cells.index)
-    names = {ring: ring_name(int(ring)) for ring in np.unique(rings.dropna())}
+    names = {ring: f"ring_{int(ring)}" if ring else "zone" for ring in np.unique(rings.dropna())}
     return rings.map(names).astype(pd.CategoricalDtype(list(names.values())))
-
-
-def ring_name(ring: int) -> str:
-    """Name a ring as an arm."""
-    return f"ring_{ring}" if ring else "zone"
 
 
 def with_their_rings(cells: pd.DataFrame, marked: Array) -> Array:

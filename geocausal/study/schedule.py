@@ -1,8 +1,20 @@
-"""From a fit's arguments to the table of its policy, and from there to the core's schedule."""
+"""From a fit's arguments to the one table of its policy, and from there to the core's schedule.
+
+However a policy or an allocation was stated, it becomes a DataFrame with a row for each *spell*,
+which is one stretch of time for which a cell is treated.
+
+=========  ==========================================================================
+``cell``   The cell's position in the partition. A cell with no row is never treated.
+``start``  On the study's clock.
+``end``    On the study's clock, with infinity for none.
+``arm``    Optional. The arm's name.
+``dose``   Optional. A dose that changes on dates of its own is kept in `DoseSteps`.
+=========  ==========================================================================
+"""
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,16 +35,8 @@ from geocausal.study.rings import (
     ring_arms,
     with_their_rings,
 )
-from geocausal.study.spells import (
-    DoseSteps,
-    arm_numbers,
-    arms_of,
-    checked,
-    on_the_clock,
-    with_spells,
-    within_period,
-)
 from geocausal.study.tables import policy
+from geocausal.study.tables.doses import DoseReader
 from geocausal.study.tables.table import (
     Table,
     columns_by_cell,
@@ -45,11 +49,12 @@ from geocausal.study.tables.values import (
     ZERO_ARMS,
     Role,
     as_words,
-    elapsed_dates,
+    elapsed,
     is_treatment,
     means_never,
     read_amounts,
     read_arms,
+    read_dates,
     read_treatment,
     report_unused_ends,
     report_unused_starts,
@@ -62,6 +67,147 @@ _ORDER_ADVICE = phrase(
 )
 _MOST_ARMS = 20
 _CELLS_PREVIEWED = 5
+
+
+class DoseSteps(NamedTuple):
+    """Doses by cell and step, with NaN for none, and the time from which each step holds."""
+
+    values: Array
+    since: Array
+
+    @classmethod
+    def of_spells(cls, spells: pd.DataFrame, cells: int) -> "DoseSteps":
+        """Give each cell the dose of its latest spell, or before that of its first."""
+        earlier = spells.groupby("cell")["dose"].shift()
+        changes = spells[spells["dose"] != earlier]
+        since, step = np.unique(
+            changes["start"].where(earlier.notna(), -np.inf), return_inverse=True
+        )
+        values = np.full((cells, len(since)), np.nan)
+        values[changes["cell"], step] = changes["dose"]
+        return cls(pd.DataFrame(values).ffill(axis=1).to_numpy(), since)
+
+    @classmethod
+    def of_table(
+        cls, frame: pd.DataFrame, cells: GeoDataFrame, partition: Partition, clock: Clock
+    ) -> tuple["DoseSteps", str]:
+        """Read a table of doses by cell and date, and give an account of the match."""
+        table = Table.of_frame(frame, "the table of doses", partition.names)
+        with options_of("read_doses"):
+            doses, account = DoseReader(table, cells, clock=clock).read()
+        since = np.array([clock.read(date, "the dates of dose") for date in doses.columns])
+        order = np.argsort(since, kind="stable")
+        values = doses.iloc[partition.rows, order].ffill(axis=1).to_numpy()
+        return cls(values, since[order]), account
+
+    @property
+    def is_dosed(self) -> Array:
+        """Whether each cell ever has a dose other than zero."""
+        return (np.nan_to_num(self.values) != 0).any(axis=1)
+
+
+def on_the_clock(rows: pd.DataFrame, clock: Clock) -> pd.DataFrame:
+    """Convert the parsed dates of a policy's rows, with infinity for those that are missing."""
+    rows = rows.reset_index(drop=True)
+    for part in {"start", "end"}.intersection(rows):
+        rows[part] = elapsed(rows[part], clock, f"the {part}")
+    return rows
+
+
+def checked(spells: pd.DataFrame, names: pd.Index, clock: Clock) -> pd.DataFrame:
+    """Return the spells that have a start, by cell and then by time, or refuse them."""
+
+    def cells(rows: pd.Series) -> str:
+        return listing(names[spells["cell"][rows].unique()])
+
+    def dates(row: int) -> str:
+        start, end = spells.loc[row, ["start", "end"]]
+        until = f"to {clock.text(end)}" if np.isfinite(end) else "with no end"
+        return f"from {clock.text(start)} {until}"
+
+    has_start = np.isfinite(spells["start"])
+    if (headless := ~has_start & np.isfinite(spells["end"])).any():
+        raise InputError(
+            f"A spell of cells {cells(headless)} has an end but no start. Give each its start."
+        )
+    spells = spells[has_start].sort_values(["cell", "start", "end"]).reset_index(drop=True)
+    if (copies := spells.duplicated()).any():
+        warn(f"The table of spells repeats rows of cells {cells(copies)}. Each counts once.")
+        spells = spells[~copies].reset_index(drop=True)
+    if (backward := spells["end"] <= spells["start"]).any():
+        raise InputError(
+            "Treatment must end after it starts. It ends before it starts, or as it does, in cells "
+            f"{cells(backward)}: the first runs {dates(backward.idxmax())}. A date stands for its "
+            "first instant, so a spell of one day ends on the next."
+        )
+    if (overlapping := spells["start"] < spells.groupby("cell")["end"].shift()).any():
+        row = overlapping.idxmax()
+        raise InputError(
+            f"Spells overlap in cells {cells(overlapping)}: the first has one {dates(row - 1)}, "
+            f"and one {dates(row)}. Merge them, or end each no later than the next starts."
+        )
+    if "dose" in spells and (blank := spells["dose"].isna()).any():
+        raise InputError(f"Some spells of cells {cells(blank)} have no dose. Give each one.")
+    if "dose" in spells and (negative := spells["dose"] < 0).any():
+        warn(
+            f"Some spells of cells {cells(negative)} have a negative dose, which is taken as it is."
+        )
+    return spells
+
+
+def _within_period(spells: pd.DataFrame, names: pd.Index, clock: Clock, end: float) -> pd.DataFrame:
+    """Drop the spells outside the study's period, and cut those that began before it."""
+    whole = f"{clock.text(0)} to {clock.text(end)}"
+    outside = (spells["start"] >= end) | (spells["end"] <= 0)
+    if outside.all():
+        raise InputError(
+            f"No spell lies within the study's period, {whole}. No cell has a start that counts, "
+            "so check the dates of treatment, and the study's start and end."
+        )
+    if outside.any():
+        warn(
+            f"{outside.sum():,} spells of cells {listing(names[spells['cell'][outside].unique()])} "
+            f"lie outside the study's period, {whole}, and are left out."
+        )
+    spells = spells[~outside].reset_index(drop=True)
+    if (early := spells["start"] < 0).any():
+        warn(
+            f"Cells {listing(names[spells['cell'][early]])} were treated before the study's "
+            f"period, {whole}. They count as treated from its start, and say little of the effect. "
+            + Message("If you have earlier events, move {start} back.")
+        )
+    return spells.assign(start=spells["start"].clip(lower=0.0))
+
+
+def arms_of(spells: pd.DataFrame, names: pd.Index) -> pd.Series:
+    """Return the name of each spell's arm, which none may lack."""
+    arms = read_arms(spells["arm"].set_axis(names[spells["cell"]]))
+    if arms.isna().any():
+        raise InputError(
+            f"Cells {listing(arms.index[arms.isna()].unique())} are treated, but have no arm. Give "
+            "each spell one, or leave them untreated."
+        )
+    return arms
+
+
+def arm_numbers(arms: pd.Series, known: tuple[str, ...]) -> Array:
+    """Return the position of each arm among those of a study, or -1."""
+    return pd.Index(read_arms(pd.Series(known, dtype=object))).get_indexer(arms.astype(object))
+
+
+def with_spells(schedule: Schedule, spells: pd.DataFrame, arm: Array) -> Schedule:
+    """Treat the cells that have spells, and no others, given the number of each spell's arm.
+
+    A spell that takes up at once from one in the same arm goes on with its stretch of treatment.
+    """
+    if spells.empty:
+        return schedule.treating(False)
+    cell, start, end = (spells[column].to_numpy() for column in ("cell", "start", "end"))
+    goes_on = (cell[1:] == cell[:-1]) & (start[1:] == end[:-1]) & (arm[1:] == arm[:-1])
+    opens = np.append(True, ~goes_on)
+    closes = np.append(~goes_on, True)
+    schedule = schedule.with_spells(cell[opens], start[opens], end[closes], arm[opens])
+    return schedule.treating(np.isin(np.arange(len(schedule)), cell))
 
 
 def by_cell(value: Any, cells: GeoDataFrame, partition: Partition, what: str) -> pd.Series:
@@ -131,7 +277,7 @@ class ScheduleReader:
         first = self._for_all("treatment_time")
         spells = checked(spells, self._names, self._clock)
         if first is None:
-            spells = within_period(spells, self._names, self._clock, self._end)
+            spells = _within_period(spells, self._names, self._clock, self._end)
             first = spells["start"].min()
         # The cells with no spell have the dates and the arm that treating them would mean.
         schedule = Schedule.at_once(np.full(len(self._names), False), first)
@@ -153,7 +299,7 @@ class ScheduleReader:
         if doses is not None:
             schedule = self._with_doses(schedule, doses)
         displacement = self._design.displacement
-        neighbours = read_neighbours(displacement, self._partition, schedule, self._end)
+        neighbours = _read_neighbours(displacement, self._partition, schedule, self._end)
         return replace(schedule, neighbours=neighbours)
 
     def _throughout(self, doses: DoseSteps) -> Schedule:
@@ -203,9 +349,8 @@ class ScheduleReader:
             if not isinstance(design.treatment_time, pd.DataFrame):
                 return None
             table = Table.of_frame(design.treatment_time, "the table of treatment", self._names)
-            status = (
-                None if design.treatment == "treated" else table.find(None, "", design.treatment)
-            )
+            if design.treatment != "treated":
+                status = table.find(None, "", design.treatment)
             with options_of("join_table"):
                 if not policy.is_panel(table, self._cells, self._clock, treated=status):
                     return None
@@ -222,10 +367,9 @@ class ScheduleReader:
         self.matches.append(account)
         for part in ("arm", "dose"):
             if part in spells and getattr(design, part) is not None:
+                flag = keyword(part, "=")
                 raise InputError(
-                    f"The table of spells has each {part}, so "
-                    + keyword(part, "=")
-                    + " has no use."
+                    f"The table of spells has each {part}, so " + flag + " has no use."
                 )
         spells["cell"] = self._names.to_flat_index().get_indexer(spells["cell"])
         spells = on_the_clock(spells, self._clock)
@@ -298,9 +442,8 @@ class ScheduleReader:
                     )
             return np.full(len(self._names), True)
         if column != "treated" or column in self._cells:
-            require_agreement(
-                require_column(self._cells, column, "cells", "treatment"), self._cells
-            )
+            values = require_column(self._cells, column, "cells", "treatment")
+            require_agreement(values, self._cells)
             return self._marked(column, start)
         if arms is not None:
             arms = read_arms(arms)
@@ -333,8 +476,7 @@ class ScheduleReader:
     def _for_all(self, what: str) -> float | None:
         """Return an option on the clock, if it is one date for all cells."""
         if what not in self._common:
-            value = getattr(self._design, what)
-            value = None if value is None else one_date(value, self._cells, what)
+            value = one_date(getattr(self._design, what), self._cells, what)
             is_date = value is not None and not (what == "treatment_end" and means_never(value))
             self._common[what] = self._clock.read(value, what) if is_date else None
         return self._common[what]
@@ -342,14 +484,13 @@ class ScheduleReader:
     def _dates(self, value: Any, role: Role) -> Array:
         """Return each cell's start or end, with infinity for none."""
         what = "treatment_time" if role == "start" else "treatment_end"
-        if not isinstance(value, pd.Series) and one_date(value, self._cells, what) is not None:
+        if value is None or one_date(value, self._cells, what) is not None:
             common = self._for_all(what)
             return np.full(len(self._names), np.inf if common is None else common)
-        if value is None:
-            return np.full(len(self._names), np.inf)
         values = self._column(value, what)
         source = what if values.name is None else f"column {values.name!r}"
-        return elapsed_dates(values, self._clock, source, role, order_advice=_ORDER_ADVICE)
+        dates = read_dates(values, source, role=role, clock=self._clock, order_advice=_ORDER_ADVICE)
+        return elapsed(dates, self._clock, source)
 
     def _arms(self) -> pd.Series | None:
         """Return each cell's arm: the user's, or else its ring around a site."""
@@ -413,9 +554,8 @@ def cell_labels(cells: pd.DataFrame) -> list[str]:
 def preview(schedule: Schedule, labels: list[str], clock: Clock) -> str:
     """Say how many cells are treated, and describe the first few to start."""
     treated = np.flatnonzero(schedule.treated).tolist()
-    first = sorted(treated, key=lambda k: (schedule.start[k], len(labels[k]), labels[k]))[
-        :_CELLS_PREVIEWED
-    ]
+    treated.sort(key=lambda k: (schedule.start[k], len(labels[k]), labels[k]))
+    first = treated[:_CELLS_PREVIEWED]
     described = [f"{labels[cell]} {_treatment(schedule, cell, clock)}" for cell in first]
     if len(treated) > _CELLS_PREVIEWED:
         last = clock.text(schedule.start[treated].max())
@@ -443,7 +583,7 @@ def _treatment(schedule: Schedule, cell: int, clock: Clock) -> str:
     return text
 
 
-def read_neighbours(
+def _read_neighbours(
     graph: Any, partition: Partition, schedule: Schedule, end: float
 ) -> Neighbours | None:
     """Return the links that the argument ``displacement`` asks for, if any."""

@@ -1,8 +1,8 @@
 """Cells around points or lines: treated zones, rings beyond them, and comparison cells.
 
-A layer of sites: where each one is, and when it is on.
-
-Rows that share a name are one site. It may come and go, have several parts, or move.
+First the layer of sites is read: where each one is, and when it is on. Rows that share a name are
+one site, which may come and go, have several parts, or move. Then the window is cut into the places
+that each of the overlapping zones and rings holds, and the rest of it into squares.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -43,6 +43,24 @@ from geocausal.study.tables.values import (
 #: When a site is on: pairs of a start and an end, in order. A site that is never on has none.
 Spells = tuple[tuple[float, float], ...]
 _LONGITUDE = {"lon", "lng", "longitude"}
+_PRECISION = 1e-12
+#: A circle has four times this many sides, and so 99.4% of its area.
+_QUARTER_SIDES = 8
+#: Comparison cells that have less than this share of the window call for a warning.
+_LITTLE_COMPARISON = 0.1
+_PROBES = 48
+#: Past this many overlaps of sites with other dates, their shared places get no cells of their own.
+_MOST_RIVALS = 5_000
+#: The side of the largest comparison squares is at most this share of the window's.
+_LARGEST_SHARE = 1 / 8
+#: The side of the smallest is at least this share, which bounds their number along long lines.
+_SMALLEST_SHARE = 1 / 64
+#: A shape that meets more earlier ones than this is mostly hidden by them.
+_CROWD = 32
+_AT_ONCE = 256
+#: The limits of the work. About 1,000 sites with two rings, all in one spot, reach the first.
+_MOST_OVERLAPS = 5_000_000
+_MOST_CORNERS = 3_000_000
 
 
 @dataclass(frozen=True)
@@ -73,7 +91,7 @@ class Sites:
         return pd.DataFrame(columns, range(len(spells))).infer_objects()
 
 
-def united(spells: Iterable[tuple[float, float]]) -> Spells:
+def _united(spells: Iterable[tuple[float, float]]) -> Spells:
     """Return the stretches of time in which any of some spells is on."""
     merged: list[tuple[float, float]] = []
     for start, end in sorted(spells):
@@ -90,7 +108,7 @@ def site_frame(sites: GeoDataFrame | GeoSeries) -> GeoDataFrame:
     return sites if isinstance(sites, GeoDataFrame) else GeoDataFrame(geometry=geometry)
 
 
-def read_sites(
+def _read_sites(
     frame: GeoDataFrame, shapes: Array, start: Any, end: Any, treatment: Any, dayfirst: bool | None
 ) -> Sites:
     """Read the sites' dates and status, given their shapes in the plane."""
@@ -136,7 +154,7 @@ def read_sites(
     _report_unused(table, [*used, status, "end_"], given, shapes)
     later = [column for source in sources[1:] for column in source.values()]
     table = table.drop(columns=later).assign(**dict.fromkeys(given))
-    sites = Sites(table, shapes, [united(own) for own in spells], dates)
+    sites = Sites(table, shapes, [_united(own) for own in spells], dates)
     return _merged(sites) if table.index.has_duplicates else sites
 
 
@@ -212,7 +230,7 @@ def _merged(rows: Sites) -> Sites:
     places = list(zip(name, shapely.to_wkb(shapely.normalize(rows.shapes)), strict=True))
     at_place: dict[Any, Spells] = {}
     for place, own in zip(places, rows.spells, strict=True):
-        at_place[place] = united([*at_place.get(place, ()), *own])
+        at_place[place] = _united([*at_place.get(place, ()), *own])
     keys = [(place[0], at_place[place]) for place in places]
     distinct = sorted(set(keys), key=lambda key: (key[0], not key[1], key[1]))
     position = {key: site for site, key in enumerate(distinct)}
@@ -252,160 +270,6 @@ def projected_sites(sites: GeoDataFrame, plane: Plane, other: str) -> Array:
     if (lost := shapely.is_missing(shapes)).any():
         warn(f"Sites {listing(sites.index[lost])} have no usable coordinates, and are left out.")
     return shapes
-
-
-#: The side of the largest comparison squares is at most this share of the window's.
-_LARGEST_SHARE = 1 / 8
-#: The side of the smallest is at least this share, which bounds their number along long lines.
-_SMALLEST_SHARE = 1 / 64
-#: A shape that meets more earlier ones than this is mostly hidden by them.
-_CROWD = 32
-_AT_ONCE = 256
-#: The limits of the work. About 1,000 sites with two rings, all in one spot, reach the first.
-MOST_OVERLAPS = 5_000_000
-MOST_CORNERS = 3_000_000
-
-
-def comparison_squares(window: shapely.Geometry, sites: Array, width: float) -> Array:
-    """Tile a window with squares that are ``width`` wide near sites, and larger away from them.
-
-    A square is quartered for as long as a site lies within half of its side.
-    """
-    size = np.sqrt(window.area)
-    smallest = np.clip(width, _SMALLEST_SHARE * size, _LARGEST_SHARE * size)
-    extent = np.ptp(np.reshape(window.bounds, (2, 2)), axis=0).max()
-    # The origin lies off the window's corner, so that no edge runs along a straight border.
-    origin = np.array(window.bounds[:2]) - smallest / np.e
-    span = 2 ** int(np.ceil(np.log2(extent / smallest + 1)))
-    tree = shapely.STRtree(sites)
-    corners = np.zeros((1, 2))
-    finished = []
-    shapely.prepare(window)
-    while len(corners):
-        low = origin + corners * smallest
-        high = origin + (corners + span) * smallest
-        squares = shapely.box(*low.T, *high.T)
-        meets = shapely.intersects(window, squares)
-        corners = corners[meets]
-        squares = squares[meets]
-        divides = np.full(len(squares), span > 1)
-        if span * smallest <= _LARGEST_SHARE * size:
-            near = tree.query(squares, "dwithin", distance=span * smallest / 2)[0]
-            divides &= np.isin(np.arange(len(squares)), near)
-        finished.append(squares[~divides])
-        span //= 2
-        quarters = span * np.array([(0, 0), (1, 0), (0, 1), (1, 1)])
-        corners = (corners[divides, None] + quarters).reshape(-1, 2)
-    return np.concatenate(finished)
-
-
-def cut(window: shapely.Geometry, shapes: Array, whole: Array) -> tuple[Array, Array, Array]:
-    """Cut a window into faces, each of which lies first in one of some shapes.
-
-    The shapes must cover the window. All outlines are cut at their crossings once, so that
-    neighbours share their edges exactly. No face crosses the outline of a shape that is marked as
-    ``whole``. Returns the faces, a point in each, and the first shape that holds each.
-    """
-    is_crowded = (earlier_neighbours(shapes) > _CROWD) & ~whole
-    outlines = shapely.get_parts(shapely.boundary(np.append(shapes[~is_crowded], window)))
-    outlines = np.concatenate([outlines, *_visible_edges(shapes[is_crowded])])
-    linework = shapely.unary_union(shapely.multilinestrings(outlines))
-    faces = shapely.get_parts(shapely.polygonize([linework]))
-    inner = shapely.point_on_surface(faces)
-    shapely.prepare(window)
-    is_inside = shapely.intersects(window, inner)
-    faces = faces[is_inside]
-    inner = inner[is_inside]
-
-    owner = np.full(len(faces), len(shapes))
-    tree = shapely.STRtree(inner)
-    for first in range(0, len(shapes), _AT_ONCE):
-        holder, face = tree.query(shapes[first : first + _AT_ONCE], "intersects")
-        np.minimum.at(owner, face, first + holder)
-    return faces, inner, owner
-
-
-def earlier_neighbours(shapes: Array) -> Array:
-    """Count the earlier shapes whose bounds meet each one's, and refuse too many."""
-    if (corners := int(shapely.get_num_coordinates(shapes).sum())) > MOST_CORNERS:
-        raise BudgetError(
-            f"The zones and rings have {corners:,} corners, and at most {MOST_CORNERS:,} can be "
-            "made into cells. Use fewer sites or rings, or simplify the lines."
-        )
-    counts = np.zeros(len(shapes), np.int64)
-    tree = shapely.STRtree(shapes)
-    for first in range(0, len(shapes), _AT_ONCE):
-        shape, other = tree.query(shapes[first : first + _AT_ONCE])
-        counts += np.bincount(first + shape[other < first + shape], minlength=len(shapes))
-        if counts.sum() > MOST_OVERLAPS:
-            raise BudgetError(
-                f"More than {MOST_OVERLAPS:,} pairs of zones and rings overlap, which is too many "
-                "to make into cells. Use shorter distances or fewer rings, or unite the sites that "
-                "lie together and share their dates."
-            )
-    return counts
-
-
-def _visible_edges(shapes: Array) -> Iterator[Array]:
-    """Yield the shapes' edges, but for those that lie inside earlier shapes.
-
-    Hidden edges border on nothing, and their crossings would grow with the square of the shapes.
-    """
-    cover = shapely.Polygon()
-    for first in range(0, len(shapes), _CROWD):
-        block = shapes[first : first + _CROWD]
-        rings = shapely.get_parts(shapely.boundary(block))
-        xy, ring = shapely.get_coordinates(rings, return_index=True)
-        edges = shapely.linestrings(np.stack([xy[:-1], xy[1:]], axis=1)[ring[:-1] == ring[1:]])
-        shapely.prepare(cover)
-        yield edges[~shapely.contains_properly(cover, edges)]
-        # The precision model of the buffers would round the corners of their union.
-        cover = shapely.union_all([cover, *shapely.set_precision(block, 0)])
-
-
-def assembled(faces: Array, label: Array, slack: float) -> tuple[Array, Array]:
-    """Unite the faces that have one label. Return the labels that are left, and their places."""
-    return _without_hairlines(*_united(faces, label), slack)
-
-
-def _united(faces: Array, owner: Array) -> tuple[Array, Array]:
-    """Unite the faces of each owner."""
-    order = np.argsort(owner, kind="stable")
-    owners, first, counts = np.unique(owner[order], return_index=True, return_counts=True)
-    faces = faces[order]
-    places = faces[first]
-    for k in np.flatnonzero(counts > 1):
-        own = faces[first[k] : first[k] + counts[k]]
-        places[k] = shapely.coverage_union_all(own)
-        if not places[k].is_valid:  # The quick union can pinch a ring at a corner.
-            places[k] = shapely.union_all(own)
-    return owners, places
-
-
-def _without_hairlines(owners: Array, places: Array, slack: float) -> tuple[Array, Array]:
-    """Give each piece that is too thin to survive a projection to its widest neighbour."""
-    pieces, place = shapely.get_parts(places, return_index=True)
-    width = mean_width(pieces)
-    thin = np.flatnonzero(width < slack)
-    if not len(thin):
-        return owners, places
-    owner = owners[place]
-    row, other = shapely.STRtree(pieces).query(pieces[thin], "intersects")
-    border = shapely.length(shapely.intersection(pieces[thin[row]], pieces[other]))
-    for pair in np.argsort(width[other], kind="stable"):  # The widest is the last to be written.
-        if border[pair] > 0 and width[other[pair]] >= slack:
-            owner[thin[row[pair]]] = owner[other[pair]]
-    return _united(pieces, owner)
-
-
-_PRECISION = 1e-12
-#: A circle has four times this many sides, and so 99.4% of its area.
-_QUARTER_SIDES = 8
-#: Comparison cells that have less than this share of the window call for a warning.
-_LITTLE_COMPARISON = 0.1
-_PROBES = 48
-#: Past this many overlaps of sites with other dates, their shared places get no cells of their own.
-_MOST_RIVALS = 5_000
 
 
 def cells_from_sites(
@@ -477,7 +341,7 @@ def cells_from_sites(
     plane = Plane.for_cells(geometry, "window's polygons")
     region = project_window(geometry, plane)
     shapes = projected_sites(frame, plane, "window")
-    layer = read_sites(frame, shapes, start, end, treatment, dayfirst)
+    layer = _read_sites(frame, shapes, start, end, treatment, dayfirst)
 
     is_near = _near_the_window(layer.shapes, region, reaches[-1], layer.table.index)
     layer = layer[np.flatnonzero(is_near)]
@@ -493,7 +357,7 @@ def cells_from_sites(
     levels = [_buffers(shapes[:dated], reach) for reach in reaches]
     _require_comparison(shapes[:dated], levels[-1], region, reaches, plane)
     levels.append(_buffers(shapes[dated:], reaches[0]))
-    levels.append(comparison_squares(region, shapes, 2 * reaches[-1]))
+    levels.append(_comparison_squares(region, shapes, 2 * reaches[-1]))
     ring = np.repeat(np.arange(len(levels)), [len(level) for level in levels])
     site = np.concatenate([*[np.arange(dated)] * len(reaches), np.arange(dated, len(shapes))])
     site = np.append(site, np.full(len(levels[-1]), -1))
@@ -516,13 +380,13 @@ def _divided(
     spells = [layer.spells[k] if k >= 0 else () for k in site]
     rivals = _rivals(shapes, spells, ring, layer.table.index[site])
     later = np.unique([other for _, other in rivals]).astype(int)
-    faces, inner, owner = cut(region, shapes, np.isin(np.arange(len(shapes)), later))
+    faces, inner, owner = _cut(region, shapes, np.isin(np.arange(len(shapes)), later))
     holders = [(int(shape),) for shape in owner]
     on = [spells[shape] if shape < len(shapes) else () for shape in owner]
     which, held = shapely.STRtree(inner).query(shapes[later], "intersects")
     for other, face in zip(later[which].tolist(), held.tolist(), strict=True):
         if (holders[face][0], other) in rivals:
-            longer = united(on[face] + spells[other])
+            longer = _united(on[face] + spells[other])
             holders[face] += (other,) if longer != on[face] else ()
             on[face] = longer
 
@@ -532,7 +396,7 @@ def _divided(
         named.setdefault((own[0], times), own)
     number = {key: label for label, key in enumerate(named)}
     label = np.array([number[own[0], times] for own, times in zip(holders, on, strict=True)])
-    labels, places = assembled(faces, label, plane.slack)
+    labels, places = _without_hairlines(*_united_faces(faces, label), plane.slack)
     names = list(named.values())
     return [names[kept] for kept in labels], places
 
@@ -546,7 +410,7 @@ def _rivals(
     ending = np.flatnonzero(first_end < last_end.max())
     if not len(ending):
         return set()
-    earlier_neighbours(shapes)  # It refuses more pairs than can be listed.
+    _earlier_neighbours(shapes)  # It refuses more pairs than can be listed.
     one, other = shapely.STRtree(shapes).query(shapes[ending])
     one = ending[one]
     outlasts = (one < other) & (ring[one] == ring[other]) & (first_end[one] < last_end[other])
@@ -663,7 +527,7 @@ def _described(
 
     theirs = table.reset_index(drop=True).reindex(np.where(is_exposed, site, -1))
     theirs = theirs.rename(columns=lambda name: f"{name}_" if name in (*ours, "cell") else name)
-    spells = [united(spell for k in own if k >= 0 for spell in layer.spells[k]) for own in holders]
+    spells = [_united(spell for k in own if k >= 0 for spell in layer.spells[k]) for own in holders]
     theirs = theirs.reset_index(drop=True).assign(**layer.date_columns(spells))
     labels = []
     for own, own_ring in zip(holders[: np.count_nonzero(site >= 0)], ring, strict=False):
@@ -688,3 +552,130 @@ def _report(cells: pd.DataFrame, places: Array, treated_sites: pd.Index) -> None
             f"The comparison cells have only {100 * share:.2g}% of the window, and may be unlike "
             "the rest. Distances are in kilometres: check the radius, or use a larger window."
         )
+
+
+def _comparison_squares(window: shapely.Geometry, sites: Array, width: float) -> Array:
+    """Tile a window with squares that are ``width`` wide near sites, and larger away from them.
+
+    A square is quartered for as long as a site lies within half of its side.
+    """
+    size = np.sqrt(window.area)
+    smallest = np.clip(width, _SMALLEST_SHARE * size, _LARGEST_SHARE * size)
+    extent = np.ptp(np.reshape(window.bounds, (2, 2)), axis=0).max()
+    # The origin lies off the window's corner, so that no edge runs along a straight border.
+    origin = np.array(window.bounds[:2]) - smallest / np.e
+    span = 2 ** int(np.ceil(np.log2(extent / smallest + 1)))
+    tree = shapely.STRtree(sites)
+    corners = np.zeros((1, 2))
+    finished = []
+    shapely.prepare(window)
+    while len(corners):
+        low = origin + corners * smallest
+        high = origin + (corners + span) * smallest
+        squares = shapely.box(*low.T, *high.T)
+        meets = shapely.intersects(window, squares)
+        corners = corners[meets]
+        squares = squares[meets]
+        divides = np.full(len(squares), span > 1)
+        if span * smallest <= _LARGEST_SHARE * size:
+            near = tree.query(squares, "dwithin", distance=span * smallest / 2)[0]
+            divides &= np.isin(np.arange(len(squares)), near)
+        finished.append(squares[~divides])
+        span //= 2
+        quarters = span * np.array([(0, 0), (1, 0), (0, 1), (1, 1)])
+        corners = (corners[divides, None] + quarters).reshape(-1, 2)
+    return np.concatenate(finished)
+
+
+def _cut(window: shapely.Geometry, shapes: Array, whole: Array) -> tuple[Array, Array, Array]:
+    """Cut a window into faces, each of which lies first in one of some shapes.
+
+    The shapes must cover the window. All outlines are cut at their crossings once, so that
+    neighbours share their edges exactly. No face crosses the outline of a shape that is marked as
+    ``whole``. Returns the faces, a point in each, and the first shape that holds each.
+    """
+    is_crowded = (_earlier_neighbours(shapes) > _CROWD) & ~whole
+    outlines = shapely.get_parts(shapely.boundary(np.append(shapes[~is_crowded], window)))
+    outlines = np.concatenate([outlines, *_visible_edges(shapes[is_crowded])])
+    linework = shapely.unary_union(shapely.multilinestrings(outlines))
+    faces = shapely.get_parts(shapely.polygonize([linework]))
+    inner = shapely.point_on_surface(faces)
+    shapely.prepare(window)
+    is_inside = shapely.intersects(window, inner)
+    faces = faces[is_inside]
+    inner = inner[is_inside]
+
+    owner = np.full(len(faces), len(shapes))
+    tree = shapely.STRtree(inner)
+    for first in range(0, len(shapes), _AT_ONCE):
+        holder, face = tree.query(shapes[first : first + _AT_ONCE], "intersects")
+        np.minimum.at(owner, face, first + holder)
+    return faces, inner, owner
+
+
+def _earlier_neighbours(shapes: Array) -> Array:
+    """Count the earlier shapes whose bounds meet each one's, and refuse too many."""
+    if (corners := int(shapely.get_num_coordinates(shapes).sum())) > _MOST_CORNERS:
+        raise BudgetError(
+            f"The zones and rings have {corners:,} corners, and at most {_MOST_CORNERS:,} can be "
+            "made into cells. Use fewer sites or rings, or simplify the lines."
+        )
+    counts = np.zeros(len(shapes), np.int64)
+    tree = shapely.STRtree(shapes)
+    for first in range(0, len(shapes), _AT_ONCE):
+        shape, other = tree.query(shapes[first : first + _AT_ONCE])
+        counts += np.bincount(first + shape[other < first + shape], minlength=len(shapes))
+        if counts.sum() > _MOST_OVERLAPS:
+            raise BudgetError(
+                f"More than {_MOST_OVERLAPS:,} pairs of zones and rings overlap, which is too many "
+                "to make into cells. Use shorter distances or fewer rings, or unite the sites that "
+                "lie together and share their dates."
+            )
+    return counts
+
+
+def _visible_edges(shapes: Array) -> Iterator[Array]:
+    """Yield the shapes' edges, but for those that lie inside earlier shapes.
+
+    Hidden edges border on nothing, and their crossings would grow with the square of the shapes.
+    """
+    cover = shapely.Polygon()
+    for first in range(0, len(shapes), _CROWD):
+        block = shapes[first : first + _CROWD]
+        rings = shapely.get_parts(shapely.boundary(block))
+        xy, ring = shapely.get_coordinates(rings, return_index=True)
+        edges = shapely.linestrings(np.stack([xy[:-1], xy[1:]], axis=1)[ring[:-1] == ring[1:]])
+        shapely.prepare(cover)
+        yield edges[~shapely.contains_properly(cover, edges)]
+        # The precision model of the buffers would round the corners of their union.
+        cover = shapely.union_all([cover, *shapely.set_precision(block, 0)])
+
+
+def _united_faces(faces: Array, owner: Array) -> tuple[Array, Array]:
+    """Unite the faces of each owner."""
+    order = np.argsort(owner, kind="stable")
+    owners, first, counts = np.unique(owner[order], return_index=True, return_counts=True)
+    faces = faces[order]
+    places = faces[first]
+    for k in np.flatnonzero(counts > 1):
+        own = faces[first[k] : first[k] + counts[k]]
+        places[k] = shapely.coverage_union_all(own)
+        if not places[k].is_valid:  # The quick union can pinch a ring at a corner.
+            places[k] = shapely.union_all(own)
+    return owners, places
+
+
+def _without_hairlines(owners: Array, places: Array, slack: float) -> tuple[Array, Array]:
+    """Give each piece that is too thin to survive a projection to its widest neighbour."""
+    pieces, place = shapely.get_parts(places, return_index=True)
+    width = mean_width(pieces)
+    thin = np.flatnonzero(width < slack)
+    if not len(thin):
+        return owners, places
+    owner = owners[place]
+    row, other = shapely.STRtree(pieces).query(pieces[thin], "intersects")
+    border = shapely.length(shapely.intersection(pieces[thin[row]], pieces[other]))
+    for pair in np.argsort(width[other], kind="stable"):  # The widest is the last to be written.
+        if border[pair] > 0 and width[other[pair]] >= slack:
+            owner[thin[row[pair]]] = owner[other[pair]]
+    return _united_faces(pieces, owner)

@@ -1,11 +1,10 @@
 """The cells' blocks, within which they are compared, and their groups, by which effects differ.
 
-Blocks that are made by matching each treated cell with untreated ones like it.
-
-A cell is described by the square roots of its counts in each third of the time before treatment,
-and by any covariates. Each is divided by its standard deviation, and the three counts together
-weigh as much as all the covariates. The pairing with the least total squared distance is found
-exactly, and again among the cells that are left for each further control.
+Blocks may be made by matching each treated cell with untreated ones like it. A cell is described by
+the square roots of its counts in each third of the time before treatment, and by any covariates.
+Each is divided by its standard deviation, and the three counts together weigh as much as all the
+covariates. The pairing with the least total squared distance is found exactly, and again among the
+cells that are left for each further control.
 
 References
 ----------
@@ -33,7 +32,8 @@ from geocausal.study.schedule import by_cell
 MOST_STRATA = 64
 #: In pooling, the blocks' shares of treated cells are put into at most so many classes.
 _MOST_SHARES = 12
-MOST_GROUPS = 30
+_MOST_GROUPS = 30
+_THIRDS = 3
 #: A column of integers with no more values than this is taken as names.
 _MOST_CODES = 12
 #: The group of the untreated cells that have none, or the kind of the events that have none.
@@ -98,7 +98,7 @@ def _matched_sets(
     by += [repr(name) for name in traits.columns]
     if blocks is not None:
         traits = traits.assign(geocausal_block=pd.Categorical(pd.factorize(blocks)[0]))
-    match = matched(catalogue, traits, controls)
+    match = _matched(catalogue, traits, controls)
     treated = catalogue.setting.treated
     notes.append(
         f"The {treated.sum():,} treated cells were matched with {np.sum(match[~treated] >= 0):,} "
@@ -202,9 +202,9 @@ def _named_groups(values: pd.Series, setting: Setting, notes: list[str]) -> Grou
     except TypeError:  # Values of several types have no order.
         group, found = pd.factorize(values)
     names = found.tolist()
-    if len(names) > MOST_GROUPS:
+    if len(names) > _MOST_GROUPS:
         raise InputError(
-            f"There are {len(names):,} groups, and the limit is {MOST_GROUPS}: {listing(names)}. "
+            f"There are {len(names):,} groups, and the limit is {_MOST_GROUPS}: {listing(names)}. "
             + Message(
                 "Merge the small ones. Each cell's own effect is in {}.",
                 phrase("cells.ppcausal.effects(fit)", "the layer of cells"),
@@ -279,9 +279,6 @@ def _labels(
     return values
 
 
-_THIRDS = 3
-
-
 def history(catalogue: Catalogue) -> Array:
     """Count each cell's events in each third of the time before the first start."""
     ends = np.linspace(0, catalogue.setting.treatment_time, _THIRDS + 1)[1:]
@@ -304,7 +301,7 @@ def covariates(columns: Any, cells: GeoDataFrame, partition: Partition) -> pd.Da
     return table
 
 
-def matched(catalogue: Catalogue, traits: pd.DataFrame, controls: int) -> Array:
+def _matched(catalogue: Catalogue, traits: pd.DataFrame, controls: int) -> Array:
     """Return each cell's matched set, or -1. Traits that are not numbers must match exactly."""
     treated = catalogue.setting.treated
     if treated.all():

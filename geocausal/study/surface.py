@@ -1,4 +1,8 @@
-"""From the background that a user asked for to the core's field."""
+"""From the background that a user asked for to the core's field.
+
+A covariate in space is read as values on polygons, from the cells, another layer or a raster. The
+window is cut into *patches*, on each of which every such covariate is constant.
+"""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
@@ -39,6 +43,12 @@ _MOST_CATEGORIES = 30
 #: Codes have at most this many digits, or else all have as many.
 _SHORT_CODE = 3
 _RASTER_SUFFIXES = {".tif", ".tiff", ".vrt", ".img", ".asc", ".nc"}
+#: The share of the window that a layer may miss. There it is given its nearest value.
+_MOST_UNCOVERED = 0.02
+_LEAST_TRAINING = 10
+_FUNCTION_STEPS = 2000  # Over the study's period. Functions are tabulated for twice as long.
+_MOST_FLAT_PATCHES = 2000
+_EXPOSURE = None
 
 
 class Layer(NamedTuple):
@@ -99,7 +109,7 @@ def _holds_categories(name: str, values: pd.Series, coded: bool) -> bool:
     return are_codes
 
 
-def read_layer(source: Any, name: str, cells: GeoDataFrame, partition: Partition) -> Layer:
+def _read_layer(source: Any, name: str, cells: GeoDataFrame, partition: Partition) -> Layer:
     """Read a source of values. For a column of the cells, the polygons are the partition's own."""
     is_file = isinstance(source, str) and Path(source).suffix.lower() in _RASTER_SUFFIXES
     if isinstance(source, PathLike) or (is_file and source not in cells.columns):
@@ -201,10 +211,6 @@ def _raster(path: Path, partition: Partition) -> Layer:
     return Layer(polygons, means, shapely.area(polygons) / pixels)
 
 
-#: The share of the window that a layer may miss. There it is given its nearest value.
-_MOST_UNCOVERED = 0.02
-
-
 def as_shapes(geometries: Array) -> Shapes:
     """Hand polygons and multipolygons to the core."""
     parts, owner = shapely.get_parts(shapely.orient_polygons(geometries), return_index=True)
@@ -302,12 +308,6 @@ class Patches:
         return patch
 
 
-_LEAST_TRAINING = 10
-_FUNCTION_STEPS = 2000  # Over the study's period. Functions are tabulated for twice as long.
-_MOST_FLAT_PATCHES = 2000
-_EXPOSURE = None
-
-
 def build_field(
     asked: Background,
     cells: GeoDataFrame,
@@ -334,11 +334,11 @@ def build_field(
     words = ["flexible"] if flexible else []
     for name in (name for name in sources if name not in in_time):
         for term, source, frame in indicators(name, sources[name], cells, flexible):
-            layer = read_layer(source, name, frame, partition)
+            layer = _read_layer(source, name, frame, partition)
             shared[term] = background.shares(name)
             patches = patches.cut(layer, term, f"The covariate {name!r}")
     if background.exposure is not None:
-        layer = read_layer(background.exposure, "exposure", cells, partition)
+        layer = _read_layer(background.exposure, "exposure", cells, partition)
         patches = patches.cut(
             layer._replace(values=layer.values / layer.areas), _EXPOSURE, "The exposure"
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from numbers import Real
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -98,39 +98,9 @@ class _Overlay:
 
 
 def assign_treatment(
-    cells: GeoDataFrame,
-    zone: Any,
-    *,
-    rule: Literal["centroid", "overlap", "intersects"] = "centroid",
-    min_share: float = 0.5,
-    column: str = "treated",
-    start: str | None = None,
-    end: str | None = None,
+    cells: GeoDataFrame, zone: Any, *, start: str | None = None, end: str | None = None, **how: Any
 ) -> GeoDataFrame:
-    """Mark the cells that a zone treats.
-
-    Parameters
-    ----------
-    cells : GeoDataFrame
-        Polygons.
-    zone : GeoDataFrame, GeoSeries, shapely geometry or (minx, miny, maxx, maxy)
-        Where the policy applies, in any CRS. A bare geometry or bounds are in the cells' CRS.
-    rule : {"centroid", "overlap", "intersects"}
-        A cell is treated if its centroid is in the zone, if the zone covers at least
-        `min_share` of it, or if the zone reaches into it at all. Sharing only a border does not
-        count. With ``"intersects"`` the zone may also hold points and lines.
-    min_share : float
-        The share of a cell's area that ``"overlap"`` asks for: above 0, and at most 1.
-    column : str
-        The name of the boolean column to add or replace.
-    start, end : str, optional
-        The zones' columns of dates. The cells get columns of the same names.
-
-    Returns
-    -------
-    GeoDataFrame
-        A copy of `cells`, with the column.
-    """
+    """Do the work of ``cells.ppcausal.assign_treatment``, whose dates are the zones' columns."""
     if start is None and end is not None:
         raise InputError(
             Message("{end=} needs {start=}, the zones' column of the dates on which they began.")
@@ -141,9 +111,7 @@ def assign_treatment(
         )
     if start is not None and end is None:
         report_unused_zone_ends(zone, start, "end")
-    return treat_by_zones(
-        cells, zone, rule=rule, min_share=min_share, column=column, start=start, end=end
-    )
+    return treat_by_zones(cells, zone, start=start, end=end, **how)
 
 
 def treat_by_zones(
@@ -157,7 +125,7 @@ def treat_by_zones(
     end: Hashable | None = None,
     carried: Sequence[Hashable] = (),
 ) -> GeoDataFrame:
-    """Do the work of `assign_treatment`. The cells also get the zones' ``carried`` columns."""
+    """Mark the cells that zones treat, and give them the zones' dates and ``carried`` columns."""
     require_choice("rule", rule, ["centroid", "overlap", "intersects"])
     if not isinstance(min_share, Real) or not 0 < min_share <= 1:
         raise InputError(Message("{min_share} must be above 0 and at most 1, not {!r}.", min_share))

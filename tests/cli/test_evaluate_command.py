@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from geocausal.cli.evaluate import read_allocation
 from geocausal.errors import InputError
-from geocausal.study.tables.table import find_cells
+from geocausal.study.tables.table import match_cells
 from geocausal.study.time.clock import Clock
 
 
@@ -144,6 +144,11 @@ def test_a_table_as_a_spreadsheet_saves_it(tmp_path):
     with pytest.warns(match="above the header"):
         z = read_allocation(tmp_path / "plan.csv", cells, Clock(0.0)).treated
     assert list(z) == [False, True]
+
+
+def find_cells(names, cells, where):
+    names = pd.Series(names, dtype=object, name="name")
+    return match_cells(names, pd.DataFrame(index=cells.rename("name")), where).positions
 
 
 def test_a_name_that_fits_two_cells_is_refused():

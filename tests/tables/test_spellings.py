@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import geocausal
 from geocausal import InputError
-from geocausal.study.tables.values import elapsed_dates
+from geocausal.study.tables.values import elapsed, read_dates
 from geocausal.study.time.clock import Clock
 
 pytestmark = pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
@@ -131,7 +131,8 @@ def test_doses(beats, schedule_of, folder, changes, ways, random):
         table = geocausal.read_doses(cells, path)
         found = schedule_of(cells, treatment_time=first, dose=table)
         clock = Clock(first)
-        steps = elapsed_dates(pd.Series(table.columns), clock, "the test", "step")
+        dates = read_dates(pd.Series(table.columns), "the test", role="step", clock=clock)
+        steps = elapsed(dates, clock, "the test")
         return found, sorted(set(steps))
 
     expected = {b: f"2014-01-01 {doses[b, first]} {doses[b, day]}" for b, day in changes.items()}

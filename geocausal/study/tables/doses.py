@@ -1,9 +1,8 @@
 """Doses by cell and date, from a table or from the amounts at sites.
 
-Doses by cell and date, from a table in any of three layouts.
-
 A *long* table has a row for each cell and date. A *wide* one has a row for each cell and a column
 for each date, and a *turned* one the reverse. All become the same records, which are checked once.
+A table of the amounts at sites is read in the same way, and then summed into the cells.
 """
 
 from collections.abc import Hashable
@@ -48,6 +47,11 @@ from geocausal.study.time.parsing import date_of_number
 
 #: What to do with a cell's several doses on one date.
 Repeats = Literal["refuse", "once", "sum"]
+#: Beyond this many lengths of decay, a site's weight is under 0.1%, and counts as zero.
+_REACH = 7.0
+_SITES_AT_ONCE = 500
+#: A step between dates that is this many times the usual one suggests that a period is missing.
+_LONG_STEP = 1.5
 
 
 @dataclass(frozen=True)
@@ -144,13 +148,12 @@ class DoseReader:
             raise InputError(
                 f"Some {self.quantity}s have no date. Give each the date from which it holds."
             )
-        unused = table.others(names, *dated)
-        self._report_unused(unused, match.positions)
+        rest = self._unused(table.rows[table.others(names, *dated)], match.positions)
         records = {
             "cell": np.repeat(match.positions, len(dated)),
             "date": np.tile(dates.to_numpy(), len(match.positions)),
             "dose": table.numbers(*dated).to_numpy().ravel(),
-            "rest": np.repeat(self._as_text(unused), len(dated)),
+            "rest": np.repeat(rest, len(dated)),
         }
         return pd.DataFrame(records), match.account
 
@@ -158,20 +161,17 @@ class DoseReader:
         table = self.table if self.time else self.table.with_whole_dates(self.clock)
         names, time, amount = self._long_columns(table)
         # A row that has neither a date nor a dose only lists a cell that was never treated.
-        undated = as_words(table.rows[time]).isin(["never"]).to_numpy() | is_nothing(
-            table.rows[time]
-        )
+        dates = table.rows[time]
+        undated = (as_words(dates) == "never").to_numpy() | is_nothing(dates)
         empty = undated & (table.numbers(amount)[amount].fillna(0) == 0).to_numpy()
-        reader = replace(self, table=replace(table, rows=table.rows[~empty]))
-        table = reader.table
+        table = table.keeping(~empty)
         match = table.match(names, self.cells, self.unknown)
-        unused = table.others(names, time, amount)
-        reader._report_unused(unused, match.positions)
+        rest = self._unused(table.rows[table.others(names, time, amount)], match.positions)
         records = {
             "cell": match.positions,
             "date": table.dates(time, self.clock).to_numpy(),
             "dose": table.numbers(amount)[amount].to_numpy(),
-            "rest": reader._as_text(unused),
+            "rest": rest,
         }
         return pd.DataFrame(records), match.account
 
@@ -218,17 +218,12 @@ class DoseReader:
         )
         return first
 
-    def _as_text(self, columns: list[Hashable]) -> np.ndarray:
-        """Return what else each row says, by which a repeated row is known."""
-        if not columns:
-            return np.full(len(self.table.rows), "")
-        rows = self.table.rows[columns].to_numpy(dtype=object)
-        return np.array([str(list(row)) for row in rows], dtype=object)
+    def _unused(self, rows: pd.DataFrame, positions: Array) -> Array:
+        """Point out the other columns that would change the doses, had they been read.
 
-    def _report_unused(self, unused: list[Hashable], positions: np.ndarray) -> None:
-        """Point out the columns that would change the doses, had they been read."""
+        Return what they say in each row, by which a repeated row is known.
+        """
         table = self.table
-        rows = self.table.rows[unused]
         one = "a dose" if self.quantity == "dose" else "an amount"
         remedy = (
             f"Each {self.quantity} holds until the {table.noun}'s next. "
@@ -250,6 +245,9 @@ class DoseReader:
                 )
             elif varies or _holds_numbers(values):
                 warn(f"Column {heading!r} of {table.name} holds numbers, and was not used.")
+        if rows.empty:
+            return np.full(len(rows), "")
+        return np.array([str(list(row)) for row in rows.to_numpy(dtype=object)], dtype=object)
 
     def _report_blanks(self, records: pd.DataFrame) -> None:
         first = records["step"].where(records["dose"].notna()).groupby(records["cell"])
@@ -299,13 +297,6 @@ def _above_header(table: Table) -> str:
         f" The row that was skipped above the header, {title[:60]!r}, seems to hold their years. "
         "Write each column's whole date in one row, as in '2015-03'."
     )
-
-
-#: Beyond this many lengths of decay, a site's weight is under 0.1%, and counts as zero.
-_REACH = 7.0
-_SITES_AT_ONCE = 500
-#: A step between dates that is this many times the usual one suggests that a period is missing.
-_LONG_STEP = 1.5
 
 
 def sources_of(sites: GeoDataFrame, has_own_amounts: bool) -> GeoDataFrame:

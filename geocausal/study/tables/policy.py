@@ -116,7 +116,7 @@ def report_unused(table: Table, columns: Columns, names: Hashable, *taken: Hasha
     used = [names, *taken, *_used(table, columns)]
     dates = columns.get("period", columns.get("start"))
     if columns.keys().isdisjoint({"period", "end"}):
-        used += periods_of(table, names)
+        used += _periods_of(table, names)
     for heading in table.others(*used):
         values = table.rows[heading]
         is_dated = holds_dates(values) or looks_like_start(heading, values)
@@ -163,7 +163,7 @@ def read_spells(
         columns = panel
     elif "end" in columns and "start" not in columns:
         columns["start"] = start_column(table, names, *columns.values())
-    elif "end" not in columns and not ("start" in columns and periods_of(table, names)):
+    elif "end" not in columns and not ("start" in columns and _periods_of(table, names)):
         raise InputError(
             f"A table of spells needs the columns 'cell', 'start' and 'end', but {table.name} has "
             f"{listing(table.others(), 20)}. Rename them, and leave an end blank if there is none. "
@@ -323,7 +323,7 @@ def is_panel(
         return panel_columns(*with_cells_names(table, cells, id, columns), columns) is not None
 
 
-def periods_of(table: Table, names: Hashable) -> list[Any]:
+def _periods_of(table: Table, names: Hashable) -> list[Any]:
     """List the columns that differ between a cell's rows, if a column of first periods does not."""
     varying = [column for column in table.others(names) if varies(table, names, column)]
     if any(looks_like_start(column, table.rows[column]) for column in varying):
@@ -335,7 +335,7 @@ def periods_of(table: Table, names: Hashable) -> list[Any]:
 
 def without_periods(table: Table, names: Hashable, *kept: Hashable) -> Table:
     """Reduce a panel that has a column of first periods to a row for each cell."""
-    dropped = [column for column in periods_of(table, names) if column not in kept]
+    dropped = [column for column in _periods_of(table, names) if column not in kept]
     if not dropped:
         return table
     rows = table.rows.drop(columns=dropped)

@@ -1,14 +1,10 @@
-"""A table that goes with a study: its columns, and the cell that each row names.
-
-Which cell each row of a table names.
+"""A table that goes with a study: its columns, the cell that each row names, and their join.
 
 A table's column is matched to the cells' own column of the same heading, and else to their index.
 An index that only numbers the rows is not taken for names if anything speaks against it.
 
-Put a table's columns, or a Series, on the cells that it names.
-
-Where a cell has several rows, it gets the values that they agree on. Which columns matter is known
-only when a fit names them, so a record of the others travels in the cells' ``attrs``.
+Where a cell has several rows, a join gives it the values that they agree on. Which columns matter
+is known only when a fit names them, so a record of the others travels in the cells' ``attrs``.
 """
 
 import re
@@ -100,12 +96,12 @@ def share_found(names: Iterable[Any], identifiers: Iterable[Any]) -> float:
     return float(np.mean(found != _ABSENT)) if len(found) else 0.0
 
 
-def is_row_number(heading: Hashable) -> bool:
+def _is_row_number(heading: Hashable) -> bool:
     """Tell whether a heading is one of those of row numbers, which say nothing of the cells."""
     return bool(_ROW_NUMBER.fullmatch(heading_key(heading).rstrip("_"))) and heading != LABELS
 
 
-def counts_rows(values: pd.Series) -> bool:
+def _counts_rows(values: pd.Series) -> bool:
     """Tell whether a column's values are 0, 1, 2 and so on, or the same from 1."""
     written = [str(value).removesuffix(".0") for value in values.tolist()]
     counts = (range(first, first + len(written)) for first in (0, 1))
@@ -118,7 +114,7 @@ def identifier_columns(cells: pd.DataFrame) -> dict[Hashable, pd.Series]:
     for heading, values in cells.items():
         if values.dtype.name == "geometry" or values.dtype.kind in "bMm" or values.isna().any():
             continue
-        if is_row_number(heading) and values.dtype.kind != "O":
+        if _is_row_number(heading) and values.dtype.kind != "O":
             continue
         is_measured = values.dtype.kind == "f" and (values % 1 != 0).any()
         if not is_measured and values.astype(str).is_unique:
@@ -126,35 +122,58 @@ def identifier_columns(cells: pd.DataFrame) -> dict[Hashable, pd.Series]:
     return found
 
 
-def find_cells(names: Iterable[Any], cells: pd.Index, where: str) -> Array:
-    """Return the position of each name among the cells' own names."""
-    return _matched(
-        pd.Series(list(names), dtype=object), cells, cells, where, None, "cell"
-    ).positions
-
-
 def match_cells(
     names: pd.Series, cells: pd.DataFrame, where: str, unknown: Unknown = None, noun: str = "cell"
 ) -> Match:
-    """Match names to cells.
+    """Match a name in each row to the cells, or to the sites if ``noun`` says so.
 
-    Parameters
-    ----------
-    names : Series
-        A name for each row. The Series' own name is the heading of their column, or None if they
-        are the labels of a pandas index that has no name.
-    cells : DataFrame
-        The cells, with their index and their columns.
-    where : str
-        Says where the names stand, for messages.
-    unknown : {"refuse", "drop"}, optional
-        What to do with rows that name no cell.
-    noun : {"cell", "site"}
-        What messages call the cells, as a table of amounts names sites instead.
+    The Series' own name is the heading of the names' column, or None if they are the labels of a
+    pandas index that has no name. ``where`` says where they stand, for messages.
     """
     require_choice("unknown", unknown or "refuse", ["refuse", "drop"])
     identifiers = _identifiers(names, cells, where, noun)
-    return _matched(names, identifiers, cells.index, where, unknown, noun)
+    positions = positions_of(names, identifiers)
+    if (several := positions == _SEVERAL).any():
+        name = names[several].iloc[0]
+        rivals = [loosely(identifier) == loosely(name) for identifier in identifiers]
+        remedy = "Write it exactly."
+        if identifiers is not cells.index and identifiers[rivals].has_duplicates:
+            call = f"cells_from_polygons(cells, id={identifiers.name!r})"
+            remedy = Message("Unite them with {}.", phrase(call, _id_flag(noun, identifiers.name)))
+            if noun != "cell":
+                remedy = f"Give each {noun} a name of its own."
+        raise InputError(
+            f"{str(name)!r} in {where} could be any of the {noun}s {listing(cells.index[rivals])}. "
+            + remedy
+        )
+    absent = positions == _ABSENT
+    if absent.any():
+        strangers = sorted(set(map(str, names[absent])))
+        count = f"{absent.sum():,} of {len(names):,}"
+        if unknown != "drop" or absent.all():
+            hint = suggestion(
+                strangers[0], identifiers, f"The {noun}s are named {listing(identifiers, 3)}."
+            )
+            if unknown is not None and not absent.all():
+                hint += Message(" To leave such rows out, give {unknown='drop'}.")
+            raise InputError(
+                f"The names in {where} must name {noun}s, but {count} do not: there is no {noun} "
+                f"{listing(strangers)}. " + hint
+            )
+        warn(
+            f"Left out {count} rows, whose names in {where} are no {noun}'s: {listing(strangers)}."
+        )
+    named = np.isin(np.arange(len(cells)), positions)
+    by = "index" if identifiers.name is None else repr(identifiers.name)
+    account = (
+        f"By {where} and the cells' {by}, {np.sum(~absent):,} of {len(names):,} rows matched "
+        f"{named.sum():,} of {len(cells):,} cells."
+    )
+    if not named.all():
+        unnamed = identifiers[~named]
+        shown = unnamed.sort_values() if unnamed.dtype.kind in "iuf" else sorted(unnamed, key=str)
+        account += f" No row names {listing(shown, 5)}."
+    return Match(positions, account)
 
 
 def _identifiers(names: pd.Series, cells: pd.DataFrame, where: str, noun: str) -> pd.Index:
@@ -224,68 +243,9 @@ def positions_of(names: Iterable[Any], identifiers: Iterable[Any]) -> Array:
     return np.array([known[name] for name in written], dtype=np.intp)
 
 
-def _matched(
-    names: pd.Series,
-    identifiers: pd.Index,
-    cells: pd.Index,
-    where: str,
-    unknown: Unknown,
-    noun: str,
-) -> Match:
-    positions = positions_of(names, identifiers)
-    if (several := positions == _SEVERAL).any():
-        name = names[several].iloc[0]
-        rivals = [loosely(identifier) == loosely(name) for identifier in identifiers]
-        remedy = "Write it exactly."
-        if identifiers is not cells and identifiers[rivals].has_duplicates:
-            remedy = _for_namesakes(noun, identifiers.name)
-        raise InputError(
-            f"{str(name)!r} in {where} could be any of the {noun}s {listing(cells[rivals])}. "
-            + remedy
-        )
-    absent = positions == _ABSENT
-    if absent.any():
-        strangers = sorted(set(map(str, names[absent])))
-        count = f"{absent.sum():,} of {len(names):,}"
-        if unknown != "drop" or absent.all():
-            hint = suggestion(
-                strangers[0], identifiers, f"The {noun}s are named {listing(identifiers, 3)}."
-            )
-            if unknown is not None and not absent.all():
-                hint += Message(" To leave such rows out, give {unknown='drop'}.")
-            raise InputError(
-                f"The names in {where} must name {noun}s, but {count} do not: there is no {noun} "
-                f"{listing(strangers)}. " + hint
-            )
-        warn(
-            f"Left out {count} rows, whose names in {where} are no {noun}'s: {listing(strangers)}."
-        )
-    named = np.isin(np.arange(len(cells)), positions)
-    by = "index" if identifiers.name is None else repr(identifiers.name)
-    account = (
-        f"By {where} and the cells' {by}, {np.sum(~absent):,} of {len(names):,} rows matched "
-        f"{named.sum():,} of {len(cells):,} cells."
-    )
-    if not named.all():
-        account += f" No row names {listing(identifiers[~named].sort_values(key=_as_text), 5)}."
-    return Match(positions, account)
-
-
-def _for_namesakes(noun: str, heading: Hashable) -> str:
-    """Advise on cells or sites that have the same name in a column."""
-    if noun != "cell":
-        return f"Give each {noun} a name of its own."
-    call = phrase(f"cells_from_polygons(cells, id={heading!r})", _id_flag(noun, heading))
-    return Message("Unite them with {}.", call)
-
-
 def _id_flag(noun: str, heading: Hashable) -> str:
     """Write the flag that names the cells or the sites by one of their columns."""
     return f"--{noun}s-id {shlex.quote(str(heading))}"
-
-
-def _as_text(names: pd.Index) -> pd.Index:
-    return names if names.dtype.kind in "iuf" else names.map(str)
 
 
 @dataclass(frozen=True)
@@ -396,7 +356,7 @@ class Table:
                 [] if cells.index.name is None and cells.index.dtype.kind != "O" else [cells.index]
             )
             words = [names for names in (*named, *known.values()) if names.dtype.kind == "O"]
-            is_doubted = all(counts_rows(self.rows[shared]) for shared in identifiers)
+            is_doubted = all(_counts_rows(self.rows[shared]) for shared in identifiers)
             for column in self._could_name(*taken, *identifiers):
                 values = self.rows[column]
                 if values.dtype.kind != "O" and not is_doubted:
@@ -440,7 +400,7 @@ class Table:
         return [column for column in self.others(*taken, *parts) if not self._numbers_rows(column)]
 
     def _numbers_rows(self, column: Hashable) -> bool:
-        return is_row_number(column) and as_words(self.rows[column]).str.fullmatch(r"[\d.]*").all()
+        return _is_row_number(column) and as_words(self.rows[column]).str.fullmatch(r"[\d.]*").all()
 
     def _best_named(self, identifiers: dict[Any, Any]) -> list[Any]:
         """List the columns of which the greatest share is found among their identifiers.
@@ -448,7 +408,7 @@ class Table:
         Numbers that count the rows always match, so they never win over names that mostly do.
         """
         shares = {c: share_found(self.rows[c], names) for c, names in identifiers.items()}
-        counters = [column for column in shares if counts_rows(self.rows[column])]
+        counters = [column for column in shares if _counts_rows(self.rows[column])]
         rival = max((shares[c] for c in shares if c not in counters), default=0.0)
         if 0.5 <= rival < 1:
             shares = {c: share for c, share in shares.items() if c not in counters}
@@ -541,15 +501,6 @@ def series_by_cell(values: pd.Series, cells: pd.DataFrame, what: str) -> tuple[p
     return by_position.set_axis(cells.index), match.account
 
 
-def by_own_names(values: pd.Series, cells: pd.DataFrame) -> pd.Series:
-    """Index an allocation by the cells' own names, if it goes by another of their identifiers."""
-    index = values.index
-    if index.name is None or (index.equals(cells.index) and index.name == cells.index.name):
-        return values
-    names = pd.Series(index.to_flat_index(), name=index.name)
-    return values.set_axis(cells.index[match_cells(names, cells, "the allocation").positions])
-
-
 def columns_by_cell(
     table: Table, cells: pd.DataFrame, column: Hashable, unknown: Unknown = None
 ) -> tuple[pd.DataFrame, Match]:
@@ -562,7 +513,7 @@ def columns_by_cell(
             f"There are only names in {table.name}. Add a column of dates, or a column 'treated'."
         )
     match = table.match(column, cells, unknown)
-    numbering = [c for c in table.others() if c in cells and is_row_number(c)]
+    numbering = [c for c in table.others() if c in cells and _is_row_number(c)]
     rows = table.typed(*table.others(column, *numbering))[match.kept]
     positions = match.positions[match.kept]
     agreed, record = agreed_values(rows, positions, cells.index)

@@ -1,9 +1,15 @@
-"""What the values and the headings of a table of treatment mean."""
+"""What the values and the headings of a table of treatment mean.
+
+People write blanks, statuses, arms and amounts in many ways. Dates are read by the events' parser,
+and this module adds what stands for "never". A column's heading and its values together say whether
+it holds starts, ends or statuses, and a notice points out any such column that goes unused.
+"""
 
 import datetime as dt
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal, NoReturn
 
@@ -28,10 +34,10 @@ from geocausal.study.time.parsing import (
 #: What a spreadsheet shows for a broken formula. It hides a value, whereas #N/A says there is none.
 BROKEN = {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#spill!", "#calc!"}
 #: Text, in lower case, that says that a cell has no value.
-NOTHING = {*BLANKS, "--", "---", "–", "—", ".", "n.a.", "n.a", "n/a.", "nil", "not applicable"}
-NOTHING -= BROKEN
+_NOTHING = {*BLANKS, "--", "---", "–", "—", ".", "n.a.", "n.a", "n/a.", "nil", "not applicable"}
+_NOTHING -= BROKEN
 #: Text, in lower case, that says that a cell was not treated.
-UNTREATED = {
+_UNTREATED = {
     *("never", "control", "untreated", "no treatment"),
     *("not treated", "not_treated", "never treated", "never_treated"),
 }
@@ -55,7 +61,7 @@ def as_words(values: pd.Series) -> pd.Series:
 
 def is_nothing(values: pd.Series) -> Array:
     """Mark what is missing, blank, or a word for a blank."""
-    return as_words(values).isin(NOTHING).to_numpy()
+    return as_words(values).isin(_NOTHING).to_numpy()
 
 
 def read_arms(values: pd.Series) -> pd.Series:
@@ -68,7 +74,7 @@ def read_arms(values: pd.Series) -> pd.Series:
     is_whole = values.dtype.kind == "f" and (values.dropna() % 1 == 0).all()
     text = (values.astype("Int64") if is_whole else values).astype(object).map(str)
     text = text.map(lambda arm: " ".join(unicodedata.normalize("NFC", arm).split()))
-    return text.mask(as_words(values).isin(NOTHING | UNTREATED).to_numpy())
+    return text.mask(as_words(values).isin(_NOTHING | _UNTREATED).to_numpy())
 
 
 def read_amounts(values: pd.Series) -> Array:
@@ -126,7 +132,7 @@ Role = Literal["start", "end", "plan", "step"]
 #: How messages ask for the order of day and month, unless the caller has no such option.
 _ORDER_OPTION = Message("{dayfirst=True} or {dayfirst=False}")
 
-_NEVER = NOTHING | UNTREATED | {"inf", "+inf", "infinity", "∞", "no", "false", "not yet"}
+_NEVER = _NOTHING | _UNTREATED | {"inf", "+inf", "infinity", "∞", "no", "false", "not yet"}
 _LASTING = {
     *("ongoing", "on-going", "on going", "present", "current", "now", "to date", "open"),
     *("active", "still active", "continuing", "indefinite", "permanent"),
@@ -212,20 +218,10 @@ def _spelt_out(values: pd.Series, what: str) -> pd.Series:
     return values
 
 
-def elapsed_dates(
-    values: pd.Series,
-    clock: Clock,
-    what: str,
-    role: Role = "start",
-    dayfirst: bool | None = None,
-    order_advice: str = _ORDER_OPTION,
-) -> Array:
-    """Read dates on the study's clock, with infinity for "never"."""
-    dates = read_dates(
-        values, what, role=role, clock=clock, dayfirst=dayfirst, order_advice=order_advice
-    )
-    known = {date: clock.read(date, what) for date in dates.dropna().unique()}
-    return np.array([np.inf if pd.isna(date) else known[date] for date in dates])
+def elapsed(dates: pd.Series, clock: Clock, what: str) -> Array:
+    """Put parsed dates on the study's clock, with infinity for "never"."""
+    known = {date: clock.read(date, what) for date in dates.astype(object).dropna().unique()}
+    return np.array([np.inf if pd.isna(date) else known[date] for date in dates], float)
 
 
 def means_never(value: Any) -> bool:
@@ -313,12 +309,7 @@ class _Column:
         return dict(zip(texts, dates, strict=True))
 
     def _require_date(self, text: str) -> None:
-        for dayfirst in (None, True, False):
-            try:
-                with silenced():
-                    _parsed([text], dayfirst)
-            except InputError:
-                continue
+        if _in_any_order(lambda dayfirst: _parsed([text], dayfirst)) is not None:
             return
         if _is_fiscal(text):
             self._refuse(text, "which seems to be a fiscal year. Write the day on which it began.")
@@ -420,7 +411,8 @@ class _Column:
         """Name the cells or the rows that have some values."""
         index = self.values.index
         unit = f"{index.name} " if isinstance(index.name, str) else ""
-        return unit + listing(sorted(set(index[self._rows(words)]), key=_by_length), 5)
+        labels = set(index[self._rows(words)])
+        return unit + listing(sorted(labels, key=lambda label: (len(str(label)), str(label))), 5)
 
     def _shown(self, word: str) -> Any:
         value = self.values[self._rows([word])].iloc[0]
@@ -444,8 +436,12 @@ def _parsed(texts: list[str], dayfirst: bool | None) -> list[pd.Timestamp]:
     return dates
 
 
-def _by_length(label: Any) -> tuple[int, str]:
-    return len(str(label)), str(label)
+def _in_any_order(read: Callable[[bool | None], Any]) -> Any:
+    """Return what can be read in some order of day and month, in silence, or else None."""
+    for dayfirst in (None, True, False):
+        with suppress(InputError), silenced():
+            return read(dayfirst)
+    return None
 
 
 def _is_fiscal(text: str) -> bool:
@@ -516,17 +512,11 @@ def holds_dates(values: pd.Series) -> bool:
     """Tell whether a column holds dates, and not only numbers."""
     if values.dtype.name == "geometry":
         return False
-    for dayfirst in (None, True, False):
-        try:
-            with silenced():
-                dates = read_dates(values, "", dayfirst=dayfirst).dropna()
-        except InputError:
-            continue
-        return len(dates) > 0 and isinstance(dates.iloc[0], pd.Timestamp)
-    return False
+    dates = _in_any_order(lambda dayfirst: read_dates(values, "", dayfirst=dayfirst).dropna())
+    return dates is not None and len(dates) > 0 and isinstance(dates.iloc[0], pd.Timestamp)
 
 
-def looks_like_status(heading: Hashable, values: pd.Series) -> bool:
+def _looks_like_status(heading: Hashable, values: pd.Series) -> bool:
     """Tell whether a column seems to say which rows are treated, and which are controls."""
     if values.dtype.name == "geometry" or len(words := set(as_words(values)) - {""}) < 2:
         return False
@@ -577,7 +567,7 @@ def report_unused_ends(rows: pd.DataFrame, owner: str, remedy: str, option: str 
 def report_unused_controls(rows: pd.DataFrame, owner: str, remedy: str) -> None:
     """Point out the columns that seem to mark some rows as controls."""
     for heading, values in rows.items():
-        if looks_like_status(heading, values):
+        if _looks_like_status(heading, values):
             warn(
                 f"Column {heading!r} of {owner} seems to say who was treated, and was not used. "
                 + remedy
