@@ -138,8 +138,9 @@ def match_cells(
         rivals = [loosely(identifier) == loosely(name) for identifier in identifiers]
         remedy = "Write it exactly."
         if identifiers is not cells.index and identifiers[rivals].has_duplicates:
-            call = f"cells_from_polygons(cells, id={identifiers.name!r})"
-            remedy = Message("Unite them with {}.", phrase(call, _id_flag(noun, identifiers.name)))
+            column = identifiers.name
+            call = phrase(f"cells_from_polygons(cells, id={column!r})", _id_flag(noun, column))
+            remedy = Message("Unite them with {}.", call)
             if noun != "cell":
                 remedy = f"Give each {noun} a name of its own."
         raise InputError(
