@@ -1,4 +1,13 @@
-"""The measurements behind a diagnosis, as ``fit.checks``."""
+"""The measurements behind a diagnosis, as ``fit.checks``.
+
+The log ratios, the ambiguous band and the scales are the paper's theory as measurements: how well
+labels can be told apart, and over what distance and time events spread.
+
+References
+----------
+Kresin, Clark, Davis and Hazelton (2026). Causal inference for spatiotemporal point processes in the
+presence of outcome spillover and carryover. arXiv:2604.12124.
+"""
 
 from __future__ import annotations
 
@@ -8,23 +17,28 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from geocausal.core.inference.estimate import Estimate
 from geocausal.core.likelihood.conditional import Conditional
 from geocausal.core.models.kinds import as_one_kind
-from geocausal.core.runtime import Stream, generator
-from geocausal.diagnostics import comparison, did, refits, residuals, theory
-from geocausal.diagnostics.did import balance_table
-from geocausal.diagnostics.score_tests import departure_table
+from geocausal.core.runtime import Array, Stream, generator
+from geocausal.diagnostics import comparison, did, refits, residuals
+from geocausal.diagnostics.score_tests import of_the_background, of_the_kernel
 from geocausal.errors import InputError, require_choice, require_count
 from geocausal.results.estimands import Estimands
 from geocausal.results.state import FitState
 from geocausal.study.study import checked_seed
+from geocausal.study.surface import as_shapes
 
+#: Which random stream each measurement draws from.
 _TIMES = 0
 _CELLS = 1
 _THINNING = 2
+_SCREEN = 3
 _COMPARISON = 4
+_QUANTILES = {"median": 0.5, "q90": 0.9}
+_MARK_LEVELS = 2000
 
 
 class Checks:
@@ -80,7 +94,7 @@ class Checks:
             for. ``gap`` is the first mean less the second, in standard deviations, and
             ``gap_unmatched`` the first less the third. Below 0.1 is usually taken as balanced.
         """
-        return balance_table(self._state.study, columns)
+        return did.balance_table(self._study, columns)
 
     def trace(self) -> pd.DataFrame:
         """Return the estimator's path.
@@ -137,7 +151,7 @@ class Checks:
             source, infinite where only one is possible, and missing unless after treatment.
         """
         before = np.full(self._study.catalogue.first_post, np.nan)
-        values = self._study.by_event(np.append(before, theory.log_ratios(self._conditional)))
+        values = self._study.by_event(np.append(before, self._log_ratios()))
         return pd.Series(values, self._study.events.index, name="log_ratio")
 
     def ambiguity(
@@ -165,18 +179,45 @@ class Checks:
             ``ambiguous`` and ``treated``; the ambiguous ``share``; and the band's ``mass``, in
             events per unit of area and time.
         """
-        return theory.ambiguity(self._study, self._conditional, thresholds, by, blocks)
+        require_choice("by", by, (None, "time", "cell"))
+        levels = _checked_thresholds(thresholds)
+        require_count("blocks", blocks)
+        study = self._study
+        study.require_single_events("Counting the ambiguous labels")
+        setting = study.catalogue.setting
+        later = study.catalogue.take(slice(study.catalogue.first_post, None))
+        horizon = setting.end - setting.treatment_time
+        if by == "cell":
+            group = study.partition.rows[later.cell]
+            volume = study.partition.to_rows(study.partition.areas) * horizon
+            names = study.cells.index
+        else:
+            blocks = blocks if by else 1
+            starts = setting.treatment_time + horizon * np.arange(blocks) / blocks
+            group = np.searchsorted(starts, later.t) - 1
+            volume = study.partition.areas.sum() * horizon / blocks
+            names = study.clock.times(starts).rename("start")
+
+        ratio = self._log_ratios()
+        tables = []
+        for level in levels:
+            sets = (ratio < -level, abs(ratio) <= level, ratio > level)
+            tallies = [np.bincount(group[inside], minlength=len(names)) for inside in sets]
+            counts = pd.DataFrame(np.transpose(tallies), names, ["control", "ambiguous", "treated"])
+            band = counts["ambiguous"]
+            tables.append(counts.assign(share=band / counts.sum(axis=1), mass=band / volume))
+        result = pd.concat(tables, keys=levels, names=["threshold"])
+        return result if by else result.droplevel("start")
 
     def branching_matrix(self) -> pd.DataFrame:
         """Return the mean number of children, by the child's label (rows) and the parent's.
 
         Its largest eigenvalue is `Fit.spectral_radius`.
         """
-        marks = self._study.catalogue.setting.marks
+        setting = self._study.catalogue.setting
+        theta = as_one_kind(self._state.solution.theta.frozen(), setting)
+        matrix = self._state.model.branching_matrix(theta, setting.marks)
         names = ["control", "treated"]
-        state = self._state
-        theta = as_one_kind(state.solution.theta.frozen(), state.study.catalogue.setting)
-        matrix = state.model.branching_matrix(theta, marks)
         return pd.DataFrame(matrix, pd.Index(names, name="child"), pd.Index(names, name="parent"))
 
     def scales(self) -> pd.DataFrame:
@@ -190,7 +231,29 @@ class Checks:
             of the mean cell area and the time after treatment; the median's ``ratio`` to that;
             and the ``unit``.
         """
-        return theory.scales(self._study, self._conditional)
+        study = self._study
+        conditional = self._conditional
+        model = conditional.model
+        theta = conditional.theta
+        support = conditional.support
+        rows = {}
+        if model.channels:
+            marks, weights = _parents(conditional)
+            labels = [label for label in (0, 1) if len(weights[label])]
+            in_space = [(model.in_space(theta, k, marks[k]), weights[k]) for k in labels]
+            rows["range"] = np.sqrt(_quantiles(in_space, support.distance**2))
+            in_time = [(model.in_time(theta, k), weights[k]) for k in labels]
+            rows["memory"] = _quantiles(in_time, support.lag)
+        elif (displacement := model.displacement(theta)) is not None:
+            rows["range"] = np.sqrt(_quantiles([(displacement, np.ones(1))], support.distance**2))
+        table = pd.DataFrame(list(rows.values()), list(rows), list(_QUANTILES), dtype=float)
+        cell_size = np.sqrt(study.partition.areas.mean())
+        horizon = study.catalogue.setting.end - study.catalogue.setting.treatment_time
+        unit = "km" if study.partition.plane.wkt else "distance units"
+        table["beside"] = pd.Series({"range": cell_size, "memory": horizon})[table.index]
+        table["ratio"] = table["median"] / table["beside"]
+        table["unit"] = pd.Series({"range": unit, "memory": study.clock.unit})[table.index]
+        return table
 
     def departures(self) -> pd.DataFrame:
         """Test for what the model may lack, by score tests that allow for its estimation.
@@ -205,7 +268,7 @@ class Checks:
             ``size`` is about how far allowing for it would raise the log of the background that
             the treated cells would have had.
         """
-        return departure_table(self._state)
+        return pd.concat([of_the_background(self._state), of_the_kernel(self._state)])
 
     def rescaled_times(self, *, seed: int | None = 0) -> residuals.RescaledTimes:
         """Test the waits between events, measured on the clock of the fitted intensity.
@@ -283,7 +346,7 @@ class Checks:
             ``z``, each group's residual after treatment, against the other untreated cells; the
             ``share`` that are significant at 5%; and a ``pvalue`` for all of them together.
         """
-        return residuals.placebo_screen(self._conditional, checked_seed(seed))
+        return residuals.placebo_screen(self._conditional, _rng(seed, _SCREEN))
 
     def placebo_allocations(
         self,
@@ -352,8 +415,58 @@ class Checks:
 
     @cached_property
     def _conditional(self) -> Conditional:
-        return residuals.conditional_of(self._state)
+        solution = self._state.solution
+        return Conditional(
+            self._study.catalogue,
+            self._state.model,
+            solution.theta.frozen(),
+            solution.support,
+            solution.optimum.labels,
+            as_shapes(self._study.partition.polygons),
+        )
+
+    def _log_ratios(self) -> Array:
+        """Return ``log λ_1 / λ_0`` at each event after treatment."""
+        skipped = self._study.catalogue.first_post - self._study.catalogue.first_scored
+        control, treated = self._conditional.at_events[skipped:].T
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(control == treated, 0.0, np.log(treated) - np.log(control))
 
 
 def _rng(seed: int | None, use: int) -> np.random.Generator:
     return generator(checked_seed(seed), Stream.DIAGNOSTICS, use)
+
+
+def _parents(conditional: Conditional) -> tuple[list[Array], list[Array]]:
+    """Return, by label, the marks of an even sample of parents, and the children they stand for."""
+    marks = []
+    weights = []
+    for label in (0, 1):
+        own = conditional.labels == label
+        values, level = np.unique(conditional.catalogue.mark[own], return_inverse=True)
+        step = len(values) // _MARK_LEVELS + 1
+        marks.append(values[::step])
+        weights.append(np.bincount(level // step, conditional.children[own] + 1e-300))
+    return marks, weights
+
+
+def _quantiles(mixture: list[tuple[Any, Array]], limit: float) -> Array:
+    """Return quantiles of a weighted mixture of curves, each cut at a limit."""
+    total = sum(weights.sum() for _, weights in mixture)
+
+    def excess(log_x: float, share: float) -> float:
+        within = (w * f.integral(np.exp(log_x)).value / f.integral(limit).value for f, w in mixture)
+        return float(sum(map(np.sum, within)) / total - share)
+
+    ends = np.log(limit) - 200, np.log(limit)
+    return np.exp([scipy.optimize.brentq(excess, *ends, share) for share in _QUANTILES.values()])
+
+
+def _checked_thresholds(thresholds: Any) -> list[float]:
+    try:
+        levels = np.asarray(thresholds, dtype=float).ravel()
+    except (TypeError, ValueError):
+        levels = np.empty(0)
+    if not len(levels) or not (levels >= 0).all():
+        raise InputError(f"thresholds must be numbers from 0 up, not {thresholds!r}.")
+    return levels.tolist()

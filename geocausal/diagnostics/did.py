@@ -17,18 +17,15 @@ In a table of counts, the exposure may change, and some periods may be missing. 
 counts by the inverse of its cell's relative exposure, which compares rates in place of counts.
 Weights are added up too, in units of ``Σ w² / Σ w``, in which a total varies as a count does.
 
-Difference-in-differences within blocks, by Mantel and Haenszel's estimator.
-
-`did` sets a cohort's events in a period, ``Y_t``, against those of the cells that are not yet
-treated, ``C_t``, and both against their counts before the cohort's start, ``Y_0`` and ``C_0``.
-Here each block has such a table of four counts for each cohort and period, with the total N. Then
+With blocks, each has a table of those four counts for each cohort and period, with the total N. The
+tables are pooled by Mantel and Haenszel's estimator,
 
     ratio = Σ Y_t C_0 / N  ÷  Σ Y_0 C_t / N.
 
 Unlike a sum of the blocks' own estimates, this holds however few events each block has. The tables
 share half an event for each of the four counts.
 
-How alike the treated cells and their controls were before treatment.
+`balance_table` shows how alike the two sides were before treatment.
 
 References
 ----------
@@ -46,6 +43,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from geocausal.core.data.catalogue import Catalogue, Setting
 from geocausal.core.data.schedule import Schedule
@@ -57,7 +55,7 @@ from geocausal.core.inference.solution import Solution
 from geocausal.core.numerics.grouping import adder
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError
-from geocausal.results.state import FitState
+from geocausal.results.state import FitState, once_per_fit
 from geocausal.study.strata import covariates, history
 from geocausal.study.study import Study
 
@@ -81,6 +79,7 @@ class DifferenceInDifferences(NamedTuple):
     expected: float
 
 
+@once_per_fit
 def difference_in_differences(state: FitState) -> DifferenceInDifferences | None:
     """Return the estimate, or None if no cohort has earlier events and a comparison."""
     study = state.study
@@ -109,7 +108,7 @@ def difference_in_differences(state: FitState) -> DifferenceInDifferences | None
 
 
 def _within_blocks(study: Study, solution: Solution) -> DifferenceInDifferences | None:
-    """Return the estimate of `did_in_blocks`, from the blocks that hold a comparison."""
+    """Return the estimate of `pooled_ratio`, from the blocks that hold a comparison."""
     catalogue = study.as_reported
     setting = catalogue.setting
     assert setting.blocks is not None
@@ -146,7 +145,12 @@ def _estimate(
     study: Study, log_ratio: Estimates, observed: float, counts: pd.DataFrame
 ) -> DifferenceInDifferences:
     percent = as_percent(log_ratio).single(False)
-    events = _in_events(log_ratio, percent, observed or _HALF * study.typical_weight)
+    # Given the count Y that was observed, a log ratio r is an effect of Y − Y exp(−r) events.
+    seen = observed or _HALF * study.typical_weight
+    changes = (percent.value, percent.lower, percent.upper)
+    value, lower, upper = (seen * change / (100 + change) for change in changes)
+    se = float(seen * np.exp(-log_ratio.value[0]) * log_ratio.se[0])
+    events = Estimate(value, se, lower, upper, 0.0, False)
     expected = observed - events.value
     if study.design.weight is None:
         counts = counts.round().astype(int)
@@ -207,27 +211,13 @@ def _log_ratio(
     solution: Solution,
 ) -> Estimates:
     """Return the log ratio with its interval."""
-    from scipy.special import stdtrit
-
     moderated = solution.moderation(changes, jackknife_variance, poisson_variance)
     variance = moderated.variance(jackknife_variance, poisson_variance)
 
     se = np.sqrt(max(variance, poisson_variance))
-    robust_margin = stdtrit(moderated.df, 0.975) * np.sqrt(variance)
+    robust_margin = scipy.special.stdtrit(moderated.df, 0.975) * np.sqrt(variance)
     margin = max(robust_margin, Z_95 * np.sqrt(poisson_variance))
     return Estimates(*np.array([[value, se, value - margin, value + margin, 0.0]]).T)
-
-
-def _in_events(log_ratio: Estimates, percent: Estimate, observed: float) -> Estimate:
-    """Turn the change in per cent into events, given the count that was observed."""
-
-    def effect(change: float) -> float:
-        return observed * change / (100 + change)
-
-    se = float(observed * np.exp(-log_ratio.value[0]) * log_ratio.se[0])
-    return Estimate(
-        effect(percent.value), se, effect(percent.lower), effect(percent.upper), 0.0, False
-    )
 
 
 def _clusters(catalogue: Catalogue) -> Array:
@@ -237,6 +227,18 @@ def _clusters(catalogue: Catalogue) -> Array:
     by_cell = setting.clusters is None and work <= _MOST_WORK
     own = catalogue.cell if by_cell else clusters(catalogue)[catalogue.cell]
     return np.unique(own, return_inverse=True)[1]
+
+
+def _cohorts(z: Schedule, dates: Array) -> tuple[Array, Array, Array]:
+    """Return each cell's cohort, and by cohort its last untreated period and its treated ones.
+
+    Period 0 lies before all the ``dates``.
+    """
+    switches = np.searchsorted(dates, np.where(z.treated[:, None], z.bounds, np.inf))
+    bounds, cohort = np.unique(switches, axis=0, return_inverse=True)
+    # The bounds are starts and ends by turns, so a treated period follows an odd number.
+    passed = (bounds[:, :, None] < np.arange(len(dates) + 1)).sum(axis=1)
+    return cohort.ravel(), bounds[:, 0], passed % 2 == 1
 
 
 def _totals(catalogue: Catalogue, amount: Array, cluster: Array) -> tuple[Array, Array]:
@@ -251,13 +253,10 @@ def _totals(catalogue: Catalogue, amount: Array, cluster: Array) -> tuple[Array,
     dates = z.dates[z.dates < setting.end]
     lengths = np.diff([*dates, setting.end])
     periods = len(dates) + 1
-    # Period 0 lies before every date. A cell is untreated up to and in period ``last``.
     period = np.searchsorted(dates, catalogue.t)
-    last = np.searchsorted(dates, np.where(z.treated, z.start, np.inf))
-    switches = np.searchsorted(dates, np.where(z.treated[:, None], z.bounds, np.inf))
-    cohorts, cohort = np.unique(switches, axis=0, return_inverse=True)
-    own_cohort = cohort.ravel()[catalogue.cell]
-    own_last = last[catalogue.cell]
+    cohort, last, is_treated = _cohorts(z, dates)
+    own_cohort = cohort[catalogue.cell]
+    own_last = last[own_cohort]
 
     def tally(among: Array, column: Array) -> Array:
         """Count some events by ``column``: in all clusters, and then without each in turn."""
@@ -267,14 +266,12 @@ def _totals(catalogue: Catalogue, amount: Array, cluster: Array) -> tuple[Array,
 
     untreated = tally(period <= own_last, period)
     observed, expected, earlier, halves, cohorts_compared = np.zeros((5, n + 1))
-    half = _HALF / max(int(np.sum(cohorts[:, 0] < len(dates))), 1)  # Of each cohort.
+    half = _HALF / max(int(np.sum(last < len(dates))), 1)  # Of each cohort.
     # What one more event, by cohort and period, would add to the observed and the expected total.
-    to_observed, to_expected = np.zeros((2, len(cohorts), periods))
-    is_untreated = np.arange(periods) <= cohorts[:, :1]
-    for k, bounds in enumerate(cohorts):
-        start = bounds[0]
-        # The bounds are starts and ends by turns, so a treated period follows an odd number.
-        during = np.flatnonzero(np.searchsorted(bounds, np.arange(periods)) % 2 == 1)
+    to_observed, to_expected = np.zeros((2, len(last), periods))
+    is_untreated = np.arange(periods) <= last[:, None]
+    for k, start in enumerate(last):
+        during = np.flatnonzero(is_treated[k])
         own = tally(own_cohort == k, period)
         own_before = own[:, : start + 1].sum(axis=1)
 
@@ -346,27 +343,23 @@ def pooled_ratio(counts: Array, dates: Array, z: Schedule, block: Array) -> Pool
 
     ``counts`` is by cell and period. Period 0 lies before all the ``dates``.
     """
-    periods = np.arange(len(dates) + 1)
-    switches = np.searchsorted(dates, np.where(z.treated[:, None], z.bounds, np.inf))
-    is_untreated = periods <= switches[:, :1]
+    cohort, last, is_treated = _cohorts(z, dates)
+    is_before = np.arange(len(dates) + 1) <= last[:, None]
+    is_untreated = is_before[cohort]
     by_block = adder(block, block.max() + 1)
-    cohorts, cohort = np.unique(switches, axis=0, return_inverse=True)
 
-    # For each cohort, the cells and periods that count in Y_t, Y_0, C_t and C_0, and those counts.
+    # For each cohort, the blocks and periods that have a table, and their Y_t, Y_0, C_t and C_0.
     parts = []
-    for k, bounds in enumerate(cohorts):
-        # The bounds are starts and ends by turns, so a treated period follows an odd number.
-        during = np.searchsorted(bounds, periods) % 2 == 1
-        is_earlier = periods <= bounds[0]
-        own = (cohort.ravel() == k)[:, None] & during
+    for k, during in enumerate(is_treated):
+        own = (cohort == k)[:, None] & during
         controls = is_untreated & during
-        earlier = counts[:, is_earlier].sum(axis=1, keepdims=True)
+        earlier = counts[:, is_before[k]].sum(axis=1, keepdims=True)
         table = np.array(
             [by_block @ (n * side) for side in (own, controls) for n in (counts, earlier)]
         )
         usable = (table[:2].sum(axis=0) > 0) & (table[2:].sum(axis=0) > 0)
         if usable.any():
-            parts.append((k, during, is_earlier, usable, table[:, usable]))
+            parts.append((k, usable, table[:, usable]))
     if not parts:
         return None
     y_t, y_0, c_t, c_0 = seen = np.hstack([table for *_, table in parts])
@@ -382,14 +375,14 @@ def pooled_ratio(counts: Array, dates: Array, z: Schedule, block: Array) -> Pool
     # An event's slope is the sum of those of the counts that it is in.
     by_event = np.zeros(counts.shape)
     first = 0
-    for k, during, is_earlier, usable, table in parts:
+    for k, usable, table in parts:
         in_tables = np.zeros((4, *usable.shape))
         in_tables[:, usable] = slopes[:, first : first + table.shape[1]]
         first += table.shape[1]
-        own = (cohort.ravel() == k)[:, None] & during
+        own = (cohort == k)[:, None] & is_treated[k]
         for side, (later, earlier) in ((own, in_tables[:2]), (is_untreated, in_tables[2:])):
             by_event += side * later[block]
-            by_event[:, is_earlier] += (side * earlier[block]).sum(axis=1, keepdims=True)
+            by_event[:, is_before[k]] += (side * earlier[block]).sum(axis=1, keepdims=True)
 
     # Squared slopes count the chance in a product of two counts twice, so one share is taken off.
     twice = np.sum((seen[0] * seen[3] / above**2 + seen[1] * seen[2] / below**2) / total**2)

@@ -14,7 +14,7 @@ the other cells. The first steps ask what the fit knows that this misses.
 
 These steps move DiD's own interval. The later ones are estimands of the fit.
 
-The effects of several fits and of their parts in one tidy table, with DiD beside each.
+`side_by_side` sets DiD beside the effects of several fits, and of their groups and kinds.
 
 References
 ----------
@@ -22,10 +22,9 @@ Borusyak, Jaravel and Spiess (2024). Revisiting event-study designs: robust and 
 estimation. Review of Economic Studies 91, 3253-3285.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -38,8 +37,7 @@ from geocausal.core.runtime import Array
 from geocausal.diagnostics.did import DifferenceInDifferences, difference_in_differences
 from geocausal.results.estimands import Estimands
 from geocausal.results.groups import group_table, kind_table, treated_by_group
-from geocausal.results.refitting import Trial
-from geocausal.results.state import FitState
+from geocausal.results.state import FitState, once_per_fit
 from geocausal.study.study import Study
 
 DID = "difference-in-differences"
@@ -84,44 +82,30 @@ _BY_LOT = "after a lot, a gap between the two sides' earlier counts is partly ch
 #: The two answers agree if they differ by less than this share of DiD's interval.
 _AGREEMENT = 0.125
 _SWEEPS = 100
-_TABLES: "WeakKeyDictionary[FitState, pd.DataFrame]" = WeakKeyDictionary()
-
-
-class _Step(NamedTuple):
-    effect: float
-    lower: float
-    upper: float
-
-
-class _Imputed(NamedTuple):
-    """The treated events that have a comparison, and those imputed without treatment."""
-
-    observed: float
-    untreated: float
+#: The effect after each step, and the two ends of its interval.
+_Steps: TypeAlias = dict[str, Sequence[float] | Array]
 
 
 def explanation(state: FitState) -> pd.DataFrame:
     """Return `Fit.explain`."""
-    if state not in _TABLES:
-        _TABLES[state] = _explained(state)
-    return _TABLES[state].copy()
+    return _explained(state).copy()
 
 
+@once_per_fit
 def _explained(state: FitState) -> pd.DataFrame:
-    z = state.study.catalogue.setting.schedule
-    pair = headline(z)
-    answer = Estimands(state).daite(*(("a tenth less", "observed") if z.throughout else ()))
+    setting = state.study.catalogue.setting
+    z = setting.schedule
+    answer = Estimands(state).daite(*state.headline)
     plain = None if z.throughout else difference_in_differences(state)
 
     steps = {} if plain is None else _from_the_counts(state, plain)
     if not z.throughout and not answer.not_identified:
         steps |= _in_the_treated_cells(state)
-    steps[MODEL if z.throughout else SPILLOVER] = _Step(answer.value, answer.lower, answer.upper)
+    steps[MODEL if z.throughout else SPILLOVER] = answer.value, answer.lower, answer.upper
 
-    table = pd.DataFrame(list(steps.values()), pd.Index(list(steps), name="step"))
+    table = pd.DataFrame(steps, ["effect", "lower", "upper"]).T.rename_axis("step")
     table["change"] = table["effect"].diff()
     table["meaning"] = [_STEPS[name][0] for name in steps]
-    setting = state.study.catalogue.setting
     if setting.blocks is not None and DID in steps:
         table.loc[DID, "meaning"] = "The treated cells' counts, against the others' in their block."
     if setting.by_lot and MODEL in steps:
@@ -130,27 +114,27 @@ def _explained(state: FitState) -> pd.DataFrame:
     table.attrs["width"] = {}
     if not answer.not_identified:
         kernel_names = [parameter.name for parameter in state.model.parameters()]
-        effect = contrast(state.measure, *pair).total()
+        effect = contrast(state.measure, *headline(z)).total()
         variances = variance_by_source(effect, state.with_weights, kernel_names)
         total = sum(variances.values()) or 1.0
         table.attrs["width"] = {name: part / total for name, part in variances.items() if part > 0}
     return table
 
 
-def _from_the_counts(state: FitState, plain: DifferenceInDifferences) -> dict[str, _Step]:
+def _from_the_counts(state: FitState, plain: DifferenceInDifferences) -> _Steps:
     """Return DiD, and then the same with C corrected for what is triggered or displaced."""
     catalogue = state.study.catalogue
     z = catalogue.setting.schedule
     none = z.treating(False)
     measure = state.measure
     effects = np.array([plain.effect.value, plain.effect.lower, plain.effect.upper])
-    steps = {DID: _Step(*effects)}
+    steps: _Steps = {DID: effects}
     observed = float(plain.observed)
     untreated = observed - effects
     if (imputed := _imputed(state.study.as_reported)) is not None and plain.expected > 0:
-        observed = imputed.observed
-        untreated = untreated * imputed.untreated / untreated[0]
-        steps[IMPUTATION] = _Step(*(observed - untreated))
+        observed, without_policy = imputed
+        untreated = untreated * without_policy / untreated[0]
+        steps[IMPUTATION] = observed - untreated
 
     spreads = state.model.channels or state.model.disperses or z.neighbours is not None
     if not spreads or any(state.obstacles(z, none)):
@@ -161,7 +145,7 @@ def _from_the_counts(state: FitState, plain: DifferenceInDifferences) -> dict[st
     with_policy = measure.counts(z).value[compared].sum() - inside[0]
     without = measure.counts(none).value[compared].sum() - inside[1]
     untreated = untreated * (without + 0.5) / (with_policy + 0.5)
-    steps[SPILLOVER_INTO_CONTROLS] = _Step(*(observed - untreated))
+    steps[SPILLOVER_INTO_CONTROLS] = observed - untreated
 
     if state.model.channels:
         # Carry-over fades, so it is the first cohort's that matters.
@@ -171,14 +155,15 @@ def _from_the_counts(state: FitState, plain: DifferenceInDifferences) -> dict[st
         )
         carried = np.bincount(first, measure.carried(none).value * compared, 2)
         beyond_its_share = carried[1] - carried[0] * earlier[1] / max(earlier[0], 1)
-        steps[CARRY_OVER] = _Step(*(observed - untreated - beyond_its_share))
+        steps[CARRY_OVER] = observed - untreated - beyond_its_share
     return steps
 
 
-def _imputed(catalogue: Catalogue) -> _Imputed | None:
+def _imputed(catalogue: Catalogue) -> tuple[float, float] | None:
     """Fit a level for each cell and each period to the untreated counts of a roll-out.
 
-    Return None if there is one date, or if blocks or exposures shape the comparison.
+    Return the treated events that have a comparison, and those imputed without treatment. Return
+    None if there is one date, or if blocks or exposures shape the comparison.
     """
     setting = catalogue.setting
     z = setting.schedule
@@ -195,10 +180,10 @@ def _imputed(catalogue: Catalogue) -> _Imputed | None:
         pace = untreated_counts.sum(axis=0) / np.maximum(level @ ~is_treated, 1e-300)
     was_seen_untreated = (~is_treated & (counts.sum(axis=0) > 0)).any(axis=1)
     is_compared = is_treated & np.outer(was_seen_untreated, level @ ~is_treated > 0)
-    return _Imputed(counts[is_compared].sum(), np.outer(level, pace)[is_compared].sum())
+    return counts[is_compared].sum(), np.outer(level, pace)[is_compared].sum()
 
 
-def _in_the_treated_cells(state: FitState) -> dict[str, _Step]:
+def _in_the_treated_cells(state: FitState) -> _Steps:
     """Return the fit's effect in the treated cells: without any shift, and then with it."""
     selection = state.solution.selection
     if selection is None or not (selection.shift or selection.variance):
@@ -210,13 +195,13 @@ def _in_the_treated_cells(state: FitState) -> dict[str, _Step]:
     }
 
 
-def _while_treated(state: FitState, more_untreated: float) -> _Step:
+def _while_treated(state: FitState, more_untreated: float) -> tuple[float, float, float]:
     """Return the effect in the treated cells, if they would have had some more events untreated."""
     z = state.study.catalogue.setting.schedule
     new, old = (counts.total() for counts in while_treated(state.measure, z, z.treating(False)))
     scale = 1 + more_untreated / max(old.value[0], 1e-300)
     found = state.estimates(lambda _: Difference.of_counts(new, old * scale)).single(False)
-    return _Step(found.value, found.lower, found.upper)
+    return found.value, found.lower, found.upper
 
 
 def _sentence(
@@ -224,10 +209,9 @@ def _sentence(
 ) -> str:
     """Say why the answer differs from DiD's."""
     by_lot = study.catalogue.setting.by_lot
-    if plain is None and by_lot:
-        return "Difference-in-differences cannot be made here, so the effect rests on the lot."
     if plain is None:
-        return "Difference-in-differences cannot be made here, so the effect rests on the model."
+        basis = "lot" if by_lot else "model"
+        return f"Difference-in-differences cannot be made here, so the effect rests on the {basis}."
     if answer.not_identified:
         return "The fit gives no effect to set beside difference-in-differences."
     gap = answer.value - plain.effect.value
@@ -258,9 +242,8 @@ def side_by_side(states: Mapping[Any, FitState]) -> pd.DataFrame:
 def _rows(state: FitState) -> Iterator[dict[str, Any]]:
     estimands = Estimands(state)
     setting = state.study.catalogue.setting
-    pair = ("a tenth less", "observed") if setting.schedule.throughout else ()
-    effect = estimands.daite(*pair)
-    change = estimands.percent_change(*pair)
+    effect = estimands.daite(*state.headline)
+    change = estimands.percent_change(*state.headline)
     whole = {"by": WHOLE, "name": WHOLE, "cells": int(setting.treated.sum())}
     whole |= {"effect": effect.value, "se": effect.se, "lower": effect.lower, "upper": effect.upper}
     whole |= {"pct": change.value, "pct_lo": change.lower, "pct_hi": change.upper}
@@ -296,7 +279,7 @@ def _did(state: FitState, events: Array) -> dict[str, float]:
     """Return the change by difference-in-differences, among some of the events."""
     if not events.any():
         return {}
-    study = Trial(state.study, state.spec).keeping(events).study
+    study = state.study.keeping(events)
     if (found := difference_in_differences(replace(state, study=study))) is None:
         return {}
     change = found.percent

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any, NamedTuple
@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from geocausal.errors import GeocausalError, InputError, suggestion
-from geocausal.messages import Message, joined
+from geocausal.core.inference.estimate import Estimate
+from geocausal.errors import suggestion
+from geocausal.messages import joined
 
-#: The false-alarm rate of each finding that is a test.
-LEVEL = 0.01
 #: The impact from which a problem is serious. A bias of this size makes a 95% interval an 83% one.
 SERIOUS = 0.5
 #: A problem with less impact than this ranks below those whose impact is unknown.
@@ -80,7 +79,7 @@ class Verdict(NamedTuple):
     @classmethod
     def of(cls, findings: Iterable[Finding]) -> "Verdict":
         """Rank some findings, and name the worst."""
-        found = ranked(findings)
+        found = _ranked(findings)
         if serious := [finding for finding in found if finding.serious]:
             worst = serious[0]
             others = ", ".join(finding.name for finding in serious[1:])
@@ -94,47 +93,14 @@ class Verdict(NamedTuple):
         return cls(False, text, found)
 
 
-class Outcome(NamedTuple):
-    """A finding without its name, and with the advice that it would give if it failed."""
-
-    ok: bool
-    value: float
-    message: str
-    advice: str
-    impact: float | None = None
-
-    @classmethod
-    def of_test(
-        cls, pvalue: float, passed: str, failed: str, advice: str, impact: float | None = None
-    ) -> "Outcome":
-        """Judge a p-value."""
-        ok = pvalue > LEVEL
-        return cls(ok, pvalue, f"{passed if ok else failed} ({p_text(pvalue)}).", advice, impact)
+def margin(estimate: Estimate, toward: float) -> float:
+    """Return the side of an interval that lies in some direction from its value."""
+    return abs((estimate.upper if toward > 0 else estimate.lower) - estimate.value)
 
 
-class PlannedCheck(NamedTuple):
-    """A check of a fit, for the verdict or for the diagnosis."""
-
-    name: str
-    #: If the check cannot be made, this raises an error that says why.
-    judge: Callable[[], Outcome]
-    applies: bool = True
-    #: What to advise if the check cannot be made.
-    remedy: str = ""
-
-
-def run_checks(plan: Iterable[PlannedCheck]) -> list[Finding]:
-    """Make a finding of each check that applies."""
-    return [_finding(check) for check in plan if check.applies]
-
-
-def _finding(check: PlannedCheck) -> Finding:
-    try:
-        ok, value, message, advice, impact = check.judge()
-    except (GeocausalError, np.linalg.LinAlgError) as error:
-        message = Message("This could not be checked. {}", error)
-        return Finding(check.name, False, np.nan, message, check.remedy)
-    return Finding(check.name, bool(ok), float(value), message, "" if ok else advice, impact)
+def two_sided(difference: float, error: float) -> float:
+    """Return the normal p-value of a difference, given its standard error."""
+    return math.erfc(abs(difference) / max(error, 1e-9) / 2**0.5)
 
 
 def p_text(pvalue: float) -> str:
@@ -150,15 +116,7 @@ def number_text(number: float, digits: int = 3) -> str:
     return np.format_float_positional(rounded, trim="-")
 
 
-def bonferroni(pvalues: Iterable[float], otherwise: str) -> float:
-    """Combine tests by Bonferroni's rule, leaving out those that could not be made."""
-    made = [pvalue for pvalue in pvalues if not np.isnan(pvalue)]
-    if not made:
-        raise InputError(otherwise)
-    return min(len(made) * min(made), 1.0)
-
-
-def ranked(findings: Iterable[Finding]) -> tuple[Finding, ...]:
+def _ranked(findings: Iterable[Finding]) -> tuple[Finding, ...]:
     """Put the problems first, by their impact, and then the checks that could not run."""
 
     def rank(finding: Finding) -> tuple[int, float]:
@@ -182,7 +140,7 @@ class Diagnosis(Sequence[Finding]):
     """
 
     def __init__(self, findings: Iterable[Finding], verdict: Verdict | None = None) -> None:
-        self._findings = ranked(findings)
+        self._findings = _ranked(findings)
         self.verdict = verdict or Verdict.of(self._findings)
 
     def __len__(self) -> int:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from math import erfc
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -13,22 +12,21 @@ import pandas as pd
 
 from geocausal.core.data.catalogue import Catalogue, Setting
 from geocausal.core.data.schedule import Schedule
-from geocausal.core.estimation.spec import Spec
 from geocausal.core.inference.estimate import Z_95, Estimate
 from geocausal.core.models.parameter_list import all_parameters
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.core.theta import Theta
+from geocausal.diagnostics.findings import margin, two_sided
 from geocausal.errors import InputError
 from geocausal.results.refitting import (
     LEAST_AFTER,
     LEAST_BEFORE,
     Refitter,
     Trial,
-    checkpoint_key,
     effects,
     outcome,
 )
-from geocausal.results.replicates import run_replicates
+from geocausal.results.replicates import checkpoint_key, run_replicates
 from geocausal.results.state import FitState
 from geocausal.study.study import Study
 
@@ -101,8 +99,8 @@ def placebo_date(state: FitState, date: Any, seed: int) -> PlaceboDate:
     placebo = trial.fit()
     effect, _ = effects(placebo)
     # The side of the interval that faces zero, so that the test and the interval agree.
-    error = abs(effect.value - (effect.lower if effect.value > 0 else effect.upper)) / Z_95
-    pvalue = erfc(abs(effect.value) / error / 2**0.5) if error > 0 else np.nan
+    error = margin(effect, -effect.value) / Z_95
+    pvalue = two_sided(effect.value, error) if error > 0 else np.nan
     when = state.study.clock.times(trial.study.catalogue.setting.treatment_time)[0]
     return PlaceboDate(when, effect, pvalue, not placebo.solution.optimum.failure)
 
@@ -163,11 +161,16 @@ def _before_treatment(state: FitState, date: Any) -> Catalogue:
     if real.field.panel is not None and not 0 < when < real.treatment_time:
         raise InputError("A placebo date needs a period of counts before it, and another after it.")
     varying = tuple(c for c in real.field.temporal if c.moments(0.0, real.treatment_time)[1] > 0)
+    # The schedule is squeezed into the time between the placebo date and its own first start.
+    began = real.schedule.first
+    squeezed = real.schedule.retimed(
+        lambda t: when + (t - began) * (began - when) / (real.end - began)
+    )
     setting = replace(
         real,
         field=replace(real.field, temporal=varying),
         scored_from=when if only_excite else real.scored_from,
-        schedule=_brought_forward(real.schedule, when, real.end).retimed(real.field.resolved),
+        schedule=squeezed.retimed(real.field.resolved),
         end=real.treatment_time,
     )
     placebo = replace(catalogue.take(slice(catalogue.first_post)), setting=setting)
@@ -179,15 +182,6 @@ def _before_treatment(state: FitState, date: Any) -> Catalogue:
     return placebo
 
 
-def _brought_forward(schedule: Schedule, when: float, end: float) -> Schedule:
-    """Squeeze a schedule that runs until ``end`` into the time from ``when`` to its first start."""
-
-    def moved(t: Array) -> Array:
-        return when + (t - schedule.first) * (schedule.first - when) / (end - schedule.first)
-
-    return schedule.retimed(moved)
-
-
 def _as_allocation(study: Study, schedule: Schedule) -> Any:
     """Return who is treated or, where the starts differ, from when, in the user's order."""
     treated = study.partition.to_rows(schedule.treated)
@@ -197,13 +191,10 @@ def _as_allocation(study: Study, schedule: Schedule) -> Any:
 
 
 def _placebo(state: FitState, catalogue: Catalogue, seed: int) -> Trial:
-    """Return the trial of a catalogue that holds the fit's events, or the first of them."""
-    trial = Trial(state.study, _without_effect(state, catalogue, seed))
-    return trial.keeping(slice(len(catalogue))).within(catalogue.setting)
+    """Return the trial of a catalogue that holds the fit's events, or the first of them.
 
-
-def _without_effect(state: FitState, catalogue: Catalogue, seed: int) -> Spec:
-    """Return the fit's recipe, with no effect built into its fixed or starting values."""
+    Its recipe is the fit's, with no effect built into its fixed or starting values.
+    """
     spec = Refitter.of(state).spec
     theta = state.solution.theta
     fixed = {}
@@ -213,18 +204,15 @@ def _without_effect(state: FitState, catalogue: Catalogue, seed: int) -> Spec:
         if p in of_the_schedule:
             continue
         source = p.counterpart or p.name
+        is_known = source not in state.solution.flags and (p.counterpart or not p.treated)
         if source in spec.fixed and p.name in spec.fixed:
             fixed[p.name] = theta[source]
-        elif (
-            source not in state.solution.flags
-            and (p.counterpart or not p.treated)
-            and theta[source]
-        ):
+        elif is_known and theta[source]:
             initial[p.name] = theta[source]
     spec = replace(spec, fixed=fixed, initial=initial, seed=seed)
     if state.labels is not None:  # A treatment that never happened has no true labels.
         spec = replace(spec, method="sem", options={"mc_error": 0.2})
-    return spec
+    return Trial(state.study, spec).keeping(slice(len(catalogue))).within(catalogue.setting)
 
 
 def _shuffled(setting: Setting, seed: int, replicate: int) -> Schedule:

@@ -5,7 +5,7 @@ exponentials, so ``1 − exp(−Λ)`` is uniform. Super-thinning keeps each even
 ``min(k / λ, 1)`` and adds points at the rate ``max(k − λ, 0)``, which leaves a Poisson process of
 rate k.
 
-Placebo allocations without refits: groups of untreated cells, judged by their residuals.
+The placebo screen judges random groups of untreated cells by their residuals, with no refit.
 
 References
 ----------
@@ -28,11 +28,9 @@ from geopandas import GeoDataFrame
 
 from geocausal.core.inference.estimate import Z_95
 from geocausal.core.likelihood.conditional import Conditional
-from geocausal.core.runtime import Array, Stream, generator
+from geocausal.core.runtime import Array
 from geocausal.errors import InputError
-from geocausal.results.state import FitState
 from geocausal.study.study import Study
-from geocausal.study.surface import as_shapes
 
 #: Simulations behind a p-value, which is therefore at least 0.0005.
 _DRAWS = 1999
@@ -41,6 +39,8 @@ _LEAST_EVENTS = 10
 _LARGE_SAMPLE = 1000
 _PER_BLOCK = 10
 _MOST_BLOCKS = 1000
+_ALLOCATIONS = 200
+_LEAST_CELLS = 4
 
 
 class RescaledTimes(NamedTuple):
@@ -75,18 +75,15 @@ class SuperThinned(NamedTuple):
     pvalue: float
 
 
-def conditional_of(state: FitState) -> Conditional:
-    """Return a fit's intensity given the past, with its last draw of the labels."""
-    study = state.study
-    solution = state.solution
-    return Conditional(
-        study.catalogue,
-        state.model,
-        solution.theta.frozen(),
-        solution.support,
-        solution.optimum.labels,
-        as_shapes(study.partition.polygons),
-    )
+class PlaceboScreen(NamedTuple):
+    """How often cells that were never treated seem to have been."""
+
+    #: By placebo allocation: its cells' count after treatment against the expected, near N(0, 1).
+    z: Array
+    #: The share of those that are significant at 5%.
+    share: float
+    #: The chance that the groups' mean deviance is as high.
+    pvalue: float
 
 
 def rescaled_times(conditional: Conditional, rng: np.random.Generator) -> RescaledTimes:
@@ -102,16 +99,7 @@ def rescaled_times(conditional: Conditional, rng: np.random.Generator) -> Rescal
 
     null = distance(rng.exponential(size=(_DRAWS, min(n, _LARGE_SAMPLE))))
     uniform = _to_uniform(gaps)
-    return RescaledTimes(uniform, float(_ks(uniform)), monte_carlo_pvalue(distance(gaps), null))
-
-
-def cell_counts(conditional: Conditional) -> Array:
-    """Return the scored events of each cell, in two rows: before treatment and after it."""
-    catalogue = conditional.catalogue
-    periods = slice(catalogue.first_scored, catalogue.first_post), slice(catalogue.first_post, None)
-    cells = len(conditional.cells)
-    counts = [np.bincount(catalogue.cell[rows], catalogue.size[rows], cells) for rows in periods]
-    return np.rint(counts).astype(np.int64)
+    return RescaledTimes(uniform, float(_ks(uniform)), _monte_carlo_pvalue(distance(gaps), null))
 
 
 def cell_residuals(
@@ -120,24 +108,27 @@ def cell_residuals(
     """Compare the counts, and test against counts that are drawn from the expected ones."""
     rows = {"all": [0, 1], "before": [0], "after": [1]}[period]
     observed, expected = (
-        x[rows].sum(axis=0) for x in (cell_counts(conditional), conditional.by_cell)
+        x[rows].sum(axis=0) for x in (_cell_counts(conditional), conditional.by_cell)
     )
     _require_events(observed.sum(), "Comparing the cells' counts")
-    weights = _neighbour_weights(study)
+    # Moran's I takes the row-standardised graph of shared borders.
+    cell, neighbour = study.partition.neighbours()
+    share = 1 / np.bincount(cell, minlength=len(observed))[cell]
+    weights = scipy.sparse.csr_array((share, (cell, neighbour)), shape=(len(observed),) * 2)
 
     def statistics(counts: Array) -> Array:
-        residual = deviance_residuals(counts, expected)
+        residual = _deviance_residuals(counts, expected)
         centred = residual - residual.mean(axis=1, keepdims=True)
         with np.errstate(invalid="ignore", divide="ignore"):
             lagged = (centred * (weights @ centred.T).T).sum(axis=1) / weights.sum()
             return np.column_stack([lagged / centred.var(axis=1), (residual**2).mean(axis=1)])
 
     found = statistics(observed[None])[0]
-    null = simulated(statistics, max(round(expected.sum()), 1), expected, rng)
-    residual = deviance_residuals(observed, expected)
+    null = _simulated(statistics, max(round(expected.sum()), 1), expected, rng)
+    residual = _deviance_residuals(observed, expected)
     table = study.by_cell({"observed": observed, "expected": expected, "residual": residual})
     moran, dispersion = (
-        (float(found[k]), monte_carlo_pvalue(found[k], null[:, k])) for k in (0, 1)
+        (float(found[k]), _monte_carlo_pvalue(found[k], null[:, k])) for k in (0, 1)
     )
     return CellResiduals(table, *moran, dispersion[0], dispersion[1] if len(table) > 1 else np.nan)
 
@@ -169,14 +160,55 @@ def super_thinned(study: Study, conditional: Conditional, rng: np.random.Generat
     return SuperThinned(points, _evenness(study.partition.window, elapsed, xy, rng))
 
 
-def deviance_residuals(observed: Array, expected: Array) -> Array:
+def placebo_screen(conditional: Conditional, rng: np.random.Generator) -> PlaceboScreen:
+    """Draw allocations among the untreated cells, of the share that is really treated.
+
+    Each is set against the other untreated cells: a change in all of them is a trend.
+    """
+    treated = conditional.catalogue.setting.treated
+    observed = _cell_counts(conditional)[1, ~treated]
+    expected = conditional.by_cell[1, ~treated]
+    if len(observed) < _LEAST_CELLS:
+        raise InputError(
+            f"Placebo allocations need {_LEAST_CELLS} untreated cells, and there are "
+            f"{len(observed)}."
+        )
+    if not (observed.any() and expected.any()):
+        raise InputError("Placebo allocations need events in the untreated cells after treatment.")
+    expected = expected * observed.sum() / expected.sum()
+    size = np.clip(round(treated.mean() * len(observed)), 1, len(observed) // 2)
+    one = np.arange(len(observed)) < size
+    groups = rng.permuted(np.tile(one, (_ALLOCATIONS, 1)), axis=1).T.astype(float)
+
+    def deviance(counts: Array) -> Array:
+        return np.mean(_deviance_residuals(counts @ groups, expected @ groups) ** 2, axis=-1)
+
+    null = _simulated(deviance, observed.sum(), expected, rng)
+    pvalue = _monte_carlo_pvalue(deviance(observed), null)
+    inside, outside = (
+        _deviance_residuals(observed @ g, expected @ g) for g in (groups, 1 - groups)
+    )
+    z = np.sign(inside) * np.hypot(inside, outside)  # Binomial, as the total is given.
+    return PlaceboScreen(z, float(np.mean(np.abs(z) > Z_95)), pvalue)
+
+
+def _cell_counts(conditional: Conditional) -> Array:
+    """Return the scored events of each cell, in two rows: before treatment and after it."""
+    catalogue = conditional.catalogue
+    periods = slice(catalogue.first_scored, catalogue.first_post), slice(catalogue.first_post, None)
+    cells = len(conditional.cells)
+    counts = [np.bincount(catalogue.cell[rows], catalogue.size[rows], cells) for rows in periods]
+    return np.rint(counts).astype(np.int64)
+
+
+def _deviance_residuals(observed: Array, expected: Array) -> Array:
     """Return the signed root of each count's Poisson deviance."""
     ratio = np.maximum(observed, 1) / np.maximum(expected, 1e-300)
     deviance = 2 * (observed * np.log(ratio) - (observed - expected))
     return np.sign(observed - expected) * np.sqrt(np.maximum(deviance, 0.0))
 
 
-def simulated(
+def _simulated(
     statistics: Callable[[Array], Array], total: int, shares: Array, rng: np.random.Generator
 ) -> Array:
     """Return statistics of simulated rows of counts, each a total that is shared out at random."""
@@ -185,7 +217,7 @@ def simulated(
     return np.concatenate([statistics(rng.multinomial(total, shares, size)) for size in sizes])
 
 
-def monte_carlo_pvalue(value: Any, null: Array) -> float:
+def _monte_carlo_pvalue(value: Any, null: Array) -> float:
     """Return the Monte Carlo p-value of a statistic that is large when something is wrong."""
     if np.isnan(value):
         return np.nan
@@ -206,14 +238,6 @@ def _ks(uniform: Array) -> Array:
     return np.abs(np.sort(uniform) - (np.arange(n) + 0.5) / n).max(axis=-1) + 0.5 / n
 
 
-def _neighbour_weights(study: Study) -> "scipy.sparse.csr_array":
-    """Return the row-standardised graph of shared borders, in the partition's order."""
-    cells = len(study.partition)
-    (cell, neighbour) = study.partition.neighbours()
-    share = 1 / np.bincount(cell, minlength=cells)[cell]
-    return scipy.sparse.csr_array((share, (cell, neighbour)), shape=(cells, cells))
-
-
 def _evenness(window: shapely.Geometry, t: Array, xy: Array, rng: np.random.Generator) -> float:
     """Test counts in pixels, over the whole period and in quarters of it. Time runs from 0 to 1."""
     pixels = np.clip(len(t) / (4 * _PER_BLOCK), 4, _MOST_BLOCKS / 4)
@@ -230,59 +254,11 @@ def _evenness(window: shapely.Geometry, t: Array, xy: Array, rng: np.random.Gene
 
     def deviances(counts: Array) -> Array:
         counts = counts.reshape(len(counts), -1, 4)
-        whole = deviance_residuals(counts.sum(axis=2), expected) ** 2
-        quarters = deviance_residuals(counts, expected[:, None] / 4) ** 2
+        whole = _deviance_residuals(counts.sum(axis=2), expected) ** 2
+        quarters = _deviance_residuals(counts, expected[:, None] / 4) ** 2
         return np.column_stack([whole.sum(axis=1), quarters.sum(axis=(1, 2))])
 
-    null = simulated(deviances, counts.sum(), np.repeat(area[area > 0], 4), rng)
+    null = _simulated(deviances, counts.sum(), np.repeat(area[area > 0], 4), rng)
     both = np.vstack([deviances(counts[None]), null])
     worst = ((both - both.mean(axis=0)) / (both.std(axis=0) + 1e-300)).max(axis=1)
-    return monte_carlo_pvalue(worst[0], worst[1:])
-
-
-_ALLOCATIONS = 200
-_LEAST_CELLS = 4
-_STREAM = 3
-
-
-class PlaceboScreen(NamedTuple):
-    """How often cells that were never treated seem to have been."""
-
-    #: By placebo allocation: its cells' count after treatment against the expected, near N(0, 1).
-    z: Array
-    #: The share of those that are significant at 5%.
-    share: float
-    #: The chance that the groups' mean deviance is as high.
-    pvalue: float
-
-
-def placebo_screen(conditional: Conditional, seed: int) -> PlaceboScreen:
-    """Draw allocations among the untreated cells, of the share that is really treated.
-
-    Each is set against the other untreated cells: a change in all of them is a trend.
-    """
-    treated = conditional.catalogue.setting.treated
-    observed = cell_counts(conditional)[1, ~treated]
-    expected = conditional.by_cell[1, ~treated]
-    if len(observed) < _LEAST_CELLS:
-        raise InputError(
-            f"Placebo allocations need {_LEAST_CELLS} untreated cells, and there are "
-            f"{len(observed)}."
-        )
-    if not (observed.any() and expected.any()):
-        raise InputError("Placebo allocations need events in the untreated cells after treatment.")
-    expected = expected * observed.sum() / expected.sum()
-    size = np.clip(round(treated.mean() * len(observed)), 1, len(observed) // 2)
-    rng = generator(seed, Stream.DIAGNOSTICS, _STREAM)
-    one = np.arange(len(observed)) < size
-    groups = rng.permuted(np.tile(one, (_ALLOCATIONS, 1)), axis=1).T.astype(float)
-
-    def deviance(counts: Array) -> Array:
-        return np.mean(deviance_residuals(counts @ groups, expected @ groups) ** 2, axis=-1)
-
-    pvalue = monte_carlo_pvalue(
-        deviance(observed), simulated(deviance, observed.sum(), expected, rng)
-    )
-    inside, outside = (deviance_residuals(observed @ g, expected @ g) for g in (groups, 1 - groups))
-    z = np.sign(inside) * np.hypot(inside, outside)  # Binomial, as the total is given.
-    return PlaceboScreen(z, float(np.mean(np.abs(z) > Z_95)), pvalue)
+    return _monte_carlo_pvalue(worst[0], worst[1:])

@@ -16,26 +16,30 @@ Neyman (1959). Optimal asymptotic tests of composite statistical hypotheses. In 
 Statistics: The Harald Cramér Volume, 213-234. Almqvist and Wiksell.
 """
 
+from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
+from numpy.polynomial.chebyshev import chebvander
 
-from geocausal.core.data.catalogue import Catalogue, Marks, in_layers
+from geocausal.core.data.catalogue import Catalogue, in_layers
 from geocausal.core.data.field import Covariate, TimeCovariate
 from geocausal.core.inference.covariance import VAGUE
+from geocausal.core.inference.solution import Solution
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.evaluation import Evaluation
-from geocausal.core.models import Model, Scales, Support
+from geocausal.core.models import Model, Support
 from geocausal.core.numerics.decay import Decay
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.numerics.grouping import adder
 from geocausal.core.numerics.parameters import Parameter
 from geocausal.core.runtime import Array
 from geocausal.core.theta import Theta
-from geocausal.results.state import FitState
+from geocausal.results.state import FitState, once_per_fit
 
 _LAG = [f"(lag {k})" for k in range(1, 5)]
 _DISTANCE = [f"(distance {k})" for k in range(1, 5)]
@@ -45,23 +49,14 @@ _LEAST_INFORMATION = 3.0
 _PADDING = 3.0
 
 
-class Departure(NamedTuple):
-    """A test whose statistic is χ² under the model. With no degrees of freedom, there is none."""
-
-    statistic: float
-    df: int
-    #: The sign of the first coefficient's score.
-    direction: int
-    #: About how far allowing for it would raise the log of the treated cells' untreated background.
-    size: float
-
-
-def departures(
-    catalogue: Catalogue, model: Model, theta: Theta, support: Support, labels: Array
-) -> dict[str, Departure]:
-    """Test the "trend", the treated cells' "baseline", and the kernel in "lag" and "distance"."""
+@once_per_fit
+def of_the_background(state: FitState) -> pd.DataFrame:
+    """Return the rows "trend" and "baseline" of `Checks.departures`."""
+    if state.whole is not None:  # The kinds of event have one model, which is tested as a whole.
+        return of_the_background(state.whole)
+    catalogue = in_layers(state.study.catalogue)
     setting = catalogue.setting
-    field = catalogue.setting.field
+    field = setting.field
     start = max(setting.scored_from, 0.0)
     span = setting.end - start
     step = np.array([[0.0, np.nextafter(setting.treatment_time, np.inf)], [-1.0, 1.0]])
@@ -73,37 +68,51 @@ def departures(
     duration = setting.treated * (setting.end - setting.schedule.start)  # Early cohorts count most.
     status = Covariate("(treated)", True, 2.0 * duration[field.cell] / duration.max())
     field = replace(field, spatial=(*field.spatial, status), temporal=(*field.temporal, *waves))
-    groups = {
-        "trend": [wave.coefficient(0) for wave in waves],
-        "baseline": [status.coefficient(0)],
-        "lag": _LAG,
-        "distance": _DISTANCE,
-    }
+    catalogue = replace(catalogue, setting=replace(setting, field=field))
+    groups = {"trend": [wave.coefficient(0) for wave in waves], "baseline": [status.coefficient(0)]}
+    return _tested(catalogue, state.model, state.solution, groups)
+
+
+@once_per_fit
+def of_the_kernel(state: FitState) -> pd.DataFrame:
+    """Return the rows "lag" and "distance" of `Checks.departures`."""
+    if state.whole is not None:
+        return of_the_kernel(state.whole)
+    model = _with_bending_curves(state.model, state.solution.support)
+    groups = {"lag": _LAG, "distance": _DISTANCE}
+    return _tested(in_layers(state.study.catalogue), model, state.solution, groups)
+
+
+def _tested(
+    catalogue: Catalogue, model: Model, solution: Solution, groups: dict[str, list[str]]
+) -> pd.DataFrame:
+    """Test each group of the coefficients that have been added to a catalogue or a model."""
+    theta = solution.theta
     added = [Parameter(name, "", positive=False) for names in groups.values() for name in names]
     wide = theta.updated({p.name: 0.0 for p in added}).freeing([*theta.free, *added])
-    catalogue = replace(catalogue, setting=replace(setting, field=field))
-    likelihood = Likelihood(catalogue, _WidenedModel(model, support), support, max_pairs=np.inf)
-    result = likelihood.evaluate(wide, labels, by_event=theta.random_effects is not None)
+    likelihood = Likelihood(catalogue, model, solution.support, max_pairs=np.inf)
+    is_flexible = theta.random_effects is not None
+    result = likelihood.evaluate(wide, solution.optimum.labels, by_event=is_flexible)
 
-    score = result.score[0]
     old = slice(len(theta.free))
     information = result.outer + _through_the_random_effects(likelihood, wide, result)
     known = information[old, old] + np.diag(VAGUE / theta.units**2)
     slopes = np.linalg.solve(known, information[old]).T
-    score = score - slopes @ score[old]
-    information = information - slopes @ information[old]
-    contrasts = _contrasts(likelihood, wide, result)
-    found = {}
-    contrasts = contrasts - slopes @ contrasts[old]
-    for group, names in groups.items():
+    score, information, contrasts = (
+        part - slopes @ part[old]
+        for part in (result.score[0], information, _contrasts(likelihood, wide, result))
+    )
+    rows = []
+    for names in groups.values():
         own = [wide.names.index(name) for name in names]
         values, vectors = np.linalg.eigh(information[np.ix_(own, own)])
         kept = values > _LEAST_INFORMATION
         step = vectors[:, kept] @ (score[own] @ vectors[:, kept] / (values[kept] + _PADDING))
-        statistic = float(score[own] @ step)
-        size = float(contrasts[own] @ step)
-        found[group] = Departure(statistic, int(kept.sum()), int(np.sign(score[own[0]])), size)
-    return found
+        statistic = score[own] @ step
+        df = int(kept.sum())
+        pvalue = scipy.special.chdtrc(df, statistic) if df else np.nan
+        rows.append((statistic, df, pvalue, int(np.sign(score[own[0]])), contrasts[own] @ step))
+    return pd.DataFrame(rows, list(groups), ["statistic", "df", "pvalue", "direction", "size"])
 
 
 def _through_the_random_effects(
@@ -157,90 +166,38 @@ class _SmoothAlternative:
         return self.curve.varies
 
     def log_height(self, x: Any) -> tuple[Any, Factor]:
-        angle = np.pi * self._share(x)
-        (exponent, slopes) = self.curve.log_height(x)
-        return exponent, slopes * Factor(1.0, {n: np.cos(k * angle) for k, n in self._terms})
+        # Chebyshev's polynomials give cos(kπu) from cos(πu), at far less cost than more cosines.
+        table = chebvander(np.cos(np.pi * self._share(x)), len(self.names))
+        _, *cosines = np.moveaxis(table, -1, 0)
+        exponent, slopes = self.curve.log_height(x)
+        return exponent, slopes * Factor(1.0, dict(zip(self.names, cosines, strict=True)))
 
     def integral(self, x: Any) -> Factor:
         share = self._share(x)
-        return self.curve.integral(x) * Factor(1.0, {n: np.sinc(k * share) for k, n in self._terms})
+        slopes = {name: np.sinc(k * share) for k, name in enumerate(self.names, 1)}
+        return self.curve.integral(x) * Factor(1.0, slopes)
 
     def invert(self, integral: Any) -> Array:
         return self.curve.invert(integral)
-
-    @property
-    def _terms(self) -> list[tuple[int, str]]:
-        return list(enumerate(self.names, 1))
 
     def _share(self, x: Any) -> Any:
         return self.plain.integral(x).value / self.plain.integral(self.limit).value
 
 
-class _WidenedModel(Model):
-    """Any model, with its curves open to bending."""
+def _with_bending_curves(model: Model, support: Support) -> Model:
+    """Return a copy of any model, in which each curve is open to a `_SmoothAlternative`."""
 
-    def __init__(self, model: Model, support: Support) -> None:
-        self._model = model
-        self._support = support
-        self.cross = model.cross
-        self.shared_decay, self.one_scale = model.shared_decay, model.one_scale  # type: ignore[misc]
+    def bending(curve_at: Callable[..., Any], limit: float, names: list[str]) -> Callable[..., Any]:
+        def alternative(theta: Theta, *arguments: Any) -> Decay | None:
+            curve, plain = (curve_at(at, *arguments) for at in (theta, theta.frozen()))
+            return curve and _SmoothAlternative(curve, plain, limit, names)
 
-    @property
-    def channels(self) -> list[tuple[int, int]]:
-        return self._model.channels
+        return alternative
 
-    @property
-    def disperses(self) -> bool:
-        return self._model.disperses
-
-    def parameters(self) -> list[Parameter]:
-        return self._model.parameters()
-
-    def initial(self, scales: Scales, marks: Marks) -> dict[str, float]:
-        return self._model.initial(scales, marks)
-
-    def support(self, theta: Theta, tail: float) -> Support:
-        return self._support
-
-    def productivity(self, theta: Theta, child: int, parent: int, marks: Any) -> Factor:
-        return self._model.productivity(theta, child, parent, marks)
-
-    def in_time(self, theta: Theta, parent: int) -> Decay:
-        curve, plain = (self._model.in_time(at, parent) for at in (theta, theta.frozen()))
-        return _SmoothAlternative(curve, plain, self._support.lag, _LAG)
-
-    def in_space(self, theta: Theta, parent: int, marks: Any) -> Decay:
-        curve, plain = (self._model.in_space(at, parent, marks) for at in (theta, theta.frozen()))
-        return _SmoothAlternative(curve, plain, self._support.distance**2, _DISTANCE)
-
-    def displacement(self, theta: Theta) -> Decay | None:
-        curve, plain = (self._model.displacement(at) for at in (theta, theta.frozen()))
-        return (
-            curve
-            and plain
-            and _SmoothAlternative(curve, plain, self._support.distance**2, _DISTANCE)
-        )
-
-
-_TABLES: "WeakKeyDictionary[FitState, pd.DataFrame]" = WeakKeyDictionary()
-
-
-def departure_table(state: FitState) -> pd.DataFrame:
-    """Return `Checks.departures`. It is computed once, since several findings read it."""
-    state = state.whole or state  # The kinds of event have one model, which is tested as a whole.
-    if state not in _TABLES:
-        _TABLES[state] = _tested(state)
-    return _TABLES[state].copy()
-
-
-def _tested(state: FitState) -> pd.DataFrame:
-    from scipy.special import chdtrc
-
-    solution = state.solution
-    catalogue = in_layers(state.study.catalogue)
-    found = departures(
-        catalogue, state.model, solution.theta, solution.support, solution.optimum.labels
+    widened = copy(model)
+    vars(widened).update(
+        in_time=bending(model.in_time, support.lag, _LAG),
+        in_space=bending(model.in_space, support.distance**2, _DISTANCE),
+        displacement=bending(model.displacement, support.distance**2, _DISTANCE),
     )
-    table = pd.DataFrame(list(found.values()), list(found))
-    table.insert(2, "pvalue", chdtrc(table["df"], table["statistic"]).where(table["df"] > 0))
-    return table
+    return widened

@@ -1,4 +1,4 @@
-"""Planting effects in real events, and searching for the smallest that a study finds.
+"""The analysis of power: planting effects in real events, and finding the smallest that shows.
 
 A policy stops each *exposed* event, one in a treated cell after the date, with probability p. An
 event survives if neither it nor any of its ancestors is stopped. If dᵢ of these are exposed, the
@@ -15,8 +15,6 @@ and more, so u falls with x, and nearly as the line u(0) − x. The search plant
 that line meets zero. It goes on by the secant method, and by false position once the root is
 bracketed, until a fit lies close to the root. It needs far fewer fits than a grid of sizes would.
 
-Running the invented policies of every design.
-
 References
 ----------
 Zhuang, Ogata and Vere-Jones (2002). Stochastic declustering of space-time earthquake occurrences.
@@ -31,6 +29,7 @@ from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from geopandas import GeoDataFrame
 
 from geocausal.core.inference.estimate import Z_95
@@ -52,8 +51,81 @@ _MOST_FITS = 6
 _NEAR = 0.5
 #: A larger standard error of the log ratio says little of where the root is.
 _LARGEST_SE = 0.2
+#: Which random stream a policy's fits and its planted effects draw from.
+_POLICY = 21
+_RECORDED = ("pct", "pct_lo", "pct_hi", "converged", "error")
 
 Outcome = Mapping[str, Any]
+
+
+def analyse_power(
+    events: GeoDataFrame,
+    shared: Mapping[str, Any],
+    designs: Mapping[str, Mapping[str, Any]] | None,
+    n: int,
+    seed: int | None,
+    n_jobs: int | None,
+    checkpoint: str | PathLike[str] | None,
+    progress: bool | None,
+) -> Power:
+    """Find the power of some designs. ``events.ppcausal.power`` describes the arguments."""
+    require_count("n, the number of invented policies,", n)
+    seed = checked_seed(seed)
+    options_of_fit = inspect.signature(events.ppcausal.fit).parameters
+    asked = read_designs(shared, designs, options_of_fit)
+    histories = []
+    for design in asked:
+        try:
+            histories.append(History(events, design, n, seed))
+        except InputError as error:
+            if len(asked) == 1:
+                raise
+            raise InputError(Message("In the design {!r}: {}", design.name, error)) from error
+
+    records = run_replicates(
+        partial(_replicate, histories, seed),
+        n * len(histories),
+        n_jobs=n_jobs,
+        checkpoint=checkpoint,
+        key=fingerprint("power", [history.digest for history in histories], seed),
+        progress=progress,
+    )
+    by_design = [records[first : first + n] for first in range(0, len(records), n)]
+    for k, (history, own) in enumerate(zip(histories, by_design, strict=True)):
+        # The first error will be quoted. A record holds only its text, so it is raised again.
+        policy = next((policy for policy, record in enumerate(own) if record["error"]), None)
+        if policy is not None:
+            with silenced():
+                message = _replicate(histories, seed, k * n + policy)["error"]
+            if message == own[policy]["error"]:
+                own[policy]["error"] = message
+        if all(record["error"] for record in own):
+            which = f" of the design {history.design.name!r}" if len(asked) > 1 else ""
+            raise InputError(f"No invented policy{which} could be analysed. " + own[0]["error"])
+    return Power(histories, by_design, is_comparison=designs is not None or len(asked) > 1)
+
+
+def _replicate(histories: list[History], seed: int, index: int) -> dict[str, Any]:
+    """Analyse one policy with no effect, and then with planted ones."""
+    design, policy = divmod(index, len(histories[0].starts))
+    rng = generator(seed, Stream.DIAGNOSTICS, _POLICY, policy)
+    events, cells, arguments = histories[design].study(policy)
+    arguments |= {"seed": int(rng.integers(2**31)), "progress": False}
+    try:
+        fit = events.ppcausal.fit(cells, **arguments).state
+    except FAILURES as error:
+        return {"smallest": np.inf} | {name: failed(error)[name] for name in _RECORDED}
+    unaltered = outcome(lambda: fit)
+
+    exposed = fit.study.catalogue.status.astype(bool)
+    planting = Planting.of(family_tree(fit, rng), exposed, rng)
+    trial = Trial(fit.study, fit.spec, fit.paths, fit.solution.imputed_covariance)
+
+    def analyse(fall: float) -> dict[str, Any]:
+        return outcome(trial.keeping(planting.survivors(fall)).fit)
+
+    smallest = smallest_found(unaltered, analyse)
+    return {"smallest": smallest} | {name: unaltered[name] for name in _RECORDED}
 
 
 @dataclass(frozen=True)
@@ -77,11 +149,9 @@ class Planting:
 
     def survivors(self, fall: float) -> Array:
         """Mark the events that are left by an expected fall, as a share, in the exposed ones."""
-        from scipy.optimize import brentq
-
         if not len(self.depth):
             return np.full(len(self.removed_at), True)
-        stopped = brentq(lambda p: 1 - np.mean((1 - p) ** self.depth) - fall, 0.0, 1.0)
+        stopped = scipy.optimize.brentq(lambda p: 1 - np.mean((1 - p) ** self.depth) - fall, 0, 1)
         return self.removed_at >= stopped
 
 
@@ -158,86 +228,3 @@ def _root(first: _Point, second: _Point) -> float:
 
 def _log_ratio(percent: float) -> float:
     return float(np.log(np.maximum(1 + percent / 100, 1e-12)))
-
-
-#: Which random stream a policy's fits and its planted effects draw from.
-_POLICY = 21
-_RECORDED = ("pct", "pct_lo", "pct_hi", "converged", "error")
-
-
-def analyse_power(
-    events: GeoDataFrame,
-    shared: Mapping[str, Any],
-    designs: Mapping[str, Mapping[str, Any]] | None,
-    n: int,
-    seed: int | None,
-    n_jobs: int | None,
-    checkpoint: str | PathLike[str] | None,
-    progress: bool | None,
-) -> Power:
-    """Find the power of some designs. ``events.ppcausal.power`` describes the arguments."""
-    require_count("n, the number of invented policies,", n)
-    seed = checked_seed(seed)
-    options_of_fit = inspect.signature(events.ppcausal.fit).parameters
-    asked = read_designs(shared, designs, options_of_fit)
-    histories = []
-    for design in asked:
-        try:
-            histories.append(History.build(events, design, n, seed))
-        except InputError as error:
-            if len(asked) == 1:
-                raise
-            raise InputError(Message("In the design {!r}: {}", design.name, error)) from error
-
-    records = run_replicates(
-        partial(_replicate, histories, seed),
-        n * len(histories),
-        n_jobs=n_jobs,
-        checkpoint=checkpoint,
-        key=fingerprint("power", [history.digest for history in histories], seed),
-        progress=progress,
-    )
-    for first in range(0, len(records), n):
-        failures = [index for index in range(first, first + n) if records[index]["error"]]
-        if failures:
-            _restore_error(records[failures[0]], histories, seed, failures[0])
-    by_design = [records[first : first + n] for first in range(0, len(records), n)]
-    for history, own in zip(histories, by_design, strict=True):
-        if all(record["error"] for record in own):
-            which = f" of the design {history.design.name!r}" if len(asked) > 1 else ""
-            raise InputError(f"No invented policy{which} could be analysed. " + own[0]["error"])
-    return Power(histories, by_design, is_comparison=designs is not None or len(asked) > 1)
-
-
-def _restore_error(record: dict[str, Any], histories: list[History], seed: int, index: int) -> None:
-    """Repeat a replicate whose error will be quoted, since a record holds only a message's text."""
-    with silenced():
-        error = _replicate(histories, seed, index)["error"]
-    if error == record["error"]:
-        record["error"] = error
-
-
-def _replicate(histories: list[History], seed: int, index: int) -> dict[str, Any]:
-    """Analyse one policy with no effect, and then with planted ones."""
-    design, policy = divmod(index, len(histories[0].starts))
-    rng = generator(seed, Stream.DIAGNOSTICS, _POLICY, policy)
-    events, cells, arguments = histories[design].study(policy)
-    arguments |= {"seed": int(rng.integers(2**31)), "progress": False}
-    try:
-        fit = events.ppcausal.fit(cells, **arguments).state
-    except FAILURES as error:
-        return _record(failed(error), float("inf"))
-    unaltered = outcome(lambda: fit)
-
-    exposed = fit.study.catalogue.status.astype(bool)
-    planting = Planting.of(family_tree(fit, rng), exposed, rng)
-    trial = Trial(fit.study, fit.spec, fit.paths, fit.solution.imputed_covariance)
-
-    def analyse(fall: float) -> dict[str, Any]:
-        return outcome(trial.keeping(planting.survivors(fall)).fit)
-
-    return _record(unaltered, smallest_found(unaltered, analyse))
-
-
-def _record(unaltered: Mapping[str, Any], smallest: float) -> dict[str, Any]:
-    return {"smallest": smallest} | {name: unaltered[name] for name in _RECORDED}

@@ -1,7 +1,4 @@
-"""The designs that a user wants to compare, from the arguments of ``power``.
-
-A design laid over the past events: the dates and the cells of its invented policies.
-"""
+"""The designs that a user wants to compare, and the policies that each invents in past events."""
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
@@ -25,7 +22,7 @@ from geocausal.errors import (
     suggestion,
 )
 from geocausal.messages import Message, keyword
-from geocausal.results.refitting import LEAST_AFTER, LEAST_BEFORE
+from geocausal.results.refitting import LEAST_AFTER, LEAST_BEFORE, are_named_changes
 from geocausal.results.replicates import fingerprint
 from geocausal.study.columns import latest_name, require_column
 from geocausal.study.design import Design
@@ -59,6 +56,12 @@ _NOT_OPTIONS = {
     "seed": "All designs share the one of power itself.",
     "progress": "All designs share the one of power itself.",
 }
+#: Which random stream chooses the cells. The diagnostics have the lower numbers.
+_CELLS = 20
+#: The columns that are added to the frames of an invented study.
+_TIME, _TREATED = "geocausal_time", "geocausal_treated"
+#: The options of ``fit`` that each invented policy sets for itself.
+_PERIOD = ("time", "start", "end", "treatment_time")
 
 
 @dataclass(frozen=True)
@@ -78,14 +81,11 @@ class StudyDesign:
 
 
 def read_designs(
-    shared: Mapping[str, Any], designs: object, options_of_fit: Collection[str]
+    shared: Mapping[str, Any], designs: Any, options_of_fit: Collection[str]
 ) -> list[StudyDesign]:
     """Lay each design's changes over the shared arguments, and make a design of each list item."""
     designs = {"": {}} if designs is None else designs
-    is_nested = isinstance(designs, Mapping) and all(
-        isinstance(changes, Mapping) for changes in designs.values()
-    )
-    if not (isinstance(designs, Mapping) and is_nested and designs):
+    if not are_named_changes(designs):
         raise InputError(
             "designs must be a dict of changes to the arguments, by name, such as "
             "{'one year': {}, 'two years': {'after': 730}}."
@@ -180,48 +180,33 @@ def _days(option: str, value: Any) -> float:
     return float(value)
 
 
-#: Which random stream chooses the cells. The diagnostics have the lower numbers.
-_CELLS = 20
-#: The columns that are added to the frames of an invented study.
-_TIME, _TREATED = "geocausal_time", "geocausal_treated"
-#: The options of ``fit`` that each invented policy sets for itself.
-_PERIOD = ("time", "start", "end", "treatment_time")
-
-
-@dataclass(frozen=True, eq=False)
 class History:
     """The past events as one design sees them, with its invented policies."""
 
-    design: StudyDesign
-    #: The events that are in the cells and in the period, with their times parsed.
-    events: pd.DataFrame
-    #: Their coordinates and CRS. Plain numbers travel to workers much faster than shapes do.
-    xy: Array
-    crs: Any
-    #: By event: the earliest and the latest that its time may be, as two columns.
-    steps: Array
-    clock: Clock
-    length: float
-    #: When each policy's study starts.
-    starts: Array
-    #: By policy and by row of the cells.
-    treated: Array
-    #: By policy: the events in its treated cells after its date.
-    exposed: Array
-    #: A digest of all that the results depend on, whatever the order of the rows.
-    digest: str
-
-    @classmethod
-    def build(cls, events: GeoDataFrame, design: StudyDesign, n: int, seed: int) -> "History":
+    def __init__(self, events: GeoDataFrame, design: StudyDesign, n: int, seed: int) -> None:
         """Read the events, invent ``n`` policies, and refuse a design that they cannot test."""
         partition = Partition.from_frame(design.cells)
-        selected, length = _select(events, design, partition, seed)
-        starts = _starts(design, selected.clock, length, n)
-        dates = starts + design.before
-        earlier = _counts(selected, len(partition), starts, dates)
+        selected, self.length = _select(events, design, partition, seed)
+        self.design = design
+        self.clock = selected.clock
+        #: The length of one study, and when each policy's study starts.
+        self.span = design.before + design.after
+        self.starts = _starts(design, self.clock, self.length, n)
+        dates = self.starts + design.before
+        earlier = _counts(selected, len(partition), self.starts, dates)
         later = _counts(selected, len(partition), dates, dates + design.after)
         treated = _treated(design, partition, earlier, seed)
         _require_events(earlier, later, treated)
+        #: By policy and by row of the cells.
+        self.treated = partition.to_rows(treated.T).T
+        #: By policy: the events in its treated cells after its date.
+        self.exposed = (later * treated).sum(axis=1)
+        #: A digest of all that the results depend on, whatever the order of the rows.
+        self.digest = fingerprint(
+            (design.before, design.after, sorted(design.options.items())),
+            (selected.clock, selected.t, selected.xy, selected.mark),
+            (design.cells.iloc[partition.rows], self.starts, treated),
+        )
 
         options = design.options
         times, _, latest, _ = event_times(
@@ -231,37 +216,24 @@ class History:
         if latest is not None:
             kept[latest_name(_TIME)] = latest.array
         kept = kept.iloc[selected.rows]
-        xy = point_coordinates(kept.geometry, "events")
-        table = pd.DataFrame(kept.drop(columns=kept.geometry.name))
-        digest = fingerprint(
-            (design.before, design.after, sorted(design.options.items())),
-            (selected.clock, selected.t, selected.xy, selected.mark),
-            (design.cells.iloc[partition.rows], starts, treated),
-        )
-        by_row = partition.to_rows(treated.T).T
-        exposed = (later * treated).sum(axis=1)
-        return cls(
-            design, table, xy, events.crs, selected.steps, selected.clock, length, starts, by_row,
-            exposed, digest,
-        )  # fmt: skip
-
-    @property
-    def span(self) -> float:
-        """The length of one study."""
-        return self.design.before + self.design.after
+        # The events are kept as plain numbers, which travel to workers much faster than shapes do.
+        self._xy = point_coordinates(kept.geometry, "events")
+        self._crs = events.crs
+        self._events = pd.DataFrame(kept.drop(columns=kept.geometry.name))
+        self._steps = selected.steps
 
     def study(self, policy: int) -> tuple[GeoDataFrame, GeoDataFrame, dict[str, Any]]:
         """Return the events, the cells and the arguments of ``fit`` for one invented policy."""
         design = self.design
         start = self.starts[policy]
-        within = (self.steps[:, 1] >= start) & (self.steps[:, 0] <= start + self.span)
+        within = (self._steps[:, 1] >= start) & (self._steps[:, 0] <= start + self.span)
         times = self.clock.times([start, start + design.before, start + self.span])
         arguments = {key: value for key, value in design.options.items() if key not in _PERIOD}
         arguments |= dict(zip(("start", "treatment_time", "end"), times, strict=True))
         arguments |= {"time": _TIME, "treatment": _TREATED}
         cells = design.cells.assign(**{_TREATED: self.treated[policy]})
-        points = shapely.points(self.xy[within])
-        return GeoDataFrame(self.events[within], geometry=points, crs=self.crs), cells, arguments
+        points = shapely.points(self._xy[within])
+        return GeoDataFrame(self._events[within], geometry=points, crs=self._crs), cells, arguments
 
 
 def _select(

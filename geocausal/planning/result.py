@@ -1,6 +1,4 @@
-"""What an analysis of power found.
-
-From the invented policies of one design to its power, with Monte Carlo intervals.
+"""What an analysis of power found: its curves with Monte Carlo intervals, its tables and words.
 
 Each of the n policies has a smallest fall that it finds. The power at a fall is the share p of the
 policies whose smallest is no larger. Policies that share events are not independent, so they count
@@ -15,8 +13,6 @@ correlation of their allocations. The interval for p is Wilson's with m trials,
 
 The interval for the detectable fall runs between the falls at which its two ends reach 80%.
 
-An analysis of power as a document, for the console, a notebook and a web page.
-
 References
 ----------
 Wilson (1927). Probable inference, the law of succession, and statistical inference. Journal of the
@@ -25,7 +21,7 @@ American Statistical Association 22, 209-212.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import cycle, product
 from math import ceil
@@ -34,6 +30,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from geocausal.core.inference.estimate import Z_95
 from geocausal.core.runtime import Array
@@ -49,6 +46,27 @@ _STEPS, _MOST_STEPS = (0.1, 0.2, 0.5, 1.0, 2.0, 5.0), 18
 #: Okabe and Ito's palette, beyond the two that other pictures use, and less its yellow.
 _MORE_COLOURS = ("#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 _POINTS = 400
+#: The power at which a fall counts as detectable.
+_TARGET = 0.8
+#: The share of studies whose 95% interval should lie below a true effect of zero.
+_NOMINAL = 0.025
+#: The largest fall that is planted, in per cent.
+LARGEST_FALL = 90.0
+_TITLE = "What effect could the study show?"
+_CAPTION = (
+    "How often a fall of each size was found. Where a curve starts, at no fall, its height is the "
+    "share of false alarms."
+)
+_METHOD = (
+    "Policies were invented at dates that are spread over the past events. Each was analysed as "
+    "the real study would be, first with no effect and then with planted falls of several sizes.",
+    "A fall was planted by removing events at random from the treated cells, together with the "
+    "later events that they are estimated to have triggered, wherever those fell.",
+    "A fall counts as found if the whole 95% interval of the change in the treated cells lies "
+    "below zero. A policy that did nothing should be found to work 2.5% of the time.",
+    "The result holds if the future resembles the past, and if the policy acts at once and evenly, "
+    "and moves no events to other cells.",
+)
 
 
 class _NoFall(float):
@@ -122,7 +140,7 @@ class Power:
         if not np.isnan(design["detectable"]):
             return float(design["detectable"])
         none = _NoFall("nan")
-        none.statement = answer(design)
+        none.statement = _answer(design)
         return none
 
     @property
@@ -192,15 +210,15 @@ class Power:
                 falls, lower, upper, color=colour, alpha=0.2 / len(self._curves) ** 0.5, lw=0
             )
             lines += ax.plot(falls, power, dashes, color=colour, label="design")
-            ax.plot(curve.detectable, TARGET, "o", color=colour, mec="white", zorder=3)
+            ax.plot(curve.detectable, _TARGET, "o", color=colour, mec="white", zorder=3)
             detectable = "none" if np.isnan(curve.detectable) else f"{curve.detectable:.2g}%"
             labels.append(f"{name}: {detectable}")
-        ax.axhline(TARGET, color=canvas.GREY, ls=":", lw=1, zorder=0)
+        ax.axhline(_TARGET, color=canvas.GREY, ls=":", lw=1, zorder=0)
         ax.set(xlim=(0, widest), ylim=(0, 1.02))
         ax.xaxis.set_major_formatter(PercentFormatter(100))
         ax.yaxis.set_major_formatter(PercentFormatter(1))
 
-        note = f"The fall found with {TARGET:.0%} power. Bands are 95% Monte Carlo intervals."
+        note = f"The fall found with {_TARGET:.0%} power. Bands are 95% Monte Carlo intervals."
         canvas.legend_below(ax, lines, note=note)
         # The names are set last, because a legend drops one that starts with an underscore.
         legend = ax.get_legend()
@@ -219,13 +237,46 @@ class Power:
         title : str, optional
             The page's heading.
         """
-        from geocausal.present.page import write_page
+        from geocausal.present.page import picture, write_page
 
-        heading = TITLE if title is None else str(title)
-        write_page(path, heading, lambda: as_report(self._account(), self.plot))
+        def page() -> Document:
+            top, *rest = self._account().blocks
+            method = Section("How this was found", [items(_METHOD)])
+            return Document([top, picture(self.plot, _CAPTION), *rest, method])
+
+        write_page(path, _TITLE if title is None else str(title), page)
 
     def _account(self) -> Document:
-        return account(self._designs, self.table, self._policies, self._unit)
+        """Put the tables into words. A paragraph is a "warning", "headline" or "note"."""
+        designs = self._designs
+        warnings = []
+        answers = []
+        notes: dict[str, list[str]] = {}
+        for name, design in designs.iterrows():
+            label = f"{name}:" if len(designs) > 1 else ""
+            if design["warns"]:
+                where = f" in the design '{name}'" if label else ""
+                warnings.append(Paragraph(_warning(design, where), kind="warning"))
+            answers.append(Paragraph(_answer(design), label, "headline"))
+            for note in _notes(design, self._policies[self._policies["design"] == name]):
+                notes.setdefault(note, []).append(str(name))
+        named_notes = [
+            Paragraph(note, "" if len(names) == len(designs) else f"{'; '.join(names)}:", "note")
+            for note, names in notes.items()
+        ]
+        described = pd.DataFrame(
+            {name: _facts(row, self._unit) for name, row in designs.iterrows()}
+        )
+        return Document(
+            [
+                Section("", [*warnings, *answers], "answer doubted" if warnings else "answer"),
+                _table("The study, and what it can find", "Design", described),
+                _table(
+                    "Power, with its 95% Monte Carlo interval", "Fall", _power_table(self.table)
+                ),
+                *named_notes,
+            ]
+        )
 
 
 def _policy_table(history: History, records: Sequence[dict[str, Any]]) -> pd.DataFrame:
@@ -274,14 +325,6 @@ def _falls(smallest: Array) -> Array:
     return np.round(step * np.arange(np.ceil(widest / step) + 1), 1)
 
 
-#: The power at which a fall counts as detectable.
-TARGET = 0.8
-#: The share of studies whose 95% interval should lie below a true effect of zero.
-NOMINAL = 0.025
-#: The largest fall that is planted, in per cent.
-LARGEST_FALL = 90.0
-
-
 @dataclass(frozen=True)
 class Curve:
     """The power of one design."""
@@ -305,7 +348,7 @@ class Curve:
         k-th smallest of their falls with probability k / (n + 1).
         """
         n = len(self.smallest)
-        rank = min(ceil(round(TARGET * (n + 1), 9)), n)
+        rank = min(ceil(round(_TARGET * (n + 1), 9)), n)
         fall = float(np.sort(self.smallest)[rank - 1])
         return fall if 0 < fall < np.inf else np.nan
 
@@ -314,8 +357,8 @@ class Curve:
         """The 95% interval of the detectable fall. An end that is not reached is infinite."""
         falls = np.unique([0.0, *self.smallest[np.isfinite(self.smallest)]])
         _, lower, upper = self.power(falls)
-        least = falls[upper >= TARGET].min(initial=np.inf)
-        most = falls[lower >= TARGET].min(initial=np.inf)
+        least = falls[upper >= _TARGET].min(initial=np.inf)
+        most = falls[lower >= _TARGET].min(initial=np.inf)
         return float(least), float(most)
 
 
@@ -336,77 +379,19 @@ def wilson(share: Array, trials: float) -> tuple[Array, Array]:
 
 def is_too_often(share: float, n: int) -> bool:
     """Tell whether a one-sided binomial test puts a share of n policies above the nominal one."""
-    from scipy.special import bdtrc
-
-    return bool(bdtrc(round(share * n) - 1, n, NOMINAL) < NOMINAL)
+    return bool(scipy.special.bdtrc(round(share * n) - 1, n, _NOMINAL) < _NOMINAL)
 
 
-TITLE = "What effect could the study show?"
-_CAPTION = (
-    "How often a fall of each size was found. Where a curve starts, at no fall, its height is the "
-    "share of false alarms."
-)
-_METHOD = (
-    "Policies were invented at dates that are spread over the past events. Each was analysed as "
-    "the real study would be, first with no effect and then with planted falls of several sizes.",
-    "A fall was planted by removing events at random from the treated cells, together with the "
-    "later events that they are estimated to have triggered, wherever those fell.",
-    "A fall counts as found if the whole 95% interval of the change in the treated cells lies "
-    "below zero. A policy that did nothing should be found to work 2.5% of the time.",
-    "The result holds if the future resembles the past, and if the policy acts at once and evenly, "
-    "and moves no events to other cells.",
-)
-
-
-def account(
-    designs: pd.DataFrame, table: pd.DataFrame, policies: pd.DataFrame, unit: str
-) -> Document:
-    """Put the tables of a `Power` into words. A paragraph is a "warning", "headline" or "note"."""
-    warnings = []
-    answers = []
-    notes: dict[str, list[str]] = {}
-    for name, design in designs.iterrows():
-        label = f"{name}:" if len(designs) > 1 else ""
-        if design["warns"]:
-            where = f" in the design '{name}'" if label else ""
-            warnings.append(Paragraph(_warning(design, where), kind="warning"))
-        answers.append(Paragraph(answer(design), label, "headline"))
-        for note in _notes(design, policies[policies["design"] == name]):
-            notes.setdefault(note, []).append(str(name))
-    named_notes = [
-        Paragraph(note, "" if len(names) == len(designs) else f"{'; '.join(names)}:", "note")
-        for note, names in notes.items()
-    ]
-    described = pd.DataFrame({name: _facts(row, unit) for name, row in designs.iterrows()})
-    return Document(
-        [
-            Section("", [*warnings, *answers], "answer doubted" if warnings else "answer"),
-            _table("The study, and what it can find", "Design", described),
-            _table("Power, with its 95% Monte Carlo interval", "Fall", _power_table(table)),
-            *named_notes,
-        ]
-    )
-
-
-def as_report(said: Document, plot: Callable[..., Any]) -> Document:
-    """Add the picture after the answer, and the method at the end."""
-    from geocausal.present.page import picture
-
-    top, *rest = said.blocks
-    method = Section("How this was found", [items(_METHOD)])
-    return Document([top, picture(plot, _CAPTION), *rest, method])
-
-
-def answer(design: pd.Series) -> str:
+def _answer(design: pd.Series) -> str:
     """Say what one design can detect."""
     if not np.isnan(design["detectable"]):
         fall = _per_cent(design["detectable"])
-        return f"The smallest fall that is found with {TARGET:.0%} power is {fall}."
-    if design["false_alarms"] >= TARGET:
+        return f"The smallest fall that is found with {_TARGET:.0%} power is {fall}."
+    if design["false_alarms"] >= _TARGET:
         return "No fall is detectable, because one is nearly always found where there is none."
     return (
         f"No fall is detectable: even one of {LARGEST_FALL:.0f}% is found with less than "
-        f"{TARGET:.0%} power."
+        f"{_TARGET:.0%} power."
     )
 
 
@@ -432,7 +417,7 @@ def _warning(design: pd.Series, where: str) -> str:
         )
     return (
         f"Warning: false alarms are too common{where}. Of the invented policies that did nothing, "
-        f"{found}, where {NOMINAL:.1%} should be. Do not trust such a study of these events, nor "
+        f"{found}, where {_NOMINAL:.1%} should be. Do not trust such a study of these events, nor "
         "the power given here. " + remedy
     )
 

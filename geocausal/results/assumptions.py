@@ -1,11 +1,7 @@
-"""What a study's design cannot show, and what the fit assumes in its place.
-
-What is wrong with a fit, as far as can be seen at no cost.
-"""
+"""What a fit assumes where its design cannot show it, and the faults that can be seen at once."""
 
 import numpy as np
 
-from geocausal.core.data.catalogue import Setting
 from geocausal.core.estimands.measure import while_treated
 from geocausal.messages import Message, phrase
 from geocausal.results.state import FitState
@@ -14,6 +10,7 @@ from geocausal.results.state import FitState
 _FEW = 5
 #: Within this of 0 or 1, a probability is put into words as if it were certain.
 _SURE = 0.05
+_FAR = 4.0  # Standard deviations. This is a coarse guard; `diagnose` has the proper test.
 
 
 def assumptions(state: FitState) -> list[str]:
@@ -35,8 +32,8 @@ def assumptions(state: FitState) -> list[str]:
             "assumes that the background would not have jumped at the start: anything else that "
             "changed then counts as the effect."
         )
-    elif (span := _without_comparison(setting)) is not None:
-        since, until = (state.study.clock.text(time) for time in span)
+    elif z.treated.all() and z.start.max() < (first_end := min(z.ends.min(), setting.end)):
+        since, until = (state.study.clock.text(float(t)) for t in (z.start.max(), first_end))
         found.append(
             f"From {since} to {until} every cell is treated, so that period has no comparison. "
             "Its effect is carried forward from the earlier ones."
@@ -77,35 +74,31 @@ def choice_of_cells(state: FitState) -> list[str]:
     by_counts, otherwise = (f"{readings[name]:+z.0f}%" for name in ("counts", "other"))
     basis = "As stated" if stated else "Judging by the data"
     if selection.weight > 1 - _SURE:
-        return [
-            f"{basis}, the treated cells were chosen for their counts, which fall back by "
-            "themselves. The effect leaves that fall out, and so "
-            "differs from what the treated parameters suggest. "
-            + Message(
-                "If they were chosen for other reasons, the change in them is about {}: state "
-                "that with {chosen_by='other'}.",
-                otherwise,
-            )
-        ]
-    if selection.weight < _SURE:
-        return [
-            f"{basis}, the treated cells were not chosen for their counts in this catalogue. "
-            + Message(
-                "If they were, the change in them is about {}: state that with "
-                "{chosen_by='counts'}.",
-                by_counts,
-            )
-        ]
-    return [
-        "The data cannot tell whether the treated cells were chosen for their counts (the "
-        f"probability is {selection.weight:.0%}), so the interval allows for both. "
-        + Message(
-            "The change in them is about {} with {chosen_by='counts'}, and {} with "
-            "{chosen_by='other'}.",
+        text = Message(
+            "{}, the treated cells were chosen for their counts, which fall back by themselves. "
+            "The effect leaves that fall out, and so differs from what the treated parameters "
+            "suggest. If they were chosen for other reasons, the change in them is about {}: state "
+            "that with {chosen_by='other'}.",
+            basis,
+            otherwise,
+        )
+    elif selection.weight < _SURE:
+        text = Message(
+            "{}, the treated cells were not chosen for their counts in this catalogue. If they "
+            "were, the change in them is about {}: state that with {chosen_by='counts'}.",
+            basis,
+            by_counts,
+        )
+    else:
+        text = Message(
+            "The data cannot tell whether the treated cells were chosen for their counts (the "
+            "probability is {:.0%}), so the interval allows for both. The change in them is about "
+            "{} with {chosen_by='counts'}, and {} with {chosen_by='other'}.",
+            selection.weight,
             by_counts,
             otherwise,
         )
-    ]
+    return [text]
 
 
 def _of_the_intervals(state: FitState) -> list[str]:
@@ -125,15 +118,6 @@ def _of_the_intervals(state: FitState) -> list[str]:
         f"Few {unit} with events are on one side ({few}). The intervals assume that those drift "
         f"no more than the other {unit} do."
     ]
-
-
-def _without_comparison(setting: Setting) -> tuple[float, float] | None:
-    z = setting.schedule
-    span = float(z.start.max()), min(float(z.ends.min()), setting.end)
-    return span if z.treated.all() and span[0] < span[1] else None
-
-
-_FAR = 4.0  # Standard deviations. This is a coarse guard; `diagnose` has the proper test.
 
 
 def cautions(state: FitState) -> list[str]:
@@ -186,11 +170,8 @@ def _baseline_gap(state: FitState) -> float | None:
         return None
     before = slice(catalogue.first_scored, catalogue.first_post)
     background = (catalogue.size * solution.optimum.p_background)[before]
-    share = (
-        setting.field.share(solution.theta.frozen(), 0)
-        .value[setting.treated[setting.field.cell]]
-        .sum()
-    )
+    shares = setting.field.share(solution.theta.frozen(), 0).value
+    share = shares[setting.treated[setting.field.cell]].sum()
     seen = background[setting.treated[catalogue.cell[before]]].sum()
     expected = share * background.sum()
     is_far = (seen - expected) ** 2 > _FAR**2 * max(expected * (1 - share), 1.0)

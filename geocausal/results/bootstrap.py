@@ -26,7 +26,6 @@ import pandas as pd
 from geocausal.core.data.schedule import Schedule
 from geocausal.core.estimands.descent import Scope
 from geocausal.core.estimands.measure import EVERYWHERE, MeanMeasure, contrast
-from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.estimation.solve import solve
 from geocausal.core.inference.estimate import Estimates
 from geocausal.core.models import Support
@@ -37,8 +36,8 @@ from geocausal.errors import BudgetError, GeocausalError, InputError, warn
 from geocausal.messages import Message
 from geocausal.results.arguments import Allocation
 from geocausal.results.estimands import Estimands
-from geocausal.results.refitting import Refitter, checkpoint_key
-from geocausal.results.replicates import run_replicates
+from geocausal.results.refitting import Refitter
+from geocausal.results.replicates import checkpoint_key, run_replicates
 from geocausal.results.state import Comparison, FitState, Functional
 from geocausal.results.tables import parameter_table
 from geocausal.study.study import checked_seed
@@ -61,14 +60,9 @@ class _Refits:
 
     def estimates(self, functional: Functional) -> Estimates:
         centre = self.fit.estimates(functional)
-        model_based = self._model_based.estimates(functional)
+        stretches = self.stretches(centre, self._model_based.estimates(functional))
         deviations = self._deviations(functional)
-        stretch = _ratio(centre.upper - centre.lower, model_based.upper - model_based.lower)
-        if self.keeps_its_old_width:
-            stretch = _ratio(centre.se, model_based.se)
-        return _spread_about(
-            centre, deviations * _ratio(centre.se, model_based.se), deviations * stretch
-        )
+        return _spread_about(centre, *(deviations * stretch for stretch in stretches))
 
     def percent(self, comparison: Comparison) -> Estimates:
         centre = self.fit.percent(comparison)
@@ -76,13 +70,10 @@ class _Refits:
         with np.errstate(divide="ignore", invalid="ignore"):
             pairs = (comparison(self._measure(k)) for k in (None, *self.refits))
             logs = np.array([np.log(new.value / old.value) for new, old in pairs])
-            widths = (np.log((100 + x.upper) / (100 + x.lower)) for x in (centre, model_based))
-            factors = _ratio(centre.se, model_based.se), _ratio(*widths)
-            for_errors, for_intervals = (
-                (100 + centre.value) * np.expm1((logs[1:] - logs[0]) * factor)
-                for factor in (factors[0], factors[0 if self.keeps_its_old_width else 1])
-            )
-        return _spread_about(centre, for_errors, for_intervals)
+            stretches = self.stretches(centre, model_based, lambda change: np.log(100 + change))
+            ratios = [np.expm1((logs[1:] - logs[0]) * stretch) for stretch in stretches]
+            deviations = [(100 + centre.value) * ratio for ratio in ratios]
+        return _spread_about(centre, *deviations)
 
     def values(self, functional: Functional) -> Array:
         return self.fit.values(functional)
@@ -90,30 +81,29 @@ class _Refits:
     def obstacles(self, *schedules: Schedule, scope: Scope = EVERYWHERE) -> Iterator[str]:
         return self.fit.obstacles(*schedules, scope=scope)
 
-    def deviations(self, functional: Functional) -> Array:
-        """Return each refit's value minus the fit's, with common random numbers.
-
-        The refits come from the model. So they are spread further by as much as the fit's robust
-        standard error passes the model's.
-        """
+    def draws(self, functional: Functional) -> Array:
+        """Return each refit's value, spread about the fit's as far as its standard error is."""
         robust = self.fit.estimates(functional)
-        model_based = self._model_based.estimates(functional)
-        return self._deviations(functional) * _ratio(robust.se, model_based.se)
+        stretch, _ = self.stretches(robust, self._model_based.estimates(functional))
+        return self.values(functional) + self._deviations(functional) * stretch
 
     def _deviations(self, functional: Functional) -> Array:
+        """Return each refit's value minus the fit's, with common random numbers."""
         values = np.array([functional(self._measure(k)).value for k in (None, *self.refits)])
         return values[1:] - values[0]
 
-    @cached_property
-    def keeps_its_old_width(self) -> bool:
-        """Whether the fit was saved in format 2, and so must give the percentiles that it gave.
+    def stretches(self, robust: Any, model_based: Any, scale: Any = np.asarray) -> list[Array]:
+        """Return c for the standard errors, and for the intervals on some scale.
 
-        Those were widened by the ratio of the standard errors, without Student's quantile.
+        The second also allows for the robust interval's degrees of freedom, except in a fit that
+        was saved in format 2, which must give the percentiles that it gave.
         """
-        robust = self.fit.solution.robust
-        return robust is not None and any(
-            replicates.model_share == 0 for replicates in robust.replicate_sets
-        )
+        for_errors = _ratio(robust.se, model_based.se)
+        jackknife = self.fit.solution.robust
+        if jackknife is not None and any(r.model_share == 0 for r in jackknife.replicate_sets):
+            return [for_errors, for_errors]
+        widths = (scale(found.upper) - scale(found.lower) for found in (robust, model_based))
+        return [for_errors, _ratio(*widths)]
 
     @cached_property
     def _model_based(self) -> FitState:
@@ -127,11 +117,8 @@ class _Refits:
         support = descent.support
         if replicate is not None:
             refit = self.refits[replicate]
-            random_effects = theta.random_effects and theta.random_effects.at(
-                np.array(refit["levels"])
-            )
-            values = {**theta.values, **refit["values"]}
-            theta = Theta(values, (), random_effects)
+            effects = theta.random_effects and theta.random_effects.at(np.array(refit["levels"]))
+            theta = Theta({**theta.values, **refit["values"]}, (), effects)
             support = Support(*refit["reach"])
         found = MeanMeasure(replace(descent, theta=theta, support=support)).rough(_SHARE_OF_PATHS)
         if len(self.study.partition) ** 2 * self._n < _MOST_CACHED_ENTRIES:
@@ -149,11 +136,7 @@ def _ratio(robust: Array, model_based: Array) -> Array:
 
 
 def _spread_about(centre: Estimates, for_errors: Array, for_intervals: Array) -> Estimates:
-    """Take the standard errors from some deviations, and the percentiles from others.
-
-    The latter are stretched by as much as the robust interval is wider than the model's, which
-    also allows for its degrees of freedom.
-    """
+    """Take the standard errors from some deviations, and the percentiles from others."""
     lower, upper = centre.value + np.quantile(for_intervals, [0.025, 0.975], axis=0)
     return centre._replace(se=for_errors.std(axis=0, ddof=1), lower=lower, upper=upper)
 
@@ -188,39 +171,30 @@ class Bootstrap(Estimands):
         With robust intervals the spread is widened, as for the estimands. `draws` is not.
         """
         fit = self.state.fit
-        theta = self.state.fit.solution.theta
+        theta = fit.solution.theta
         draws = self.draws
         table = parameter_table(fit)
         model_based = parameter_table(fit.with_model_intervals())
         for p, centre in zip(theta.free, theta.working, strict=True):
             if p.name not in draws:
                 continue
-            for_errors = for_intervals = 1.0
+            stretches: Any = [1.0, 1.0]
             if model_based.se[p.name] > 0:
-                robust_width, model_width = (
-                    p.to_working(x.upper[p.name]) - p.to_working(x.lower[p.name])
-                    for x in (table, model_based)
-                )
-                for_errors = table.se[p.name] / model_based.se[p.name]
-                for_intervals = robust_width / model_width
-            if self.state.keeps_its_old_width:
-                for_intervals = for_errors
+                rows = table.loc[p.name], model_based.loc[p.name]
+                stretches = self.state.stretches(*rows, p.to_working)
             deviations = draws[p.name].map(p.to_working) - centre
-            se = (centre + deviations * for_errors).map(p.from_working).std()
-            ends = (
-                (centre + deviations * for_intervals).map(p.from_working).quantile([0.025, 0.975])
+            for_errors, for_intervals = (
+                (centre + deviations * stretch).map(p.from_working) for stretch in stretches
             )
+            se = for_errors.std()
+            ends = for_intervals.quantile([0.025, 0.975])
             table.loc[p.name, ["se", "lower", "upper"]] = [se, *ends]
         return table
 
     def daite_draws(self, a: Allocation = "observed", b: Allocation = "none") -> pd.Series:
         """Return the `daite` of each refit that succeeded."""
-        first, second = self._pair(a, b)
-
-        def effect(measure: MeanMeasure) -> Quantity:
-            return contrast(measure, first, second).total()
-
-        draws = self.state.values(effect) + self.state.deviations(effect)[:, 0]
+        pair = self._pair(a, b)
+        draws = self.state.draws(lambda measure: contrast(measure, *pair).total())[:, 0]
         return pd.Series(draws, index=list(self.state.refits), name="daite")
 
 

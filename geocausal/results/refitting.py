@@ -1,20 +1,17 @@
-"""Fitting the same model again, to simulated or altered events.
+"""Fitting the same model again, to simulated events or to an altered study.
 
-Analysing a study whose policy is invented. The placebos and the analysis of power share this.
-
-A trial is a study that has been altered: it has another date or other treated cells, or some of its
-events have been removed to plant an effect. It is fitted by the recipe of the real study, and its
-effect and interval come from the same estimands.
+A *trial* is a study that has been altered: it has another date or other treated cells, or some of
+its events have been removed to plant an effect. It is fitted by the recipe of the real study, and
+its effect and interval come from the same estimands. The placebos and the analysis of power use it.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from geocausal.compat.checkpoints import format_1_key
 from geocausal.core import branching
 from geocausal.core.data.catalogue import Catalogue, Setting
 from geocausal.core.data.schedule import Schedule
@@ -29,13 +26,19 @@ from geocausal.core.runtime import Array
 from geocausal.errors import GeocausalError, silenced
 from geocausal.messages import message_of
 from geocausal.results.estimands import Estimands
-from geocausal.results.replicates import Key, fingerprint, later_design, later_spec
 from geocausal.results.state import FitState
 from geocausal.study.study import Study
 
 #: A refit's Monte Carlo error, in standard errors. It widens the spread of refits by 2%.
 _MC_ERROR = 0.2
 _MOST_GROWTH = 20
+#: The events that an invented policy needs before its date, and after it.
+LEAST_BEFORE, LEAST_AFTER = 30, 10
+#: What may end one trial without ending the others.
+FAILURES = (GeocausalError, np.linalg.LinAlgError)
+_PATHS_PER_EVENT = 24
+_LEAST_PATHS = 2**14
+_MOST_PATHS = 2**21
 
 
 @dataclass(frozen=True)
@@ -82,27 +85,6 @@ class Refitter:
         )
         scored = simulation.catalogue.scoring_from(self.catalogue.setting.scored_from)
         return simulation._replace(catalogue=scored)
-
-
-def checkpoint_key(work: str, fit: FitState, *choices: Any, inputs: Any = None) -> Key:
-    """Identify some refits by all that decides them: the fit, choices, and any further inputs."""
-    solution = fit.solution
-    labels = None if fit.labels is None else fit.study.read_labels(fit.labels)
-    estimate = (solution.theta.values, solution.support, list(solution.flags))
-    parts = [work, fit.study.catalogue, fit.spec, labels, estimate, choices, inputs]
-    if later := later_design(fit.study):
-        parts.append(later)
-    fits_format_1 = not (later or later_spec(fit.spec))
-    return Key(fingerprint(*parts), format_1_key(work, fit, *choices) if fits_format_1 else None)
-
-
-#: The events that an invented policy needs before its date, and after it.
-LEAST_BEFORE, LEAST_AFTER = 30, 10
-#: What may end one trial without ending the others.
-FAILURES = (GeocausalError, np.linalg.LinAlgError)
-_PATHS_PER_EVENT = 24
-_LEAST_PATHS = 2**14
-_MOST_PATHS = 2**21
 
 
 @dataclass(frozen=True)
@@ -172,3 +154,9 @@ def failed(error: Exception) -> dict[str, Any]:
     """Return the outcome of a fit that ended in an error."""
     numbers = dict.fromkeys(("daite", "se", "pct", "pct_lo", "pct_hi"), np.nan)
     return {**numbers, "converged": False, "error": message_of(error)}
+
+
+def are_named_changes(given: object) -> bool:
+    """Tell whether something maps one or more names, each to a mapping of changed arguments."""
+    changes = given.values() if isinstance(given, Mapping) else ()
+    return bool(changes) and all(isinstance(change, Mapping) for change in changes)

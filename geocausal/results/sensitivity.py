@@ -19,8 +19,8 @@ from geocausal.results.pipeline import (
     pair_budget,
     with_background,
 )
-from geocausal.results.refitting import checkpoint_key
-from geocausal.results.replicates import fingerprint, run_replicates
+from geocausal.results.refitting import are_named_changes
+from geocausal.results.replicates import checkpoint_key, fingerprint, run_replicates
 from geocausal.results.state import FitState
 from geocausal.study.design import Design
 from geocausal.study.study import Study, checked_model, checked_seed
@@ -41,10 +41,7 @@ def sensitivity(
 ) -> pd.DataFrame:
     """Refit under each variant, and tabulate the effect."""
     variants = _other_mechanisms(fit) if variants is None else variants
-    is_nested = isinstance(variants, Mapping) and all(
-        isinstance(v, Mapping) for v in variants.values()
-    )
-    if not is_nested or not variants or _REFERENCE in variants:
+    if not are_named_changes(variants) or _REFERENCE in variants:
         raise InputError(
             "variants must be a dict of changes to fit's arguments, by name, such as "
             f"{{'narrow': {{'background': KDE(2)}}}}. The name {_REFERENCE!r} is taken."
@@ -134,9 +131,7 @@ def _refit_variant(
 
 def _row(fit: FitState) -> dict[str, Any]:
     estimands = Estimands(fit)
-    # With a dose throughout, no treatment is never seen. The summary's question is asked instead.
-    is_throughout = fit.study.catalogue.setting.schedule.throughout
-    effect = estimands.daite("a tenth less", "observed") if is_throughout else estimands.daite()
+    effect = estimands.daite(*fit.headline)
     return {
         "daite": effect.value,
         "se": effect.se,

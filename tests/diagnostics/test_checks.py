@@ -115,6 +115,15 @@ def test_score_tests_agree_with_likelihood_ratios():
     assert "baseline" not in fits[1].diagnose(placebos=False)
 
 
+def test_score_tests_know_that_treatment_thins_the_children_in_a_roll_out():
+    cells = grid(4).drop(columns="treated").assign(began=[30, 50, 70, np.nan] * 4)
+    model = geocausal.Hawkes(triggering="thinned", max_lag=4, max_distance=12)
+    study = PERIOD | {"model": model, "treatment_time": "began"}
+    params = {"mu_0": 12.0, "rho": 0.3, "K_00": 0.7, "alpha_0": 0.1, "beta_0": 3.0}
+    events = geocausal.simulate(cells, params=params, **study)
+    assert (events.ppcausal.fit(cells, **study, **UNIFORM).checks.departures().pvalue > 0.01).all()
+
+
 def test_score_tests_let_the_levels_follow():
     cells = grid(5).assign(x=np.linspace(-0.5, 0.5, 25))  # Alike on the two sides.
     study = {"model": geocausal.Poisson(), **PERIOD}

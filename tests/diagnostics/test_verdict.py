@@ -87,6 +87,7 @@ def test_trends_that_diverge_are_carried_forward():
     found = finding(fit, "earlier trends")
     assert found.serious
     assert "gaining" in found.message
+    assert found.value == fit.event_study().attrs["pre_trend_p"]
     assert "Flexible" not in verdict(fit.state).text
     # The whole effect is false. The slope behind the impact has a standard error of a sixth.
     assert found.impact * margin(fit) == pytest.approx(fit.daite().value, rel=0.5)

@@ -142,7 +142,7 @@ def test_designs_share_a_table_a_picture_and_a_page(events, cells, tmp_path):
 def test_the_ways_of_choosing_cells(events, cells):
     def treated(frame, count, choose):
         shared = {"cells": cells, "before": 50, "after": 10, "count": count, "choose": choose}
-        return History.build(frame, *read_designs(shared, None, ()), 20, 0).treated
+        return History(frame, *read_designs(shared, None, ()), 20, 0).treated
 
     lots, blocks = treated(events, 3, "lot"), treated(events, 3, "block")
     assert set(lots.sum(axis=1)) == set(blocks.sum(axis=1)) == {3}

@@ -12,8 +12,7 @@ import pytest
 import geocausal
 from geocausal import ETAS, KDE, GeocausalWarning, Hawkes, InputError, LogLinear, Poisson
 from geocausal.compat.checkpoints import format_1_key
-from geocausal.results.refitting import checkpoint_key
-from geocausal.results.replicates import fingerprint
+from geocausal.results.replicates import checkpoint_key, fingerprint
 
 from studies import PERIOD, fit_uniform
 
