@@ -65,6 +65,7 @@ class Timeline:
         times = np.unique(np.minimum([*common, setting.end], setting.end))
         self.cell_periods = schedule.cell_periods(times, np.hstack(own) if own else None)
         self._designs: dict[int | None, Any] = {}
+        self._covariates_by_label: dict[int | None, Any] = {}
 
     @cached_property
     def scored(self) -> Array:
@@ -104,27 +105,35 @@ class Timeline:
     def rate(self, theta: Theta, label: int | None = None) -> Factor:
         """Return the rate that the whole window would have if it were as each cell-period is."""
         cell_periods = self.cell_periods
-        schedule = self.schedule
-        rate = self.rate_of(label)
-        treated = self.is_treated(label)
-        log_gradients = {
-            name: (rate == k).astype(float) for k, name in enumerate(RATES) if name in theta.names
-        }
+        rate, indicators, terms = self._covariates(label)
+        log_gradients = {name: indicators[name] for name in RATES if name in theta.names}
         value = np.array([theta.values.get(name, np.nan) for name in RATES])[rate]
         if theta.random_effects is not None:
-            value = value * np.exp(self.design(label) @ theta.random_effects.coefficients)
-        terms = schedule.terms(cell_periods.cell, cell_periods.middle, treated)
-        if schedule.neighbours is not None:
-            terms["displacement"] = np.where(treated, 0.0, cell_periods.treated_neighbours)
-        if SHIFT in theta.values:  # It is zero wherever a cell-period is as it really was.
-            observed = self.setting.schedule.status(cell_periods.cell, cell_periods.middle)
-            terms[SHIFT] = observed.astype(float) - treated.astype(float)
+            value *= np.exp(self.design(label) @ theta.random_effects.coefficients)
+        terms = {name: x for name, x in terms.items() if name != SHIFT or SHIFT in theta.values}
         found = Factor(value, log_gradients) * Factor.exp(theta, terms)
         if self._panel is not None:
             found *= self._panel.factor(theta, cell_periods.cell, cell_periods.middle)
         if self._thins:
+            treated = self.is_treated(label)
             found *= Factor.where(treated, Factor.parameter(theta, RHO.name), Factor(1.0))
         return found
+
+    def _covariates(self, label: int | None) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+        """Return `rate_of`, the same as indicators, and the terms of the log rate."""
+        if label not in self._covariates_by_label:
+            cell = self.cell_periods.cell
+            t = self.cell_periods.middle
+            rate = self.rate_of(label)
+            indicators = {name: (rate == k).astype(float) for k, name in enumerate(RATES)}
+            treated = self.is_treated(label)
+            terms = self.schedule.terms(cell, t, treated)
+            if self.schedule.neighbours is not None:
+                terms["displacement"] = np.where(treated, 0.0, self.cell_periods.treated_neighbours)
+            # The shift is zero wherever a cell-period is as it really was.
+            terms[SHIFT] = self.setting.schedule.status(cell, t).astype(float) - treated
+            self._covariates_by_label[label] = rate, indicators, terms
+        return self._covariates_by_label[label]
 
     def exposure(
         self, theta: Theta, label: int | None = None, retained: Factor | None = None
@@ -158,29 +167,38 @@ class Timeline:
         return Factor.where(treated, factor(1), factor(0))
 
     def normalisers(self, theta: Theta) -> tuple[Array, Array]:
-        """Return the log of the random effects' mean multiplier of each rate, and its gradient.
-
-        The means are those that give each rate its meaning: over all cells after the first start
-        with none treated, while due with all treated, and before the first start.
-        """
+        """Return the log of the random effects' mean multiplier of each rate, and its gradient."""
         assert theta.random_effects is not None
-        cell_periods = self.cell_periods
         coefficients = theta.random_effects.coefficients
-        due = self.schedule.is_due(cell_periods.cell, cell_periods.middle)
-        if self._has_one_rate:
-            due = np.zeros_like(due)
-        logs = np.zeros(len(RATES))
+        logs = coefficients[: len(RATES)].copy()
         gradients = np.eye(len(coefficients), len(RATES))
-        before = self.scored & ~self.after & self.setting.own_rate
-        for k, (label, counted) in enumerate([(0, self.after), (1, due), (0, before)]):
-            share = self.setting.field.cell_share(theta.frozen(), label).value
-            weight = share[cell_periods.cell] * (cell_periods.high - cell_periods.low) * counted
-            logs[k] = coefficients[k]
+        for k, (label, cell, length, design) in self._averaged_over.items():
+            weight = self.setting.field.cell_share(theta.frozen(), label).value[cell] * length
             if weight.any():
-                scaled = weight * np.exp(self.design(label) @ coefficients)
+                scaled = weight * np.exp(design @ coefficients)
                 logs[k] = np.log(scaled.sum() / weight.sum())
-                gradients[:, k] = scaled @ self.design(label) / scaled.sum()
+                gradients[:, k] = scaled @ design / scaled.sum()
         return logs, gradients
+
+    @cached_property
+    def _averaged_over(self) -> dict[int, tuple[int, Array, Array, Any]]:
+        """By rate: a label, and the cells, lengths and design of the cell-periods behind it.
+
+        Those are all the cells after the first start with none treated, while due with all
+        treated, and before the first start.
+        """
+        assert self.layout is not None
+        periods = self.cell_periods
+        due = self.schedule.is_due(periods.cell, periods.middle) & (not self._has_one_rate)
+        before = self.scored & ~self.after & self.setting.own_rate
+        found = {}
+        for k, (label, counted) in enumerate([(0, self.after), (1, due), (0, before)]):
+            if counted.any():
+                own = periods.take(counted)
+                rate = self.rate_of(label)[counted]
+                design = self.layout.design(own, rate, np.full(len(own), bool(label)))
+                found[k] = label, own.cell, own.high - own.low, design
+        return found
 
 
 _QUADRATURE_POINTS = 50_000
@@ -214,6 +232,16 @@ class BackgroundTerms(NamedTuple):
         return own.through(lambda terms: np.bincount(self.event, terms, events))
 
 
+class Occupied(NamedTuple):
+    """The cell-periods that have a term of the background. Among small cells, they are few."""
+
+    cell_period: Array
+    #: By term: its position among them.
+    of_term: Array
+    #: Their rows of the random effects' design matrix.
+    design: Any
+
+
 class Immigration:
     """Background events, seen where they arise."""
 
@@ -224,6 +252,8 @@ class Immigration:
         self._patch = catalogue.patch
         self._density = self.field.density_within(catalogue.xy, catalogue.patch)
         self._timeline: Timeline | None = None
+        self._occupied: Occupied | None = None
+        self._rate: tuple[Theta, Factor] | None = None
         self._hot_spots: tuple[HotSpots, Array, Array] | None = None
         self._shocks: tuple[Shocks, Array] | None = None
 
@@ -233,7 +263,16 @@ class Immigration:
         if self._timeline is None or self._timeline.layout is not layout:
             self._timeline = self._cut(theta)
             self._cell_period = self._find(self._timeline, self.catalogue.t)
+            self._occupied = None
         return self._timeline
+
+    def occupied(self, theta: Theta) -> Occupied:
+        """Return the cell-periods of the `background_terms`."""
+        timeline = self.timeline(theta)
+        if self._occupied is None:
+            rows, of_term = np.unique(self._cell_period, return_inverse=True)
+            self._occupied = Occupied(rows, of_term, timeline.design()[rows])
+        return self._occupied
 
     def background_terms(self, theta: Theta, t: Array | None = None) -> BackgroundTerms:
         """Return the background intensity at the events, or were their times ``t``."""
@@ -249,7 +288,7 @@ class Immigration:
             shape *= week_at(theta.random_effects.week, t[self._event])
         if theta.random_effects is not None and theta.random_effects.shocks is not None:
             shape *= self._shock_multiplier(theta.random_effects.shocks)[self._event]
-        intensity = timeline.rate(theta).take(cell_period) * shape
+        intensity = self._rate_at(theta).take(cell_period) * shape
         size = self.catalogue.size[self._event]
         return BackgroundTerms(self._event, cell_period, treated, intensity, size)
 
@@ -257,11 +296,18 @@ class Immigration:
         """Return the background's compensator in each cell-period, or zero if it is not scored."""
         timeline = self.timeline(theta)
         exposure = timeline.exposure(theta, retained=self._retained(theta))
-        return timeline.rate(theta) * exposure * timeline.scored
+        return self._rate_at(theta) * exposure * timeline.scored
 
     def compensator(self, theta: Theta) -> Factor:
         """Return the expected number of background events in the scored period."""
         return self.expected(theta).through(np.sum)
+
+    def _rate_at(self, theta: Theta) -> Factor:
+        """Return the timeline's rate. The latest is kept, as an evaluation needs it twice."""
+        latest = self._rate
+        if latest is None or latest[0] is not theta:
+            latest = self._rate = theta, self.timeline(theta).rate(theta)
+        return latest[1]
 
     def _cut(self, theta: Theta) -> Timeline:
         return Timeline(self.catalogue.setting, theta)

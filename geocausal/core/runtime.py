@@ -179,6 +179,7 @@ def one_blas_thread(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
     @wraps(function)
     def limited(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        _keep_freed_memory()
         with _thread_pools().limit(limits=1, user_api="blas"):
             return function(*args, **kwargs)
 

@@ -63,7 +63,7 @@ class FitState:
     #: The events' column of true labels, and the sample paths that the user asked for.
     labels: Hashable | None = None
     paths: int | None = None
-    #: Whether cells' effects are calibrated by further lines. Formats 1 and 2 were not.
+    #: Whether cells' effects are calibrated by further paths. Formats 1 and 2 were not.
     calibrates: bool = True
     #: As in `Descent`. Fits of formats 1 to 3 keep the sample paths that they had.
     economical: bool = True
@@ -173,13 +173,13 @@ class FitState:
     def estimates(self, functional: Functional) -> Estimates:
         """Evaluate a functional, with its uncertainty by the delta method."""
         quantity = functional(self.measure)
-        self._warn_of_the_lines()
+        self._warn_of_the_paths()
         return intervals.of_counts(quantity, self._for_counts)
 
     def percent(self, comparison: Comparison) -> Estimates:
         """Evaluate the change from an old count to a new one, in per cent."""
         new, old = comparison(self.measure)
-        self._warn_of_the_lines()
+        self._warn_of_the_paths()
         return intervals.of_percent(new, old, self.with_weights)
 
     def values(self, functional: Functional) -> Array:
@@ -224,7 +224,7 @@ class FitState:
         own_shift = self.solution.theta.values.get(SHIFT, 0.0)
         return float(count.value[0] + slope * np.expm1(shift - own_shift))
 
-    def _warn_of_the_lines(self) -> None:
+    def _warn_of_the_paths(self) -> None:
         if self.measure.cut:
             warn(
                 "The fitted cascades grow so fast that they could not be followed to the end, so "

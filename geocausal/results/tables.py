@@ -98,7 +98,7 @@ def per_area(study: Study, counts: Array) -> Array:
 def effect_table(
     state: Evaluator, schedules: list[Schedule], index: pd.Index, share: float = 1.0
 ) -> pd.DataFrame:
-    """Tabulate the effects of some schedules against none, from a share of the lines."""
+    """Tabulate the effects of some schedules against none, from a share of the paths."""
     found: dict[MeanMeasure, list[tuple[Quantity, ...]]] = {}
 
     def totals(measure: MeanMeasure, column: int) -> Quantity:

@@ -53,3 +53,18 @@ def test_an_indefinite_matrix_is_refused(dense, row):
     dense[row, row] = -1
     with pytest.raises(np.linalg.LinAlgError):
         split(dense).inverse()
+
+
+def test_a_gram_matrix_in_which_some_terms_are_never_used():
+    rng = np.random.default_rng(2)
+    own = np.tile(np.eye(CELLS)[np.arange(60) % CELLS], 2)
+    design = rng.normal(size=(60, SIZE)) * np.hstack([rng.random((60, SHARED)) < 0.7, own])
+    design[:, [SHARED + 1, SHARED + CELLS + 1, SIZE - 1]] = 0.0
+    weights = rng.random(60) * (np.arange(60) % CELLS != 2)
+    rows = sparse.csr_array(design)
+    matrix = Arrowhead.gram(rows, weights, SHARED).plus(np.eye(SHARED), np.ones(2 * CELLS))
+    exact = np.linalg.inv(design.T * weights @ design + np.eye(SIZE))
+    found, _ = matrix.inverse()
+    np.testing.assert_allclose(found @ np.eye(SIZE), exact, atol=1e-12)
+    variances = found.variances(rows, np.ones(60, bool))
+    np.testing.assert_allclose(variances, np.diag(design @ exact @ design.T))

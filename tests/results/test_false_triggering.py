@@ -79,3 +79,16 @@ def test_a_chosen_max_distance_lifts_the_priors_on_the_reach(gusty):
     ]
     assert costs[0] > 100
     assert costs[1] == 0
+
+
+@pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
+def test_the_prior_against_slow_triggering_does_not_wait_for_the_cut(gusty):
+    state = gusty.ppcausal.fit(CELLS, **STUDY).state
+    catalogue = state.study.catalogue
+    limit = catalogue.setting.end / 10
+    theta = state.solution.theta.frozen().updated({"beta_0": 4 / limit, "K_00": 0.5})
+    theta = theta.with_background(hot_spot_evidence=100.0, surroundings_evidence=0.0)
+    for cut in (0.9 * limit, 3 * limit):
+        costs = reach_costs(catalogue, geocausal.Hawkes(), theta, Support(cut, 80), [(0, 0)])
+        beyond_the_limit = 0.5 * np.exp(-4) / -np.expm1(-4 * cut / limit)
+        assert costs.of_lag.value == pytest.approx(100 * beyond_the_limit)

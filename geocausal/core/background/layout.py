@@ -192,46 +192,47 @@ class Layout:
         schedule = cell_periods.schedule
         cell = cell_periods.cell
         t = cell_periods.middle
-        terms = self.terms
         since = t - schedule.starts[cell, schedule.spell_at(cell, t)]
-        rows = np.arange(len(cell_periods))
-        always = np.ones(len(cell_periods))
-        # Each is a term, and then for every row a position within that term and a value.
-        entries = [
-            ("rates", rate, always),
-            ("curve", np.searchsorted(self.knots, t), always),
-            ("since", np.searchsorted(self.since, since), treated),
-            ("cells", cell, always),
-            ("effects", cell, treated),
-        ]
-        if len(self.leads):
-            ahead = schedule.treated[cell] & (since < 0)
-            entries.append(("leads", np.searchsorted(self.leads, since), ahead))
+
+        # Each entry is a term, and then for every row a position within that term and a value.
+        entries: list[tuple[str, Any, Any]] = [("rates", rate, 1.0)]
+
+        def add_covariates(term: str, covariates: Array, counts: Any, first: int = 0) -> None:
+            """Enter the cells' covariates that are not zero, in the rows where they count."""
+            positions = np.argsort(covariates == 0, axis=1, kind="stable")
+            values = np.take_along_axis(covariates, positions, axis=1)
+            for k in np.flatnonzero(values.any(axis=0)):
+                entries.append((term, first + positions[cell, k], values[cell, k] * counts))
+
+        add_covariates("cohorts", self.traits, 1.0)
+        entries.append(("curve", np.searchsorted(self.knots, t), 1.0))
+        entries.append(("since", np.searchsorted(self.since, since), treated))
         if len(self.dose_knots):
             place = np.interp(cell_periods.dose, self.dose_knots, np.arange(len(self.dose_knots)))
             below = np.minimum(place.astype(int), len(self.dose_knots) - 2)
             entries.append(("dose", below, treated * (below + 1 - place)))
             entries.append(("dose", below + 1, treated * (place - below)))
-        parts = [(rows, terms[name].start + position, value) for name, position, value in entries]
+        if len(self.leads):
+            ahead = schedule.treated[cell] & (since < 0)
+            entries.append(("leads", np.searchsorted(self.leads, since), ahead))
+        add_covariates("strata", self.strata, 1.0)
+        for k, epoch in enumerate(self.epochs if self.strata.size else ()):
+            add_covariates("changes", self.strata, t > epoch, k * self.strata.shape[1])
+        add_covariates("waves", self.waves, treated)
+        entries.append(("cells", cell, 1.0))
+        entries.append(("effects", cell, treated))
 
-        # Each is a first position, some covariates of the cells, and the rows in which they count.
-        by_cell = [
-            (terms["cohorts"].start, self.traits, always),
-            (terms["strata"].start, self.strata, always),
-            (terms["waves"].start, self.waves, treated),
-        ]
-        for k, epoch in enumerate(self.epochs):
-            first = terms["changes"].start + k * self.strata.shape[1]
-            by_cell.append((first, self.strata, t > epoch))
-        for first, covariates, counts in by_cell:
-            if covariates.size:
-                found = scipy.sparse.csr_array(covariates)[cell].tocoo()
-                parts.append((found.row, first + found.col, found.data * counts[found.row]))
-
-        row, column, value = (np.concatenate(part) for part in zip(*parts, strict=True))
-        kept = value != 0
-        shape = (len(cell_periods), len(self))
-        return scipy.sparse.csr_array((value[kept], (row[kept], column[kept])), shape=shape)
+        # The entries came in the order of the terms, so each row's columns are sorted.
+        columns = np.empty((len(cell), len(entries)), np.int32)
+        values = np.empty(columns.shape)
+        for k, (term, position, value) in enumerate(entries):
+            columns[:, k] = self.terms[term].start + position
+            values[:, k] = value
+        first = np.arange(0, columns.size + 1, len(entries), dtype=np.int32)
+        shape = (len(cell), len(self))
+        design = scipy.sparse.csr_array((values.ravel(), columns.ravel(), first), shape=shape)
+        design.eliminate_zeros()
+        return design
 
 
 def _next_starts(schedule: Schedule) -> Array:

@@ -83,6 +83,16 @@ class EdgeTable:
         """Select rows."""
         return EdgeTable(self.weights[rows], self.nodes)
 
+    def cut(self, radius: float) -> "EdgeTable":
+        """Return the table of kernels that are cut at its own radius, or nearer.
+
+        A nearer cut puts a kink in F, which the interpolation misses. The error is a few per cent
+        of the kernel's tail, so this serves where the kernel has died out at the cut.
+        """
+        if radius**2 >= self.nodes[0]:
+            return self
+        return EdgeTable(self.weights, np.minimum(self.nodes, radius**2))
+
     def summed(self, group: Array, groups: int, weight: Array) -> "EdgeTable":
         """Add up weighted rows by group."""
         return EdgeTable(adder(group, groups, weight) @ self.weights, self.nodes)
@@ -117,23 +127,23 @@ def _runs_of_edges(xy: Array, first_vertex: Array) -> tuple[Array, Array]:
     Returns, by run, its (first vertex, last vertex, first half) and its (box, apex). The apex
     makes, with the run's ends, a triangle of the area that the run cuts off its chord.
     """
-    random_effects = []
+    levels = []
     count = 0
     a = first_vertex[:-1].astype(np.int64)
     b = first_vertex[1:] - 1
     while len(a):
         long = b - a > 1
         count = count + len(a)
-        random_effects.append(np.column_stack([a, b, long * (count + 2 * np.cumsum(long) - 2)]))
+        levels.append(np.column_stack([a, b, long * (count + 2 * np.cumsum(long) - 2)]))
         middle = (a + b) // 2
         a, b = (np.column_stack(ends)[long].ravel() for ends in ((a, middle), (middle, b)))
-    runs = np.concatenate(random_effects)
+    runs = np.concatenate(levels)
     start, end = xy[runs[:, 0]], xy[runs[:, 1]]
     low = np.minimum(start, end)
     high = np.maximum(start, end)
     twice_area = np.zeros(count)
     dx, dy = (end - start).T
-    for level in reversed(random_effects):
+    for level in reversed(levels):
         count -= len(level)
         run = count + np.flatnonzero(level[:, 2])
         half = runs[run, 2]

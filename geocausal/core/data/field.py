@@ -107,7 +107,7 @@ class TimeCovariate(Covariate):
     """A term that depends on time alone.
 
     By kind, ``values`` holds: for "line" its zero; for "sine" its zero and its period; for
-    "steps" the times at which it changes and the random effects from then on, as two rows.
+    "steps" the times at which it changes and its values from then on, as two rows.
     """
 
     kind: str
@@ -118,8 +118,8 @@ class TimeCovariate(Covariate):
             return t - self.values[0]
         if self.kind == "sine":
             return np.sin(2 * np.pi * (t - self.values[0]) / self.values[1])
-        knots, random_effects = self.values
-        return random_effects[np.maximum(np.searchsorted(knots, t, side="right") - 1, 0)]
+        knots, levels = self.values
+        return levels[np.maximum(np.searchsorted(knots, t, side="right") - 1, 0)]
 
     def breaks(self, start: float, end: float) -> Array:
         """Return times between which it is nearly a polynomial."""

@@ -381,6 +381,10 @@ class CellPeriods:
     def __len__(self) -> int:
         return len(self.cell)
 
+    def take(self, rows: Array) -> "CellPeriods":
+        """Select some."""
+        return replace(self, cell=self.cell[rows], opens=self.opens[rows], closes=self.closes[rows])
+
     @cached_property
     def low(self) -> Array:
         """When each begins."""

@@ -81,6 +81,8 @@ class Backfitter:
         )
         rates = tuple(p for p in theta.free if p.name in (*RATES, RHO.name))
         start = replace(theta, free=rates, random_effects=flat)
+        if "cells" in variances:
+            start = _with_crude_levels(immigration, start)
         nothing = np.zeros(len(self._catalogue))
         theta = fit_background(immigration, start, nothing).freeing(theta.free)
 
@@ -127,6 +129,20 @@ class Backfitter:
             week = fit_week(catalogue.t[scored], p_background[scored], days)
             theta = theta.with_background(week=week)
         return theta
+
+
+def _with_crude_levels(immigration: Immigration, theta: Theta) -> Theta:
+    """Start each cell's level at the log of its events over those of an even background."""
+    assert theta.random_effects is not None
+    catalogue = immigration.catalogue
+    scored = slice(catalogue.first_scored, None)
+    cell = immigration.timeline(theta).cell_periods.cell
+    expected = np.bincount(cell, immigration.expected(theta.frozen()).value)
+    seen = np.bincount(catalogue.cell[scored], catalogue.size[scored], len(expected))
+    coefficients = theta.random_effects.coefficients.copy()
+    ratios = (seen + 0.1) / (expected + 0.1)  # A cell may have no events, or no exposure.
+    coefficients[theta.random_effects.layout.terms["cells"]] = np.log(ratios)
+    return theta.with_background(coefficients=coefficients)
 
 
 def _gain_from_surroundings(immigration: Immigration, theta: Theta) -> float:

@@ -297,7 +297,7 @@ def redraw_times(
     if theta.random_effects and (spots := theta.random_effects.hot_spots):
         # Wherever an event moves within its step, it must still be left out of its own hot spots.
         theta = theta.with_background(hot_spots=replace(spots, leave_out=spots.leave_out + step))
-    truncation = Truncation(catalogue, model, spec, theta)
+    truncation = Truncation(catalogue, model, spec, theta, begun.tabulations)
     t = catalogue.t
     times = None
     labellings: Array | None = None

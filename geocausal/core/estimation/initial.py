@@ -18,6 +18,7 @@ from geocausal.core.estimation.priors import with_priors
 from geocausal.core.estimation.spec import Spec
 from geocausal.core.inference.covariance import covariance
 from geocausal.core.intensity import Immigration
+from geocausal.core.likelihood.complete import Tabulations
 from geocausal.core.likelihood.truncation import MOST_LOSS, TAIL, Truncation
 from geocausal.core.models import Model, Scales, kinds
 from geocausal.core.models.parameter_list import all_parameters, checked
@@ -49,6 +50,7 @@ class Start(NamedTuple):
     before: Maximum | None
     #: For a flexible background.
     backfitter: Backfitter | None
+    tabulations: Tabulations
 
 
 def start(catalogue: Catalogue, spec: Spec, online: bool, progress: Progress) -> Start:
@@ -56,7 +58,8 @@ def start(catalogue: Catalogue, spec: Spec, online: bool, progress: Progress) ->
     whole = catalogue.setting
     known = _warm_up(catalogue) if online else catalogue
     backfitter = Backfitter(known, whole, spec) if whole.field.flexible else None
-    theta = _rough_values(whole, known, spec, backfitter)
+    tabulations = Tabulations(Immigration(known))
+    theta = _rough_values(whole, tabulations.immigration, spec, backfitter)
     if spec.model.lag_decay is not None:
         spec = replace(spec, model=_with_lag_from_decay(catalogue, spec, theta))
 
@@ -75,7 +78,7 @@ def start(catalogue: Catalogue, spec: Spec, online: bool, progress: Progress) ->
     if backfitter is not None and catalogue.counts is not None:
         pooled = theta  # Nothing is triggered, so the background is all there was to fit.
     elif backfitter is not None:
-        pooled = _fit_pooled(known, spec, theta, backfitter, progress).theta
+        pooled = _fit_pooled(tabulations, spec, theta, backfitter, progress).theta
         theta = replace(theta, random_effects=pooled.random_effects)
     elif before is None and (online or lacks_values):
         pooled = _fit_as_control(known, spec, theta, not online, progress).theta
@@ -94,13 +97,14 @@ def start(catalogue: Catalogue, spec: Spec, online: bool, progress: Progress) ->
             source = p.name if p.name in fitted else p.counterpart or p.name
             value = fitted.get(source, theta[source])
             values[p.name] = max(value, least) if p.may_vanish else value
-    return Start(spec.model, theta.updated(values), before, backfitter)
+    return Start(spec.model, theta.updated(values), before, backfitter, tabulations)
 
 
 def _rough_values(
-    whole: Setting, catalogue: Catalogue, spec: Spec, backfitter: Backfitter | None
+    whole: Setting, immigration: Immigration, spec: Spec, backfitter: Backfitter | None
 ) -> Theta:
     """Start the parameters of the ``whole`` study, from all its events or from the first ones."""
+    catalogue = immigration.catalogue
     setting = catalogue.setting
     model = spec.model
     parameters = all_parameters(model, whole)
@@ -113,7 +117,6 @@ def _rough_values(
     plain = plain.updated(dict(model.mechanism.defaults))
     background: tuple[Any, ...] = ()
     if backfitter is not None:
-        immigration = Immigration(catalogue)
         plain = backfitter.begin(immigration, plain.freeing(parameters))
         reach = (model.one_scale and getattr(model, "max_distance", None)) or np.inf
         fitted = immigration.background_terms(plain.frozen()).intensity.value
@@ -143,16 +146,17 @@ def _rough_values(
 
 
 def _fit_pooled(
-    catalogue: Catalogue,
+    tabulations: Tabulations,
     spec: Spec,
     theta: Theta,
     backfitter: Backfitter,
     progress: Progress = silent,
 ) -> Maximum:
     """Fit one kernel and a flexible background by turns, as if both labels triggered alike."""
+    catalogue = tabulations.catalogue
     setting = catalogue.setting
     model = spec.model
-    truncation = Truncation(catalogue, model, spec, theta)
+    truncation = Truncation(catalogue, model, spec, theta, tabulations)
     unseen = {p.name for p in model.parameters() if p.treated}
     if setting.end <= setting.treatment_time:
         unseen |= {p.name for p in theta.free if p.treated}
@@ -197,8 +201,9 @@ def _fit_before_treatment(catalogue: Catalogue, spec: Spec, theta: Theta) -> Max
         return _fit_as_control(before, spec, theta)
     backfitter = Backfitter(before, before.setting, spec)
     untreated = theta.freeing(p for p in theta.free if not p.treated)
-    theta = backfitter.begin(Immigration(before), untreated).freeing(theta.free)
-    found = _fit_pooled(before, spec, theta, backfitter)
+    tabulations = Tabulations(Immigration(before))
+    theta = backfitter.begin(tabulations.immigration, untreated).freeing(theta.free)
+    found = _fit_pooled(tabulations, spec, theta, backfitter)
     kept = [a for a, name in enumerate(found.theta.names) if name not in RATES]
     variances = covariance(found.theta, found.information)[np.ix_(kept, kept)]
     return found._replace(

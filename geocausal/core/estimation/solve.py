@@ -75,7 +75,7 @@ def _solve_by_likelihood(
     """Take steps 1 to 5."""
     progress = options.progress
     begun = imputed_times.start or start(catalogue, spec, online=False, progress=progress)
-    truncation = Truncation(catalogue, begun.model, spec, begun.theta)
+    truncation = Truncation(catalogue, begun.model, spec, begun.theta, begun.tabulations)
 
     rough = _maximise(method, truncation, begun.theta, replace(options, rough=True))
     theta = rough.theta
@@ -160,7 +160,7 @@ def solve_by_heuristic(
     """
     progress = options.progress
     begun = imputed_times.start or start(catalogue, spec, method.online, progress)
-    truncation = Truncation(catalogue, begun.model, spec, begun.theta)
+    truncation = Truncation(catalogue, begun.model, spec, begun.theta, begun.tabulations)
 
     optimum = method.estimate(truncation.likelihood, begun.theta, options)
     while truncation.widen(optimum.theta):
@@ -192,6 +192,7 @@ def _refitted_to_its_labels(likelihood: Likelihood, optimum: Optimum, options: O
     return replace(again, failure=optimum.failure or again.failure, rounds=rounds)
 
 
+#: A prior with a spread this small ties a treated parameter to its counterpart.
 _TIED = 0.05
 #: The upper limit of the exact 95% interval for a Poisson mean, when no event was seen.
 _LIMIT_AFTER_NONE = -np.log(0.025)

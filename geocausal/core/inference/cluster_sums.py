@@ -206,25 +206,26 @@ class ClusterSums:
             prior_precision = scipy.linalg.block_diag(prior_precision, shared)
             level_precision = own[:n_cells]
 
-        # Each event's ∇log λ, and its slope in the level of its cell.
+        # Each event's ∇log λ is in two parts, of which the second is sparse.
+        in_parameters = self._moments.gradient
         in_shared_effects = adder(terms.event, n_events, self._p) @ self._design[terms.cell_period]
-        gradients = np.hstack([self._moments.gradient, in_shared_effects.toarray()])
-        in_level = np.bincount(terms.event, self._p, n_events)
         # A row of counts has the information of all its events.
-        root_of_size = np.sqrt(self._likelihood.catalogue.size)
-        gradients *= root_of_size[:, None]
-        in_level *= root_of_size
+        size = self._likelihood.catalogue.size
 
         cell = self._likelihood.catalogue.cell
-        level_information = np.bincount(cell, in_level**2, n_cells) + level_precision
-        explained = adder(cell, n_cells, in_level) @ gradients
-        explained /= np.sqrt(level_information)[:, None]
+        in_level = np.bincount(terms.event, self._p, n_events)
+        level_information = np.bincount(cell, size * in_level**2, n_cells) + level_precision
+        by_cell = adder(cell, n_cells, size * in_level / np.sqrt(level_information)[cell])
+        explained = np.hstack([by_cell @ in_parameters, (by_cell @ in_shared_effects).toarray()])
 
+        order = np.argsort(self.of_event, kind="stable")
+        ends = np.searchsorted(self.of_event[order], np.arange(1, self._count))
         informations = []
-        for cluster in range(self._count):
-            of_events = gradients[self.of_event == cluster]
+        for cluster, events in enumerate(np.split(order, ends)):
+            gradients = np.hstack([in_parameters[events], in_shared_effects[events].toarray()])
+            gradients *= np.sqrt(size[events])[:, None]
             by_levels = explained[self._of_cell == cluster]
-            informations.append(of_events.T @ of_events - by_levels.T @ by_levels)
+            informations.append(gradients.T @ gradients - by_levels.T @ by_levels)
         return np.array(informations), prior_precision
 
     @cached_property

@@ -198,7 +198,8 @@ def covariances(
     yield model + of_shift, Z_95 if tail == TAIL else float(ndtri(1 - tail))
     if robust is not None:
         for replicates in robust.replicate_sets:
-            extra = (left.along(replicates) * right.along(replicates)).sum(axis=1)
+            change = left.along(replicates)
+            extra = (change * (change if right is left else right.along(replicates))).sum(axis=1)
             quantile = float(stdtrit(replicates.df, 1 - tail))
             yield replicates.model_share * model + extra + of_shift, quantile
 
@@ -406,7 +407,7 @@ def conditioned_on_count(solution: Solution, measure: MeanMeasure) -> Solution:
         of_weights = replicates.weights
         return replicates._replace(
             parameters=both(parameters, parameters),
-            random_effects=both(effects, held),
+            random_effects=np.asfortranarray(both(effects, held)),
             weights=None if of_weights is None else both(of_weights, of_weights),
         )
 

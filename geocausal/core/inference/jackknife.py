@@ -60,7 +60,8 @@ class Replicates(NamedTuple):
 
     #: The part of each row that is in the free parameters.
     parameters: Array
-    #: The part that is in the random effects. It has no columns if there are none.
+    #: The part that is in the random effects. It has no columns if there are none. It is kept by
+    #: column, since SciPy would otherwise copy it for each product with a sparse gradient.
     random_effects: Array
     #: The degrees of freedom of the covariance.
     df: float
@@ -158,9 +159,11 @@ def robust(
         random_drift = np.zeros((len(drift), random_steps.shape[1]))
 
     scale = np.sqrt(moderated.weight)
+    random_steps *= scale
+    in_random_effects = np.vstack([random_steps, scale * random_extra, random_drift])
     replicates = Replicates(
         parameters=np.vstack([scale * steps, scale * extra, drift]),
-        random_effects=np.vstack([scale * random_steps, scale * random_extra, random_drift]),
+        random_effects=np.asfortranarray(in_random_effects),
         df=moderated.df,
         model_share=1 - moderated.weight,
     )
@@ -284,11 +287,11 @@ def _newton_steps(
     if profile is None:
         return scores @ inverse_information, random_scores
     # Dropping a cluster also drops its cells' own effects, so those get no score.
-    cell_effects = len(profile.step) - random_scores.shape[1]
-    random_scores = np.pad(random_scores, [(0, 0), (0, cell_effects)])
-    steps = (scores + random_scores @ profile.follows) @ inverse_information
-    random_steps = steps @ profile.follows.T + (profile.covariance @ random_scores.T).T
-    return steps, random_steps
+    shared = random_scores.shape[1]
+    steps = (scores + random_scores @ profile.follows[:shared]) @ inverse_information
+    with_shared = profile.covariance @ np.eye(len(profile.step), shared)
+    random_steps = np.hstack([profile.follows, with_shared]) @ np.hstack([steps, random_scores]).T
+    return steps, random_steps.T
 
 
 def _as_rows(covariance: Array, profile: Profile | None) -> tuple[Array, Array]:

@@ -284,6 +284,8 @@ def _tried(rule: _Rule, cohort: Cohort, lotteries: Array) -> tuple[Array, Array,
 
 def _thresholds(values: Array, cells: Array, listed: Array) -> Array:
     """Find by bisection the probit's thresholds at which some numbers of cells are listed."""
+    values, position = np.unique(values, return_inverse=True)
+    cells = np.bincount(position, cells)
     low = np.full_like(listed, values.min() - 6)
     high = np.full_like(listed, values.max() + 6)
     for _ in range(_BISECTIONS):

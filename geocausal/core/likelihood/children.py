@@ -128,7 +128,8 @@ class Parents:
         decay = by_entry = model.in_space(theta, label, marks)
         if decay.varies:
             by_entry = model.in_space(theta, label, marks[self.table.row_of_entry])
-        return self.table.integrate(by_entry) / decay.integral(support.distance**2)
+        table = self.table.cut(support.distance)
+        return table.integrate(by_entry) / decay.integral(support.distance**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,6 +163,10 @@ class Reach:
         region = np.concatenate([part[1] for part in parts])
         weights = scipy.sparse.vstack([part[2].weights for part in parts], format="csr")
         return cls(catalogue, event, regions.cell[region], EdgeTable(weights, parts[0][2].nodes))
+
+    def serves(self, distance: float) -> bool:
+        """Tell whether it covers a kernel that is cut at a distance, without much to spare."""
+        return self.table is None or distance**2 <= self.table.nodes[0] <= (2 * distance) ** 2
 
     def reordered(self, catalogue: Catalogue, order: Array) -> "Reach":
         """Return that of a catalogue whose events are these, in some order."""

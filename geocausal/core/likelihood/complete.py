@@ -55,6 +55,18 @@ _Channel: TypeAlias = tuple[int, int]
 _Terms: TypeAlias = dict[_Channel, Factor]
 
 
+class Tabulations:
+    """What the likelihoods of one catalogue share, wherever their kernels are cut."""
+
+    def __init__(self, immigration: Immigration) -> None:
+        self.immigration = immigration
+        self.catalogue = immigration.catalogue
+        #: The latest, by whether the treated cells are a region apart.
+        self.reaches: dict[bool, Reach] = {}
+        #: The latest cut.
+        self.support: Support | None = None
+
+
 class Likelihood:
     """One model on one catalogue, with all that does not depend on the parameters tabulated."""
 
@@ -66,19 +78,21 @@ class Likelihood:
         *,
         max_pairs: float = MAX_PAIRS,
         edge_correction: bool = True,
+        tabulations: Tabulations | None = None,
     ) -> None:
+        """Prepare. The ``tabulations`` of an earlier likelihood of this catalogue spare work."""
         self.catalogue = catalogue
         self.model = model
         self.support = support
         self.pairs = Pairs.find(catalogue, support, max_pairs)
         self._max_pairs = max_pairs
-        self.immigration = Immigration(catalogue)
+        self._tabulations = tabulations or Tabulations(Immigration(catalogue))
+        self._tabulations.support = support
+        self.immigration = self._tabulations.immigration
         self._is_pooled = False
         if model.disperses:
             self.immigration = DispersedImmigration(catalogue, model, support, edge_correction)
         self._edge_correction = edge_correction
-        #: By whether the treated cells are a region apart.
-        self._reaches: dict[bool, Reach] = {}
         self._cut_in_blocks()
 
     def _cut_in_blocks(self) -> None:
@@ -100,11 +114,13 @@ class Likelihood:
         if not self.model.channels:
             return []
         key = landing.SITE.name in theta.values or landing.follows_the_schedule(self.model)
-        if key not in self._reaches:
-            self._reaches[key] = Reach.of(
-                self.catalogue, self.model, theta, self.support.distance, self._edge_correction
-            )
-        return self._reaches[key].blocks
+        reaches = self._tabulations.reaches
+        distance = self.support.distance
+        if key not in reaches or not reaches[key].serves(distance):
+            reaches.pop(key, None)  # Free the old table first.
+            edges = self._edge_correction
+            reaches[key] = Reach.of(self.catalogue, self.model, theta, distance, edges)
+        return reaches[key].blocks
 
     def at_times(self, t: Array, theta: Theta) -> "Likelihood":
         """Return that of the same events at other times, and in their order."""
@@ -114,9 +130,9 @@ class Likelihood:
         moved.pairs = Pairs.find(moved.catalogue, self.support, self._max_pairs)
         moved.immigration = RetimedImmigration(moved.catalogue, self.immigration, order)
         self._parents(theta)  # The masses do not depend on the times, so the copies share them.
-        moved._reaches = {
-            key: reach.reordered(moved.catalogue, order) for key, reach in self._reaches.items()
-        }
+        moved._tabulations = Tabulations(moved.immigration)
+        for key, reach in self._tabulations.reaches.items():
+            moved._tabulations.reaches[key] = reach.reordered(moved.catalogue, order)
         moved._cut_in_blocks()
         return moved
 
@@ -200,8 +216,7 @@ class Likelihood:
         if factor is not None:
             total = multiplied(total, moments, factor, names, self.catalogue.first_scored)
         if theta.random_effects is not None and np.isfinite(total.hessian).all():
-            timeline = self.immigration.timeline(theta)
-            total = profiled(total, theta, timeline, background_terms, expected, moments)
+            total = profiled(total, theta, self.immigration, background_terms, expected, moments)
         return replace(total, moments=moments) if by_event else total
 
     @property

@@ -71,7 +71,7 @@ def advanced(theta: Theta, step: Array, profile: Profile | None, share: float = 
 def profiled(
     plain: Evaluation,
     theta: Theta,
-    timeline: Timeline,
+    immigration: Immigration,
     terms: BackgroundTerms,
     expected: Factor,
     moments: Moments,
@@ -83,11 +83,11 @@ def profiled(
     """
     effects = theta.random_effects
     assert effects is not None
-    design = timeline.design()
-    n_periods = len(timeline.cell_periods)
+    design = immigration.timeline(theta).design()
+    occupied = immigration.occupied(theta)
 
     def by_cell_period(values: Array) -> Array:
-        return np.bincount(terms.cell_period, terms.size * values, n_periods)
+        return np.bincount(occupied.of_term, terms.size * values)
 
     # p is the probability that a term of the background caused its event.
     own = terms.event_and_label
@@ -98,23 +98,24 @@ def profiled(
     p_slopes *= intensity[:, None]
 
     try:
-        information, covariance = _curvature(theta, timeline, terms, expected.value, moments)
-        laplace = determinant(effects, design, by_cell_period(p**2))
+        information, covariance = _curvature(theta, immigration, terms, expected.value, moments)
+        laplace = determinant(effects, occupied.design, by_cell_period(p**2))
     except np.linalg.LinAlgError:
         return replace(plain, value=plain.value - np.inf)
 
     # S_b is the background events seen, less those expected, less the gradient of the penalty.
     # The determinant's slope in each p is minus its cost, and that discounts the events seen.
-    cost = laplace.cell_period_variances[terms.cell_period] * p
+    cost = laplace.cell_period_variances[occupied.of_term] * p
     cost_of_event = np.bincount(terms.event, cost * p)[terms.event]
     seen = by_cell_period(p * (1 - cost + cost_of_event))
-    effects_score = (seen - expected.value) @ design - effects.penalty_gradient
+    effects_score = seen @ occupied.design - expected.value @ design - effects.penalty_gradient
 
     # I_bθ is the slope in θ of the events expected, less that of the events seen.
-    slopes = (expected.log_gradients(theta.names, n_periods) * expected.value).T
-    for column, p_slope in zip(slopes.T, p_slopes.T, strict=True):
-        column -= by_cell_period(p_slope)
-    cross_information = design.T @ slopes
+    cross_information = np.zeros((len(effects_score), len(theta.free)))
+    for a, name in enumerate(theta.names):
+        cross_information[:, a] -= by_cell_period(p_slopes[:, a]) @ occupied.design
+        if name in expected.log_gradient:
+            cross_information[:, a] += (expected.log_gradient[name] * expected.value) @ design
 
     step = covariance @ effects_score
     follows = -(covariance @ cross_information)
@@ -126,7 +127,8 @@ def profiled(
     score = score + effects_score @ follows + variances.score @ search.follows
     follows = follows + variances.mode_slopes @ search.follows
     if len(score) > 1:
-        regression = _across_labellings(terms, log_slopes, moments, design @ follows)
+        terms_follow = (occupied.design @ follows)[occupied.of_term]
+        regression = _across_labellings(terms, log_slopes, moments, terms_follow)
         score = score + (plain.score - plain.score.mean(axis=0)) @ regression
 
     schur = cross_information.T @ follows
@@ -140,7 +142,11 @@ def profiled(
 
 
 def _curvature(
-    theta: Theta, timeline: Timeline, terms: BackgroundTerms, expected: Array, moments: Moments
+    theta: Theta,
+    immigration: Immigration,
+    terms: BackgroundTerms,
+    expected: Array,
+    moments: Moments,
 ) -> tuple[RandomEffectInformation, Inverse]:
     """Return the random effects' information, and their covariance given that they average to 1.
 
@@ -150,13 +156,12 @@ def _curvature(
     """
     effects = theta.random_effects
     assert effects is not None
+    timeline = immigration.timeline(theta)
     constraints = timeline.normalisers(theta)[1]
-    complete = Arrowhead.gram(timeline.design(), expected, effects.layout.shared)
-    missing = _missing_information(timeline, terms, expected, moments, effects.layout.shared)
 
     def inverted(share_missing: float) -> tuple[RandomEffectInformation, Inverse]:
-        blocks = (a - share_missing * b for a, b in zip(complete, missing, strict=True))
-        information = RandomEffectInformation(Arrowhead(*blocks), constraints)
+        matrix = _information(timeline, terms, expected, moments, share_missing)
+        information = RandomEffectInformation(matrix, constraints)
         return information, information.covariance(effects)
 
     for share_missing in (1.0, 0.7):
@@ -165,13 +170,15 @@ def _curvature(
     return inverted(0.0)
 
 
-def _missing_information(
-    timeline: Timeline, terms: BackgroundTerms, expected: Array, moments: Moments, shared: int
+def _information(
+    timeline: Timeline, terms: BackgroundTerms, expected: Array, moments: Moments, share: float
 ) -> Arrowhead:
-    """Return the information that is lost because an event may have another origin.
+    """Return the information, less a share of what is lost as an event may have another origin.
 
     An event with one term of the background loses ``p (1 − p)`` in that term's cell-period.
     """
+    assert timeline.layout is not None
+    shared = timeline.layout.shared
     design = timeline.design()
     n_periods = len(expected)
     own = terms.event_and_label
@@ -185,18 +192,19 @@ def _missing_information(
         # A cell cannot lose more than it has. If it could, its level might take a boundless step.
         cell = timeline.cell_periods.cell
         limit = np.bincount(cell, expected) / np.bincount(cell, lost).clip(1e-100)
-        return Arrowhead.gram(design, lost * np.minimum(limit, 1)[cell], shared)
+        return Arrowhead.gram(design, expected - lost * (share * limit.clip(max=1))[cell], shared)
 
     # Events that disperse may come from several cells, whose terms then compete.
     event, label = own
     entries = (root_mean_square_p, (2 * event + label, terms.cell_period))
     by_event = scipy.sparse.csr_array(entries, (2 * len(moments.inverse), n_periods)) @ design
-    matrix = design.T @ scipy.sparse.diags_array(sum_of_p) @ design - by_event.T @ by_event
+    matrix = design.T @ scipy.sparse.diags_array(expected - share * sum_of_p) @ design
+    matrix += share * by_event.T @ by_event
     return Arrowhead.from_sparse(matrix.tocsr(), shared)
 
 
 def _across_labellings(
-    terms: BackgroundTerms, log_slopes: Array, moments: Moments, cell_periods_follow: Array
+    terms: BackgroundTerms, log_slopes: Array, moments: Moments, terms_follow: Array
 ) -> Array:
     """Return the regression of ``Fᵀ S_b`` on ``S_θ``, over the sampled labellings.
 
@@ -212,7 +220,7 @@ def _across_labellings(
     variance = np.maximum(moments.inverse_square[own] - moments.inverse_again[own] ** 2, 0.0)
     weighted = (intensity * whole_background * variance)[:, None] * log_slopes
     inverse = np.linalg.pinv(weighted.T @ log_slopes, 1e-9, hermitian=True)
-    return inverse @ weighted.T @ cell_periods_follow[terms.cell_period]
+    return inverse @ weighted.T @ terms_follow
 
 
 class HeldTriggering:
@@ -261,7 +269,5 @@ class HeldTriggering:
         moments.weighted_gradient[:] = (slopes * inverse).T[:, None]
         if theta.random_effects is None:
             return replace(plain, moments=moments)
-        result = profiled(
-            plain, theta, immigration.timeline(theta), background_terms, expected, moments
-        )
+        result = profiled(plain, theta, immigration, background_terms, expected, moments)
         return replace(result, moments=moments)

@@ -31,7 +31,9 @@ code calls evidence, are measured once before the final fit. So these two are pe
 data set, and not priors in the strict sense. Without shocks or hot spots, they are near zero.
 
 A user who cuts the kernel, or gives its law, has settled the question, and gets no such prior.
-Otherwise the kernel is still cut, but automatically, and only where it has died out.
+Otherwise the kernel is still cut, but automatically, and only where it has died out. The last
+two priors count the children past that cut too. Their limits lie near it, so a kernel could
+otherwise grow freely until the cut had followed it past a limit, and would then shrink back.
 
 These priors are our own. An exponential prior on the distance from a simpler model is the device
 of Simpson and others.
@@ -49,6 +51,7 @@ import numpy as np
 from geocausal.core.background.shocks import least_radius
 from geocausal.core.data.catalogue import Catalogue, Marks
 from geocausal.core.models import Model, Support
+from geocausal.core.models.base import UNLIMITED
 from geocausal.core.numerics.decay import Decay
 from geocausal.core.numerics.derivatives import Factor
 from geocausal.core.theta import Theta
@@ -69,6 +72,7 @@ class Costs(NamedTuple):
 class _Prior(NamedTuple):
     limit: float
     rate: float
+    sees_past_the_cut: bool = False
 
 
 def reach_costs(
@@ -88,17 +92,17 @@ def reach_costs(
     marks = setting.marks
     if_flat = _COST_OF_A_FLAT_CHILD * (len(catalogue) - catalogue.first_scored)
 
-    in_space = []
+    in_space = []  # Its limits are squared distances.
     if model.is_open_ended("distance"):
         gain_from_shocks = background.shocks.evidence if background.shocks else 0.0
-        in_space.append(_Prior(setting.window.diameter / 2, if_flat))
+        in_space.append(_Prior((setting.window.diameter / 2) ** 2, if_flat))
         gain = gain_from_shocks + background.hot_spot_evidence
-        in_space.append(_Prior(least_radius(setting), gain))
+        in_space.append(_Prior(least_radius(setting) ** 2, gain, sees_past_the_cut=True))
     in_time = []
     if model.is_open_ended("lag"):
         in_time.append(_Prior(setting.end / 2, if_flat))
         gain = background.hot_spot_evidence + background.surroundings_evidence
-        in_time.append(_Prior(_SLOW * setting.end, gain))
+        in_time.append(_Prior(_SLOW * setting.end, gain, sees_past_the_cut=True))
 
     parents_labels = {parent for _, parent in channels}
     weight = background.reach_weight / max(len(parents_labels), 1)
@@ -106,20 +110,19 @@ def reach_costs(
     of_lag = Factor(0.0)
     for child, parent in channels:
         children = model.productivity(theta, child, parent, marks.values) * weight
-        for radius, rate in in_space:
-            decay = model.in_space(theta, parent, marks.values)  # It takes squared distances.
-            of_distance += _beyond(children, decay, radius**2, support.distance**2, marks) * rate
-        for lag, rate in in_time:
-            decay = model.in_time(theta, parent)
-            of_lag += _beyond(children, decay, lag, support.lag, marks) * rate
+        decay = model.in_space(theta, parent, marks.values)
+        of_distance += _cost(children, decay, in_space, support.distance**2, marks)
+        of_lag += _cost(children, model.in_time(theta, parent), in_time, support.lag, marks)
     return Costs(of_distance, of_lag)
 
 
-def _beyond(children: Factor, decay: Decay, limit: float, cut: float, marks: Marks) -> Factor:
-    """Return the children between a limit and the kernel's cut, as a mean over the marks."""
-    if limit >= cut:
+def _cost(children: Factor, decay: Decay, priors: list[_Prior], cut: float, marks: Marks) -> Factor:
+    """Return ``Σ_k rate_k · n(limit_k)``, as a mean over the marks."""
+    if not priors:
         return Factor(0.0)
-    integrals = decay.integral(np.array([[limit], [cut]]))
-    tail = integrals.through(lambda ends: ends[1] - ends[0])
-    by_mark = children * tail / decay.integral(cut) * marks.probabilities
+    limits, rates, sees_past_the_cut = np.transpose(priors)
+    ends = np.maximum(limits, np.where(sees_past_the_cut, UNLIMITED, cut))
+    integrals = decay.integral(np.array([limits, ends])[..., None])
+    tails = integrals.through(lambda between: rates @ (between[1] - between[0]))
+    by_mark = children * tails / decay.integral(cut) * marks.probabilities
     return by_mark.through(np.sum)

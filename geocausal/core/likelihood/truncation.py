@@ -5,7 +5,8 @@ from typing import Protocol
 import numpy as np
 
 from geocausal.core.data.catalogue import Catalogue
-from geocausal.core.likelihood.complete import Likelihood
+from geocausal.core.intensity import Immigration
+from geocausal.core.likelihood.complete import Likelihood, Tabulations
 from geocausal.core.likelihood.pairs import estimate_pairs
 from geocausal.core.models import Model, Support, kinds
 from geocausal.core.runtime import Array
@@ -39,14 +40,27 @@ class Budget(Protocol):
 class Truncation:
     """A likelihood whose truncation, where it is automatic, follows the estimates."""
 
-    def __init__(self, catalogue: Catalogue, model: Model, budget: Budget, theta: Theta) -> None:
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        model: Model,
+        budget: Budget,
+        theta: Theta,
+        tabulations: Tabulations | None = None,
+    ) -> None:
+        """Cut the kernels for θ. If ``tabulations`` are this catalogue's, start from their cut."""
+        if tabulations is None or tabulations.catalogue is not catalogue:
+            tabulations = Tabulations(Immigration(catalogue))
+        self._tabulations = tabulations
         self._catalogue = catalogue
         self._model = model
         self._max_pairs = budget.max_pairs
         self._is_budget_chosen = budget.max_pairs_is_chosen
         self._likelihood: Likelihood | None = None
         self._widenings = 0
-        self.support = self._wanted(theta, TAIL)
+        self.support = tabulations.support or self._wanted(theta)
+        if tabulations.support is not None:
+            self.follow(theta)
 
     @property
     def likelihood(self) -> Likelihood:
@@ -54,7 +68,11 @@ class Truncation:
         if self._likelihood is None or self._likelihood.support != self.support:
             self._likelihood = None  # Free the old pairs first.
             self._likelihood = Likelihood(
-                self._catalogue, self._model, self.support, max_pairs=self._budget
+                self._catalogue,
+                self._model,
+                self.support,
+                max_pairs=self._budget,
+                tabulations=self._tabulations,
             )
         return self._likelihood
 
@@ -71,13 +89,13 @@ class Truncation:
 
     def trim(self, theta: Theta) -> None:
         """Truncate afresh, if that spares a good share of the pairs."""
-        wanted = self._wanted(theta, TAIL)
+        wanted = self._wanted(theta)
         spares = wanted.lag * wanted.distance**2 < 0.8 * self.support.lag * self.support.distance**2
         if spares:
             self.support = self._affordable(wanted)
 
     def is_cut_short(self, theta: Theta, loss: float = MOST_LOSS) -> bool:
-        """Whether an event loses more children than that, within the extent of the study."""
+        """Tell whether an event loses more children than that, within the extent of the study."""
         setting = self._catalogue.setting
         needed = np.minimum(self._reach(theta, loss), (setting.end, setting.window.diameter))
         return bool((needed > self.support).any())
@@ -86,9 +104,10 @@ class Truncation:
         """Widen if that is needed and possible, and say whether it was done."""
         if not self.is_cut_short(theta, loss) or self._widenings >= _MOST_WIDENINGS:
             return False
-        wanted = np.clip(self._wanted(theta, TAIL / 2), self.support, np.multiply(self.support, 4))
+        wanted = self._wanted(theta, TAIL / 2)
+        widened = np.clip(wanted, self.support, np.multiply(self.support, 4))
         before = self.support
-        self.support = self._affordable(Support(*wanted.tolist()))
+        self.support = self._affordable(Support(*widened.tolist()))
         self._widenings += 1
         return self.support != before
 
@@ -100,7 +119,7 @@ class Truncation:
 
     def affords(self, theta: Theta) -> bool:
         """Tell whether a fit could start at θ within the budget."""
-        return estimate_pairs(self._catalogue, self._wanted(theta, TAIL)) < _SAFE * self._budget
+        return estimate_pairs(self._catalogue, self._wanted(theta)) < _SAFE * self._budget
 
     def cover_parents(self, theta: Theta, labels: Array) -> None:
         """Widen until every labelled event has a possible origin."""
@@ -121,7 +140,7 @@ class Truncation:
     def _reach(self, theta: Theta, tail: float) -> Support:
         return self._model.support(kinds.as_one_kind(theta, self._catalogue.setting), tail)
 
-    def _wanted(self, theta: Theta, tail: float) -> Support:
+    def _wanted(self, theta: Theta, tail: float = TAIL) -> Support:
         """Return the truncation for a tail, or for a looser one if the default budget needs it."""
         wanted = self._reach(theta, tail)
         if self._budget == self._max_pairs:

@@ -80,7 +80,10 @@ class Plane:
     @classmethod
     def _local(cls, polygons: np.ndarray, crs: CRS, what: str) -> "Plane":
         start, end, _ = edges(polygons)
-        outline = np.vstack([start, end, start + steps(start, end, _turn(crs)) / 2])
+        step = steps(start, end, _turn(crs))
+        may_bulge = np.abs(step).max(axis=1) > 1e-3 * np.ptp(start, axis=0).max()
+        middles = start[may_bulge] + step[may_bulge] / 2
+        outline = np.vstack([shapely.get_coordinates(polygons), middles])
         degrees = _to_degrees(crs, outline)
         _require_finite(degrees, what)
         lon, lat, reach = _centre(degrees)

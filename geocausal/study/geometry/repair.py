@@ -73,13 +73,17 @@ def mend(polygons: np.ndarray, names: pd.Index, slack: float) -> tuple[np.ndarra
         return polygons, []
 
     notes = []
-    mended = _snap(polygons, slack)
-    lost = shapely.area(polygons) - shapely.area(mended)
-    suspects = np.flatnonzero((lost > slack * shapely.length(polygons) / 8) | (lost > width**2))
-    if len(trimmed := _sliver_overlaps(polygons, suspects, names, slack)):
-        notes.append(f"Sliver overlaps were removed between cells {listing(names[trimmed])}.")
+    mended = polygons
+    # Cells that only face each other across a gap need no snapping, which is slow.
+    if not shapely.coverage_is_valid(polygons, gap_width=2 * slack):
+        mended = _snap(polygons, slack)
+        loose = shapely.coverage_invalid_edges(mended, gap_width=width)
+        lost = shapely.area(polygons) - shapely.area(mended)
+        has_lost = (lost > slack * shapely.length(polygons) / 8) | (lost > width**2)
+        if len(trimmed := _sliver_overlaps(polygons, np.flatnonzero(has_lost), names, slack)):
+            notes.append(f"Sliver overlaps were removed between cells {listing(names[trimmed])}.")
 
-    gaps = _sliver_gaps(mended, width, slack)
+    gaps = _sliver_gaps(mended, loose, width, slack)
     if len(gaps):
         near = np.unique(shapely.STRtree(mended).query(gaps, "dwithin", distance=slack)[1])
         mended = _snap(_grow(mended, near, gaps, width), slack)
@@ -156,9 +160,11 @@ def _sliver_overlaps(
     return np.unique(pairs[width > slack])
 
 
-def _sliver_gaps(polygons: np.ndarray, width: float, slack: float) -> np.ndarray:
-    """Find long gaps under `width` between different cells, enclosed or open at the ends."""
-    loose = shapely.coverage_invalid_edges(polygons, gap_width=width)
+def _sliver_gaps(polygons: np.ndarray, loose: np.ndarray, width: float, slack: float) -> np.ndarray:
+    """Find long gaps under `width` between different cells, enclosed or open at the ends.
+
+    `loose` holds each cell's edges that face another's within that width.
+    """
     beside = ~shapely.is_empty(loose)
     if not beside.any():
         return np.empty(0, dtype=object)

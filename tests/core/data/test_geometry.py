@@ -65,6 +65,15 @@ def test_gaussian_mass_with_holes_and_islands(log_sigma, angle):
     np.testing.assert_allclose(found, exact, atol=2e-5)
 
 
+@settings(max_examples=15)
+@given(st.floats(1.5, 8), st.floats(1, 2))
+def test_a_wider_table_serves_a_kernel_that_has_died_out_at_its_cut(radius, spare):
+    decay = Exponential(Factor(7 / radius**2))
+    wider = EdgeTable.build(as_shapes(np.array([HOLED])), PLACES, spare * radius)
+    exact = mass(HOLED, PLACES, radius, decay)
+    np.testing.assert_allclose(wider.cut(radius).mass(decay).value, exact, atol=np.exp(-7) / 5)
+
+
 @pytest.mark.parametrize(
     ("scale", "power", "radius"), [(0.05, 1.3, 6), (2.0, 0.7, 4), (1.0, 1.0, 40)]
 )
