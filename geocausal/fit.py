@@ -544,7 +544,7 @@ def forest_plot(fits: Any, *, ax: "Axes | None" = None) -> "Axes":
     -------
     Axes
     """
-    from geocausal.plots.forest import forest
+    from geocausal.plots.charts import forest
 
     return forest(fits if isinstance(fits, pd.DataFrame) else effects_table(fits), ax)
 

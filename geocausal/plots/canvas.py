@@ -2,7 +2,7 @@
 
 import os
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Final
 
 import numpy as np
@@ -25,6 +25,8 @@ BLUE, VERMILION = "#0072b2", "#d55e00"
 CONTROL = BLUE
 TREATED = VERMILION
 INK, GREY, LAND = "#1a1a1a", "#8c8c8c", "#f4f4f2"
+#: The opacity of intervals.
+PALE = 0.18
 
 WIDTH = 6.8
 CHART_SIZE = (WIDTH, 4.4)
@@ -41,6 +43,9 @@ class Pictures:
 
     def __init__(self, state: FitState) -> None:
         self._state = state
+        self._study = state.study
+        self._setting = state.study.catalogue.setting
+        self._schedule = self._setting.schedule
 
     def _own(self, bootstrap: object) -> Bootstrap:
         if not isinstance(bootstrap, Bootstrap):
@@ -69,14 +74,28 @@ def axes(ax: Axes | None, size: tuple[float, float] = CHART_SIZE) -> Axes:
     return ax
 
 
-def chart(ax: Axes | None, title: str, x: str, y: str) -> Axes:
+def chart(
+    ax: Axes | None, title: str, x: str, y: str, size: tuple[float, float] = CHART_SIZE
+) -> Axes:
     """Return labelled axes for a picture that is not a map."""
-    ax = axes(ax)
+    ax = axes(ax, size)
     ax.set_title(title)
     ax.set_xlabel(x, **as_text(x))
     ax.set_ylabel(y, **as_text(y))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def band(
+    ax: Axes, x: Any, low: Any, high: Any, colour: str, label: str = "", alpha: float = PALE
+) -> None:
+    """Shade an interval along a line."""
+    ax.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0, label=label or None)
+
+
+def level(ax: Axes, y: float = 0.0, **style: Any) -> None:
+    """Draw a thin line across the axes."""
+    ax.axhline(y, **{"color": INK, "linewidth": 0.8} | style)
 
 
 def notice(ax: Axes | None, title: str, text: str) -> Axes:
@@ -169,6 +188,12 @@ def time_axis(ax: Axes, study: Study) -> None:
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     zone = getattr(clock.origin, "tz", None)
     ax.set_xlabel(("Date" if clock.dated else "Time") + (f" ({zone})" if zone else ""))
+
+
+def name_ticks(set_ticks: Callable[..., Any], names: Iterable[str], width: int) -> None:
+    """Label the positions from 0 up with a user's names, each in two lines at most."""
+    labels = [textwrap.fill(name, width, max_lines=2, placeholder="…") for name in names]
+    set_ticks(range(len(labels)), labels, **as_text("".join(labels)))
 
 
 def thinned(count: int, most: int) -> Array:

@@ -1,6 +1,12 @@
-"""Maps of the effects, the events, the spillover and the schedule."""
+"""Maps of the effects, the events, the spillover and the schedule.
 
+They are drawn on the study's own plane, so that shapes and distances are true.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
 from importlib.util import find_spec
+from itertools import compress
 from numbers import Integral
 from typing import Any, Literal, TypeAlias
 
@@ -9,36 +15,45 @@ import pandas as pd
 import shapely
 from geopandas import GeoDataFrame, GeoSeries
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import (
     BoundaryNorm,
     Colormap,
     LinearSegmentedColormap,
     ListedColormap,
+    Normalize,
     to_hex,
     to_rgba,
 )
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch, Patch
+from matplotlib.path import Path
+from matplotlib.transforms import Bbox, TransformedBbox
 
+from geocausal.core.data.shapes import Shapes
 from geocausal.core.estimands.measure import headline
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, require_choice, silenced
-from geocausal.files.writing.styles import NEGLIGIBLE_WIDTH, colour_limit
+from geocausal.files.writing.styles import MOST_DOTTED, NEGLIGIBLE_WIDTH, anchors, colour_limit
 from geocausal.plots import canvas
-from geocausal.plots.basemap import DIVERGING, Basemap, anchors
 from geocausal.results.bootstrap import Bootstrap
+from geocausal.results.description import question
 from geocausal.results.tables import cell_table
 from geocausal.study.geometry.partition import Partition
+from geocausal.study.rings import RING_COLUMNS, ring_numbers
 from geocausal.study.study import Study
+from geocausal.study.surface import as_shapes
 
 Effect: TypeAlias = Literal["effect", "pct", "per_area", "ite", "spill_in", "spill_out"]
 _MOST_DATES_NAMED = 14
 #: Lines join the cells of a block that has no more than this.
 _LARGEST_JOINED = 6
 #: The title of each column that can be mapped.
-EFFECTS = {
+_EFFECTS = {
     "effect": "Effect of the policy on each cell",
     "pct": "Effect of the policy on each cell, in per cent",
     "per_area": "Effect of the policy on each cell, for its area",
@@ -53,6 +68,15 @@ _WIDEST_ARROW = 3.5  # Points.
 _LEAST_FLOW = 0.1  # Of the largest.
 #: Leaflet draws coordinates with no CRS at one unit to the pixel, and does not zoom out further.
 _PLAIN_EXTENT = 300
+#: Blue for fewer events and red for more.
+_DIVERGING = ListedColormap(colormaps["RdBu_r"](np.linspace(0.1, 0.9, 255)))
+_HATCH: dict[str, Any] = {"hatch": "////", "facecolor": "none", "edgecolor": "#00000073", "lw": 0}
+_MOST_VECTOR_SHAPES = 2000
+_MOST_POINTS = 50_000
+_STRIP = 0.055  # Of the width.
+#: A zone is drawn with this radius, as a share of the width, and a ring this share as wide again.
+_VISIBLE, _RING_WIDTH = 0.008, 0.6
+_ABOVE_BORDERS = 5
 
 
 class Maps(canvas.Pictures):
@@ -87,21 +111,21 @@ class Maps(canvas.Pictures):
         >>> ax = fit.plot.effects("spill_in")
         >>> ax.figure.savefig("spillover.png", dpi=200)
         """
-        require_choice("column", column, EFFECTS)
+        require_choice("column", column, _EFFECTS)
         state = self._state
-        study = state.study
+        study = self._study
+        z = self._schedule
         source = state if bootstrap is None else self._own(bootstrap).state
         with silenced():  # The picture gives the cause of whatever is not identified.
             table = cell_table(source).iloc[study.partition.rows]
-        z = study.catalogue.setting.schedule
         if table[column].isna().all():
             cause = next(filter(None, state.obstacles(*headline(z), z.treating(False))), "")
             if cause:
-                return canvas.notice(ax, title(study, column), f"This is not identified. {cause}")
-        base = Basemap(study, ax, title(study, column))
-        base.diverging(table[column].to_numpy(), unit(study, column))
+                return canvas.notice(ax, _title(study, column), f"This is not identified. {cause}")
+        base = Basemap(study, ax, _title(study, column))
+        base.diverging(table[column].to_numpy(), _unit(study, column))
         base.hatch(uncertain(table, column), "95% interval includes zero")
-        timed = column == "pct" and len(study.catalogue.setting.schedule.dates) > 1
+        timed = column == "pct" and len(z.dates) > 1
         notes = {
             "The fit DID NOT CONVERGE: do not rely on this map.": not state.converged,
             "A treated cell's change is for the time that it was treated.": timed,
@@ -130,18 +154,12 @@ class Maps(canvas.Pictures):
         state.study.require_single_events("A map of the events")
         catalogue = state.study.catalogue
         optimum = state.solution.optimum
-        colours: Colormap | str
-        if column == "p_treated":
-            values = optimum.p_treated
-            colours = _CONTROL_TO_TREATED
-            meaning = "of the treated process"
-        else:
-            values = optimum.p_background
-            colours = "viridis_r"
-            meaning = "that nothing triggered it"
+        values, colours, meaning = {
+            "p_treated": (optimum.p_treated, _CONTROL_TO_TREATED, "of the treated process"),
+            "p_backgr": (optimum.p_background, colormaps["viridis_r"], "that nothing triggered it"),
+        }[column]
         after = slice(catalogue.first_post, None)
-        base = Basemap(state.study, ax, "Events after treatment")
-        base.land()
+        base = Basemap(state.study, ax, "Events after treatment", land=True)
         dots = base.points(
             catalogue.xy[after], "events", values[after], cmap=colours, vmin=0, vmax=1
         )
@@ -165,19 +183,17 @@ class Maps(canvas.Pictures):
         state = self._state
         if isinstance(n, bool) or not isinstance(n, Integral) or n < 1:
             raise InputError(f"n is the number of arrows, a whole number from 1 up, not {n!r}.")
-        schedule = state.study.catalogue.setting.schedule
+        schedule = self._schedule
         if cause := next(filter(None, state.obstacles(schedule, schedule.treating(False))), ""):
             return canvas.notice(ax, "Spillover", f"This is not identified. {cause}")
         source, target, change = state.measure.changes(schedule)
-        treated = schedule.treated
         flow = change.value
-        flows = np.flatnonzero(treated[source] & (source != target) & (flow != 0))
+        flows = np.flatnonzero(schedule.treated[source] & (source != target) & (flow != 0))
         shown = flows[np.argsort(-np.abs(flow[flows]), kind="stable")[:n]]
         shown = shown[np.abs(flow[shown]) >= _LEAST_FLOW * np.abs(flow[shown]).max(initial=0)]
 
         focus = np.union1d(source[shown], target[shown]) if len(shown) else None
-        base = Basemap(state.study, ax, "Spillover from the treated cells", focus)
-        base.land()
+        base = Basemap(state.study, ax, "Spillover from the treated cells", land=True, focus=focus)
         if not len(shown):
             return base.finish("No spillover: in this fit, treating a cell changes no other.")
         centres = anchors(state.study)
@@ -210,16 +226,14 @@ class Maps(canvas.Pictures):
         -------
         Axes
         """
-        study = self._state.study
-        z = study.catalogue.setting.schedule
+        study = self._study
+        z = self._schedule
         starts = np.unique(z.start[z.treated])
         cohort = np.ma.masked_array(np.searchsorted(starts, z.start), ~z.treated)
         colours = ListedColormap(colormaps["viridis"](np.linspace(0.3, 0.95, len(starts))))
-        base = Basemap(study, ax, "When treatment started")
-        base.land()
-        layer = base.colour(
-            cohort, colours, BoundaryNorm(np.arange(len(starts) + 1) - 0.5, len(starts))
-        )
+        base = Basemap(study, ax, "When treatment started", land=True)
+        steps = BoundaryNorm(np.arange(len(starts) + 1) - 0.5, len(starts))
+        layer = base.colour(cohort, colours, steps)
         named = canvas.thinned(len(starts), _MOST_DATES_NAMED)
         bar = base.colour_bar(layer, "Start", ticks=named)
         bar.set_ticklabels([study.clock.text(start) for start in starts[named]])
@@ -239,12 +253,11 @@ class Maps(canvas.Pictures):
         -------
         Axes
         """
-        study = self._state.study
-        setting = study.catalogue.setting
+        study = self._study
+        setting = self._setting
         roles = {"Treated": to_rgba(canvas.TREATED, 0.6), "Control": to_rgba(canvas.CONTROL, 0.6)}
         role = np.ma.masked_array(~setting.treated * 1, ~(setting.treated | setting.compared))
-        base = Basemap(study, ax, "The cells that are compared")
-        base.land()
+        base = Basemap(study, ax, "The cells that are compared", land=True)
         base.colour(role, ListedColormap(list(roles.values())), BoundaryNorm([-0.5, 0.5, 1.5], 2))
         for label, colour in roles.items():
             base.key(Patch(label=label, facecolor=colour))
@@ -275,7 +288,7 @@ class Maps(canvas.Pictures):
             The browser that shows it fetches Leaflet and the tiles.
         """
         state = self._state
-        require_choice("column", column, EFFECTS)
+        require_choice("column", column, _EFFECTS)
         state.study.partition.require_map("This picture")
         if not (find_spec("folium") and find_spec("mapclassify")):
             raise ImportError(
@@ -293,46 +306,36 @@ class Maps(canvas.Pictures):
             "Events seen": [f"{count:,.0f}" for count in table["n_obs"]],
             "Expected with the policy": table["e_obs"].map(canvas.number),
             "Expected without it": table["e_none"].map(canvas.number),
-            title(state.study, column): table[column].map(canvas.number),
+            _title(state.study, column): table[column].map(canvas.number),
         }
         if f"{column}_lo" in table:
             lower, upper = (table[f"{column}_{end}"].map(canvas.number) for end in ("lo", "hi"))
             tooltip["95% interval"] = lower + " to " + upper
-        colours = [to_hex(c) for c in DIVERGING(0.5 + np.nan_to_num(values) / (2 * limit))]
+        colours = [to_hex(c) for c in _DIVERGING(0.5 + np.nan_to_num(values) / (2 * limit))]
         cells = GeoDataFrame({**tooltip, "colour": colours}, geometry=_geometry(partition))
 
         def outline(feature: dict[str, Any]) -> dict[str, Any]:
-            treated = feature["properties"]["Treated"] == "yes"
-            return (
-                {"color": canvas.INK, "weight": 2}
-                if treated
-                else {"color": canvas.GREY, "weight": 0.5}
-            )
+            if feature["properties"]["Treated"] == "yes":
+                return {"color": canvas.INK, "weight": 2}
+            return {"color": canvas.GREY, "weight": 0.5}
 
         style = {"fillOpacity": 0.8, "style_function": outline, **options.get("style_kwds", {})}
-        defaults = {
-            "color": "colour",
-            "tooltip": list(tooltip),
-            "control_scale": partition.plane.on_earth,
-        }
-        web_map = cells.sort_values("Treated", kind="stable").explore(
-            **defaults | options | {"style_kwds": style}
-        )
-        scale = [to_hex(colour) for colour in DIVERGING(np.linspace(0, 1, 11))]
-        LinearColormap(scale, vmin=-limit, vmax=limit, caption=unit(state.study, column)).add_to(
-            web_map
-        )
+        on_earth = partition.plane.on_earth
+        defaults = {"color": "colour", "tooltip": list(tooltip), "control_scale": on_earth}
+        options = defaults | options | {"style_kwds": style}
+        web_map = cells.sort_values("Treated", kind="stable").explore(**options)
+        scale = [to_hex(colour) for colour in _DIVERGING(np.linspace(0, 1, 11))]
+        caption = _unit(state.study, column)
+        LinearColormap(scale, vmin=-limit, vmax=limit, caption=caption).add_to(web_map)
         return web_map
 
 
-def title(study: Study, column: str) -> str:
+def _title(study: Study, column: str) -> str:
     """Name a column of the cells' effects."""
-    if study.catalogue.setting.schedule.throughout:
-        return EFFECTS[column].replace("the policy", "a tenth less dose")
-    return EFFECTS[column]
+    return _EFFECTS[column].replace("the policy", question(study).subject)
 
 
-def unit(study: Study, column: str) -> str:
+def _unit(study: Study, column: str) -> str:
     """Say what a column of the cells' effects measures."""
     units = {"pct": " (%)", "per_area": f" per {canvas.area_unit(study)}"}
     return f"Change in expected {study.counted}" + units.get(column, "")
@@ -379,3 +382,227 @@ def _geometry(partition: Partition) -> GeoSeries:
 def _as_text(name: object) -> str:
     """Escape all punctuation, since a tooltip passes through Jinja, JavaScript and HTML."""
     return "".join(c if c.isalnum() or c == " " else f"&#{ord(c)};" for c in str(name))
+
+
+def _frame(study: Study, focus: Array | None = None) -> tuple[float, float, float, float]:
+    """Return a map's west, south, width and height, with a strip for the scale at the bottom.
+
+    A ``focus`` on some cells zooms in if that gains much, and keeps the frame's shape.
+    """
+    west, south, east, north = study.partition.window.bounds
+    width = 1.03 * max(east - west, 1.1 * (north - south))
+    height = max(north - south, 0.3 * width) + 0.03 * width
+    if focus is not None:
+        box = shapely.total_bounds(study.partition.polygons[focus])
+        zoom = 1.1 * max((box[2] - box[0]) / width, (box[3] - box[1]) / height)
+        if zoom < 0.75:
+            (west, south, east, north) = box
+            width = zoom * width
+            height = zoom * height
+    strip = _STRIP * width
+    return (west + east - width) / 2, (south + north - height) / 2 - strip, width, height + strip
+
+
+def map_size(study: Study) -> tuple[float, float]:
+    """Return a size of figure, in inches, that a map fills."""
+    _, _, width, height = _frame(study)
+    return canvas.WIDTH, min((canvas.WIDTH - 1.1) * height / width + 0.9, 6.2)
+
+
+def _paths(shapes: Shapes) -> list[Path]:
+    """Return one path for each shape, with its holes."""
+    xy = shapes.xy
+    first_vertex = shapes.first_vertex
+    first_ring = shapes.first_ring
+    codes = np.full(len(xy), Path.LINETO)
+    codes[first_vertex[:-1]] = Path.MOVETO
+    codes[first_vertex[1:] - 1] = Path.CLOSEPOLY
+    cuts = first_vertex[first_ring[1:-1]]
+    return [Path(*pair) for pair in zip(np.split(xy, cuts), np.split(codes, cuts), strict=True)]
+
+
+class Basemap:
+    """Axes that show the window with a scale, and perhaps as ``land``, for layers to draw on."""
+
+    def __init__(
+        self, study: Study, ax: Axes | None, title: str, *, land: bool = False, focus: Any = None
+    ) -> None:
+        study.partition.require_map("This picture")
+        self.study = study
+        self.ax = canvas.axes(ax, map_size(study))
+        self._keys: list[Artist] = []
+        #: Only maps of the cells get dots, which on others would pass for events.
+        self._is_coloured = False
+        #: Lines get thinner as cells get more numerous.
+        self._weight = float(np.clip(12 / np.sqrt(len(study.partition)), 0.15, 1))
+        west, south, self.width, height = _frame(study, focus)
+        self.ax.set(xlim=(west, west + self.width), ylim=(south, south + height), aspect="equal")
+        self.ax.set_title(title, parse_math=False)
+        self.ax.set_axis_off()
+        # Layers stop short of the scale's strip, which matters once the map is zoomed.
+        corner = (0, _STRIP * self.width / height)
+        size = (1, 1 - _STRIP * self.width / height)
+        self._clip = TransformedBbox(Bbox.from_bounds(*corner, *size), self.ax.transAxes)
+        self._scale_bar(west + 0.015 * self.width, south + 0.025 * self.width)
+        if land:
+            window = _paths(study.catalogue.setting.window)
+            self._add(window, "land", facecolor=canvas.LAND, linewidth=0, zorder=0)
+
+    @cached_property
+    def _cells(self) -> list[Path]:
+        return _paths(as_shapes(self.study.partition.polygons))
+
+    @cached_property
+    def _enlarged(self) -> list[tuple[Array, list[Path]]]:
+        """The cells of sites that are too small to see, with larger shapes. Outer rings first."""
+        study = self.study
+        zones = is_zone(study)
+        if not zones.any():
+            return []
+        cells = study.cells.iloc[study.partition.rows]
+        ring = ring_numbers(cells)
+        radius = cells["ring_to"].to_numpy(float, na_value=np.nan)
+        # The more sites there are, the less room each has.
+        least = self.width * min(_VISIBLE, 0.1 / np.sqrt(zones.sum()))
+        if radius[zones].max() >= least / 2:
+            return []
+        growth = least * (1 + _RING_WIDTH * ring) - radius
+        is_small = study.catalogue.setting.treated & (growth > 0)
+        layers = []
+        for number in np.unique(ring[is_small])[::-1]:
+            own = np.flatnonzero(is_small & (ring == number))
+            grown = shapely.buffer(study.partition.polygons[own], growth[own], quad_segs=4)
+            layers.append((own, _paths(as_shapes(grown))))
+        return layers
+
+    def _add(self, shapes: Sequence[Path], gid: str, **style: Any) -> PathCollection:
+        """Draw some shapes, as a layer that can be found by its ``gid``."""
+        layer = PathCollection(shapes, gid=gid, **style)
+        layer.set_rasterized(len(shapes) > _MOST_VECTOR_SHAPES)
+        self.ax.add_collection(layer, autolim=False)
+        layer.set_clip_box(self._clip)
+        return layer
+
+    def colour(self, values: Array, colours: Colormap, scale: Normalize) -> PathCollection:
+        """Colour the cells by their values."""
+        self._is_coloured = True
+        shading: dict[str, Any] = {"cmap": colours, "norm": scale}
+        layer = self._add(self._cells, "values", array=values, linewidth=0, **shading)
+        shading |= {"edgecolor": canvas.INK, "linewidth": 0.3}
+        for level, (cells, shapes) in enumerate(self._enlarged, _ABOVE_BORDERS):
+            self._add(shapes, "sites", array=values[cells], zorder=level, **shading)
+        return layer
+
+    def diverging(self, values: Array, label: str, least: float = 0.0) -> None:
+        """Colour the cells on a scale that is centred on zero."""
+        limit = max(colour_limit(values), least) or 1.0
+        layer = self.colour(values, _DIVERGING, Normalize(-limit, limit))
+        is_passed = (np.abs(values) > limit).any()
+        self.colour_bar(layer, label, extend="both" if is_passed else "neither")
+
+    def points(
+        self, xy: Array, what: str, values: Array | None = None, among: int = 0, **style: Any
+    ) -> PathCollection:
+        """Draw points, or an even sample. ``among`` counts those of all the layers."""
+        total = max(among, len(xy), 1)
+        rows = canvas.thinned(len(xy), round(_MOST_POINTS * len(xy) / total))
+        count = f"{len(xy):,}" if len(rows) == len(xy) else f"{len(rows):,} of {len(xy):,}"
+        if values is not None:
+            style["c"] = values[rows]
+        label = f"{count} {what}"
+        colour = style.get("color", canvas.GREY)
+        self.key(Line2D([], [], ls="", marker="o", ms=3.5, mew=0, color=colour, label=label))
+        return self.ax.scatter(
+            xy[rows, 0],
+            xy[rows, 1],
+            s=np.clip(300 / np.sqrt(total), 1, 16),
+            linewidths=0,
+            zorder=3,
+            gid="points",
+            rasterized=len(rows) > _MOST_VECTOR_SHAPES,
+            **style,
+        )
+
+    def hatch(self, which: Array, label: str) -> None:
+        """Hatch some cells."""
+        if which.any():
+            self._add([self._cells[k] for k in np.flatnonzero(which)], "uncertain", **_HATCH)
+            for level, (cells, shapes) in enumerate(self._enlarged, _ABOVE_BORDERS):
+                hatched = list(compress(shapes, which[cells]))
+                self._add(hatched, "uncertain sites", zorder=level, **_HATCH)
+            self.key(Patch(label=label, **_HATCH))
+
+    def _borders(self) -> None:
+        """Draw the cells' borders, and in black the outline of the treated area."""
+        setting = self.study.catalogue.setting
+        weight = self._weight
+        faint: dict[str, Any] = {"facecolor": "none", "edgecolor": canvas.GREY, "zorder": 2}
+        self._add(self._cells, "borders", linewidth=0.4 * weight**2, **faint)
+        self._add(_paths(setting.window), "window", linewidth=0.6, **faint)
+        if setting.schedule.throughout:
+            return
+        # The outline lies inside the area, or an untreated cell among treated ones would share it.
+        cells = shapely.get_parts(shapely.union_all(self.study.partition.polygons[setting.treated]))
+        weight = max(weight, 0.6)
+        inset = np.minimum(0.003 * weight * self.width, 0.15 * np.sqrt(shapely.area(cells)))
+        inner = shapely.buffer(shapely.simplify(cells, inset / 4), -inset, quad_segs=2)
+        treated = _paths(as_shapes(np.where(shapely.is_empty(inner), cells, inner)))
+        bold: dict[str, Any] = {"facecolor": "none", "edgecolor": canvas.INK}
+        self._add(treated, "treated", linewidth=0.9 * weight, zorder=4, joinstyle="round", **bold)
+        label = "Treated at some time" if len(setting.schedule.dates) > 1 else "Treated area"
+        key: Artist = Patch(label=label, linewidth=0.9, **bold)
+        if self._is_coloured and len(self.study.partition) <= MOST_DOTTED:
+            x, y = anchors(self.study)[setting.treated].T
+            dot: dict[str, Any] = {"color": canvas.INK, "marker": "o", "ms": 2.5, "mew": 0}
+            self.ax.plot(x, y, ls="", zorder=4, gid="treated dots", **dot)
+            key = Line2D([], [], label=f"{label} (outline and dots)", lw=0.9, **dot)
+        self._keys.insert(0, key)
+        if self._enlarged:
+            if not self._is_coloured:
+                _, zones = self._enlarged[-1]
+                self._add(zones, "sites", linewidth=0.5, zorder=4, **bold)
+            disc: dict[str, Any] = {"marker": "o", "mfc": "none", "mec": canvas.INK, "mew": 0.5}
+            self._keys.insert(1, Line2D([], [], ls="", label="Sites, enlarged", **disc))
+
+    def colour_bar(self, colours: ScalarMappable, label: str, **options: Any) -> Colorbar:
+        """Explain a scale of colours."""
+        options.setdefault("format", canvas.plain_numbers())
+        bar = self.ax.figure.colorbar(
+            colours, ax=self.ax, fraction=0.04, pad=0.02, shrink=0.85, aspect=22, **options
+        )
+        bar.set_label(label, fontsize="small")
+        bar.ax.tick_params(labelsize="small")
+        bar.ax.spines["outline"].set_linewidth(0.4)
+        return bar
+
+    def key(self, handle: Artist) -> None:
+        """Add an entry to the legend."""
+        self._keys.append(handle)
+
+    def finish(self, note: str = "") -> Axes:
+        """Draw the borders, and the legend under a note."""
+        self._borders()
+        if self._keys or note:
+            canvas.legend_below(self.ax, self._keys, note=note)
+        return self.ax
+
+    def _scale_bar(self, x: float, y: float) -> None:
+        power = 10 ** np.floor(np.log10(self.width / 4))
+        length = max(step * power for step in (1, 2, 5) if step * power <= self.width / 3.99)
+        self.ax.plot([x, x + length], [y, y], color=canvas.INK, lw=1, marker="|", ms=5, gid="scale")
+        self.ax.annotate(
+            f"{canvas.number(length)} {canvas.length_unit(self.study)}",
+            (x + length, y),
+            (5, 0),
+            textcoords="offset points",
+            va="center",
+            fontsize="small",
+        )
+
+
+def is_zone(study: Study) -> Array:
+    """Tell which cells are the treated zones of sites."""
+    treated = study.catalogue.setting.treated
+    if not {"site", *RING_COLUMNS} <= set(study.cells.columns):
+        return np.zeros_like(treated)
+    return treated & (ring_numbers(study.cells)[study.partition.rows] == 0)

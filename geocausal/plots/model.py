@@ -1,4 +1,4 @@
-"""Pictures of the fitted model: its background, and its triggering kernels."""
+"""Pictures of the fitted model: its background, its triggering kernels, and its checks."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
-from matplotlib.ticker import ScalarFormatter
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from geocausal.core.background.hot_spots import HotSpots
 from geocausal.core.data.catalogue import Marks
@@ -20,11 +20,12 @@ from geocausal.core.models.kinds import as_one_kind
 from geocausal.core.numerics.decay import height
 from geocausal.core.runtime import Array
 from geocausal.core.theta import Theta
+from geocausal.diagnostics import Checks
 from geocausal.errors import require_choice
 from geocausal.plots import canvas
-from geocausal.plots.basemap import Basemap, map_size
+from geocausal.plots.maps import Basemap, map_size
 from geocausal.results.state import FitState
-from geocausal.results.tables import curve_table, level_table
+from geocausal.results.tables import curve_table, level_table, parameter_table
 
 _RATE_COLOURS = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.85, 256)))
 _PIXELS = 900
@@ -39,10 +40,21 @@ _TITLES = {"time": "Triggering over time", "space": "Triggering over distance"}
 _DRAWS = 600
 _MOST_MARKS = 40
 _Curve: TypeAlias = Callable[[Theta, Array], Array]
+_TRACES = {
+    "log_likelihood": "Complete-data log-likelihood",
+    "flips": "Labels that change between draws",
+    "sweeps": "Sweeps of the sampler",
+}
+#: Stephens's 5% point of the Kolmogorov-Smirnov distance, for exponentials of a fitted mean.
+_KS_95 = 1.094
+_MOST_VERTICES = 4000
+_SPAN: dict[str, Any] = {"color": canvas.GREY, "alpha": canvas.PALE, "lw": 0}
+#: The colours of residuals span at least this, so that chance alone looks pale.
+_LEAST_RESIDUAL = 4.0
 
 
 class ModelPictures(canvas.Pictures):
-    """The pictures of the model in ``fit.plot``."""
+    """The pictures of the model and of its checks in ``fit.plot``."""
 
     def background(
         self,
@@ -66,7 +78,7 @@ class ModelPictures(canvas.Pictures):
         Axes
             Of two, the map's.
         """
-        if over is None and not self._state.study.partition.has_map:
+        if over is None and not self._study.partition.has_map:
             over = "time"
         if over is None and ax is None and self._state.solution.theta.random_effects is not None:
             return _levels_side_by_side(self._state)
@@ -134,7 +146,7 @@ class ModelPictures(canvas.Pictures):
             heights.append(curve(theta, x))
             ax.plot(x, heights[-1], dashes, color=colour, label=label)
             if (band := _band(state, curve, x)) is not None:
-                ax.fill_between(x, band[0], band[1], color=colour, alpha=0.18, linewidth=0)
+                canvas.band(ax, x, band[0], band[1], colour)
                 banded = True
         top = np.max(heights) or 1.0
         drawn = np.concatenate(heights)
@@ -154,34 +166,143 @@ class ModelPictures(canvas.Pictures):
         canvas.legend_below(ax, note=" ".join(notes))
         return ax
 
+    def trace(self, column: str = "log_likelihood", *, ax: Axes | None = None) -> Axes:
+        """Draw the estimator's path, round by round.
+
+        Parameters
+        ----------
+        column : str, default "log_likelihood"
+            A column of ``fit.checks.trace()``: this, "flips", "sweeps" or a free parameter.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        table = Checks(self._state).trace()
+        require_choice("column", column, table.columns)
+        title = "The estimator's path" + ("" if self._state.converged else ": it did not converge")
+        if table.empty:
+            return canvas.notice(ax, title, "This fit took no rounds, so there is no path to draw.")
+        ax = canvas.chart(ax, title, "Round", _TRACES.get(column, column))
+        ax.plot(table.index, table[column], color=canvas.BLUE, marker="o", ms=3, label="By round")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        ax.set_xlim(-0.5, len(table) - 0.5)
+        ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 9), useMathText=True)
+        if column not in _TRACES:
+            estimate, _, lower, upper = parameter_table(self._state).loc[column]
+            canvas.level(ax, estimate, label="Estimate")
+            if np.isfinite([lower, upper]).all():
+                ax.axhspan(lower, upper, label="95% interval", **_SPAN)
+            canvas.legend_below(ax)
+        return ax
+
+    def rescaled_times(self, *, seed: int | None = 0, ax: Axes | None = None) -> Axes:
+        """Draw the waits between events against the model's law. They should stay in the band.
+
+        Parameters
+        ----------
+        seed : int, default 0
+            As in ``fit.checks.rescaled_times``.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        found = Checks(self._state).rescaled_times(seed=seed)
+        n = len(found.uniform)
+        rows = canvas.thinned(n, _MOST_VERTICES)
+        uniform = np.sort(found.uniform)[rows]
+        limit = _KS_95 / (n**0.5 + 0.26 + 0.5 / n**0.5) + 0.2 / n
+        x = "Rescaled wait, as a quantile of the model"
+        y = "Share of waits below it, minus the model's"
+        ax = canvas.chart(ax, "Waits between events", x, y)
+        excess = (rows + 0.5) / n - uniform
+        ax.plot(uniform, excess, color=canvas.BLUE, label=f"{n:,} waits")
+        ax.axhspan(-limit, limit, label="95% band under the model", **_SPAN)
+        canvas.level(ax)
+        extent = max(1.5 * limit, 1.1 * found.statistic)
+        ax.set(xlim=(0, 1), ylim=(-extent, extent))
+        distance = f"Kolmogorov–Smirnov distance {found.statistic:.2g}"
+        canvas.legend_below(ax, note=f"{distance}, {canvas.p_value(found.pvalue)}.")
+        return ax
+
+    def cell_residuals(
+        self,
+        *,
+        period: Literal["all", "before", "after"] = "all",
+        seed: int | None = 0,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Map each cell's deviance residual: red where the model expects too few events.
+
+        Parameters
+        ----------
+        period, seed : optional
+            As in ``fit.checks.cell_residuals``.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        found = Checks(self._state).cell_residuals(period=period, seed=seed)
+        when = "" if period == "all" else f" {period} treatment"
+        base = Basemap(self._study, ax, f"Observed against expected events{when}")
+        residuals = found.table["residual"].to_numpy()[self._study.partition.rows]
+        base.diverging(residuals, "Deviance residual", _LEAST_RESIDUAL)
+        note = "Red: more events than expected."
+        if np.isfinite(found.moran):
+            note += f" Moran's I {found.moran:z.2f}, {canvas.p_value(found.pvalue)}."
+        return base.finish(note.replace("-", "−"))
+
+    def super_thinned(self, *, seed: int | None = 0, ax: Axes | None = None) -> Axes:
+        """Map the super-thinned residuals, which have no clumps or holes if the model is right.
+
+        Parameters
+        ----------
+        seed : int, default 0
+            As in ``fit.checks.super_thinned``.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        found = Checks(self._state).super_thinned(seed=seed)
+        xy = self._study.partition.plane.project_points(found.points.geometry, "residuals")
+        real = found.points["real"].to_numpy()
+        base = Basemap(self._study, ax, "Super-thinned residuals", land=True)
+        base.points(xy[~real], "points added", among=len(xy), color=canvas.GREY)
+        base.points(xy[real], "events kept", among=len(xy), color=canvas.INK)
+        test = canvas.p_value(found.pvalue)
+        return base.finish(f"Together they are evenly spread if the model is right: {test}.")
+
 
 def _rate_map(state: FitState, ax: Axes | None) -> Axes:
     """Map the mean rate of the background after treatment."""
     study = state.study
-    rate, extent = rate_raster(state)
+    rate, extent = _rate_raster(state)
     high = np.nanmax(rate, initial=0) or 1.0
     low = max(np.min(rate[rate > 0], initial=high), high / _LOG_SPAN)
-    logarithmic = high > _LINEAR_SPAN * low
     base = Basemap(study, ax, "Background rate after treatment")
-    image = base.ax.imshow(
-        np.maximum(rate, low) if logarithmic else rate,
-        extent=extent,
-        origin="lower",
-        cmap=_RATE_COLOURS,
-        norm=LogNorm(low, high) if logarithmic else Normalize(0, max(high, 2 * low)),
-        zorder=0,
-    )
-    bar = base.colour_bar(
-        image,
-        f"Events per {canvas.area_unit(study)} per {canvas.time_unit(study)}",
-        format=None if logarithmic else ScalarFormatter(useMathText=True),
-    )
+    if high > _LINEAR_SPAN * low:
+        rate = np.maximum(rate, low)
+        norm: Normalize = LogNorm(low, high)
+        ticks = None
+    else:
+        norm = Normalize(0, max(high, 2 * low))
+        ticks = ScalarFormatter(useMathText=True)
+    image = base.ax.imshow(rate, _RATE_COLOURS, norm, extent=extent, origin="lower", zorder=0)
+    unit = f"Events per {canvas.area_unit(study)} per {canvas.time_unit(study)}"
+    bar = base.colour_bar(image, unit, format=ticks)
     bar.ax.yaxis.set_offset_position("left")
     bar.ax.yaxis.get_offset_text().set_fontsize("small")
     return base.finish()
 
 
-def rate_raster(state: FitState) -> tuple[Array, tuple[float, float, float, float]]:
+def _rate_raster(state: FitState) -> tuple[Array, tuple[float, float, float, float]]:
     """Return the rate by row and column, NaN outside the window, and the pixels' extent."""
     from scipy.ndimage import gaussian_filter
 
@@ -275,15 +396,10 @@ def _window_rate(state: FitState, schedule: Schedule | None, t: Array) -> Array:
     rate = timeline.rate(theta).value
     total = np.zeros(len(t))
     for label in (0, 1):
-        own = (
-            rate
-            * field.cell_share(theta, label).value[cell_periods.cell]
-            * (cell_periods.status == label)
-        )
-        opened, closed = (
-            np.bincount(k, own, len(cell_periods.cuts))
-            for k in (cell_periods.opens, cell_periods.closes)
-        )
+        share = field.cell_share(theta, label).value[cell_periods.cell]
+        own = rate * share * (cell_periods.status == label)
+        opened = np.bincount(cell_periods.opens, own, len(cell_periods.cuts))
+        closed = np.bincount(cell_periods.closes, own, len(cell_periods.cuts))
         steps = np.cumsum(opened - closed)[np.searchsorted(cell_periods.cuts, t) - 1]
         total += steps * field.time_factor(theta, label, t).value
     return total
@@ -309,7 +425,7 @@ def _level_over_time(state: FitState, ax: Axes | None) -> Axes:
     when = canvas.wall_times(curve[["start", "end"]].stack())
     level, lower, upper = (np.repeat(curve[name].to_numpy(), 2) for name in curve.columns[2:])
     ax.plot(when, level, color=canvas.INK, linewidth=1.3, label="Common to all cells")
-    ax.fill_between(when, lower, upper, color=canvas.GREY, alpha=0.25, lw=0, label="95% interval")
+    canvas.band(ax, when, lower, upper, canvas.GREY, "95% interval", 0.25)
     ax.axhline(1, color=canvas.GREY, linewidth=0.6, zorder=0)
     low = np.clip(lower.min() / 1.05, level.min() / 10, 1 / _LEAST_SPAN)
     high = np.clip(upper.max() * 1.05, _LEAST_SPAN, max(level.max() * 10, _LEAST_SPAN))
@@ -347,7 +463,6 @@ def _children(
 ) -> Array:
     """Return an average event's children of either label, per unit of time or of area."""
     model = state.model
-    support = state.solution.support
     values = marks.values[:, None]
     theta = as_one_kind(theta, state.study.catalogue.setting)
     productivity = sum(
@@ -357,30 +472,29 @@ def _children(
     )
     if over == "time":
         decay = model.in_time(theta, parent)
-        density = height((decay, x)).value / decay.integral(support.lag).value
+        density = height((decay, x)).value / decay.integral(state.solution.support.lag).value
     else:
-        decay = model.in_space(theta, parent, values)
-        density = height((decay, x**2)).value / (np.pi * decay.integral(support.distance**2).value)
+        density = _per_area(state, model.in_space(theta, parent, values), x)
     return np.sum(marks.probabilities[:, None] * productivity * density, axis=0)
 
 
 def _dispersal(state: FitState, theta: Theta, x: Array) -> Array:
-    decay = state.model.displacement(theta)
-    assert decay is not None
-    return height((decay, x**2)).value / (
-        np.pi * decay.integral(state.solution.support.distance**2).value
-    )
+    return _per_area(state, state.model.displacement(theta), x)
+
+
+def _per_area(state: FitState, decay: Any, distance: Array) -> Array:
+    """Return the density on the plane of a decay in the squared distance."""
+    mass = np.pi * decay.integral(state.solution.support.distance**2).value
+    return height((decay, distance**2)).value / mass
 
 
 def _grid(state: FitState, over: str, curves: list[Callable[[Array], Array]]) -> tuple[Array, bool]:
     """Choose where to evaluate the curves, and whether they need logarithmic axes."""
     setting = state.study.catalogue.setting
     support = state.solution.support
-    limit = (
-        min(support.lag, setting.end)
-        if over == "time"
-        else min(support.distance, setting.window.diameter)
-    )
+    limit = min(support.lag, setting.end)
+    if over == "space":
+        limit = min(support.distance, setting.window.diameter)
     x = limit * np.geomspace(1e-10, 1, 400)
     halved = limit
     spent = x[0]

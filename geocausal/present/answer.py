@@ -1,6 +1,9 @@
-"""The answer in plain sentences, which leads the summary and the report."""
+"""The answer in plain sentences, which leads the summary and the report.
 
-from contextlib import suppress
+The functions at the end write estimates as they stand in a sentence or in a table.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,13 +16,12 @@ from geocausal.core.inference.estimate import Estimate
 from geocausal.diagnostics.did import DifferenceInDifferences, difference_in_differences
 from geocausal.diagnostics.explanation import explanation
 from geocausal.diagnostics.findings import SLIGHT
-from geocausal.diagnostics.randomisation import RandomisationTest, randomisation_test
+from geocausal.diagnostics.randomisation import randomisation_test
 from geocausal.diagnostics.verdict import verdict
 from geocausal.errors import InputError, silenced
-from geocausal.present import numbers
 from geocausal.present.document import Block, Paragraph, Table
 from geocausal.results.assumptions import assumptions
-from geocausal.results.description import doubts
+from geocausal.results.description import TENTH_LESS, doubts, question
 from geocausal.results.estimands import Estimands
 from geocausal.results.refitting import Trial
 from geocausal.results.state import FitState
@@ -33,6 +35,8 @@ _FAIR_LOT = (
     "The estimate assumes that the lot was fair and was kept to, and that events were recorded "
     "alike in treated and untreated cells."
 )
+#: The headers of a change in per cent, and of one in events.
+IN_PER_CENT, IN_EVENTS = "Change (95% interval)", "Events (95% interval)"
 
 
 class Answer:
@@ -44,26 +48,29 @@ class Answer:
 
     def __init__(self, state: FitState) -> None:
         self.state = state
+        self.study = state.study
+        self.setting = state.study.catalogue.setting
+        self.schedule = self.setting.schedule
         self.estimands = Estimands(state)
-        self.counted = state.study.counted
-        self.schedule = state.study.catalogue.setting.schedule
-        pair = ("a tenth less", "observed") if self.schedule.throughout else ("observed", "none")
+        self.question = question(state.study)
         with silenced():  # The answer itself gives the cause of whatever is not identified.
             #: In events, in all the cells.
-            self.effect = self.estimands.daite(*pair)
+            self.effect = self.estimands.daite(*self.question.pair)
             #: In per cent, where the headline is.
-            self.percent = self.estimands.percent_change(*pair)
-        self.where = "" if self.schedule.throughout else " in the treated cells"
+            self.percent = self.estimands.percent_change(*self.question.pair)
+        self.identified = not self.effect.not_identified
+        self._counted = state.study.counted
+        where = "" if self.schedule.throughout else " in the treated cells"
         if self.rings is not None:
-            _, self.percent = numbers.of_row(next(self.rings.itertuples()))
-            self.where = " in the sites' zones"
+            self.percent = _percent_of(next(self.rings.itertuples()))
+            where = " in the sites' zones"
+        #: What the headline counts, and where.
+        self._counted_in = self._counted + where
 
     @cached_property
     def rings(self) -> pd.DataFrame | None:
         """The effects by distance, if the headline is that of the sites' zones."""
-        if self.effect.not_identified or self.schedule.throughout:
-            return None
-        if not has_rings(self.state.study.cells):
+        if not self.identified or self.schedule.throughout or not has_rings(self.study.cells):
             return None
         table = self.estimands.ring_effects()
         return table if 0 in table.index else None
@@ -73,13 +80,18 @@ class Answer:
         """Difference-in-differences, for the same cells as the headline."""
         if self.rings is None:
             return difference_in_differences(self.state)
-        study = self.state.study
+        study = self.study
         # The rings may be affected, so their events count on neither side.
         ring = ring_numbers(study.cells.iloc[study.partition.rows])
         in_a_ring = self.schedule.treated & (ring > 0)
         trial = Trial(study, self.state.spec).keeping(~in_a_ring[study.event_cell[study.rows]])
         zones = trial.under(self.schedule.treating(self.schedule.treated & ~in_a_ring))
         return difference_in_differences(replace(self.state, study=zones.study))
+
+    @cached_property
+    def has_effects_against_none(self) -> bool:
+        """Whether the data can say what would have happened with no treatment at all."""
+        return not any(self.state.obstacles(self.schedule, self.schedule.treating(False)))
 
     @property
     def doubted(self) -> bool:
@@ -89,45 +101,38 @@ class Answer:
     @property
     def claim(self) -> str:
         """Whether the policy worked."""
-        if self.effect.not_identified:
+        if not self.identified:
             return "The data cannot tell the effect: it is not identified."
-        subject = "a tenth less dose" if self.schedule.throughout else "the policy"
         main = self.percent if np.isfinite(self.percent.value) else self.effect
         holds_in_all = _is_clear(self.effect) and self.effect.value * main.value > 0
         is_local = self.rings is not None or (_is_clear(main) and not holds_in_all)
-        events = self.counted + (self.where if is_local else "")
+        events = self._counted_in if is_local else self._counted
+        subject = self.question.subject
         return claim_of(main, subject, events, converged=self.state.converged, doubted=self.doubted)
 
     @property
     def size(self) -> str:
         """By how much, in per cent. If the effect is not identified, the cause."""
-        percent = self.percent
-        if not np.isfinite(percent.value):
+        if not np.isfinite(self.percent.value):
             return self.effect.not_identified
-        amount = numbers.change(percent, percent.value, "%")
-        interval = numbers.interval(percent, "%")
-        return f"The estimate is {amount} {self.counted}{self.where} ({interval})."
+        return f"The estimate is {stated(self.percent, self._counted_in, '%')}."
 
     @property
     def total(self) -> str:
         """The count in all the cells, after that in the treated ones if the two differ."""
-        effect = self.effect
-        if effect.not_identified:
+        if not self.identified:
             return ""
-        total = numbers.change(effect, effect.value)
-        interval = numbers.interval(effect)
+        effect = self.effect
         new, old = while_treated(self.state.measure, *headline(self.schedule))
-        within = numbers.change(effect, float((new - old).value.sum()))
+        within = change(effect, float((new - old).value.sum()))
         if self.rings is not None:
-            text = (
-                f"Zones, rings and all other cells together had {total} {self.counted} ({interval})"
-            )
-        elif within == total:
-            text = f"That is {total} {self.counted} in all ({interval})"
+            text = f"Zones, rings and all other cells together had {stated(effect, self._counted)}"
+        elif within == change(effect, effect.value):
+            text = f"That is {stated(effect, f'{self._counted} in all')}"
         else:
             text = (
-                f"That is {within} {self.counted} in those cells while they were treated, and "
-                f"{total} in all the cells together ({interval})"
+                f"That is {within} {self._counted} in those cells while they were treated, and "
+                + stated(effect, "in all the cells together")
             )
         if _is_clear(effect) or not _is_clear(self.percent):
             return f"{text}."
@@ -148,23 +153,16 @@ class Answer:
             is_notable = finding.status == "problem" and (finding.impact or 0.0) >= SLIGHT
             if is_notable and finding.message not in judged.text:
                 return finding.message
-        by_lot = self.state.study.catalogue.setting.by_lot
-        return next(iter(assumptions(self.state)), _FAIR_LOT if by_lot else _PARALLEL_TRENDS)
-
-    @cached_property
-    def randomisation(self) -> RandomisationTest | None:
-        """The randomisation test, if there was a lot."""
-        with suppress(InputError):
-            return randomisation_test(self.state.study)
-        return None
+        usual = _FAIR_LOT if self.setting.by_lot else _PARALLEL_TRENDS
+        return next(iter(assumptions(self.state)), usual)
 
     @property
     def comparison(self) -> str:
         """What was compared."""
-        study = self.state.study
-        setting = study.catalogue.setting
-        start = ("" if study.clock.dated else "time ") + study.clock.text(setting.treatment_time)
-        period = f"from {start} to {study.clock.text(setting.end)}"
+        clock = self.study.clock
+        setting = self.setting
+        start = ("" if clock.dated else "time ") + clock.text(setting.treatment_time)
+        period = f"from {start} to {clock.text(setting.end)}"
         cells = f"{len(setting.treated):,} areas, called cells"
         if self.schedule.throughout:
             return (
@@ -178,25 +176,24 @@ class Answer:
 
     def beside_it(self) -> list[Block]:
         """Return what stands beside the headline: the rings, DiD, the verdict and the main risk."""
-        blocks: list[Block] = []
-        if self.state.study.design.weight is not None:
-            blocks.append(Paragraph(self._of_the_weights(), "Weights:"))
-        if self.rings is not None:
-            blocks.append(self._ring_table(self.rings))
-        if self.schedule.doses is not None and self.effect.not_identified:
-            blocks.append(Paragraph(self._tenth_less(), "With a tenth less dose:"))
-        blocks.append(Paragraph(self._did_text(), "Difference-in-differences:", "beside"))
-        blocks.append(Paragraph(self._randomisation_text(), "Redrawing the lot:", "beside"))
-        if not self.effect.not_identified:  # Otherwise the verdict would only repeat the cause.
-            blocks.append(Paragraph(verdict(self.state).text, "Verdict:", "verdict"))
-        blocks.append(Paragraph(self.risk, "Main risk:", "verdict"))
-        return blocks
+        # If the effect is not identified, the verdict would only repeat the cause.
+        judged = verdict(self.state).text if self.identified else ""
+        return [
+            Paragraph(self._of_the_weights(), "Weights:"),
+            *self._ring_table(),
+            Paragraph(self._tenth_less(), "With a tenth less dose:"),
+            Paragraph(self._of_did(), "Difference-in-differences:", "beside"),
+            Paragraph(self._of_the_lot(), "Redrawing the lot:", "beside"),
+            Paragraph(judged, "Verdict:", "verdict"),
+            Paragraph(self.risk, "Main risk:", "verdict"),
+        ]
 
     def _of_the_weights(self) -> str:
         """Name the unit, and split the change into that in the number and in the mean weight."""
-        study = self.state.study
-        text = f"Each event counts by its {study.design.weight!r}, so the figures are in that unit."
-        if self.effect.not_identified:
+        if (weight := self.study.design.weight) is None:
+            return ""
+        text = f"Each event counts by its {weight!r}, so the figures are in that unit."
+        if not self.identified:
             return text
         unweighted = MeanMeasure(replace(self.state.measure.descent, weights=None))
         pair = headline(self.schedule)
@@ -211,48 +208,46 @@ class Answer:
             f"{total / other_total / in_number - 1:+z.0%}."
         )
 
-    def _ring_table(self, rings: pd.DataFrame) -> Table:
-        unit = " km" if self.state.study.partition.plane.wkt else ""
+    def _ring_table(self) -> list[Table]:
+        if self.rings is None:
+            return []
+        unit = " km" if self.study.partition.plane.wkt else ""
 
-        def name(ring: Any) -> str:
+        def name(ring: Any) -> list[str]:
             kind = "Ring" if ring.Index else "Zone"
-            return f"{kind}, {ring.ring_from:g} to {ring.ring_to:g}{unit}"
+            return [f"{kind}, {ring.ring_from:g} to {ring.ring_to:g}{unit}"]
 
-        rows = [[name(ring), *numbers.row_texts(ring)] for ring in rings.itertuples()]
-        header = ["By distance from the sites", "Change (95% interval)", "Events (95% interval)"]
-        return Table("", header, rows)
+        return [effect_rows("", self.rings, ["By distance from the sites"], name)]
 
     def _tenth_less(self) -> str:
         """Answer the question about doses that the data can, when they cannot tell the effect."""
+        if self.identified or self.schedule.doses is None:
+            return ""
         with silenced():
-            effect = self.estimands.daite("a tenth less", "observed")
-            percent = self.estimands.percent_change("a tenth less", "observed")
+            effect = self.estimands.daite(*TENTH_LESS.pair)
+            percent = self.estimands.percent_change(*TENTH_LESS.pair)
         if effect.not_identified:
             return ""
-        return (
-            f"{numbers.change(percent, percent.value, '%')} events in the treated cells "
-            f"({numbers.interval(percent, '%')}), and {numbers.change(effect, effect.value)} in "
-            f"all ({numbers.interval(effect)})."
-        )
+        in_the_cells = stated(percent, "events in the treated cells", "%")
+        return f"{in_the_cells}, and {stated(effect, 'in all')}."
 
-    def _randomisation_text(self) -> str:
-        if (test := self.randomisation) is None:
+    def _of_the_lot(self) -> str:
+        try:
+            test = randomisation_test(self.study)
+        except InputError:  # There was no lot.
             return ""
         text = f"p = {test.p_value:.2g} for no effect in any cell"
         if np.isinf(test.upper):
             return f"{text}. The lot alone puts no upper limit on the change."
         return f"{text} (95% interval {test.lower:+z.0f}% to {test.upper:+z.0f}%)."
 
-    def _did_text(self) -> str:
+    def _of_did(self) -> str:
         if (did := self.did) is None:
             return ""
-        percent = numbers.change(did.percent, did.percent.value, "%")
         # It is rounded as the answer is, here and in the steps that lead from one to the other.
-        rounding = did.effect if self.effect.not_identified else self.effect
-        events = numbers.change(rounding, did.effect.value)
-        interval = numbers.interval(did.percent, "%")
-        text = f"{percent} {self.counted}{self.where} ({interval}), or {events} {self.counted}."
-        if self.effect.not_identified:
+        events = change(self.effect if self.identified else did.effect, did.effect.value)
+        text = f"{stated(did.percent, self._counted_in, '%')}, or {events} {self._counted}."
+        if not self.identified:
             return text
         why = explanation(self.state).attrs["sentence"]
         if self.rings is not None:
@@ -278,3 +273,66 @@ def claim_of(
 
 def _is_clear(estimate: Estimate) -> bool:
     return estimate.lower > 0 or estimate.upper < 0
+
+
+def _figure(estimate: Estimate, number: float, unit: str = "") -> str:
+    """Round a number to an estimate's precision, but never to zero if it is not."""
+    text = estimate.rounded(number)
+    if unit == "%":
+        text = f"{number:z,.{0 if estimate.se >= 1 else 1}f}"
+    if number and not text.strip("0."):
+        text = f"{number:.1g}"
+    return text + unit
+
+
+def signed(estimate: Estimate, number: float, unit: str = "") -> str:
+    """Write a change with its sign."""
+    return ("+" if number > 0 else "") + _figure(estimate, number, unit)
+
+
+def change(estimate: Estimate, number: float, unit: str = "") -> str:
+    """Write a change as so many fewer or more."""
+    if not number:
+        return f"0{unit}"
+    return f"{_figure(estimate, abs(number), unit)} {'fewer' if number < 0 else 'more'}"
+
+
+def interval(estimate: Estimate, unit: str = "") -> str:
+    """Write the interval of a change."""
+    lower, upper = estimate.lower, estimate.upper
+    if not np.isfinite([lower, upper]).all():
+        return "no interval could be computed"
+    if lower <= 0 <= upper:
+        return f"95% interval: {change(estimate, lower, unit)} to {change(estimate, upper, unit)}"
+    near, far = sorted((lower, upper), key=abs)
+    return f"95% interval: {_figure(estimate, abs(near), unit)} to {change(estimate, far, unit)}"
+
+
+def stated(estimate: Estimate, what: str, unit: str = "") -> str:
+    """Write a change for a sentence, as in "5% fewer events (95% interval: 2% to 8% fewer)"."""
+    return f"{change(estimate, estimate.value, unit)} {what} ({interval(estimate, unit)})"
+
+
+def with_interval(estimate: Estimate, unit: str = "") -> str:
+    """Write a change for a table, as in "-5% (-8% to -2%)"."""
+    if not np.isfinite(estimate.value):
+        return ""
+    span = "unknown"
+    if np.isfinite(ends := [estimate.lower, estimate.upper]).all():
+        span = " to ".join(signed(estimate, end, unit) for end in ends)
+    return f"{signed(estimate, estimate.value, unit)} ({span})"
+
+
+def effect_rows(
+    caption: str, table: pd.DataFrame, header: Sequence[str], name: Callable[[Any], list[str]]
+) -> Table:
+    """Write a table of effects. ``name`` gives a row's first cells, which ``header`` heads."""
+    rows = []
+    for row in table.itertuples():
+        effect = Estimate(row.effect, row.se, row.lower, row.upper, 0, False)
+        rows.append([*name(row), with_interval(_percent_of(row), "%"), with_interval(effect)])
+    return Table(caption, [*header, IN_PER_CENT, IN_EVENTS], rows)
+
+
+def _percent_of(row: Any) -> Estimate:
+    return Estimate(row.pct, (row.pct_hi - row.pct_lo) / 4, row.pct_lo, row.pct_hi, 0, False)

@@ -11,11 +11,12 @@ from geocausal.core.inference.estimate import Estimate
 from geocausal.diagnostics import Finding, diagnose, trends
 from geocausal.errors import InputError, silenced
 from geocausal.messages import joined
-from geocausal.plots import Plots, forest
-from geocausal.plots.basemap import map_size
-from geocausal.plots.charts import COUNTERFACTUAL_SIZE
-from geocausal.present import numbers, summary
-from geocausal.present.answer import Answer
+from geocausal.plots import Plots
+from geocausal.plots.charts import forest_size
+from geocausal.plots.course import COUNTERFACTUAL_SIZE
+from geocausal.plots.maps import map_size
+from geocausal.present import summary
+from geocausal.present.answer import Answer, signed
 from geocausal.present.document import (
     Block,
     Document,
@@ -109,26 +110,24 @@ def _top(answer: Answer, placebos: bool) -> Section:
 def _what_happened(answer: Answer, plot: Plots) -> Block:
     """Show the events beside what they would have been."""
     z = answer.schedule
-    is_identified = not answer.effect.not_identified
     caption = "Black dots are the events that were seen, and the orange line is the model's fit."
-    if is_identified:
-        otherwise = "with a tenth less dose" if z.throughout else "without the policy"
+    if answer.identified:
         caption += (
-            f" The blue line is what the model expects {otherwise}, and the gap between the two "
-            "lines is the effect. Bands are 95% intervals of what is expected: actual counts "
-            "scatter more widely."
+            f" The blue line is what the model expects {answer.question.otherwise}, and the gap "
+            "between the two lines is the effect. Bands are 95% intervals of what is expected: "
+            "actual counts scatter more widely."
         )
     if np.ptp(z.start[z.treated]):
         caption += " Fewer cells are in view toward the ends, which moves all the lines alike."
-    narrow = _NARROW if is_identified else None
+    narrow = _NARROW if answer.identified else None
     return picture(plot.counterfactual, caption, COUNTERFACTUAL_SIZE, narrow)
 
 
 def _where(answer: Answer, plot: Plots) -> list[Block]:
     """Map the effects in per cent, and list the cells where they come to the most events."""
-    if answer.effect.not_identified:
+    if not answer.identified:
         return []
-    study = answer.state.study
+    study = answer.study
     caption = (
         "The effect on each cell, in per cent. Blue means fewer events, and red more. Where a cell "
         "is hatched, the data do not settle which."
@@ -140,7 +139,7 @@ def _where(answer: Answer, plot: Plots) -> list[Block]:
     rows = []
     for cell in listed.itertuples():
         value, lower, upper = (
-            numbers.signed(typical, x) for x in (cell.effect, cell.effect_lo, cell.effect_hi)
+            signed(typical, x) for x in (cell.effect, cell.effect_lo, cell.effect_hi)
         )
         treated = "yes" if cell.treated else "no"
         rows.append(
@@ -155,7 +154,7 @@ def _where(answer: Answer, plot: Plots) -> list[Block]:
 
 def _in_detail(answer: Answer, plot: Plots) -> list[Block]:
     """Show the effect by distance, kind, dose and time, and the schedule of a roll-out."""
-    study = answer.state.study
+    study = answer.study
     z = answer.schedule
     blocks: list[Block] = []
     if answer.rings is not None:
@@ -168,29 +167,27 @@ def _in_detail(answer: Answer, plot: Plots) -> list[Block]:
     if groups := summary.groups(answer):
         caption = "The change in each group's treated cells, beside difference-in-differences."
         rows = 1 + len(treated_by_group(answer.state))
-        blocks += [picture(plot.forest, caption, forest.size(rows)), *groups]
+        blocks += [picture(plot.forest, caption, forest_size(rows)), *groups]
     if kinds := summary.kinds(answer):
         caption = "The change in each kind of event, beside difference-in-differences."
-        blocks += [
-            picture(plot.forest, caption, forest.size(1 + len(answer.state.by_kind))),
-            *kinds,
-        ]
+        rows = 1 + len(answer.state.by_kind)
+        blocks += [picture(plot.forest, caption, forest_size(rows)), *kinds]
         if answer.state.model.channels:
             caption = "Each row is a kind of parent. Darker squares mean more children."
             blocks.append(picture(plot.kind_matrix, caption))
     blocks += summary.balance(answer.state)
-    if study.catalogue.setting.blocks is not None and study.partition.has_map:
+    if answer.setting.blocks is not None and study.partition.has_map:
         caption = "Each treated cell is compared with the controls in its own block."
         blocks.append(picture(plot.controls, caption, map_size(study)))
-    if z.doses is not None and summary.has_effects_against_none(answer):
+    if z.doses is not None and answer.has_effects_against_none:
         caption = (
             "What the policy would have done had every treated cell got the same dose. This holds "
             "if doses were not chosen for how well the cells would respond."
         )
         blocks.append(picture(plot.dose_response, caption))
-    has_steps = study.catalogue.setting.field.flexible or np.ptp(z.start)
+    has_steps = answer.setting.field.flexible or np.ptp(z.start)
     has_steps = has_steps and answer.state.kind is None
-    if has_steps and not z.throughout and not answer.effect.not_identified:
+    if has_steps and not z.throughout and answer.identified:
         caption = (
             "Each treated cell is counted from its own start. Hollow points come before it, and "
             "should lie near zero. The p-value tests each of them, whereas the check further down "
@@ -212,12 +209,12 @@ def _spread(answer: Answer, plot: Plots) -> list[Block]:
         return []
     reach = answer.estimands.decompose()[["lower", "upper"]].abs().max(axis=1)
     is_visible = reach["spillover"] > _VISIBLE_SPILLOVER * reach["total"]
-    if is_visible and answer.state.study.partition.has_map:
+    if is_visible and answer.study.partition.has_map:
         caption = (
             "Each arrow runs from a treated cell to another cell whose count it changes. Wider "
             "arrows are larger changes."
         )
-        width, height = map_size(answer.state.study)
+        width, height = map_size(answer.study)
         blocks.append(picture(plot.spillover, caption, (width, height + 0.2)))
     return blocks
 

@@ -1,4 +1,7 @@
-"""The summary of a fit: the one screen that printing it gives, the whole, and its JSON."""
+"""The summary of a fit: the one screen that printing it gives, the whole, and its JSON.
+
+The report reuses the parts of the whole. A field of the JSON never changes its name or meaning.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -7,6 +10,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from geocausal.core.inference.estimate import Estimate
 from geocausal.core.intensity import Timeline
@@ -19,8 +23,7 @@ from geocausal.diagnostics.trends import event_study
 from geocausal.diagnostics.verdict import verdict
 from geocausal.errors import InputError, silenced
 from geocausal.messages import Message, joined, phrase
-from geocausal.present import numbers
-from geocausal.present.answer import Answer
+from geocausal.present.answer import IN_EVENTS, Answer, effect_rows, with_interval
 from geocausal.present.document import (
     Block,
     Document,
@@ -40,7 +43,6 @@ from geocausal.results.tables import parameter_table
 from geocausal.study.rings import has_rings
 from geocausal.study.selection import describe_left_out
 
-_FIGURES = ("Change (95% interval)", "Events (95% interval)")
 _MOST_DATES = 20
 _WORDS = (
     'Background events arise on their own, and an event\'s "children" are those that it triggers '
@@ -54,7 +56,7 @@ def screen(state: FitState) -> Document:
     lead = _lead(Answer(state))
     study = state.study
     setting = study.catalogue.setting
-    events = f"Events: {description.facts(state)['Events']}"
+    events = f"Events: {description.extent(study)['Events']}"
     if left_out := describe_left_out(study.left_out):
         events += f" (left out: {left_out})"
     cells = f"{len(setting.treated):,} cells"
@@ -95,7 +97,7 @@ def _lead(answer: Answer) -> list[Block]:
 def parts(answer: Answer) -> list[Block]:
     """Split the effect into what is direct, what is displaced and what is triggered."""
     model = answer.state.model
-    if answer.effect.not_identified or answer.schedule.throughout:
+    if not answer.identified or answer.schedule.throughout:
         return []
     found = answer.estimands.decompose()
     if abs(found["value"]["spillover"]) <= 1e-9 * abs(found["value"]["direct"]):
@@ -118,7 +120,7 @@ def parts(answer: Answer) -> list[Block]:
         [names[name], _in_events(answer, part.value, part.lower, part.upper)]
         for name, part in estimates.items()
     ]
-    rows.append(["In all", numbers.with_interval(answer.effect)])
+    rows.append(["In all", with_interval(answer.effect)])
 
     remarks: list[str] = []
     if "displaced" in estimates:
@@ -131,13 +133,13 @@ def parts(answer: Answer) -> list[Block]:
                 answer.effect.rounded(found["value"]["jump"]),
             )
         )
-    table = Table("", ["Part of the effect", _FIGURES[1]], rows, "numbers sum")
+    table = Table("", ["Part of the effect", IN_EVENTS], rows, "numbers sum")
     return [table, Paragraph(joined(remarks))]
 
 
 def _in_events(answer: Answer, value: float, lower: float, upper: float) -> str:
     """Write a part of the effect with its interval, rounded as the whole is."""
-    return numbers.with_interval(replace(answer.effect, value=value, lower=lower, upper=upper))
+    return with_interval(replace(answer.effect, value=value, lower=lower, upper=upper))
 
 
 def _of_displacement(displaced: Estimate) -> str:
@@ -150,7 +152,7 @@ def _of_displacement(displaced: Estimate) -> str:
 
 def explained(answer: Answer) -> list[Block]:
     """Lead from difference-in-differences to the answer, and say why its interval is so wide."""
-    if answer.effect.not_identified:
+    if not answer.identified:
         return []
     steps = explanation(answer.state)
     blocks: list[Block] = []
@@ -175,61 +177,47 @@ def explained(answer: Answer) -> list[Block]:
     return [*blocks, Table("", ["Source of the interval's width", "Share of variance"], rows)]
 
 
-def has_effects_against_none(answer: Answer) -> bool:
-    """Tell whether the data can say what would have happened with no treatment at all."""
-    z = answer.schedule
-    return not any(answer.state.obstacles(z, z.treating(False)))
+def _by_name(caption: str, table: pd.DataFrame, name: str, counted: str) -> Table:
+    """Write a table of effects whose rows have a name, and a number of cells or of events."""
+    header = [name, counted.capitalize()]
+    return effect_rows(
+        caption, table, header, lambda row: [str(row.Index), f"{getattr(row, counted):,}"]
+    )
 
 
 def arms(answer: Answer) -> list[Block]:
     """Give the effect of each kind of treatment, unless the kinds are the answer's rings."""
-    if len(answer.schedule.arms) < 2 or answer.rings is not None:
+    has_arms = len(answer.schedule.arms) > 1 and answer.rings is None
+    if not (has_arms and answer.has_effects_against_none):
         return []
-    if not has_effects_against_none(answer):
-        return []
-    rows = [
-        [str(arm.Index), f"{arm.cells:,}", *numbers.row_texts(arm)]
-        for arm in answer.estimands.arm_effects().itertuples()
-    ]
     caption = "Each kind alone, against no policy: the change in its cells, and the events in all"
-    return [Table(caption, ["Kind", "Cells", *_FIGURES], rows)]
+    return [_by_name(caption, answer.estimands.arm_effects(), "Kind", "cells")]
 
 
 def groups(answer: Answer) -> list[Block]:
     """Give the effect in each group of cells, and say whether the groups differ."""
-    found = answer.state.study.catalogue.setting.groups
-    if found is None or not has_effects_against_none(answer):
+    found = answer.setting.groups
+    if found is None or not answer.has_effects_against_none:
         return []
     table = group_table(answer.state)
-    rows = [
-        [str(group.Index), f"{group.cells:,}", *numbers.row_texts(group)]
-        for group in table.itertuples()
-    ]
+    caption = "Each group alone, against no policy: the change in its cells, and the events in all"
+    written = _by_name(caption, table, "Group", "cells")
     if found.values is not None:
         slope = table.iloc[-1][["pct", "pct_lo", "pct_hi"]]
         value, lower, upper = (("+" if x > 0 else "") + number_text(x, 2) for x in slope)
-        rows[-1] = ["Each further unit", "", f"{value}% ({lower}% to {upper}%)", ""]
-    caption = "Each group alone, against no policy: the change in its cells, and the events in all"
-    return [
-        Table(caption, ["Group", "Cells", *_FIGURES], rows),
-        _whether_they_differ("groups", table.attrs["p_value"]),
-    ]
+        last = ["Each further unit", "", f"{value}% ({lower}% to {upper}%)", ""]
+        written = replace(written, rows=[*written.rows[:-1], last])
+    return [written, _whether_they_differ("groups", table)]
 
 
 def kinds(answer: Answer) -> list[Block]:
     """Give the effect on each kind of event, whether those differ, and who triggers whom."""
-    if not compares_kinds(answer.state) or not has_effects_against_none(answer):
+    if not compares_kinds(answer.state) or not answer.has_effects_against_none:
         return []
     table = kind_table(answer.state)
-    rows = [
-        [str(kind.Index), f"{kind.events:,}", *numbers.row_texts(kind)]
-        for kind in table.itertuples()
-    ]
     caption = "Each kind of event: the change in the treated cells, and the events in all"
-    blocks: list[Block] = [
-        Table(caption, ["Kind", "Events", *_FIGURES], rows),
-        _whether_they_differ("kinds", table.attrs["p_value"]),
-    ]
+    blocks: list[Block] = [_by_name(caption, table, "Kind", "events")]
+    blocks.append(_whether_they_differ("kinds", table))
     if answer.state.model.channels:
         matrix = kind_matrix(answer.state)
         rows = [[str(name), *(f"{n:.3f}" for n in row)] for name, row in matrix.iterrows()]
@@ -238,11 +226,10 @@ def kinds(answer: Answer) -> list[Block]:
     return blocks
 
 
-def _whether_they_differ(parts: str, p_value: float) -> Paragraph:
-    test = (
-        "The effect differs" if p_value < 0.05 else "The data do not show that the effect differs"
-    )
-    return Paragraph(f"{test} between the {parts} (p = {p_value:.2g}).")
+def _whether_they_differ(parts: str, table: pd.DataFrame) -> Paragraph:
+    p_value = table.attrs["p_value"]
+    lead = "The" if p_value < 0.05 else "The data do not show that the"
+    return Paragraph(f"{lead} effect differs between the {parts} (p = {p_value:.2g}).")
 
 
 def balance(state: FitState) -> list[Block]:
@@ -262,17 +249,17 @@ def _doses(answer: Answer) -> list[Block]:
     """Give the effect of some doses, against none."""
     if answer.schedule.doses is None:
         return []
-    if not has_effects_against_none(answer):
+    if not answer.has_effects_against_none:
         cause = answer.estimands.daite().not_identified
         if cause == answer.size:
             return []
         return [Paragraph("not identified. " + cause, "Against no dose at all:")]
     table = answer.estimands.dose_response()
-    rows = [[f"{dose.Index:.4g}", *numbers.row_texts(dose)] for dose in table.itertuples()]
-    return [Table("Had every treated cell got the same dose", ["Dose", *_FIGURES], rows)]
+    caption = "Had every treated cell got the same dose"
+    return [effect_rows(caption, table, ["Dose"], lambda dose: [f"{dose.Index:.4g}"])]
 
 
-def has_event_study(state: FitState) -> bool:
+def _has_event_study(state: FitState) -> bool:
     """Tell whether the policy has a start, and is more than one treatment from one date on."""
     z = state.study.catalogue.setting.schedule
     return bool(z.treated.any()) and not (z.is_simple or z.throughout) and state.kind is None
@@ -280,16 +267,16 @@ def has_event_study(state: FitState) -> bool:
 
 def _over_time(answer: Answer) -> list[Block]:
     """Give the event study of a roll-out, with its test of earlier trends."""
-    if answer.effect.not_identified or not has_event_study(answer.state):
+    if not answer.identified or not _has_event_study(answer.state):
         return []
     table = event_study(answer.state, "since")
     caption = "" if answer.rings is None else "The zones and their rings together"
-    since = f"Time since the start ({answer.state.study.clock.unit})"
-    rows = [
-        [f"{number_text(step.start, 4)} to {number_text(step.end, 4)}", *numbers.row_texts(step)]
-        for step in table.itertuples()
-    ]
-    blocks: list[Block] = [Table(caption, [since, *_FIGURES], rows)]
+    since = f"Time since the start ({answer.study.clock.unit})"
+
+    def span(step: Any) -> list[str]:
+        return [f"{number_text(step.start, 4)} to {number_text(step.end, 4)}"]
+
+    blocks: list[Block] = [effect_rows(caption, table, [since], span)]
     if np.isfinite(pvalue := table.attrs["pre_trend_p"]):
         test = f"Test that the treated cells kept pace before their start: p = {pvalue:.2g}"
         blocks.append(Paragraph(test))
@@ -306,7 +293,7 @@ def expected_counts(answer: Answer) -> list[Block]:
         value, lower, upper = (count.rounded(x) for x in (count.value, count.lower, count.upper))
         return f"{value} ({lower} to {upper})"
 
-    seen = f"{answer.state.study.observed_counts.sum():,.0f}"
+    seen = f"{answer.study.observed_counts.sum():,.0f}"
     if answer.schedule.throughout:
         rows = [
             ["Seen", seen],
@@ -323,7 +310,7 @@ def expected_counts(answer: Answer) -> list[Block]:
         "The effect is the gap between the two expected counts. Their errors are linked, so their "
         "intervals can overlap even where the effect is clear."
     )
-    return [Table("", ["In all the cells", _FIGURES[1]], rows), Paragraph(remark)]
+    return [Table("", ["In all the cells", IN_EVENTS], rows), Paragraph(remark)]
 
 
 def plain_counts(answer: Answer) -> list[Block]:
@@ -341,14 +328,15 @@ def plain_counts(answer: Answer) -> list[Block]:
         if side == "treated" or before or after
     ]
     others = "cells not yet or never treated" if is_staggered else "others"
-    if answer.state.study.catalogue.setting.blocks is not None:
+    if answer.setting.blocks is not None:
         others += " in their block"
+    counted = answer.study.counted
     how = (
         "Difference-in-differences uses no model. It supposes that, without the policy, the "
         f"treated cells' count would have changed in the same proportion as that of the {others}. "
-        f"That makes {did.expected:,.0f} {answer.counted}, where {did.observed:,.0f} were seen."
+        f"That makes {did.expected:,.0f} {counted}, where {did.observed:,.0f} were seen."
     )
-    panel = answer.state.study.catalogue.setting.field.panel
+    panel = answer.setting.field.panel
     if panel is not None and panel.exposure is not None:
         how += " It allows for changes in the exposure, and for periods that are missing."
     if is_staggered:
@@ -384,7 +372,7 @@ def schedule(state: FitState) -> list[Block]:
 def facts(state: FitState) -> Table:
     """Describe the study, the model and the way in which it was fitted."""
     spec = state.spec
-    rows = {"Fit": description.title(state), **description.facts(state)}
+    rows = description.facts(state)
     if spec.control == "before":
         rows["Control process"] = "estimated before treatment, and then held"
     if spec.options:
@@ -457,6 +445,7 @@ def fit_record(state: FitState, reword: Callable[[str], str]) -> dict[str, Any]:
     study = state.study
     catalogue = study.catalogue
     treated = catalogue.setting.treated
+    steps = explanation(state)
     return {
         "converged": state.converged,
         "model": type(state.model).__name__.lower(),
@@ -480,7 +469,7 @@ def fit_record(state: FitState, reword: Callable[[str], str]) -> dict[str, Any]:
         **_tenth_less_record(state),
         "parts": estimands.decompose().to_dict("index"),
         "did": _did_record(state),
-        "explanation": _explanation_record(state),
+        "explanation": {"steps": steps.reset_index().to_dict("records"), **steps.attrs},
         "verdict": verdict_record(verdict(state), reword),
         **_table_records(state),
     }
@@ -511,8 +500,8 @@ def _tenth_less_record(state: FitState) -> dict[str, Any]:
     leads = z.throughout or bool(estimands.daite().not_identified)
     return {
         "headline": "tenth_less" if leads else "effect",
-        "tenth_less": asdict(estimands.daite("a tenth less", "observed")),
-        "tenth_less_percent": asdict(estimands.percent_change("a tenth less", "observed")),
+        "tenth_less": asdict(estimands.daite(*description.TENTH_LESS.pair)),
+        "tenth_less_percent": asdict(estimands.percent_change(*description.TENTH_LESS.pair)),
     }
 
 
@@ -523,17 +512,12 @@ def _did_record(state: FitState) -> dict[str, Any] | None:
     return estimates | {"counts": did.counts.to_dict("index")}
 
 
-def _explanation_record(state: FitState) -> dict[str, Any]:
-    steps = explanation(state)
-    return {"steps": steps.reset_index().to_dict("records"), **steps.attrs}
-
-
 def _table_records(state: FitState) -> dict[str, Any]:
     """List the rows of the tables that a policy has if it is more than one treatment at once."""
     estimands = Estimands(state)
     z = state.study.catalogue.setting.schedule
     tables = {}
-    if has_event_study(state):
+    if _has_event_study(state):
         tables["event_study"] = event_study(state, "since")
     if has_rings(state.study.cells):
         tables["rings"] = estimands.ring_effects().reset_index()

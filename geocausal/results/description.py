@@ -1,7 +1,9 @@
-"""A fit in words: its title, the facts of its study and its model, and the notes on it.
+"""A fit in words: its question, its title, the facts of its study and its model, and its notes.
 
-Saved fits hold these too, so they lie below the files.
+Pictures and saved fits show these too, so they lie below both.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,6 +33,36 @@ _FLAWS = {
 }
 #: A prior against far or slow triggering is mentioned once it costs this much log-likelihood.
 _NOTICEABLE_PRIOR = 4.0
+_FAR_TRIGGERING = Message(
+    "Far triggering looks much like shocks that whole regions share, such as weather. The fit "
+    "leans against it, and may count too little spillover. If events do trigger others from far "
+    "away, say so with {} or {max_distance=}.",
+    phrase("Hawkes(distance=)", "--distance"),
+)
+_SLOW_TRIGGERING = Message(
+    "Slow triggering looks much like hot spots that last. The fit leans against it, and may count "
+    "too little spillover. If events do trigger others long after, say so with {} or {max_lag=}.",
+    phrase("Hawkes(lag=)", "--lag"),
+)
+
+
+class Question(NamedTuple):
+    """What the main result compares, and the words for it."""
+
+    #: The allocations: the effect is the count under the first, less that under the second.
+    pair: tuple[str, str]
+    #: What has the effect, and how things would otherwise have been.
+    subject: str
+    otherwise: str
+
+
+POLICY = Question(("observed", "none"), "the policy", "without the policy")
+TENTH_LESS = Question(("a tenth less", "observed"), "a tenth less dose", "with a tenth less dose")
+
+
+def question(study: Study) -> Question:
+    """Ask what the policy did or, if every cell has a dose throughout, what less would do."""
+    return TENTH_LESS if study.catalogue.setting.schedule.throughout else POLICY
 
 
 def title(state: FitState) -> str:
@@ -44,63 +76,74 @@ def title(state: FitState) -> str:
 
 
 def facts(state: FitState) -> dict[str, str]:
-    """Describe the study and the model."""
+    """Describe the fit, the study and the model."""
     study = state.study
-    support = state.solution.support
-    catalogue = study.catalogue
-    clock = study.clock
-    plane = study.partition.plane
-    setting = catalogue.setting
-    unscored = catalogue.first_scored
-    before = f"{catalogue.total(slice(catalogue.first_post)):,} before"
-    if unscored:
-        before += f" ({catalogue.total(slice(unscored)):,} of them only excite)"
-    zone = "numbers taken as given"
-    if isinstance(clock.origin, pd.Timestamp):
-        zone = f"in days, {clock.origin.tz or 'no time zone'}"
-    since = f"treated from {clock.text(setting.treatment_time)}"
-    if setting.schedule.throughout:
-        since = "with a dose throughout"
-    after = catalogue.total(slice(catalogue.first_post, None))
+    setting = study.catalogue.setting
     rows = {
-        "Events": f"{after:,} after treatment, {before}",
-        "Left out": describe_left_out(study.left_out) or "none",
-        "Cells": f"{setting.treated.sum():,} treated of {len(setting.treated):,}",
-        "Period": f"{clock.text(0)} to {clock.text(setting.end)}, {since} ({zone})",
+        "Fit": title(state),
+        **extent(study),
         **_roll_out(study),
         **_design(setting),
-        "Space": plane.description,
+        "Space": study.partition.plane.description,
         "Background": study.background_text,
         "Intervals": _intervals(state),
     }
-    if setting.schedule.throughout:
-        rows["Events"] = f"{catalogue.total():,}"
-        rows["Cells"] = f"{len(setting.treated):,}"
     if setting.kinds is not None:
         shares = zip(*setting.kinds, strict=True)
         rows["Kinds"] = ", ".join(f"{name} ({share:.1%})" for name, share in shares)
         if state.kind is not None:
             rows["Kinds"] += f"; only {setting.kinds.names[state.kind]} is counted here"
     if state.model.channels:
-        units = (clock.unit, _length_unit(study))
-        lag, distance = (
-            "no limit" if limit >= UNLIMITED else f"{limit:.4g} {unit}"
-            for limit, unit in zip(support, units, strict=True)
-        )
-        rows["Triggering"] = (
-            f"truncated at {lag} and {distance}; spectral radius {state.spectral_radius:.2f}"
-        )
-        rows["Triggering"] += _MECHANISMS[state.model.triggering]
-        if isinstance(state.model, Hawkes):
-            rows["Kernel"] = f"lag {state.model.lag}, distance {state.model.distance}"
-        if (priors := state.priors) is not None:
-            rows["Priors"] = (
-                f"centred on a lag of {priors.lag:.3g} {clock.unit}, a distance of "
-                f"{priors.distance:.3g} {_length_unit(study)} and "
-                f"{priors.branching:.3g} children per event"
-            )
+        rows |= _triggering(state)
     if study.m0 is not None:
         rows["Magnitudes"] = f"from {study.m0:g} up"
+    return rows
+
+
+def extent(study: Study) -> dict[str, str]:
+    """Describe a study's events, cells and period."""
+    catalogue = study.catalogue
+    setting = catalogue.setting
+    clock = study.clock
+    events = f"{catalogue.total():,}"
+    cells = f"{len(setting.treated):,}"
+    since = "with a dose throughout"
+    if not setting.schedule.throughout:
+        before = catalogue.total(slice(catalogue.first_post))
+        after = catalogue.total(slice(catalogue.first_post, None))
+        events = f"{after:,} after treatment, {before:,} before"
+        if catalogue.first_scored:
+            events += f" ({catalogue.total(slice(catalogue.first_scored)):,} of them only excite)"
+        cells = f"{setting.treated.sum():,} treated of {cells}"
+        since = f"treated from {clock.text(setting.treatment_time)}"
+    zone = "numbers taken as given"
+    if isinstance(clock.origin, pd.Timestamp):
+        zone = f"in days, {clock.origin.tz or 'no time zone'}"
+    return {
+        "Events": events,
+        "Left out": describe_left_out(study.left_out) or "none",
+        "Cells": cells,
+        "Period": f"{clock.text(0)} to {clock.text(setting.end)}, {since} ({zone})",
+    }
+
+
+def _triggering(state: FitState) -> dict[str, str]:
+    """Describe the kernel, its truncation and its priors."""
+    time_unit = state.study.clock.unit
+    length_unit = _length_unit(state.study)
+    lag, distance = (
+        "no limit" if limit >= UNLIMITED else f"{limit:.4g} {unit}"
+        for limit, unit in zip(state.solution.support, (time_unit, length_unit), strict=True)
+    )
+    truncation = f"truncated at {lag} and {distance}; spectral radius {state.spectral_radius:.2f}"
+    rows = {"Triggering": truncation + _MECHANISMS[state.model.triggering]}
+    if isinstance(state.model, Hawkes):
+        rows["Kernel"] = f"lag {state.model.lag}, distance {state.model.distance}"
+    if (priors := state.priors) is not None:
+        rows["Priors"] = (
+            f"centred on a lag of {priors.lag:.3g} {time_unit}, a distance of "
+            f"{priors.distance:.3g} {length_unit} and {priors.branching:.3g} children per event"
+        )
     return rows
 
 
@@ -109,7 +152,7 @@ def _design(setting: Setting) -> dict[str, str]:
     parts = ["the treated cells were drawn by lot"] if setting.by_lot else []
     if setting.blocks is not None:
         blocks = len(np.unique(setting.blocks.block[setting.compared]))
-        parts.append(f"cells are compared within {blocks:,} {'block' if blocks == 1 else 'blocks'}")
+        parts.append(f"cells are compared within {_some(blocks, 'block')}")
     return {"Design": "; ".join(parts)} if parts else {}
 
 
@@ -120,7 +163,8 @@ def _roll_out(study: Study) -> dict[str, str]:
     z = setting.schedule
 
     def when(dates: Array) -> str:
-        first, last, n = *map(study.clock.text, (dates.min(), dates.max())), len(np.unique(dates))
+        first, last = map(study.clock.text, (dates.min(), dates.max()))
+        n = len(np.unique(dates))
         return f"at {first}" if n == 1 else f"at {n:,} dates from {first} to {last}"
 
     if np.ptp(starts := z.start[z.treated]):
@@ -129,10 +173,10 @@ def _roll_out(study: Study) -> dict[str, str]:
         spells = np.count_nonzero(z.ends > z.starts, axis=1)[z.treated]
         rows["Spells"] = f"{spells.sum():,} in all, and up to {spells.max():,} in one cell"
     elif len(ends := z.end[z.treated & (z.end < setting.end)]):
-        rows["Endings"] = f"treatment ends in {_cells(len(ends))}, {when(ends)}"
+        rows["Endings"] = f"treatment ends in {_some(len(ends))}, {when(ends)}"
     if z.arms:
         sizes = [z.in_arm(k).treated.sum() for k in range(len(z.arms))]
-        rows["Arms"] = ", ".join(f"{a} ({_cells(n)})" for a, n in zip(z.arms, sizes, strict=True))
+        rows["Arms"] = ", ".join(f"{a} ({_some(n)})" for a, n in zip(z.arms, sizes, strict=True))
     if z.doses is not None:
         given = z.doses.values[z.treated]
         rows["Dose"] = f"from {given.min():.4g} to {given.max():.4g}"
@@ -142,7 +186,7 @@ def _roll_out(study: Study) -> dict[str, str]:
             rows["Dose"] += "; it changes over time"
     if (links := z.neighbours) is not None:
         near = np.unique(links.cell[z.treated[links.other] & ~z.treated[links.cell]])
-        rows["Displacement"] = f"to untreated neighbours ({_cells(len(near))} never treated)"
+        rows["Displacement"] = f"to untreated neighbours ({_some(len(near))} never treated)"
     return rows
 
 
@@ -150,8 +194,8 @@ def _length_unit(study: Study) -> str:
     return "km" if study.partition.plane.wkt else "distance units"
 
 
-def _cells(n: int) -> str:
-    return f"{n:,} cell{'' if n == 1 else 's'}"
+def _some(n: int, noun: str = "cell") -> str:
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
 def _intervals(state: FitState) -> str:
@@ -215,23 +259,9 @@ def _of_the_triggering(state: FitState) -> list[str]:
         values = as_one_kind(theta.frozen(), catalogue.setting)
         costs = reach_costs(catalogue, model, values, solution.support, model.channels)
         if costs.of_distance.value > _NOTICEABLE_PRIOR:
-            found.append(
-                Message(
-                    "Far triggering looks much like shocks that whole regions share, such as "
-                    "weather. The fit leans against it, and may count too little spillover. If "
-                    "events do trigger others from far away, say so with {} or {max_distance=}.",
-                    phrase("Hawkes(distance=)", "--distance"),
-                )
-            )
+            found.append(_FAR_TRIGGERING)
         if costs.of_lag.value > _NOTICEABLE_PRIOR:
-            found.append(
-                Message(
-                    "Slow triggering looks much like hot spots that last. The fit leans against "
-                    "it, and may count too little spillover. If events do trigger others long "
-                    "after, say so with {} or {max_lag=}.",
-                    phrase("Hawkes(lag=)", "--lag"),
-                )
-            )
+            found.append(_SLOW_TRIGGERING)
     if address := state.model.address(theta):
         found.append(
             f"Many events repeat a place, such as an address. Those within {address:.2g} "

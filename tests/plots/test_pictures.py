@@ -18,7 +18,7 @@ from matplotlib import dates
 
 import geocausal
 from geocausal import ETAS, KDE, Hawkes, InputError, LogLinear, Poisson
-from geocausal.plots import basemap, canvas, maps
+from geocausal.plots import canvas, maps
 
 from studies import PERIOD, SMALL, SMALL_ETAS, grid, points
 
@@ -265,7 +265,7 @@ def test_events_carry_their_probabilities(shuffled):
 
 
 def test_many_events_are_thinned_and_the_legend_says_so(shuffled, monkeypatch):
-    monkeypatch.setattr(basemap, "_MOST_POINTS", 100)
+    monkeypatch.setattr(maps, "_MOST_POINTS", 100)
     ax = shuffled.plot.events()
     assert len(layer(ax, "points").get_offsets()) == 100
     assert f"100 of {shuffled.state.study.observed_counts.sum():,} events" in words(ax)

@@ -15,8 +15,7 @@ from hypothesis import strategies as st
 
 import geocausal
 from geocausal import Estimate, FileError, Fit, InputError, LogLinear, Poisson
-from geocausal.present import numbers
-from geocausal.present.answer import Answer, claim_of
+from geocausal.present.answer import Answer, change, claim_of, interval
 from geocausal.results.assumptions import assumptions
 from geocausal.results.description import doubts
 from geocausal.results.estimands import Estimands
@@ -89,10 +88,10 @@ def trending():
 
 
 def test_the_page_holds_the_answer_the_findings_and_the_settings(fit, page):
-    effect, change = fit.daite(), fit.percent_change()
+    effect, percent = fit.daite(), fit.percent_change()
     verdict = fit.diagnose(placebos=False).verdict.text
-    assert page.text.index(f"{-change.value:.0f}% fewer events") < page.text.index(verdict)
-    assert numbers.interval(change, "%") in page.answer
+    assert page.text.index(f"{-percent.value:.0f}% fewer events") < page.text.index(verdict)
+    assert interval(percent, "%") in page.answer
     assert f"{-effect.value:.0f} fewer in all the cells together (95% interval: " in page.answer
     risk = assumptions(fit.state)[0].partition(". ")[0]
     assert f"Main risk:</b> {escape(risk)}" in page.answer
@@ -218,7 +217,7 @@ def test_a_biased_method_is_a_reason_for_doubt(fit):
 )
 def test_a_change_in_words(effect, expected):
     found = estimate(*effect)
-    assert expected in f"{numbers.change(found, found.value)} ({numbers.interval(found)})"
+    assert expected in f"{change(found, found.value)} ({interval(found)})"
 
 
 def test_a_fall_in_the_treated_cells_is_not_passed_off_as_one_in_all(fit, monkeypatch):

@@ -195,15 +195,11 @@ def _flows(state: FitState) -> Layer:
     """Return the main effects of treated cells on other cells, as lines between their middles."""
     flows = main_flows(state)
     partition = state.study.partition
-
-    middle = shapely.centroid(partition.polygons)
-    outside = ~shapely.contains(partition.polygons, middle)
-    middle[outside] = shapely.point_on_surface(partition.polygons[outside])
     names = partition.names.to_flat_index()
     ends = np.column_stack([names.get_indexer(flows[end]) for end in ("source", "target")])
     lines = GeoSeries([], crs=state.study.cells.crs)
     if len(flows):
-        straight = shapely.linestrings(shapely.get_coordinates(middle)[ends])
+        straight = shapely.linestrings(styles.anchors(state.study)[ends])
         bent = partition.plane.unproject(straight, lines.crs).to_numpy()
         xy = [shapely.get_coordinates(shapely.get_point(bent, end)) for end in (0, -1)]
         lines = GeoSeries(shapely.linestrings(np.stack(xy, axis=1)), crs=lines.crs)
@@ -280,7 +276,7 @@ def _settings(state: FitState) -> pd.DataFrame:
         name: value for name, value in vars(state.study.design).items() if name != "background"
     }
     sections: dict[str, Mapping[str, Any]] = {
-        "summary": {"Fit": description.title(state), **description.facts(state)},
+        "summary": description.facts(state),
         "notes": {str(number): note for number, note in enumerate(description.notes(state), 1)},
         "arguments": {
             **design,

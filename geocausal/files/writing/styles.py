@@ -7,8 +7,10 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
+import shapely
 
 from geocausal.core.runtime import Array
+from geocausal.study.study import Study
 
 #: Tells our styles from a user's.
 MARK = "<!-- Written by geocausal -->"
@@ -92,6 +94,15 @@ def colour_limit(values: Array) -> float:
     if not len(sizes):
         return 0.0
     return float(np.quantile(sizes, 0.99, method="higher") or sizes.max())
+
+
+def anchors(study: Study) -> Array:
+    """Return a central point inside each cell."""
+    polygons = study.partition.polygons
+    centres = shapely.centroid(polygons)
+    outside = ~shapely.contains(polygons, centres)
+    centres[outside] = shapely.point_on_surface(polygons[outside])
+    return shapely.get_coordinates(centres)
 
 
 def events() -> str:
