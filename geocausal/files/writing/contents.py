@@ -1,7 +1,5 @@
 """What is written: the layers and tables of a fit or a scenario, whatever the format."""
 
-from __future__ import annotations
-
 import platform
 from collections.abc import Mapping
 from dataclasses import asdict, replace
@@ -42,32 +40,46 @@ from geocausal.study.time.clock import Clock
 from geocausal.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas", "geopandas", "shapely", "pyproj", "pyogrio")
-#: The parts of an effect that only some models have.
-_FURTHER_PARTS = {
+#: The rows of a fit's table of estimands, in order. Not every fit has them all.
+_ESTIMANDS = {
+    "e_obs": "expected events as treated",
+    "e_none": "expected events with no cell treated",
+    "e_all": "expected events with every cell treated",
+    "effect": "DAITE of the observed allocation against none",
+    "direct": "the part of the effect that treated cells have on themselves",
+    "spillover": "the part of the effect that cells have on other cells",
+    "effect_all": "DAITE of treating every cell against none",
+    "aite": "the mean effect of treating a cell on its own count",
+    "carry_over": "expected descendants of the events before treatment",
     "displaced": "the part of the spillover that comes of the neighbours' own background",
     "triggered": "the rest of the spillover",
     "jump": "the part of the effect that any treatment at all would bring, however small",
+    "tenth_less": "DAITE of a tenth less dose, as in the cells",
+    "pct_less": "the same in per cent",
+    "pct": "the effect in per cent, in the cells while treated",
+    "pct_all": "the effect in per cent, in all the cells",
 }
-
-
-def without_spells(layers: list[Layer]) -> list[Layer]:
-    """Leave out the spells and the kinds, whose files could replace the user's own tables."""
-    return [layer for layer in layers if layer.name not in ("spells", "kinds")]
+_SCENARIO_ESTIMANDS = {
+    "e_new": "expected events under the new allocation",
+    **{name: _ESTIMANDS[name] for name in ("e_obs", "e_none")},
+    "effect": "DAITE of the new allocation against none",
+    "change": "DAITE of the new allocation against the observed",
+    **{name: _ESTIMANDS[name] for name in ("pct", "pct_all")},
+}
 
 
 def fit_layers(state: FitState) -> list[Layer]:
     """Return the layers of a fit, the main one first."""
     z = state.study.catalogue.setting.schedule
-    return [
-        _cells(state, cell_table(state), z, headline_obstacle(state)),
-        _events(state),
-        *([_flows(state)] if state.study.partition.has_map else []),
-        Layer("parameters", own_columns(_parameters(state))),
-        Layer("estimands", own_columns(_estimands(state))),
-        Layer("settings", own_columns(_settings(state))),
-        *_spells(state, state.study.catalogue.setting.schedule),
-        *_kinds(state),
-    ]
+    layers = [_cells(state, cell_table(state), z, headline_obstacle(state)), _events(state)]
+    if state.study.partition.has_map:
+        layers.append(_flows(state))
+    layers.append(Layer("parameters", own_columns(_parameters(state))))
+    layers += _tables(state, z, _estimands(state), _ESTIMANDS)
+    if compares_kinds(state):
+        kinds = kind_table(state).rename(index=str).reset_index()
+        layers.append(Layer("kinds", own_columns(kinds)))
+    return layers
 
 
 def scenario_layers(state: FitState, z: Allocation) -> list[Layer]:
@@ -92,42 +104,46 @@ def scenario_layers(state: FitState, z: Allocation) -> list[Layer]:
         found = found._replace(lower=np.maximum(found.lower, 0.0))
         return found.single(schedule.gives_the_same_as(old) and new.onset >= old.first)
 
-    def identified(schedule: Schedule) -> Estimate:
-        return withheld_single(lambda: expected(schedule), state.obstacles(schedule))
-
     columns = {"treated": new.treated}
-    names = ["e_new", "e_obs", "e_none", "effect", "change"]
-    rests_on = [(new,), (old,), (none,), (new, none), (new, old)]
-    estimates = state.estimates(counts).split(len(names))
-    for name, schedules, estimated in zip(names, rests_on, estimates, strict=True):
+    rests_on = {"e_new": [new], "e_obs": [old], "e_none": [none]}
+    rests_on |= {"effect": [new, none], "change": [new, old]}
+    estimates = state.estimates(counts).split(len(rests_on))
+    for (name, schedules), estimated in zip(rests_on.items(), estimates, strict=True):
         found = withheld(estimated, state.obstacles(*schedules))
         columns[name] = found.value
-        if name in ("effect", "change"):
-            columns |= {
-                f"{name}_se": found.se,
-                f"{name}_lo": found.lower,
-                f"{name}_hi": found.upper,
-            }
+        if len(schedules) == 2:
+            columns[f"{name}_se"] = found.se
+            columns[f"{name}_lo"] = found.lower
+            columns[f"{name}_hi"] = found.upper
     columns |= percent_columns(withheld(state.percent(compared), state.obstacles(new, none)))
     columns["per_area"] = per_area(state.study, columns["effect"])
+
     estimands = Estimands(state)
     totals = {
-        "e_new": (estimands.expected_count(z), "expected events under the new allocation"),
-        "e_obs": (identified(old), "expected events as treated"),
-        "e_none": (identified(none), "expected events with no cell treated"),
-        "effect": (estimands.daite(z, "none"), "DAITE of the new allocation against none"),
-        "change": (
-            estimands.daite(z, "observed"),
-            "DAITE of the new allocation against the observed",
-        ),
+        "e_new": estimands.expected_count(z),
+        "e_obs": withheld_single(partial(expected, old), state.obstacles(old)),
+        "e_none": withheld_single(partial(expected, none), state.obstacles(none)),
+        "effect": estimands.daite(z, "none"),
+        "change": estimands.daite(z, "observed"),
+        **_percentages(state, z),
     }
-    totals |= _percentages(state, z)
-    return [
-        _cells(state, state.study.by_cell(columns), new),
-        Layer("estimands", own_columns(_table(totals))),
-        Layer("settings", own_columns(_settings(state))),
-        *_spells(state, new),
-    ]
+    cells = _cells(state, state.study.by_cell(columns), new)
+    return [cells, *_tables(state, new, totals, _SCENARIO_ESTIMANDS)]
+
+
+def _tables(
+    state: FitState, z: Schedule, totals: dict[str, Estimate], meanings: dict[str, str]
+) -> list[Layer]:
+    """Return the tables of the estimands, of the settings, and of spells if a cell has several."""
+    estimands = pd.DataFrame(
+        {"name": name, **asdict(totals[name]), "meaning": meaning}
+        for name, meaning in meanings.items()
+        if name in totals
+    )
+    tables = {"estimands": estimands, "settings": _settings(state)}
+    if z.pauses is not None:
+        tables["spells"] = _spell_table(state.study, z)
+    return [Layer(name, own_columns(table)) for name, table in tables.items()]
 
 
 def _cells(state: FitState, results: pd.DataFrame, z: Schedule, cause: str = "") -> Layer:
@@ -158,21 +174,6 @@ def _cell_styles(study: Study, results: pd.DataFrame, cause: str) -> tuple[str, 
         "geocausal: per cent": style(pct, "pct", "%"),
         "geocausal: per area": style(by_area, "per_area", unit, interval=("effect", effect)),
     }
-
-
-def _spells(state: FitState, z: Schedule) -> list[Layer]:
-    """Return the table of spells, if some cell has several."""
-    if z.pauses is None:
-        return []
-    return [Layer("spells", own_columns(spell_table(state.study, z)))]
-
-
-def _kinds(state: FitState) -> list[Layer]:
-    """Return the table of the effects on the kinds of event, if there are any."""
-    if not compares_kinds(state):
-        return []
-    table = kind_table(state).rename(index=str).reset_index()
-    return [Layer("kinds", own_columns(table))]
 
 
 def _events(state: FitState) -> Layer:
@@ -211,70 +212,44 @@ def _parameters(state: FitState) -> pd.DataFrame:
     parameters = all_parameters(state.model, state.study.catalogue.setting)
     table = parameter_table(state).reset_index(names="name")
     free = state.solution.theta.names
+    flags = state.solution.flags
     return table.assign(
-        status=[
-            state.solution.flags.get(n, "estimated") if n in free else "fixed"
-            for n in table["name"]
-        ],
+        status=[flags.get(n, "estimated") if n in free else "fixed" for n in table["name"]],
         meaning=table["name"].map({parameter.name: parameter.meaning for parameter in parameters}),
     )
 
 
-def _estimands(state: FitState) -> pd.DataFrame:
+def _estimands(state: FitState) -> dict[str, Estimate]:
     estimands = Estimands(state)
-    cause = estimands.daite().not_identified
-    rows = estimands.decompose().to_dict("index")
-    parts = {name: Estimate(**row, not_identified=cause) for name, row in rows.items()}
-    totals = {
-        "e_obs": (estimands.expected_count("observed"), "expected events as treated"),
-        "e_none": (estimands.expected_count("none"), "expected events with no cell treated"),
-        "e_all": (estimands.expected_count("all"), "expected events with every cell treated"),
-        "effect": (
-            estimands.daite("observed", "none"),
-            "DAITE of the observed allocation against none",
-        ),
-        "direct": (parts["direct"], "the part of the effect that treated cells have on themselves"),
-        "spillover": (parts["spillover"], "the part of the effect that cells have on other cells"),
-        "effect_all": (estimands.daite("all", "none"), "DAITE of treating every cell against none"),
-        "aite": (estimands.aite(), "the mean effect of treating a cell on its own count"),
-        "carry_over": (parts["carry_over"], "expected descendants of the events before treatment"),
+    effect = estimands.daite("observed", "none")
+    parts = estimands.decompose().to_dict("index")
+    cause = effect.not_identified
+    totals = {name: Estimate(**row, not_identified=cause) for name, row in parts.items()}
+    totals |= {
+        "e_obs": estimands.expected_count("observed"),
+        "e_none": estimands.expected_count("none"),
+        "e_all": estimands.expected_count("all"),
+        "effect": effect,
+        "effect_all": estimands.daite("all", "none"),
+        "aite": estimands.aite(),
     }
-    totals |= {name: (parts[name], text) for name, text in _FURTHER_PARTS.items() if name in parts}
     if state.study.catalogue.setting.schedule.throughout:
-        less = ("a tenth less", "observed")
-        totals["tenth_less"] = (
-            estimands.daite(*less),
-            "DAITE of a tenth less dose, as in the cells",
-        )
-        totals["pct_less"] = (estimands.percent_change(*less), "the same in per cent")
-    return _table(totals | _percentages(state, "observed"))
+        totals["tenth_less"] = estimands.daite(*description.TENTH_LESS.pair)
+        totals["pct_less"] = estimands.percent_change(*description.TENTH_LESS.pair)
+    return totals | _percentages(state, "observed")
 
 
-def _percentages(state: FitState, z: Allocation) -> dict[str, tuple[Estimate, str]]:
+def _percentages(state: FitState, z: Allocation) -> dict[str, Estimate]:
     if not allocation(state.study, z).treated.any():
         return {}
-    estimands = Estimands(state)
-    return {
-        "pct": (estimands.percent_change(z), "the effect in per cent, in the cells while treated"),
-        "pct_all": (
-            estimands.percent_change(z, where="all"),
-            "the effect in per cent, in all the cells",
-        ),
-    }
-
-
-def _table(totals: dict[str, tuple[Estimate, str]]) -> pd.DataFrame:
-    return pd.DataFrame(
-        {"name": name, **asdict(estimate), "meaning": meaning}
-        for name, (estimate, meaning) in totals.items()
-    )
+    percent_change = Estimands(state).percent_change
+    return {"pct": percent_change(z), "pct_all": percent_change(z, where="all")}
 
 
 def _settings(state: FitState) -> pd.DataFrame:
     """Return the settings, seed and versions behind a fit, as text for people to read."""
-    design = {
-        name: value for name, value in vars(state.study.design).items() if name != "background"
-    }
+    design = dict(vars(state.study.design))
+    del design["background"]
     sections: dict[str, Mapping[str, Any]] = {
         "summary": description.facts(state),
         "notes": {str(number): note for number, note in enumerate(description.notes(state), 1)},
@@ -325,7 +300,7 @@ def schedule_table(study: Study, z: Schedule) -> pd.DataFrame:
     return table
 
 
-def spell_table(study: Study, z: Schedule) -> pd.DataFrame:
+def _spell_table(study: Study, z: Schedule) -> pd.DataFrame:
     """Return a row for each spell of treatment, as ``spells=`` takes them."""
     periods = replace(z, neighbours=None).cell_periods(np.array([0.0, np.finfo(float).max]))
     rows = np.flatnonzero(periods.status)

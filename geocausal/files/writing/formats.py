@@ -1,6 +1,8 @@
-"""Layers in GIS formats."""
+"""Layers as GIS formats hold them: any pandas column as a field, and no value lost.
 
-from __future__ import annotations
+A GeoPackage gets our layers, their styles and the saved fit, beside whatever else it holds. A set
+of shapefiles gets its tables, and a key to its short names, as CSV.
+"""
 
 import csv
 import re
@@ -56,7 +58,18 @@ class Layer:
     other_styles: dict[str, str] = field(default_factory=dict)
 
 
-def write_layer(path: Path, layer: Layer, fields: dict[str, pd.Series], **options: Any) -> None:
+def suffix_of(path: str | PathLike[str], *known: str) -> str:
+    """Return the suffix of a file's name, if it is that of a format that can be written."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in known:
+        raise InputError(
+            f"The format of {Path(path).name!r} is not one that can be written here. End the name "
+            f"in {' or '.join(known)}."
+        )
+    return suffix
+
+
+def _write_layer(path: Path, layer: Layer, fields: dict[str, pd.Series], **options: Any) -> None:
     """Write a layer's geometry with some fields. GDAL's errors are raised as `OSError`."""
     from pyogrio import errors, raw
 
@@ -147,7 +160,7 @@ def field_names(columns: list[Column], *, short: bool = False) -> list[str]:
     return [names[position] for position in range(len(columns))]
 
 
-def unused(name: str, taken: list[str]) -> str:
+def _unused(name: str, taken: list[str]) -> str:
     """Add underscores to a name until it is none of some others, in any case."""
     lower = {other.lower() for other in taken}
     return next(spelling for spelling in _spellings(name, False) if spelling not in lower)
@@ -205,6 +218,8 @@ def _same(left: pd.Series, right: pd.Series) -> bool:
     return bool((a == b).all())
 
 
+# GeoPackages
+
 #: The description of our layers and styles. A layer that a user writes over one loses it.
 _MARK = "Written by geocausal"
 #: Lists the layers that we wrote, which tells them from copies that a user made of them.
@@ -230,7 +245,7 @@ def write_geopackage(
     with _working_copy(path) as (target, scratch):
         if scratch.exists():
             with _editing(scratch) as connection:
-                _make_room(connection, target, layers, state is not None)
+                _make_room(connection, target, [layer.name for layer in layers], state is not None)
         for layer in layers:
             _write(scratch, layer)
         with _editing(scratch) as connection:
@@ -250,7 +265,7 @@ def check_room(target: Path, layers: Iterable[str], *, saving: bool) -> None:
     try:  # Rehearse on a copy, which SQLite keeps in a temporary file.
         with closing(_open_geopackage(target)) as old, closing(sqlite3.connect("")) as copy:
             old.backup(copy)
-            _make_room(copy, target, [Layer(name, []) for name in layers], saving)
+            _make_room(copy, target, list(layers), saving)
     except sqlite3.Error as error:
         raise atomic.unwritable(target, error) from error
 
@@ -325,7 +340,7 @@ def _editing(scratch: Path) -> Iterator[sqlite3.Connection]:
 
 
 def _make_room(
-    connection: sqlite3.Connection, target: Path, layers: list[Layer], saving: bool
+    connection: sqlite3.Connection, target: Path, names: list[str], saving: bool
 ) -> None:
     """Remove what we wrote before. Refuse if something of the user's is in the way."""
     present = database.tables(connection)
@@ -335,7 +350,7 @@ def _make_room(
             f"SELECT name FROM {_LEDGER}, gpkg_contents WHERE name = table_name AND description = ?"
         )
         ours = {name for (name,) in connection.execute(query, (_MARK,))}
-    if theirs := [layer.name for layer in layers if layer.name in present - ours]:
+    if theirs := [name for name in names if name in present - ours]:
         raise FileError(
             f"{target} has layers named {listing(theirs)} that geocausal did not write, and they "
             "would be lost. Write to another file, or rename them first."
@@ -347,7 +362,7 @@ def _make_room(
     if "layer_styles" in present:
         connection.executemany(
             "DELETE FROM layer_styles WHERE f_table_name = ? AND description = ?",
-            [(name, _MARK) for name in ours | {layer.name for layer in layers}],
+            [(name, _MARK) for name in ours.union(names)],
         )
     for name in (_LEDGER, *saved.TABLES):
         connection.execute(f"DROP TABLE IF EXISTS {name}")
@@ -380,12 +395,12 @@ def _write(scratch: Path, layer: Layer) -> None:
             f"and a GeoPackage ignores case: {', '.join(renamed)}."
         )
     fields: dict[str, pd.Series] = {name: column.values for name, column in pairs}
-    options = {"FID": unused("fid", names), "DESCRIPTION": _MARK}
+    options = {"FID": _unused("fid", names), "DESCRIPTION": _MARK}
     if layer.geometry is not None:
-        options["GEOMETRY_NAME"] = unused("geom", names)
+        options["GEOMETRY_NAME"] = _unused("geom", names)
     else:  # Otherwise GDAL leaves it unregistered, if the user has a table that is.
         options["ASPATIAL_VARIANT"] = "GPKG_ATTRIBUTES"
-    write_layer(
+    _write_layer(
         scratch, layer, fields, driver="GPKG", layer_options=options,
         dataset_options=None if scratch.exists() else _VERSION,
     )  # fmt: skip
@@ -411,6 +426,8 @@ def _add_style(connection: sqlite3.Connection, layer: Layer) -> None:
         [(*key, *row, _MARK) for row in rows],
     )
 
+
+# Shapefiles
 
 _MOST_TEXT = 254  # Bytes.
 _MOST_INTEGER = 10**17  # Wider fields are read as floats.
@@ -519,7 +536,7 @@ def _write_shapefile(
             values = held
         fields[name] = values
         key.append((layer.name, name, column.name, note))
-    write_layer(path, layer, fields, driver="ESRI Shapefile", encoding="UTF-8")
+    _write_layer(path, layer, fields, driver="ESRI Shapefile", encoding="UTF-8")
     _write_floats(path.with_suffix(".dbf"), floats)
     path.with_suffix(".qml").write_text(layer.style or "", encoding="utf-8")
 
@@ -561,9 +578,8 @@ def _write_floats(dbf: Path, floats: dict[int, np.ndarray]) -> None:
         width = widths[position]
         known = ~np.isnan(values)
         texts = "".join([repr(value).rjust(width) for value in values[known].tolist()])
-        records[known, left : left + width] = np.frombuffer(texts.encode(), np.uint8).reshape(
-            -1, width
-        )
+        letters = np.frombuffer(texts.encode(), np.uint8)
+        records[known, left : left + width] = letters.reshape(-1, width)
     records.flush()
 
 

@@ -1,7 +1,5 @@
 """Expected counts on a grid of pixels, as a GeoTIFF."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from os import PathLike
 
@@ -14,6 +12,7 @@ from geocausal.core.inference.estimate import Estimates
 from geocausal.core.runtime import Array
 from geocausal.errors import BudgetError, require_positive, warn
 from geocausal.files import atomic
+from geocausal.files.writing.formats import suffix_of
 from geocausal.messages import Message
 from geocausal.results.arguments import Allocation, allocation
 from geocausal.results.state import FitState
@@ -27,17 +26,17 @@ _MOST_PATHS = 2**24
 _NOISY = 0.2
 
 
-def write_geotiff(
+def write_raster(
     state: FitState, path: str | PathLike[str], z: Allocation, size: float | None
 ) -> None:
     """Write the expected count of each pixel, on the plane where the fit was computed."""
+    suffix_of(path, ".tif", ".tiff")
+    state.study.partition.require_map("A raster")
     require_positive("size", size, "kilometres")
     rasterio = import_rasterio()
-    study = state.study
-    schedule = allocation(study, z)
-    partition = study.partition
-    window = partition.window
-    plane = partition.plane
+    schedule = allocation(state.study, z)
+    window = state.study.partition.window
+    plane = state.study.partition.plane
     size = float(size or _usual_size(window))
     with atomic.beside(path) as (target, scratch):
         pixels, inside = _pixels(window, size)
