@@ -496,7 +496,7 @@ class Fit(Estimands):
         size : float, optional
             The side of a pixel, in kilometres. By default it suits the window.
         """
-        from geocausal.files.writing.raster import write_raster
+        from geocausal.files.writing import write_raster
 
         write_raster(self.state, path, z, size)
 

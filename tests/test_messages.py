@@ -98,6 +98,7 @@ EXEMPT = (
     "priors must be like",
     "The covariate … was a Python function",
     "This study has no rings",
+    "coefficients variances week",  # The keys of a saved record.
 )
 
 

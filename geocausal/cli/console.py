@@ -19,7 +19,7 @@ from geocausal.cli.options import OPTIONS, in_section
 from geocausal.core.inference.estimate import Estimate
 from geocausal.errors import FileError, GeocausalError, GeocausalWarning, InputError, informing
 from geocausal.files.atomic import replacing, scratch_folder
-from geocausal.files.writing import formats
+from geocausal.files.layers import check_room, companions
 from geocausal.messages import Keyword, Message, Part, Phrase, parts_of
 from geocausal.present.document import Document, Table
 from geocausal.results.progress import logged
@@ -208,10 +208,10 @@ def check_layers(path: Path, flag: str, layers: Sequence[str], inputs: Sequence[
     """Check a GeoPackage or a set of shapefiles, and that nothing of the user's is in its way."""
     check_output(path, flag, (".gpkg", ".shp"), inputs)
     if path.suffix.lower() == ".shp":
-        for sibling in formats.companions(path):
+        for sibling in companions(path):
             check_output(sibling, flag, (sibling.suffix,), inputs)
     else:
-        formats.check_room(path, layers, saving=layers == FIT_LAYERS)
+        check_room(path, layers, saving=layers == FIT_LAYERS)
 
 
 def write_picture(

@@ -31,8 +31,7 @@ from geocausal.core.runtime import Array
 from geocausal.errors import InputError, inform, listing, warn
 from geocausal.files.reading import sources
 from geocausal.files.reading.tables import read_doses, read_table
-from geocausal.files.writing import write_scenario
-from geocausal.files.writing.contents import schedule_table
+from geocausal.files.writing import schedule_table, write_scenario
 from geocausal.options import kinds
 from geocausal.results.arguments import allocation, with_parts, with_table_of_doses
 from geocausal.study.schedule import on_the_clock

@@ -1,7 +1,5 @@
 """What the saved fits and study files of earlier formats meant, so that they keep their numbers.
 
-Bringing the record of an older format up to the present one, with the same numbers.
-
 An option that a record lacks gets its default, and needs nothing here until that default changes.
 """
 

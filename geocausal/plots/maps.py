@@ -38,7 +38,7 @@ from geocausal.core.data.shapes import Shapes
 from geocausal.core.estimands.measure import headline
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, require_choice, silenced
-from geocausal.files.writing.styles import MOST_DOTTED, NEGLIGIBLE_WIDTH, anchors, colour_limit
+from geocausal.files.styles import MOST_DOTTED, NEGLIGIBLE_WIDTH, anchors, colour_limit
 from geocausal.plots import canvas
 from geocausal.results.bootstrap import Bootstrap
 from geocausal.results.description import question

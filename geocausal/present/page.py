@@ -1,7 +1,5 @@
 """A document as one self-contained web page, for readers who do not use Python."""
 
-from __future__ import annotations
-
 import base64
 import io
 import re
@@ -12,7 +10,9 @@ from pathlib import Path
 
 import matplotlib.style
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from geocausal.errors import InputError, silenced
 from geocausal.files.atomic import replacing
@@ -144,7 +144,7 @@ def without_python(said: str) -> str:
         for part in parts_of(said)
     )
     kept = []
-    for sentence in re.split(r"(?<=\.) (?=[A-Z\d\0])", text):
+    for sentence in sentences(text):
         sentence = re.sub(f"[:;] [^:;]*{_PYTHON}.*", ".", sentence)
         for python, words in _IN_WORDS.items():
             sentence = sentence.replace(f"{_PYTHON}<{python}>", words)
@@ -153,6 +153,11 @@ def without_python(said: str) -> str:
     if not kept:  # A finding must not vanish, so its Python is spelt out.
         return " ".join(re.sub(r"\bfit\.(?=\w)|[()=_]", " ", said).split()).replace(" .", ".")
     return " ".join(kept)
+
+
+def sentences(text: str) -> list[str]:
+    """Split a text into its sentences."""
+    return re.split(rf"(?<=\.) (?=[A-Z\d{_PYTHON}])", text)
 
 
 def picture(
@@ -167,8 +172,10 @@ def picture(
 
 def _image(draw: Callable[..., Axes], size: _Size, on_a_phone: _Size | None) -> Html:
     """Draw without pyplot, and whatever the user's style."""
-    with matplotlib.style.context(["default", {"font.size": 11}]):
-        sheet = Figure(figsize=size, layout=canvas.LAYOUT)
+    # A title at a fixed height spares matplotlib from measuring all the ticks, time and again.
+    with matplotlib.style.context(["default", {"font.size": 11, "axes.titley": 1.0}]):
+        sheet = Figure(figsize=size, dpi=_DPI, layout=canvas.LAYOUT)
+        FigureCanvasAgg(sheet)  # It keeps one renderer, and so the sizes of the texts.
         with silenced():  # A picture gives the cause of whatever is not identified.
             title = draw(ax=sheet.subplots()).get_title()
         image = tag("img", src=_encoded(sheet), alt=title)
@@ -180,6 +187,10 @@ def _image(draw: Callable[..., Axes], size: _Size, on_a_phone: _Size | None) -> 
 
 
 def _encoded(sheet: Figure) -> str:
+    """Lay a figure out, and crop it. Left to do either, ``savefig`` would draw it twice."""
+    ConstrainedLayoutEngine(compress=True).execute(sheet)
+    sheet.set_layout_engine(None)
+    box = sheet.get_tightbbox().padded(0.1)
     png = io.BytesIO()
-    sheet.savefig(png, format="png", dpi=_DPI, bbox_inches="tight", metadata={"Software": None})
+    sheet.savefig(png, format="png", bbox_inches=box, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()

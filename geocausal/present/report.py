@@ -25,9 +25,10 @@ from geocausal.present.document import (
     Section,
     Table,
     items,
+    reworded,
     unsaid,
 )
-from geocausal.present.page import picture
+from geocausal.present.page import picture, sentences, without_python
 from geocausal.results import description
 from geocausal.results.assumptions import assumptions
 from geocausal.results.groups import treated_by_group
@@ -220,7 +221,7 @@ def _spread(answer: Answer, plot: Plots) -> list[Block]:
 
 
 def _findings(answer: Answer, findings: Sequence[Finding], top: Section) -> list[Block]:
-    """Give each check's outcome. What the top of the page says is not said again."""
+    """Give each check's outcome, less what the top of the page or an earlier check has said."""
     lead = (
         "Each check looks for one way in which the model could mislead. A test raises a concern "
         "when its p-value is 0.01 or less, and real events nearly always raise some. The verdict "
@@ -228,13 +229,16 @@ def _findings(answer: Answer, findings: Sequence[Finding], top: Section) -> list
         "model right."
     )
     blocks: list[Block] = [Paragraph(lead)]
+    top_in_words = reworded(Document([top]), without_python).blocks
     for finding in findings:
         status = "Serious" if finding.serious else _STATUSES[finding.status]
         topic = _TOPICS.get(finding.name, finding.name.capitalize())
         if finding.name == "did" and answer.rings is not None:
             topic += ", for the zones and their rings together"
         message = joined(unsaid([finding.message], [top])) or "See the top of the page."
-        text = joined([message, *unsaid([finding.advice], [top, *blocks])])
+        said = joined([message, *unsaid([finding.advice], [top])])
+        outcome, *rest = sentences(without_python(said))
+        text = joined([outcome, *unsaid(rest, [*top_in_words, *blocks])])
         blocks.append(Paragraph(text, f"{status}: {topic}", f"finding {status.lower()}"))
     return blocks
 

@@ -18,15 +18,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import geocausal
-from geocausal.files import database, saved
-from geocausal.files.writing import styles, write_scenario
-from geocausal.files.writing.formats import (
+from geocausal.files import database, saved, styles
+from geocausal.files.layers import (
     Column,
     Layer,
     field_names,
     own_columns,
     write_shapefiles,
 )
+from geocausal.files.writing import write_scenario
 from geocausal.results.tables import cell_table
 
 from studies import PERIOD, SMALL, UNIFORM, grid

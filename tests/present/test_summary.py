@@ -17,6 +17,7 @@ import geocausal
 from geocausal import Fit, Poisson
 from geocausal.cli.program import main
 from geocausal.demo import demo_study
+from geocausal.diagnostics import Finding
 from geocausal.messages import Message, in_python
 from geocausal.present.answer import Answer
 from geocausal.present.document import Document, Paragraph, Section, Table, as_json, items
@@ -155,3 +156,13 @@ def test_any_text_comes_through_each_form_as_it_is(text):
     body = document._repr_html_().partition("</style>")[2]
     assert html.unescape(re.sub("<[^>]*>", " ", body)).split() == [text] * 9
     assert as_json(document.blocks[0])["blocks"][0]["text"] == text
+
+
+def test_advice_that_two_checks_share_is_given_once(sites, tmp_path, monkeypatch):
+    findings = [
+        Finding("cells", False, 0.0, "The counts differ.", "Map them. Try smaller cells."),
+        Finding("thinning", False, 0.0, "Clusters remain.", "Plot them. Try smaller cells."),
+    ]
+    monkeypatch.setattr("geocausal.present.report.diagnose", lambda *_, **__: findings)
+    text = report_text(sites, tmp_path, monkeypatch)
+    assert text.count("Try smaller cells.") == 1 and "Clusters remain. Plot them." in text

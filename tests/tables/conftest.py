@@ -11,7 +11,7 @@ import pytest
 
 import geocausal
 from geocausal.cli import main
-from geocausal.files.writing.contents import as_times
+from geocausal.files.writing import as_times
 from geocausal.results import pipeline
 from geocausal.study.design import Design
 from geocausal.study.geometry.crs import Plane

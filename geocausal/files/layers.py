@@ -23,9 +23,8 @@ import shapely
 from geopandas import GeoDataFrame, GeoSeries
 
 from geocausal.errors import FileError, InputError, listing, warn
-from geocausal.files import atomic, database, saved
+from geocausal.files import atomic, database, saved, styles
 from geocausal.files.database import quoted
-from geocausal.files.writing import styles
 from geocausal.results.state import FitState
 
 #: GDAL would end a text at a null, and cannot encode half of a surrogate pair.
@@ -56,17 +55,6 @@ class Layer:
     style: str | None = None
     #: By name: further styles that a GeoPackage offers.
     other_styles: dict[str, str] = field(default_factory=dict)
-
-
-def suffix_of(path: str | PathLike[str], *known: str) -> str:
-    """Return the suffix of a file's name, if it is that of a format that can be written."""
-    suffix = Path(path).suffix.lower()
-    if suffix not in known:
-        raise InputError(
-            f"The format of {Path(path).name!r} is not one that can be written here. End the name "
-            f"in {' or '.join(known)}."
-        )
-    return suffix
 
 
 def _write_layer(path: Path, layer: Layer, fields: dict[str, pd.Series], **options: Any) -> None:

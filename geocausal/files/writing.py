@@ -1,10 +1,12 @@
-"""What is written: the layers and tables of a fit or a scenario, whatever the format."""
+"""What is written of a fit or of a new allocation: its layers and tables, or a raster."""
 
 import platform
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from functools import partial
 from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,13 +15,22 @@ import shapely
 from geopandas import GeoSeries
 
 from geocausal.core.data.schedule import Schedule
+from geocausal.core.estimands.descent import Scope, Zones
 from geocausal.core.estimands.measure import MeanMeasure, while_treated
 from geocausal.core.estimands.quantity import Quantity
-from geocausal.core.inference.estimate import Estimate, withheld, withheld_single
+from geocausal.core.inference.estimate import Estimate, Estimates, withheld, withheld_single
 from geocausal.core.models.parameter_list import all_parameters
 from geocausal.core.runtime import Array
-from geocausal.files.writing import styles
-from geocausal.files.writing.formats import Layer, own_columns, with_users_columns
+from geocausal.errors import BudgetError, InputError, require_positive, warn
+from geocausal.files import atomic, styles
+from geocausal.files.layers import (
+    Layer,
+    own_columns,
+    with_users_columns,
+    write_geopackage,
+    write_shapefiles,
+)
+from geocausal.messages import Message
 from geocausal.results import description
 from geocausal.results.arguments import Allocation, allocation
 from geocausal.results.estimands import Estimands
@@ -36,6 +47,7 @@ from geocausal.results.tables import (
 )
 from geocausal.study.geometry.partition import polygon_geometry
 from geocausal.study.study import Study
+from geocausal.study.surface import as_shapes, import_rasterio
 from geocausal.study.time.clock import Clock
 from geocausal.version import __version__
 
@@ -66,10 +78,16 @@ _SCENARIO_ESTIMANDS = {
     "change": "DAITE of the new allocation against the observed",
     **{name: _ESTIMANDS[name] for name in ("pct", "pct_all")},
 }
+_USUAL_PIXELS = 10_000  # In the window.
+_MOST_PIXELS = 1_000_000  # In its bounding box.
+_PATHS_PER_PIXEL = 400
+_MOST_PATHS = 2**24
+_NOISY = 0.2
 
 
-def fit_layers(state: FitState) -> list[Layer]:
-    """Return the layers of a fit, the main one first."""
+def write_fit(state: FitState, path: str | PathLike[str]) -> None:
+    """Write a fit's layers and tables to a ``.shp``, or to a ``.gpkg`` that also saves the fit."""
+    write = _writer(state.study, path)
     z = state.study.catalogue.setting.schedule
     layers = [_cells(state, cell_table(state), z, headline_obstacle(state)), _events(state)]
     if state.study.partition.has_map:
@@ -79,11 +97,13 @@ def fit_layers(state: FitState) -> list[Layer]:
     if compares_kinds(state):
         kinds = kind_table(state).rename(index=str).reset_index()
         layers.append(Layer("kinds", own_columns(kinds)))
-    return layers
+    # The maps of one kind are not the whole fit, and so cannot stand for it.
+    write(layers, state if state.kind is None else None)
 
 
-def scenario_layers(state: FitState, z: Allocation) -> list[Layer]:
-    """Return the layers of a new allocation."""
+def write_scenario(state: FitState, z: Allocation, path: str | PathLike[str]) -> None:
+    """Write what a fit expects under a new allocation, by cell and in total, without the fit."""
+    write = _writer(state.study, path)
     new, old = (allocation(state.study, given) for given in (z, "observed"))
     none = new.treating(False)
 
@@ -128,7 +148,31 @@ def scenario_layers(state: FitState, z: Allocation) -> list[Layer]:
         **_percentages(state, z),
     }
     cells = _cells(state, state.study.by_cell(columns), new)
-    return [cells, *_tables(state, new, totals, _SCENARIO_ESTIMANDS)]
+    write([cells, *_tables(state, new, totals, _SCENARIO_ESTIMANDS)], None)
+
+
+def _writer(
+    study: Study, path: str | PathLike[str]
+) -> Callable[[list[Layer], FitState | None], None]:
+    """Return what writes some layers, the main one first, and saves a fit if the format can."""
+    if _suffix(path, ".gpkg", ".shp") == ".gpkg":
+        return partial(write_geopackage, path)
+    study.partition.require_map("A shapefile")
+    # The files of the spells and the kinds could replace the user's own tables.
+    return lambda layers, _: write_shapefiles(
+        path, [layer for layer in layers if layer.name not in ("spells", "kinds")]
+    )
+
+
+def _suffix(path: str | PathLike[str], *known: str) -> str:
+    """Return the suffix of a file's name, if it is that of a format that can be written."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in known:
+        raise InputError(
+            f"The format of {Path(path).name!r} is not one that can be written here. End the name "
+            f"in {' or '.join(known)}."
+        )
+    return suffix
 
 
 def _tables(
@@ -331,3 +375,91 @@ def _mean_doses(z: Schedule, until: float) -> Array:
     # Averaging the changes keeps a constant dose exact.
     changes = (lengths * (z.doses.values - first[:, None])).sum(axis=1)
     return first + changes / np.maximum(lengths.sum(axis=1), 1e-300)
+
+
+def write_raster(
+    state: FitState, path: str | PathLike[str], z: Allocation, size: float | None
+) -> None:
+    """Write the expected count of each pixel, on the plane where the fit was computed."""
+    _suffix(path, ".tif", ".tiff")
+    state.study.partition.require_map("A raster")
+    require_positive("size", size, "kilometres")
+    rasterio = import_rasterio()
+    schedule = allocation(state.study, z)
+    window = state.study.partition.window
+    plane = state.study.partition.plane
+    size = float(size or _usual_size(window))
+    with atomic.beside(path) as (target, scratch):
+        pixels, inside = _pixels(window, size)
+        estimates = _counts(state, schedule, pixels[inside])
+        counts = np.full(pixels.shape, np.nan)
+        counts[inside] = estimates.value
+        noise = estimates.mc_error.sum() / max(estimates.value.sum(), 1e-300)
+        if noise > _NOISY:
+            warn(
+                f"The Monte Carlo error of a pixel is about {noise:.0%} of its count, so the "
+                "raster is grainy. Choose a larger size, or fit with more paths."
+            )
+
+        west, _, _, north = np.array(window.bounds) / plane.scale
+        side = size / plane.scale
+        with rasterio.open(
+            scratch, "w", driver="GTiff", height=len(counts), width=pixels.shape[1], count=1,
+            dtype="float64", nodata=np.nan, compress="deflate", crs=plane.wkt,
+            transform=rasterio.Affine(side, 0, west, 0, -side, north),
+        ) as raster:  # fmt: skip
+            raster.write(counts, 1)
+            raster.set_band_description(1, "expected events after treatment")
+            raster.update_tags(
+                TIFFTAG_SOFTWARE=f"geocausal {__version__}",
+                treated_cells=int(schedule.treated.sum()),
+                relative_mc_error=f"{noise:.2g}",
+            )
+        # GDAL puts a CRS that the format cannot hold in a side file. Old ones describe old pixels.
+        stale = [target.with_name(target.name + end) for end in (".aux.xml", ".ovr")]
+        if extras := [file for file in scratch.parent.iterdir() if file != scratch]:
+            atomic.replace_set([scratch, *extras], target.parent, stale)
+        else:
+            atomic.replace(scratch, target)
+            for file in stale:
+                file.unlink(missing_ok=True)
+
+
+def _usual_size(window: shapely.Geometry) -> float:
+    side = max(
+        np.sqrt(window.area / _USUAL_PIXELS), 2 * np.sqrt(window.envelope.area / _MOST_PIXELS)
+    )
+    power = int(np.floor(np.log10(side)))
+    return min(size for m in (1, 2, 5, 10) if (size := float(f"{m}e{power}")) >= side)
+
+
+def _pixels(window: shapely.Geometry, size: float) -> tuple[Array, Array]:
+    """Return squares in rows from the north, and which of them overlap the window."""
+    west, south, east, north = window.bounds
+    columns, rows = np.maximum(np.ceil(np.array([east - west, north - south]) / size - 1e-9), 1)
+    if columns * rows > _MOST_PIXELS or not np.isfinite(size):
+        raise BudgetError(
+            Message("{size=:g} does not suit the cells, ", size=size)
+            + f"which may take up to {_MOST_PIXELS:,} pixels. "
+            + Message("It is in kilometres: try {size=:g}.", size=_usual_size(window))
+        )
+    x = west + size * np.arange(columns + 1)
+    y = north - size * np.arange(rows + 1)[:, None]
+    pixels = shapely.box(x[:-1], y[1:], x[1:], y[:-1])
+    shapely.prepare(window)
+    inside = shapely.intersects(window, pixels)
+    rim = inside & ~shapely.contains_properly(window, pixels)
+    inside[rim] = ~shapely.touches(window, pixels[rim])
+    return pixels, inside
+
+
+def _counts(state: FitState, z: Schedule, pixels: Array) -> Estimates:
+    """Count in each pixel. That takes more lines than cells do, and no derivatives."""
+    solution = state.solution
+    theta = solution.theta.frozen()
+    optimum = replace(solution.optimum, theta=theta, mc_covariance=None, profile=None)
+    solution = replace(solution, optimum=optimum, covariance=np.zeros((0, 0)), robust=None)
+    paths = state.paths or int(np.clip(_PATHS_PER_PIXEL * len(pixels), 2**18, _MOST_PATHS))
+    zones = Zones(as_shapes(pixels), np.arange(len(pixels)), len(pixels))
+    held = FitState(state.study, state.spec, solution, paths=paths)
+    return held.estimates(lambda measure: measure.covering(z).counts(z, Scope(zones)))
