@@ -18,11 +18,10 @@ from geocausal.cli.settings import Settings
 from geocausal.core.models import Model
 from geocausal.errors import EventTypeWarning, InputError, suggestion, warn
 from geocausal.files.reading import read_points, read_polygons, read_shapes
-from geocausal.files.reading.polygons import read_plain_table
+from geocausal.files.reading.places import read_plain_table
 from geocausal.study.columns import column_named, plain_name
-from geocausal.study.selection import event_times
 from geocausal.study.tables.table import same_heading
-from geocausal.study.time.finding import TIME_ATTRIBUTE
+from geocausal.study.time.finding import TIME_ATTRIBUTE, event_times
 
 _MODELS = {"hawkes": geocausal.Hawkes, "etas": geocausal.ETAS, "poisson": geocausal.Poisson}
 _NEED_A_MAP = ("window", "zone", "seeds", "sites")
@@ -57,7 +56,7 @@ def read_events(settings: Settings, console: Console) -> tuple[GeoDataFrame, str
             events = geocausal.read_events(path, cell=settings["fit"].get("cell"), **options)
         time = events.attrs[TIME_ATTRIBUTE]
         count = len(events)
-        console.notice(event_times(events, time)[1])
+        console.notice(event_times(events, time).account)
         kept = pd.Series(True, events.index)
         for column, values in keep.items():
             kept &= _matches(events, column, values, "keep")
@@ -90,17 +89,16 @@ def read_cells(
             )
         return frame
 
-    def polygons(section: str) -> GeoDataFrame:
+    def shapes(section: str, read: Any = read_polygons) -> GeoDataFrame:
         reading = {key: settings[section].get(key) for key in ("layer", "crs", "encoding")}
-        return checked(read_polygons(settings[section]["file"], **reading), section)
+        return checked(read(settings[section]["file"], **reading), section)
 
     options = settings["cells"]
     seeds = settings["seeds"]
-    zone = settings["zone"]
     with console.about("window"):
-        window = polygons("window") if settings["window"] else None
+        window = shapes("window") if settings["window"] else None
     with console.about("cells"):
-        cells = polygons("cells")
+        cells = shapes("cells")
         divided = bool(seeds) or "grid_size" in options or "radius" in settings["sites"]
         if window is not None or not divided:
             cells = geocausal.cells_from_polygons(cells, id=options.get("id"), window=window)
@@ -116,10 +114,9 @@ def read_cells(
             cells = geocausal.cells_from_voronoi(points, cells, id=name)
     elif sites is not None and "radius" in settings["sites"]:
         cells = cells_around(checked(sites, "sites"), cells, settings, console)
-    if zone:
+    if settings["zone"]:
         with console.about("zone"):
-            reading = {key: zone.get(key) for key in ("layer", "crs", "encoding")}
-            zones = checked(read_shapes(zone["file"], **reading), "zone")
+            zones = shapes("zone", read_shapes)
         with console.about("period", "zone"):
             cells = with_zones(cells, zones, settings)
     return cells
@@ -133,8 +130,7 @@ def _cells_without_a_map(settings: Settings, named_by: str) -> pd.DataFrame | No
     table = read_plain_table(options["file"], [id, named_by, "treated"], **reading)
     if table is None:
         return None
-    divides = "grid_size" in options or any(settings[key] for key in _NEED_A_MAP)
-    if divides:
+    if "grid_size" in options or any(settings[key] for key in _NEED_A_MAP):
         raise InputError(
             f"{options['file'].name} has no polygons. A grid, a window, a zone, seeds and sites "
             "all need a map."

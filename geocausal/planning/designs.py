@@ -209,7 +209,7 @@ class History:
         )
 
         options = design.options
-        times, _, latest, _ = event_times(
+        times, _, latest, *_ = event_times(
             events, options.get("time"), options.get("time_resolution")
         )
         kept = events.assign(**{_TIME: times.array})

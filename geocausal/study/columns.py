@@ -77,7 +77,6 @@ _CLERICAL = re.compile(
 )
 _OFFSET = re.compile(r"(?:utc|gmt)\s*([+-]\d\d?(?::?\d\d)?)")
 ZONE_NAMES = {"tz", "timezone", "utcoffset", "gmtoffset", "tzoffset", "zeitzone"}
-_LAYOUT = {"yyyy": "%Y", "yy": "%y", "mm": "%m", "dd": "%d"}
 #: How a column's name says by which day its periods are dated.
 _DATED_BY = {
     "last": re.compile(
@@ -198,12 +197,6 @@ class Name(NamedTuple):
     #: A layout that it spells out, such as ``yymmdd``.
     spelling: str | None
 
-    def layout(self, digits: int) -> str | None:
-        """Give the ``strptime`` layout that the name spells, if it has so many digits."""
-        if self.spelling is None or len(self.spelling) != digits:
-            return None
-        return re.sub("yyyy|yy|mm|dd", lambda match: _LAYOUT[match[0]], self.spelling)
-
 
 def plain_name(name: object) -> str:
     """Reduce a column name to lower-case letters and digits, without a unit in brackets."""
@@ -218,16 +211,16 @@ def words_of(name: object) -> list[str]:
     return re.findall(r"[^\W\d_]+|\d+", re.sub("(?<=[a-z])(?=[A-Z])", " ", text).lower())
 
 
+@lru_cache(maxsize=4096, typed=True)
 def read_name(label: object) -> Name:
     """Interpret the name of a column."""
     text = str(label)
     bare = re.sub(r"\(.*\)|\[.*\]", " ", text)
-    whole = words_of(bare)
-    words = _unglued(words_of(bare))
     every = _unglued(words_of(text))
     offset = _OFFSET.search(text.lower())
     zone = offset[1] if offset else next((_ZONES[w] for w in every if w in _ZONES), None)
-    words = [w for w in words if w not in _ZONES and not (offset and w.isdecimal())]
+    words = [w for w in _unglued(words_of(bare)) if w not in _ZONES]
+    words = [w for w in words if not (offset and w.isdecimal())]
     spelt = re.search("yy(?:yy)?mm(?:dd)?|(?:ddmm|mmdd)yy(?:yy)?", "".join(every))
     joined = "".join(words)
     for phrase, word in _PHRASES.items():
@@ -237,8 +230,7 @@ def read_name(label: object) -> Name:
         words = [*words_of(joined.replace(spelt[0], " ")), "date"]
     letters = [word for word in words if not word.isdecimal()]
     if len(letters) == 1 and letters[0] in _LETTERS:
-        unit = _LETTERS[letters[0]]
-        return Name(unit, "", Standing.LIKELY, zone, True, None)
+        return Name(_LETTERS[letters[0]], "", Standing.LIKELY, zone, True, None)
 
     units = [_UNIT_OF[word] for word in words if word in _UNIT_OF]
     rest = [word for word in words if word not in _UNIT_OF and not _FILLER.fullmatch(word)]
@@ -247,7 +239,7 @@ def read_name(label: object) -> Name:
     units.sort(key=lambda unit: unit in ("week", "quarter"))  # A week's date is a date.
     if "stamp" in units or {"date", "time"} <= set(units):
         units = ["stamp" if "stamp" in units else "datetime"]
-    standing = _standing(rest, " ".join([*whole, *words]))
+    standing = _standing(rest, " ".join([*words_of(bare), *words]))
     if not rest and (units[:1] == ["stamp"] or not (units or zone)):
         standing = Standing.LIKELY if units else Standing.UNKNOWN
     spelling = spelt[0] if spelt else None
@@ -432,18 +424,9 @@ def area_columns(table: pd.DataFrame) -> list[Hashable]:
 
 
 def require_column(frame: pd.DataFrame, name: Hashable, what: str, option: str) -> pd.Series:
-    """Return a column, or say which one the user may have meant.
+    """Return the column that an ``option`` names, or say which one the user may have meant.
 
-    Parameters
-    ----------
-    frame : DataFrame
-        The user's table.
-    name : str
-        The column's name.
-    what : str
-        What the table holds, as a plural such as ``"events"``.
-    option : str
-        The keyword that gave the name, such as ``"time"``.
+    ``what`` is what the frame holds, as a plural such as ``"events"``.
     """
     if not isinstance(name, Hashable):
         raise InputError(
@@ -479,6 +462,30 @@ def column_named(name: str, columns: Iterable[str], option: str) -> str:
     raise InputError(argument(option, name) + f" is not a column. {suggestion(name, columns)}")
 
 
-def name_rows(values: pd.Series, chosen: np.ndarray) -> str:
+def numbers_in(events: pd.DataFrame, column: Hashable, option: str) -> np.ndarray:
+    """Read a column of numbers, with NaN where it is blank."""
+    given = require_column(events, column, "events", option)
+    numbers = pd.to_numeric(given.astype(object) if given.dtype.kind in "OMm" else given, "coerce")
+    values = numbers.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    unread = ~np.isfinite(values) & given.notna().to_numpy()
+    unread[unread] = (given[unread].astype(str).str.strip() != "").to_numpy()
+    if unread.any():
+        raise InputError(
+            f"{column!r} must hold numbers, but has {listing(given[unread].unique(), 3)} in "
+            f"{name_rows(events, unread)}. Correct these, or make them blank."
+        )
+    return values
+
+
+def name_rows(values: pd.Series | pd.DataFrame, chosen: Any) -> str:
     """List the chosen rows for a message, as the file numbers them."""
     return f"{values.index.name or 'row'} {listing(values.index[chosen], most=5)}"
+
+
+def quote(values: pd.Series, chosen: Any) -> str:
+    """Quote a value for a message, with its column and row: by its position, or a mask's first."""
+    position = int(chosen.argmax()) if np.ndim(chosen) else chosen
+    places = [] if values.name is None else [repr(values.name)]
+    if len(values) > 1:
+        places.append(f"{values.index.name or 'row'} {values.index[position]}")
+    return repr(str(values.iloc[position])) + (f" ({', '.join(places)})" if places else "")

@@ -1,22 +1,18 @@
 """Rows that stand for any number of events, or that name their cell and have no place.
 
-From the rows of a table to periods that all the cells share, and to what each cell had in them.
+Without triggering, each row stays one row of the catalogue, however many events it holds. With
+triggering, it is repeated, and its events are placed as any coarse times and places are.
 
 A cell-period with no row may have had no events, or may not have been observed. A table that lists
 zeros would have listed this one, so there it was not observed. A table with no zero may have been
 made by counting events, which leaves the zeros out. It is read so if its counts are small enough
 for zeros to be likely.
-
-From a table of counts to the events of a study.
-
-Without triggering, each row stays one row of the catalogue, however many events it holds. With
-triggering, it is repeated, and its events are placed as any coarse times and places are.
 """
 
+from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,16 +25,13 @@ from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, recorded, silenced, warn
 from geocausal.messages import Message, phrase
 from geocausal.study.backgrounds import Background, as_log_linear
-from geocausal.study.columns import other_end, require_column
+from geocausal.study.columns import name_rows, numbers_in, other_end, require_column
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition, active_geometry
 from geocausal.study.kinds import tie_breaker
 from geocausal.study.selection import (
-    EventTimes,
-    Located,
     Log,
     Selection,
-    event_times,
     note_unused_counts,
     select_events,
     study_period,
@@ -51,201 +44,306 @@ from geocausal.study.tables.table import (
     same_heading,
     share_found,
 )
-from geocausal.study.time.clock import Clock, time_steps
+from geocausal.study.time.clock import time_steps
+from geocausal.study.time.finding import Times, event_times
 from geocausal.study.time.parsing import parse_times
 
 #: An end that misses the next start by less than this share of its period meets it, as when the
 #: clocks change.
 _NEARLY = 0.05
+#: A Poisson count with this mean is 0 less than once in a hundred times.
+_SELDOM_ZERO = 5.0
+#: Times that differ by less than this share of the study are the same.
+_ROUNDING = 1e-9
+#: With no more periods than the background's curve has steps, it can follow any cluster in time.
+_FEWEST_PERIODS = 25
+#: Drawing the times of so many events takes many minutes, and of too many cannot be done.
+_MANY_EVENTS = 100_000
+_TOO_MANY_EVENTS = 5_000_000
+_MEAN_EXPOSURE = "(mean exposure)"
 
 
-@dataclass(frozen=True, eq=False)
 class CountTable:
-    """The rows that enter a study, those with no events among them."""
+    """The rows that enter a study, those with no events among them.
 
-    clock: Clock
-    end: float
-    #: Each one's position in the user's frame, its cell, and its period ``(low, high]``.
-    rows: Array
-    cell: Array
-    low: Array
-    high: Array
-    #: NaN where it is blank.
-    count: Array
-    #: Whether most cells have a row in most periods. If not, the rows are a list of events.
-    is_panel: bool
-    #: Whether a column says when each period ends.
-    has_ends: bool
-    #: By row of the user's frame: its place, its cell or -1, and its time as it was read.
-    xy: Array
-    reported_cell: Array
-    times: EventTimes
-    log: Log
+    It is read in two stages, since the dates of treatment need its clock, and then cut its rows.
+    """
 
-    @property
-    def has_periods(self) -> bool:
-        """Whether most of the times stand for periods, and are not exact."""
-        return bool(np.mean(self.high > self.low) > 0.5)
-
-
-def read_counts(
-    events: pd.DataFrame, cells: pd.DataFrame, partition: Partition, design: Design, start: Any
-) -> CountTable:
-    """Read and filter the rows. ``start`` is that of treatment, if all the cells share it."""
-    if not len(events):
-        raise InputError("There are no events: the frame is empty.")
-    count = np.ones(len(events))
-    if design.count is not None:
-        count = _counts(events, design.count)
-    times, closing = _times(events, design)
-    log = Log(len(events), times.account, np.nan_to_num(count))
-    if times.caution:
-        log.caution(times.caution)
-    if design.count is None:
-        note_unused_counts(log, events)
-    if (blank := np.isnan(count)).any():
-        log.caution(
-            f"{design.count!r} is blank in {blank.sum():,} row(s), which are taken as not "
-            f"observed, and not as 0: {row_names(events, blank)}."
-        )
-
-    xy, cell = _located(events, cells, partition, design.cell, log)
-    log.leave_out("without a time", times.values.isna().to_numpy())
-    clock, _, end = study_period(design, start, times.values[log.kept])
-    low = clock.elapsed(times.values)
-    kept = np.flatnonzero(log.kept)
-    is_panel = design.count is not None and _is_panel(cell[kept], low[kept])
-
-    high = low.copy()
-    stated = _stated_ends(closing, times, clock)
-    width, step = time_steps(low[kept], clock, design.time_resolution)
-    high[kept] = low[kept] + width
-    has_ends = stated is not None and design.count is not None
-    if stated is not None and has_ends:
-        high = np.where(stated > low, _exclusive(stated, low, clock), high)
-        log.notes.append("Each row's period runs from its time to the end that the table gives.")
-    elif times.latest is not None:
-        high = np.fmax(clock.elapsed(times.latest), high)
-    elif is_panel and design.time_resolution is None:
-        high[kept], how = _until_the_next(low[kept], high[kept], count[kept], end, step)
-        log.notes.append(how)
-    high[kept] = _meeting_the_next(low[kept], high[kept])
-
-    end = float(high[kept].max()) if design.end is None else end
-    middle = (low + high) / 2
-    if last := np.count_nonzero(log.kept & (low == end) & (high > low)):
-        log.caution(
-            f"The study ends as {clock.text(end)} begins, so the {last:,} rows dated then are "
-            "left out. Move the end on to include them."
-        )
-    log.leave_out("before the start", middle < 0)
-    log.leave_out("after the end", middle > end)
-    rows = np.flatnonzero(log.kept)
-    if not np.nansum(count[rows]):
-        raise InputError(f"There are no events in the study: {design.count!r} is 0 or blank in it.")
-    keys = (tie_breaker(events, design), count, high, cell, low)
-    rows = rows[np.lexsort([key[rows] for key in keys])]
-    return CountTable(
-        clock=clock,
-        end=end,
-        rows=rows,
-        cell=cell[rows],
-        low=low[rows],
-        high=high[rows],
-        count=count[rows],
-        is_panel=is_panel,
-        has_ends=has_ends,
-        xy=xy,
-        reported_cell=cell,
-        times=times,
-        log=log,
-    )
-
-
-def row_names(events: pd.DataFrame, chosen: Array) -> str:
-    """Name some rows by their index."""
-    return f"row {listing(events.index[chosen], 5)}"
-
-
-def numbers_in(events: pd.DataFrame, column: Hashable, option: str) -> Array:
-    """Read a column of numbers, with NaN where it is blank."""
-    given = require_column(events, column, "events", option)
-    numbers = pd.to_numeric(given.astype(object) if given.dtype.kind in "OMm" else given, "coerce")
-    values = numbers.to_numpy(dtype=float, na_value=np.nan, copy=True)
-    unread = ~np.isfinite(values) & given.notna().to_numpy()
-    unread[unread] = (given[unread].astype(str).str.strip() != "").to_numpy()
-    if unread.any():
-        raise InputError(
-            f"{column!r} must hold numbers, but has {listing(given[unread].unique(), 3)} in "
-            f"{row_names(events, unread)}. Correct these, or make them blank."
-        )
-    return values
-
-
-def check_weights(events: pd.DataFrame, column: Hashable, rows: Array) -> str:
-    """Refuse weights that cannot be used, given the rows in the study. Return a note on them."""
-    weights = numbers_in(events, column, "weight")
-    in_study = np.isin(np.arange(len(events)), rows)
-    for fault, wrong in (("negative", weights < 0), ("blank", np.isnan(weights))):
-        if (wrong := wrong & in_study).any():
-            raise InputError(
-                f"The weight {column!r} is {fault} in {row_names(events, wrong)}. Give each event "
-                "a weight of 0 or more, or drop those rows."
+    def __init__(
+        self, events: Any, cells: Any, partition: Partition, design: Design, start: Any
+    ) -> None:
+        """Read and filter the rows. ``start`` is that of treatment, if all the cells share it."""
+        if not len(events):
+            raise InputError("There are no events: the frame is empty.")
+        self.events = events
+        self.cells = cells
+        self.partition = partition
+        self.design = design
+        self.start = start
+        count = np.ones(len(events)) if design.count is None else _counts(events, design.count)
+        self.times, ends = _times(events, design)
+        self.log = log = Log(len(events), self.times.account, np.nan_to_num(count))
+        log.caution(self.times.unused_end)
+        log.caution(self.times.caution)
+        if design.count is None:
+            note_unused_counts(log, events)
+        if (blank := np.isnan(count)).any():
+            log.caution(
+                f"{design.count!r} is blank in {blank.sum():,} row(s), which are taken as not "
+                f"observed, and not as 0: {name_rows(events, blank)}."
             )
-    weights = weights[in_study]
-    if not weights.any():
-        raise InputError(f"The weight {column!r} is 0 for every event in the study.")
-    return (
-        f"The weights in {column!r} run from {weights.min():.4g} to {weights.max():.4g}. The "
-        "parameters and the checks of the model count each event once."
-    )
+
+        #: By row of the user's frame: its place, and its cell or -1.
+        self.xy, self.reported_cell = self._located()
+        times = self.times.values
+        log.leave_out("without a time", times.isna().to_numpy())
+        self.clock, _, self.end = study_period(design, start, times[log.kept])
+        low = self.clock.elapsed(times)
+        #: Whether most cells have a row in most periods. If not, the rows are a list of events.
+        self.is_panel = design.count is not None and _is_panel(
+            self.reported_cell[log.kept], low[log.kept]
+        )
+        self.has_ends = ends is not None
+        high = self._ends_of_periods(low, ends, count)
+        self.end = float(high[log.kept].max()) if design.end is None else self.end
+        dated_at_end = log.kept & (low == self.end) & (high > low)
+        log.note_last_period(dated_at_end, self.clock.text(self.end), "rows")
+        log.leave_out("before the start", (low + high) / 2 < 0)
+        log.leave_out("after the end", (low + high) / 2 > self.end)
+        rows = np.flatnonzero(log.kept)
+        if not np.nansum(count[rows]):
+            raise InputError(
+                f"There are no events in the study: {design.count!r} is 0 or blank in it."
+            )
+
+        keys = (tie_breaker(events, design), count, high, self.reported_cell, low)
+        #: Each row's position in the user's frame, its cell, its period ``(low, high]``, and its
+        #: count, which is NaN where it is blank.
+        self.rows = rows[np.lexsort([key[rows] for key in keys])]
+        self.cell = self.reported_cell[self.rows]
+        self.low = low[self.rows]
+        self.high = high[self.rows]
+        self.count = count[self.rows]
+        #: Whether most of the times stand for periods, and are not exact.
+        self.has_periods = bool(np.mean(self.high > self.low) > 0.5)
+        self._find_sources()
+
+    def _located(self) -> tuple[Array, Array]:
+        """Return each row's place and its cell, and leave out those that have none."""
+        column = self.design.cell
+        if column is None:
+            with recorded(self.log.notes):
+                xy, cell = self.partition.locate_events(active_geometry(self.events, "events"))
+            self.log.leave_out("without a place", np.isnan(xy).any(axis=1))
+            self.log.leave_out("outside the cells", cell < 0)
+            return xy, cell
+
+        codes, names = pd.factorize(require_column(self.events, column, "events", "cell"))
+        if not len(names):
+            raise InputError(f"{column!r} is blank in every row, so it names no cells.")
+        names = pd.Series(list(names), name=_heading(names, column, self.cells))
+        with silenced():  # The rows that name no cell are reported below, by their own labels.
+            match = match_cells(names, self.cells, repr(column), "drop")
+        positions = np.append(match.positions, -1)[codes]
+        cell = np.where(positions < 0, -1, np.argsort(self.partition.rows)[positions])
+        if (unknown := cell < 0).any():
+            strangers = listing(self.events[column][unknown].unique(), 5)
+            self.log.caution(
+                f"{unknown.sum():,} row(s) are left out, because {column!r} names no cell there: "
+                f"{strangers}, in {name_rows(self.events, unknown)}."
+            )
+        self.log.leave_out("in no known cell", unknown)
+        return self.partition.points[cell], cell
+
+    def _ends_of_periods(self, low: Array, ends: pd.Series | None, count: Array) -> Array:
+        """Return the end of each row's period: as the table states it, or as its times imply."""
+        kept = self.log.kept
+        notes = self.log.notes
+        width, step = time_steps(low[kept], self.clock, self.design.time_resolution)
+        high = low.copy()
+        high[kept] += width
+        if ends is not None:
+            stated = self.clock.elapsed(ends)
+            if self.clock.dated and self.times.latest is None:  # An end includes its own day.
+                stated += (ends.dropna().dt.normalize() == ends.dropna()).all()
+            # Take the last day off again, if the ends are given as the next periods' first days.
+            overlap = np.isin(stated - 1, low).sum() > np.isin(stated, low).sum()
+            high = np.where(stated > low, stated - (self.clock.dated and overlap), high)
+            notes.append("Each row's period runs from its time to the end that the table gives.")
+        elif self.times.latest is not None:
+            high = np.fmax(self.clock.elapsed(self.times.latest), high)
+        elif self.is_panel and self.design.time_resolution is None:
+            high[kept], how = _until_the_next(low[kept], high[kept], count[kept], self.end, step)
+            notes.append(how)
+        high[kept] = _meeting_the_next(low[kept], high[kept])
+        return high
+
+    def _find_sources(self) -> None:
+        """Find the background's sources among the rows' columns, unless the cells have them too."""
+
+        def is_of_rows(source: Any) -> bool:
+            return isinstance(source, str) and source in self.events and source not in self.cells
+
+        background = as_log_linear(self.design.background)
+        self.exposure = background.exposure if is_of_rows(background.exposure) else None
+        self.covariates = {name: s for name, s in background.sources.items() if is_of_rows(s)}
+        columns = [*filter(None, [self.exposure]), *self.covariates.values()]
+        if columns and (self.design.count is None or not self.has_periods):
+            raise InputError(
+                f"The background's {listing(columns)} is a column of the events, and not of the "
+                + Message("cells. That needs a row for each cell and period, with its {count=}.")
+            )
+
+    def counted(
+        self, schedule: Schedule, model: Model, seed: int
+    ) -> tuple[Selection, Panel | None, Background, Any]:
+        """Return the events, the panel, the rest of the background, and the cells for that."""
+        grid = _Grid(self, schedule.dates) if self.has_periods else None
+        panel = None
+        cells = self.cells
+        if grid is not None:
+            grid.report_straddling(schedule)
+            panel = Panel(grid.edges)
+        if grid is not None and self.design.count is not None:
+            _Grid(self).report_absent_rows()
+            panel, exposure = grid.panel()
+            if exposure is not None:
+                cells = cells.assign(**{_MEAN_EXPOSURE: self.partition.to_rows(exposure)})
+
+        if self._needs_single_events(model, panel):
+            selection = self._repeated(model, seed)
+            panel = panel if panel is not None and panel.varies else None
+        else:
+            selection = self._as_they_are(grid)
+        return selection, panel, self._background_of_cells(), cells
+
+    def _background_of_cells(self) -> Background:
+        """Return the part of the background that the cells describe, with their mean exposure."""
+        asked: Any = self.design.background
+        if self.exposure is None and not self.covariates:
+            return asked
+        whole = as_log_linear(asked)
+        if not all(map(whole.shares, self.covariates)):
+            raise InputError(
+                "A covariate that is a column of the rows must be shared by both components."
+            )
+        rest = {name: s for name, s in whole.sources.items() if name not in self.covariates}
+        changes: dict[str, Any] = {"covariates": rest}
+        if self.exposure is not None:
+            changes["exposure"] = _MEAN_EXPOSURE
+        if not isinstance(shared := getattr(asked, "shared", True), bool):
+            changes["shared"] = [n for n in np.atleast_1d(shared) if n not in self.covariates]
+        return replace(asked, **changes)
+
+    def _needs_single_events(self, model: Model, panel: Panel | None) -> bool:
+        """Tell whether to repeat the rows. If triggering must go unfitted, say why."""
+        is_smoothed = as_log_linear(self.design.background).kde is not None
+        events = np.nansum(self.count)
+        if is_smoothed or model.disperses:
+            self.partition.require_map("A KDE" if is_smoothed else "Dispersal")
+        if model.channels and (cause := self._obstacle_to_triggering(model, panel)):
+            poisson = phrase("model=Poisson()", "--model poisson")
+            if is_smoothed or model.magnitude is not None:
+                raise InputError(f"{cause}, so triggering cannot be fitted. Use " + poisson + ".")
+            self.log.caution(
+                f"{cause}, so nothing is triggered: the fit is a Poisson model of the counts. "
+                + Message("To ask for that, give {}.", poisson)
+            )
+            return False
+        if model.channels or is_smoothed or model.disperses:
+            if events > _TOO_MANY_EVENTS:
+                raise InputError(f"{events:,.0f} events are too many for a KDE or for dispersal.")
+            return True
+        # Rows that have places of their own may show hot spots within the cells.
+        has_places = self.design.cell is None
+        return has_places and events <= _MANY_EVENTS and not (panel is not None and panel.varies)
+
+    def _obstacle_to_triggering(self, model: Any, panel: Panel | None) -> str:
+        """Say why the table cannot show triggering, or return an empty string."""
+        events = np.nansum(self.count)
+        length = float(np.median(self.high - self.low))
+        if not self.partition.has_map:
+            return "The cells have no map"
+        if self.end < _FEWEST_PERIODS * length and not length <= (model.max_lag or 0):
+            return (
+                f"The periods, of about {length:.3g} {self.clock.unit}, are too long for the "
+                "study to show one event following another"
+            )
+        if panel is not None and panel.exposure is not None and not panel.exposure.all():
+            return "Some periods were not observed, and their events would be missing as parents"
+        if events > (_TOO_MANY_EVENTS if model.max_lag else _MANY_EVENTS):
+            return f"The {events:,.0f} events are too many to be placed one by one"
+        return ""
+
+    def _as_they_are(self, grid: "_Grid | None") -> Selection:
+        """Put each row at the middle of its period and of its cell."""
+        row = np.arange(len(self.rows))
+        t = (self.low + self.high) / 2
+        counts = np.nan_to_num(self.count)
+        if grid is not None:
+            row = grid.row
+            t = grid.edges[grid.period] + grid.lengths[grid.period] / 2
+            counts = counts[row] * grid.share
+        order = np.flatnonzero(counts)
+        order = order[np.argsort(t[order], kind="stable")]
+        row = row[order]
+        t = t[order]
+        return Selection(
+            clock=self.clock,
+            treatment_time=0.0,
+            end=self.end,
+            rows=self.rows[row],
+            t=t,
+            steps=np.column_stack([t, t]),
+            xy=self.partition.points[self.cell[row]],
+            cell=self.cell[row],
+            mark=np.zeros(len(t)),
+            m0=None,
+            reported_cell=self.reported_cell,
+            left_out=self.log.left_out,
+            notes=self.log.notes,
+            counts=counts[order],
+        )
+
+    def _repeated(self, model: Model, seed: int) -> Selection:
+        """Repeat each row as often as its count says, and read the result as single events."""
+        position = np.repeat(np.arange(len(self.rows)), np.nan_to_num(self.count).astype(int))
+        rows = self.rows[position]
+        events = self.events.iloc[rows]
+        design = replace(self.design, start=self.clock.origin)
+        if self.has_periods:
+            design = replace(design, end=self.clock.times(self.end)[0])
+        latest = None if self.times.latest is None else self.times.latest.iloc[rows]
+        if self.is_panel or self.has_ends:
+            latest = pd.Series(self.clock.times(self.high[position]), events.index)
+        times = self.times._replace(values=self.times.values.iloc[rows], latest=latest)
+        located = (self.xy[rows], self.reported_cell[rows], times)
+        found = select_events(events, self.partition, design, model, seed, self.start, located)
+        return replace(
+            found,
+            rows=rows[found.rows],
+            reported_cell=self.reported_cell,
+            left_out=dict(Counter(self.log.left_out) + Counter(found.left_out)),
+            notes=[*self.log.notes, *found.notes[1:]],
+        )
 
 
 def _counts(events: pd.DataFrame, column: Hashable) -> Array:
     count = numbers_in(events, column, "count")
     if (negative := count < 0).any():
         raise InputError(
-            f"{column!r} is negative in {row_names(events, negative)}, but a count cannot be. If "
+            f"{column!r} is negative in {name_rows(events, negative)}, but a count cannot be. If "
             "that is a code for a missing count, make it blank."
         )
     if (fractional := np.abs(count - np.rint(count)) > 1e-6).any():
         raise InputError(
-            f"{column!r} is not a whole number in {row_names(events, fractional)}. "
+            f"{column!r} is not a whole number in {name_rows(events, fractional)}. "
             + Message(
                 "For a rate, give the count, and the population as the background's exposure. For "
                 "shares of events, or their harm, use {weight=}."
             )
         )
     return np.rint(count)
-
-
-def _located(
-    events: Any, cells: pd.DataFrame, partition: Partition, column: Hashable | None, log: Log
-) -> tuple[Array, Array]:
-    """Return each row's place and its cell, and leave out those that have none."""
-    if column is None:
-        with recorded(log.notes):
-            xy, cell = partition.locate_events(active_geometry(events, "events"))
-        log.leave_out("without a place", np.isnan(xy).any(axis=1))
-        log.leave_out("outside the cells", cell < 0)
-        return xy, cell
-
-    codes, names = pd.factorize(require_column(events, column, "events", "cell"))
-    if not len(names):
-        raise InputError(f"{column!r} is blank in every row, so it names no cells.")
-    names = pd.Series(list(names), name=_heading(names, column, cells))
-    with silenced():  # The rows that name no cell are reported below, by their own labels.
-        match = match_cells(names, cells, repr(column), "drop")
-    positions = np.append(match.positions, -1)[codes]
-    cell = np.where(positions < 0, -1, np.argsort(partition.rows)[positions])
-    if (unknown := cell < 0).any():
-        strangers = listing(events[column][unknown].unique(), 5)
-        log.caution(
-            f"{unknown.sum():,} row(s) are left out, because {column!r} names no cell there: "
-            f"{strangers}, in {row_names(events, unknown)}."
-        )
-    log.leave_out("in no known cell", unknown)
-    return partition.points[cell], cell
 
 
 def _heading(names: pd.Index, column: Hashable, cells: pd.DataFrame) -> Hashable:
@@ -268,38 +366,22 @@ def _is_panel(cell: Array, low: Array) -> bool:
     return cells > 1 and pairs["low"].value_counts().median() >= max(cells / 2, 2)
 
 
-def _times(events: pd.DataFrame, design: Design) -> tuple[EventTimes, pd.Series | None]:
-    """Read the times. For counts, also find any column that ends the periods which they start."""
+def _times(events: pd.DataFrame, design: Design) -> tuple[Times, pd.Series | None]:
+    """Read the times. For counts, also read any ends of the periods that they start."""
     said: list[str] = []
     with silenced(), recorded(said):
         times = event_times(events, design.time, design.time_resolution)
     closing = other_end(times.values.name, events.columns)
-    if design.count is not None and times.latest is None and closing is not None:
-        rest = events.drop(columns=[closing[0]])
-        return event_times(rest, design.time, design.time_resolution), events[closing[0]]
-    for message in said:
-        warn(message)
-    return times, None
+    if design.count is None or times.latest is not None or closing is None:
+        for message in said:
+            warn(message)
+        return times, None if design.count is None else times.latest
 
-
-def _stated_ends(closing: pd.Series | None, times: EventTimes, clock: Clock) -> Array | None:
-    """Return the ends of the periods, if the table has a column of them."""
-    if times.latest is not None:
-        return clock.elapsed(times.latest)
-    if closing is None:
-        return None
-    ends = parse_times(closing)
+    times = event_times(events.drop(columns=[closing[0]]), design.time, design.time_resolution)
+    ends = parse_times(events[closing[0]])
     if ends.dtype.kind != times.values.dtype.kind:
-        return None
-    is_a_date = clock.dated and (ends.dropna().dt.normalize() == ends.dropna()).all()
-    return clock.elapsed(ends) + is_a_date  # An end includes the day that it names.
-
-
-def _exclusive(high: Array, low: Array, clock: Clock) -> Array:
-    """Take the last day off again, if the ends were given as the next periods' first days."""
-    if clock.dated and np.isin(high - 1, low).sum() > np.isin(high, low).sum():
-        return high - 1
-    return high
+        return times, None
+    return times._replace(unused_end=""), ends
 
 
 def _until_the_next(
@@ -341,76 +423,29 @@ def _meeting_the_next(low: Array, high: Array) -> Array:
     return np.where((nearby <= high + slack) & ~np.isin(high, starts), nearby, high)
 
 
-#: A Poisson count with this mean is 0 less than once in a hundred times.
-_SELDOM_ZERO = 5.0
-#: Times that differ by less than this share of the study are the same.
-_ROUNDING = 1e-9
-
-
-class Pieces(NamedTuple):
-    """The parts into which the periods' edges cut the rows."""
-
-    #: A position in the table, and a period.
-    row: Array
-    period: Array
-    #: The share of its row that it holds.
-    share: Array
-
-
-class RowSources(NamedTuple):
-    """The background's sources that are columns of the rows, and not of the cells."""
-
-    exposure: Hashable | None
-    covariates: dict[str, Hashable]
-
-    @classmethod
-    def of(cls, design: Design, events: pd.DataFrame, cells: pd.DataFrame) -> "RowSources":
-        """Find them. A column that both frames have is the cells'."""
-
-        def is_of_rows(source: Any) -> bool:
-            return isinstance(source, str) and source in events and source not in cells
-
-        background = as_log_linear(design.background)
-        exposure = background.exposure if is_of_rows(background.exposure) else None
-        sources = background.sources.items()
-        return cls(exposure, {name: source for name, source in sources if is_of_rows(source)})
-
-    @property
-    def columns(self) -> list[Hashable]:
-        """All of them."""
-        return [*([] if self.exposure is None else [self.exposure]), *self.covariates.values()]
-
-
-class Grid:
+class _Grid:
     """A table's rows, by cell and period."""
 
-    def __init__(self, table: CountTable, cells: int, dates: Any = ()) -> None:
+    def __init__(self, table: CountTable, dates: Any = ()) -> None:
         """Cut the time at the edges that the rows share, and at some dates of treatment."""
         self.table = table
         self.edges = _edges(table, np.asarray(dates, float))
         self.lengths = np.diff(self.edges)
-        self.shape = (cells, len(self.lengths))
-        self.pieces = _pieces(table, self.edges)
+        self.shape = (len(table.cells), len(self.lengths))
+        #: The pieces into which the edges cut the rows: whose each is, its period, and its share.
+        self.row, self.period, self.share = _pieces(table, self.edges)
+        #: Whether each cell-period has rows, and whether it has only rows with no count.
+        self.has_rows = self.summed(np.ones(len(table.rows))) > 0
+        self.is_blank = self.has_rows & (self.summed(~np.isnan(table.count)) == 0)
 
     def summed(self, by_row: Array) -> Array:
         """Share out an amount of each row, and add up by cell and period."""
-        row, period, share = self.pieces
-        entry = self.table.cell[row] * self.shape[1] + period
-        return np.bincount(entry, by_row[row] * share, np.prod(self.shape)).reshape(self.shape)
+        entry = self.table.cell[self.row] * self.shape[1] + self.period
+        totals = np.bincount(entry, by_row[self.row] * self.share, np.prod(self.shape))
+        return totals.reshape(self.shape)
 
-    @cached_property
-    def has_rows(self) -> Array:
-        """By cell and period."""
-        return self.summed(np.ones(len(self.table.rows))) > 0
-
-    @cached_property
-    def is_blank(self) -> Array:
-        """Whether a cell-period has rows, and no count in any of them."""
-        return self.has_rows & (self.summed(~np.isnan(self.table.count)) == 0)
-
-    @cached_property
-    def is_left_out(self) -> Array:
-        """Whether a cell-period has no row, and is taken as not observed."""
+    def left_out(self) -> Array:
+        """Mark the cell-periods that have no row, and are taken as not observed."""
         table = self.table
         absent = ~self.has_rows
         if (table.count == 0).any() and table.is_panel:
@@ -426,24 +461,20 @@ class Grid:
         rate = events.sum() / self.lengths[~is_gap].sum()
         return absent & (table.is_panel & is_gap & (rate * self.lengths >= _SELDOM_ZERO))
 
-    @property
-    def is_missing(self) -> Array:
-        """Whether each cell-period was not observed."""
-        return self.is_blank | self.is_left_out
-
-    def report_absent_rows(self, partition: Partition) -> None:
+    def report_absent_rows(self) -> None:
         """Say how the cell-periods that have no row were read."""
-        text = self.table.clock.text
+        table = self.table
+        log = table.log
 
         def named(chosen: Array) -> str:
-            cell, period = (positions[0] for positions in np.nonzero(chosen))
-            example = f"cell {listing(partition.names[[cell]])} from {text(self.edges[period])}"
+            cell, period = np.argwhere(chosen)[0]
             return (
-                f"{chosen.sum():,} of {chosen.size:,} cell-periods have no row, such as {example}."
+                f"{chosen.sum():,} of {chosen.size:,} cell-periods have no row, such as cell "
+                f"{listing(table.partition.names[[cell]])} from "
+                f"{table.clock.text(self.edges[period])}."
             )
 
-        log = self.table.log
-        if (left_out := self.is_left_out).any():
+        if (left_out := self.left_out()).any():
             log.caution(
                 f"{named(left_out)} They are taken as missing, and not as zero, so the effect "
                 "leaves them out. If they had no events, add rows with a count of 0."
@@ -453,7 +484,7 @@ class Grid:
                 f"{named(zeros)} They are taken as zero, because the table seems to list only the "
                 "periods that had events. If they are missing, add rows with a blank count."
             )
-            (log.caution if self.table.is_panel else log.notes.append)(note)
+            (log.caution if table.is_panel else log.notes.append)(note)
 
     def report_straddling(self, schedule: Schedule) -> None:
         """Warn of rows within whose period their own cell's treatment starts or ends."""
@@ -470,32 +501,37 @@ class Grid:
                 "those counts blank."
             )
 
-    def panel(self, events: pd.DataFrame, sources: RowSources) -> tuple[Panel, Array | None]:
+    def panel(self) -> tuple[Panel, Array | None]:
         """Return the panel, and each cell's mean exposure if the rows have one."""
         table = self.table
         is_counted = ~np.isnan(table.count)
         length = table.high - table.low
-        if sources.exposure is None:
+        if table.exposure is None:
             # Rows of one cell and period, such as age groups, cover that time once between them.
             keys = pd.DataFrame({"cell": table.cell, "low": table.low, "counted": is_counted})
             size = 1 / keys.groupby(list(keys))["cell"].transform("size").to_numpy()
         else:
-            size = self._exposure(events, sources.exposure)
+            size = self._values(table.events, table.exposure)
+            if (wrong := (size < 0) | ((size == 0) & (table.count > 0))).any():
+                raise InputError(
+                    f"The exposure {table.exposure!r} is negative, or is 0 where there are events, "
+                    f"in {name_rows(table.events, np.sort(table.rows[wrong]))}. Correct it."
+                )
         exposed = self.summed(np.where(is_counted, size * length, 0.0))
         exposure = exposed / self.lengths
 
-        observed = ~self.is_missing
+        observed = ~(self.is_blank | self.left_out())
         listed = self.has_rows & observed
         of_cell = None
-        if sources.exposure is not None:
+        if table.exposure is not None:
             of_cell = exposed.sum(axis=1) / np.maximum(listed @ self.lengths, 1e-300)
             exposure = exposure / np.maximum(of_cell, 1e-300)[:, None]
-        is_measured = listed & (table.is_panel or sources.exposure is not None)
+        is_measured = listed & (table.is_panel or table.exposure is not None)
         exposure = np.where(is_measured, exposure, observed)
 
         covariates = {}
-        for name, column in sources.covariates.items():
-            for term, source, frame in indicators(name, column, events, coded=True):
+        for name, column in table.covariates.items():
+            for term, source, frame in indicators(name, column, table.events, coded=True):
                 values = self._values(frame, source)
                 totals = self.summed(np.where(is_counted, size * length * values, 0.0))
                 covariates[f"b_{term}"] = _centred(term, totals, exposed)
@@ -508,49 +544,10 @@ class Grid:
         values = numbers_in(events, column, "background")[table.rows]
         if (blank := np.isnan(values) & ~np.isnan(table.count)).any():
             raise InputError(
-                f"{column!r} is blank in {row_names(events, np.sort(table.rows[blank]))}. Fill it "
+                f"{column!r} is blank in {name_rows(events, np.sort(table.rows[blank]))}. Fill it "
                 "in, or make the count blank too."
             )
         return np.nan_to_num(values)
-
-    def _exposure(self, events: pd.DataFrame, column: Hashable) -> Array:
-        table = self.table
-        exposure = self._values(events, column)
-        if (wrong := (exposure < 0) | ((exposure == 0) & (table.count > 0))).any():
-            raise InputError(
-                f"The exposure {column!r} is negative, or is 0 where there are events, in "
-                f"{row_names(events, np.sort(table.rows[wrong]))}. Correct it."
-            )
-        return exposure
-
-
-def require_periods(table: CountTable, design: Design, sources: RowSources) -> None:
-    """Refuse sources by row, unless the rows say what held where there were no events too."""
-    if sources.columns and (design.count is None or not table.has_periods):
-        raise InputError(
-            f"The background's {listing(sources.columns)} is a column of the events, and not of "
-            "the cells. " + Message("That needs a row for each cell and period, with its {count=}.")
-        )
-
-
-def without_row_sources(background: Background, sources: RowSources, exposure: Any) -> Background:
-    """Return the part of a background that the cells describe, with their mean ``exposure``."""
-    if not sources.columns:
-        return background
-    asked: Any = background
-    rest = {n: s for n, s in as_log_linear(asked).sources.items() if n not in sources.covariates}
-    changes: dict[str, Any] = {"covariates": rest}
-    if sources.exposure is not None:
-        changes["exposure"] = exposure
-    if not isinstance(shared := getattr(asked, "shared", True), bool):
-        changes["shared"] = [
-            name for name in np.atleast_1d(shared) if name not in sources.covariates
-        ]
-    if not all(as_log_linear(asked).shares(name) for name in sources.covariates):
-        raise InputError(
-            "A covariate that is a column of the rows must be shared by both components."
-        )
-    return replace(asked, **changes)
 
 
 def _edges(table: CountTable, dates: Array) -> Array:
@@ -568,7 +565,7 @@ def _edges(table: CountTable, dates: Array) -> Array:
     return np.union1d(fixed, shared[is_apart])
 
 
-def _pieces(table: CountTable, edges: Array) -> Pieces:
+def _pieces(table: CountTable, edges: Array) -> tuple[Array, Array, Array]:
     """Cut the rows. One that reaches a little past the study keeps all its events."""
     slack = 2 * _ROUNDING * table.end
     first = np.searchsorted(edges[1:-1], np.minimum(table.low + slack, table.high))
@@ -576,7 +573,7 @@ def _pieces(table: CountTable, edges: Array) -> Pieces:
     row, period = ranges(first, last + 1)
     overlap = np.minimum(table.high[row], edges[period + 1])
     overlap = np.maximum(overlap - np.maximum(table.low[row], edges[period]), slack)
-    return Pieces(row, period, overlap / np.bincount(row, overlap)[row])
+    return row, period, overlap / np.bincount(row, overlap)[row]
 
 
 def _centred(name: str, totals: Array, exposed: Array) -> Array:
@@ -588,174 +585,3 @@ def _centred(name: str, totals: Array, exposed: Array) -> Array:
     if not np.ptp(values[exposed > 0]) > 1e-12 * abs(overall):
         raise InputError(f"The covariate {name!r} is constant in this study. Drop it.")
     return values
-
-
-#: With no more periods than the background's curve has steps, it can follow any cluster in time.
-_FEWEST_PERIODS = 25
-#: Drawing the times of so many events takes many minutes, and of too many cannot be done.
-_MANY_EVENTS, _TOO_MANY_EVENTS = 100_000, 5_000_000
-_MEAN_EXPOSURE = "(mean exposure)"
-
-
-class Counted(NamedTuple):
-    """What a table of counts gives a study."""
-
-    selection: Selection
-    panel: Panel | None
-    #: The rest of the background, and the cells with any column that it needs.
-    background: Background
-    cells: Any
-
-
-class CountReader:
-    """Reads a table in two stages, since the dates of treatment need its clock and cut its rows."""
-
-    def __init__(
-        self,
-        events: pd.DataFrame,
-        cells: pd.DataFrame,
-        partition: Partition,
-        design: Design,
-        start: Any,
-    ) -> None:
-        """Read the rows. ``start`` is that of treatment, if all the cells share it."""
-        self._events = events
-        self._cells = cells
-        self._partition = partition
-        self._design = design
-        self._start = start
-        self.table = read_counts(events, cells, partition, design, start)
-        self._sources = RowSources.of(design, events, cells)
-        require_periods(self.table, design, self._sources)
-
-    def counted(self, schedule: Schedule, model: Model, seed: int) -> Counted:
-        """Return the events, and what the table says of the background."""
-        table = self.table
-        grid = None
-        panel = None
-        cells = self._cells
-        if table.has_periods:
-            grid = Grid(table, len(cells), schedule.dates)
-            grid.report_straddling(schedule)
-            panel = Panel(grid.edges)
-        if grid is not None and self._design.count is not None:
-            Grid(table, len(cells)).report_absent_rows(self._partition)
-            panel, exposure = grid.panel(self._events, self._sources)
-            if exposure is not None:
-                cells = cells.assign(**{_MEAN_EXPOSURE: self._partition.to_rows(exposure)})
-
-        if self._needs_single_events(model, panel):
-            selection = self._repeated(model, seed)
-            panel = panel if panel is not None and panel.varies else None
-        else:
-            selection = self._as_they_are(grid)
-        background = without_row_sources(self._design.background, self._sources, _MEAN_EXPOSURE)
-        return Counted(selection, panel, background, cells)
-
-    def _needs_single_events(self, model: Model, panel: Panel | None) -> bool:
-        """Tell whether to repeat the rows. If triggering must go unfitted, say why."""
-        is_smoothed = as_log_linear(self._design.background).kde is not None
-        events = np.nansum(self.table.count)
-        if is_smoothed or model.disperses:
-            self._partition.require_map("A KDE" if is_smoothed else "Dispersal")
-        cause = self._obstacle_to_triggering(model, panel) if model.channels else ""
-        if cause and (is_smoothed or model.magnitude is not None):
-            raise InputError(
-                Message(
-                    "{}, so triggering cannot be fitted. Use {}.",
-                    cause,
-                    phrase("model=Poisson()", "--model poisson"),
-                )
-            )
-        if cause:
-            self.table.log.caution(
-                f"{cause}, so nothing is triggered: the fit is a Poisson model of the counts. "
-                + Message("To ask for that, give {}.", phrase("model=Poisson()", "--model poisson"))
-            )
-            return False
-        if model.channels or is_smoothed or model.disperses:
-            if events > _TOO_MANY_EVENTS:
-                raise InputError(f"{events:,.0f} events are too many for a KDE or for dispersal.")
-            return True
-        # Rows that have places of their own may show hot spots within the cells.
-        has_places = self._design.cell is None
-        return has_places and events <= _MANY_EVENTS and not (panel is not None and panel.varies)
-
-    def _obstacle_to_triggering(self, model: Any, panel: Panel | None) -> str:
-        """Say why the table cannot show triggering, or return an empty string."""
-        table = self.table
-        events = np.nansum(table.count)
-        length = float(np.median(table.high - table.low))
-        if not self._partition.has_map:
-            return "The cells have no map"
-        if table.end < _FEWEST_PERIODS * length and not length <= (model.max_lag or 0):
-            return (
-                f"The periods, of about {length:.3g} {table.clock.unit}, are too long for the "
-                "study to show one event following another"
-            )
-        if panel is not None and panel.exposure is not None and not panel.exposure.all():
-            return "Some periods were not observed, and their events would be missing as parents"
-        if events > (_TOO_MANY_EVENTS if model.max_lag else _MANY_EVENTS):
-            return f"The {events:,.0f} events are too many to be placed one by one"
-        return ""
-
-    def _as_they_are(self, grid: Grid | None) -> Selection:
-        """Put each row at the middle of its period and of its cell."""
-        table = self.table
-        row = np.arange(len(table.rows))
-        t = (table.low + table.high) / 2
-        counts = np.nan_to_num(table.count)
-        if grid is not None:
-            row, period, share = grid.pieces
-            t = grid.edges[period] + grid.lengths[period] / 2
-            counts = counts[row] * share
-        order = np.flatnonzero(counts)
-        order = order[np.argsort(t[order], kind="stable")]
-        row = row[order]
-        t = t[order]
-        return Selection(
-            clock=table.clock,
-            treatment_time=0.0,
-            end=table.end,
-            rows=table.rows[row],
-            t=t,
-            steps=np.column_stack([t, t]),
-            xy=self._partition.points[table.cell[row]],
-            cell=table.cell[row],
-            mark=np.zeros(len(t)),
-            m0=None,
-            reported_cell=table.reported_cell,
-            left_out=table.log.left_out,
-            notes=table.log.notes,
-            counts=counts[order],
-        )
-
-    def _repeated(self, model: Model, seed: int) -> Selection:
-        """Repeat each row as often as its count says, and read the result as single events."""
-        table = self.table
-        clock = table.clock
-        position = np.repeat(np.arange(len(table.rows)), np.nan_to_num(table.count).astype(int))
-        rows = table.rows[position]
-        events = self._events.iloc[rows]
-        latest = table.times.latest if table.times.latest is None else table.times.latest.iloc[rows]
-        design = replace(self._design, start=clock.origin)
-        if table.has_periods:
-            design = replace(design, end=clock.times(table.end)[0])
-        if table.is_panel or table.has_ends:
-            latest = pd.Series(clock.times(table.high[position]), events.index)
-        times = table.times._replace(
-            values=table.times.values.iloc[rows], latest=latest, caution=""
-        )
-        located = Located(table.xy[rows], table.reported_cell[rows], times)
-        found = select_events(events, self._partition, design, model, seed, self._start, located)
-
-        left_out = dict(table.log.left_out)
-        for reason, number in found.left_out.items():
-            left_out[reason] = left_out.get(reason, 0) + number
-        return replace(
-            found,
-            rows=rows[found.rows],
-            reported_cell=table.reported_cell,
-            left_out=left_out,
-            notes=[*table.log.notes, *found.notes[1:]],
-        )

@@ -1,5 +1,6 @@
-"""The kinds of the events, from the column that names them."""
+"""The kinds and the weights of the events, from the columns that give them."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from geocausal.core.data.schedule import Kinds
 from geocausal.core.runtime import Array
 from geocausal.errors import InputError, listing, warn
 from geocausal.messages import Message
-from geocausal.study.columns import require_column
+from geocausal.study.columns import name_rows, numbers_in, require_column
 from geocausal.study.design import Design
 from geocausal.study.strata import BLANK, in_one_spelling
 
@@ -91,3 +92,22 @@ def _check_names(names: list[object], design: Design) -> None:
             f"{design.kind!r} has kinds that are written alike, as text and as numbers: "
             f"{listing(names)}. Store them all as text."
         )
+
+
+def check_weights(events: pd.DataFrame, column: Hashable, rows: Array) -> str:
+    """Refuse weights that cannot be used, given the rows in the study. Return a note on them."""
+    weights = numbers_in(events, column, "weight")
+    in_study = np.isin(np.arange(len(events)), rows)
+    for fault, wrong in (("negative", weights < 0), ("blank", np.isnan(weights))):
+        if (wrong := wrong & in_study).any():
+            raise InputError(
+                f"The weight {column!r} is {fault} in {name_rows(events, wrong)}. Give each event "
+                "a weight of 0 or more, or drop those rows."
+            )
+    weights = weights[in_study]
+    if not weights.any():
+        raise InputError(f"The weight {column!r} is 0 for every event in the study.")
+    return (
+        f"The weights in {column!r} run from {weights.min():.4g} to {weights.max():.4g}. The "
+        "parameters and the checks of the model count each event once."
+    )

@@ -1,32 +1,33 @@
 """Which events enter a study, in what order, and why the others do not.
 
-Rounded and repeated places.
-
-Events at one place let the likelihood grow without bound as the spatial kernel shrinks. So a coarse
-place is taken as what it is, an area, and one seeded, uniform draw from that stands in for it.
+Tied times and repeated places would mislead the likelihood, which grows without bound as the
+kernel shrinks. So a coarse time or place is taken as what it is, an interval or an area, and one
+seeded, uniform draw from that stands in for it.
 """
 
-from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import shapely
-from geopandas import GeoDataFrame
 
 from geocausal.core.models import Model
 from geocausal.core.runtime import Array, Stream, generator
 from geocausal.errors import InputError, listing, recorded, warn
-from geocausal.messages import Message, argument, joined, keyword
-from geocausal.study.columns import count_columns, identifier_columns, latest_name, require_column
+from geocausal.messages import Message, argument, keyword
+from geocausal.study.columns import count_columns, identifier_columns, numbers_in, require_column
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition, active_geometry
 from geocausal.study.kinds import tie_breaker
-from geocausal.study.time.clock import Clock, as_periods, many, time_steps
-from geocausal.study.time.finding import ACCOUNT_ATTRIBUTE, parsed_column, read_times
-from geocausal.study.time.joining import Reading
-from geocausal.study.time.parsing import parse_times
+from geocausal.study.time.clock import Clock, many, time_steps
+from geocausal.study.time.finding import Times, event_times
+
+#: With fewer distinct values than this beside it, nothing can be called far.
+_FEWEST = 5
+_MOST_GAPS = 50
+_TRIES = 200
 
 
 @dataclass(frozen=True)
@@ -53,27 +54,6 @@ class Selection:
     counts: Array | None = None
 
 
-class EventTimes(NamedTuple):
-    """When the events happened, as far as their table says."""
-
-    #: The time, or the earliest that it may be.
-    values: pd.Series
-    #: Which columns were read, and how.
-    account: str
-    #: The latest that each may be, where the table gives one.
-    latest: pd.Series | None
-    #: What was assumed of dates that stand for periods.
-    caution: str
-
-
-class Located(NamedTuple):
-    """The events' places in kilometres, their cells, and their times."""
-
-    xy: Array
-    cell: Array
-    times: EventTimes
-
-
 class Log:
     """The events that are still in the study, and what the user is told of the others."""
 
@@ -84,9 +64,18 @@ class Log:
         self.notes = [first_note]
 
     def caution(self, note: str) -> None:
-        """Keep a note, and warn of it too."""
-        self.notes.append(note)
-        warn(note)
+        """Keep a note, unless it is empty, and warn of it too."""
+        if note:
+            self.notes.append(note)
+            warn(note)
+
+    def note_last_period(self, dated_at_end: Array, end: str, what: str) -> None:
+        """Warn of the rows that stand for a period which begins as the study ends."""
+        if dated_at_end.any():
+            self.caution(
+                f"The study ends as {end} begins, so the {dated_at_end.sum():,} {what} dated then "
+                "are left out. Move the end on to include them."
+            )
 
     def leave_out(self, reason: str, rows: Array) -> None:
         """Drop some events, and count those that were still in."""
@@ -107,25 +96,31 @@ def select_events(
     model: Model,
     seed: int,
     treatment_time: Any,
-    located: Located | None = None,
+    located: tuple[Array, Array, Times] | None = None,
 ) -> Selection:
     """Read, filter and order the events. ``treatment_time`` is None if cells have their own.
 
-    The events of a table of counts have been ``located`` already.
+    The events of a table of counts have been ``located`` already: that gives their places in
+    kilometres, their cells and their times.
     """
     swaps: list[str] = []
-    is_of_table = located is not None
     if located is None:
         with recorded(swaps):
-            places = partition.locate_events(active_geometry(events, "events"))
-        located = Located(*places, event_times(events, design.time, design.time_resolution))
-    reported, reported_cell, (times, account, latest, caution) = located
-    magnitude = _magnitudes(events, model)
-    log = Log(len(events), account)
+            reported, reported_cell = partition.locate_events(active_geometry(events, "events"))
+        read = event_times(events, design.time, design.time_resolution)
+    else:
+        reported, reported_cell, read = located
+    times = read.values
+    magnitude = np.zeros(len(events))
+    if model.magnitude is not None:
+        given = require_column(events, model.magnitude, "events", "magnitude")
+        finite = given.mask(given.isin([np.inf, -np.inf])).to_frame()
+        magnitude = numbers_in(finite, model.magnitude, "magnitude")
+    log = Log(len(events), read.account)
     log.notes += swaps
-    if caution:
-        log.caution(caution)
-    if not is_of_table:
+    if located is None:
+        log.caution(read.unused_end)
+        log.caution(read.caution)
         note_unused_counts(log, events)
     log.leave_out("without a place", np.isnan(reported.sum(axis=1)))
     log.leave_out("without a time", times.isna().to_numpy())
@@ -134,26 +129,21 @@ def select_events(
     if model.m0 is not None:
         log.leave_out(f"below magnitude {model.m0:g}", magnitude < model.m0 - 1e-6)
 
-    for reason, far, note in _stray_dates(design, treatment_time, times, log.kept):
-        log.leave_out(reason, far)
-        log.caution(note)
+    _leave_out_stray_dates(log, design, treatment_time, times)
     clock, treatment_time, end = study_period(design, treatment_time, times[log.kept])
     t = clock.elapsed(times)
     width = np.zeros(len(events))
     width[log.kept], step = time_steps(t[log.kept], clock, design.time_resolution)
     stretch = np.zeros(len(events))
-    if latest is not None and design.time_resolution != 0:
-        stretch = np.nan_to_num(clock.elapsed(latest) - t)
+    if read.latest is not None and design.time_resolution != 0:
+        stretch = np.nan_to_num(clock.elapsed(read.latest) - t)
     if design.end is None:
         # One late end, which may be a slip, does not add a quiet time to the study.
         usual = np.minimum(stretch, np.median(stretch[log.kept]))
         end = float((t + np.maximum(width, usual))[log.kept].max())
         stretch = np.minimum(stretch, end - t)
-    elif last := np.count_nonzero((width > 0) & (t == end)):
-        log.caution(
-            f"The study ends as {clock.text(end)} begins, so the {last:,} events dated then are "
-            "left out. Move the end on to include them."
-        )
+    else:
+        log.note_last_period((width > 0) & (t == end), clock.text(end), "events")
 
     own = stretch > 1.05 * width  # A day may have 25 hours.
     width = np.where(own, stretch, width)
@@ -173,7 +163,11 @@ def select_events(
     cell = reported_cell[rows]
 
     _note_gaps(log, steps[rows, 0], clock)
-    _note_stray_places(log, xy, events.index[rows])
+    if (far := stray_places(xy)).any():
+        log.caution(
+            f"{far.sum():,} event(s) lie far from all the others, though within the cells: row "
+            f"{_labels(events.index[rows][far])}. If their place is a placeholder, drop them."
+        )
     if spread_times := np.count_nonzero(width[rows][~own[rows]]):
         log.notes.append(
             f"Times come in steps of {step}. {spread_times:,} events were placed at random within "
@@ -181,9 +175,9 @@ def select_events(
         )
     _note_intervals(log, steps[rows[own[rows]]], treatment_time, clock)
     _note_ties(log, t, design)
-    if not is_of_table:
+    if located is None:
         _note_copies(log, events.iloc[rows], steps[rows, 0], xy)
-    if not is_of_table and partition.seeded_by(reported):
+    if located is None and partition.seeded_by(reported):
         log.caution(
             "The cells look like the Voronoi diagram of these very events. Cells must not depend "
             "on the outcome, or the effects are biased: seed them with wells, clinics or the like."
@@ -212,6 +206,42 @@ def select_events(
     )
 
 
+def study_period(
+    design: Design, treatment_time: Any, times: pd.Series
+) -> tuple[Clock, float, float]:
+    """Start the clock, and return it with the time of treatment and the end."""
+    if design.start is not None:
+        clock = Clock.starting(design.start, times)
+    else:
+        first = times.min() if treatment_time is None else treatment_time
+        clock = Clock.starting(first, times, "treatment_time")
+        clock = Clock.starting(min(clock.origin, times.min()), times)
+    return clock, *read_period(clock, treatment_time, design.end)
+
+
+def read_period(clock: Clock, treatment_time: Any, end: Any) -> tuple[float, float]:
+    """Convert the time of treatment and the end, and check their order. Either may be None."""
+    treatment = 0.0 if treatment_time is None else clock.read(treatment_time, "treatment_time")
+    last = np.inf if end is None else clock.read(end, "end")
+    if last <= 0:
+        raise InputError(
+            f"The end, {clock.text(last)}, must come after the start, {clock.text(0)}."
+        )
+    if not 0 <= treatment < last:
+        until = "" if end is None else f" to {clock.text(last)}"
+        raise InputError(
+            argument("treatment_time", clock.text(treatment), "s")
+            + f" is outside the study's period, which runs from {clock.text(0)}{until}. Change it, "
+            "or the start and the end."
+        )
+    return treatment, last
+
+
+def describe_left_out(left_out: dict[str, int]) -> str:
+    """List the counts of events that were left out, by reason."""
+    return ", ".join(f"{count:,} {reason}" for reason, count in left_out.items())
+
+
 def _note_gaps(log: Log, t: Array, clock: Clock) -> None:
     """Warn of long times without any event, in which recording may have stopped."""
     if len(gaps := long_gaps(t)):
@@ -224,15 +254,6 @@ def _note_gaps(log: Log, t: Array, clock: Clock) -> None:
                 "If recording had stopped, choose {start=} and {end=} to avoid that time: the fit "
                 "takes it for a quiet one."
             )
-        )
-
-
-def _note_stray_places(log: Log, xy: Array, labels: pd.Index) -> None:
-    """Warn of events that lie far from all the others."""
-    if (far := stray_places(xy)).any():
-        log.caution(
-            f"{far.sum():,} event(s) lie far from all the others, though within the cells: row "
-            f"{_labels(labels[far])}. If their place is a placeholder, drop them."
         )
 
 
@@ -256,9 +277,8 @@ def _note_intervals(log: Log, bounds: Array, treatment_time: float, clock: Clock
         f"{len(bounds):,} events are known only to lie between two times, up to {longest} apart, "
         "and were placed at random between them."
     )
-    if across := np.count_nonzero(
-        (bounds[:, 0] < treatment_time) & (treatment_time < bounds[:, 1])
-    ):
+    across = np.count_nonzero((bounds[:, 0] < treatment_time) & (treatment_time < bounds[:, 1]))
+    if across:
         log.caution(f"{text} For {across:,}, that interval spans the start of treatment.")
     else:
         log.notes.append(text)
@@ -282,9 +302,8 @@ def _note_copies(log: Log, events: pd.DataFrame, t: Array, xy: Array) -> None:
         ids = pd.DataFrame({"id": events[[label]].iloc[:, 0].astype(str).array, "both": both})
         repeats = ids["id"].duplicated().sum()
         if repeats and repeats == ids.duplicated().sum():
-            log.caution(
-                f"{repeats:,} events repeat the {label!r}, time and place of another. {remedy}"
-            )
+            text = f"{repeats:,} events repeat the {label!r}, time and place of another."
+            log.caution(f"{text} {remedy}")
             return
 
     def pairs(groups: Array) -> float:
@@ -303,155 +322,39 @@ def _note_ties(log: Log, t: Array, design: Design) -> None:
     if ties := len(t) - len(np.unique(t)):
         text = f"Events that share their time cannot trigger each other, and {ties:,} repeat one."
         if many(ties, len(t)) and design.time_resolution is None:
-            log.caution(
-                Message("{} If times were rounded, give their step as {time_resolution}.", text)
-            )
+            remedy = Message(" If times were rounded, give their step as {time_resolution}.")
+            log.caution(text + remedy)
         else:
             log.notes.append(text)
 
 
-def _spread_places(
-    log: Log, xy: Array, cell: Array, partition: Partition, design: Design, seed: int
-) -> tuple[Array, Array]:
-    """Move coarse places at random, and return the new places with their cells."""
-    rng = generator(seed, Stream.JITTER, 1)
-    side = design.space_resolution
-    spread, within = spread_places(xy, cell, partition, side, rng, by_cell=design.cell is not None)
-    if len(moved := np.flatnonzero((spread != xy).any(axis=1))):
-        found = partition.locate(spread[moved])
-        cell[moved] = np.where(found < 0, cell[moved], found)
-        cause = "Coordinates repeat, or are rounded. " if design.cell is None else ""
-        log.notes.append(f"{cause}{len(moved):,} events were placed at random within {within}.")
-    return spread, cell
-
-
-def event_times(
-    events: pd.DataFrame, column: Hashable | None, step: float | None = None
-) -> EventTimes:
-    """Read the events' times. A column named after theirs may hold the latest that they can be."""
-    parsed = parsed_column(events)
-    column = parsed if column is None else column
-    if column is not None:
-        require_column(events, column, "events", "time")
-    record = events.attrs.get(ACCOUNT_ATTRIBUTE, {})
-    table = pd.DataFrame(events)
-    names = None if column is None else [column]
-    if record and column == parsed:  # All that there is to say of the other columns has been said.
-        table = table[[column]]
-    found = read_times(table, names, Reading())
-    times = found.values
-    latest = found.latest
-    account = joined([found.account, *found.doubts])
-    if times.dtype.kind == "f":
-        times = times.where(np.isfinite(times))
-    if latest is None and latest_name(column) in events:
-        latest = parse_times(events[latest_name(column)])
-    if record and column == parsed:
-        account = f"The events are from {record['file']}. {record['place']} " + record["time"]
-    if times.notna().any():
-        first, last = (
-            f"{time:.10g}" if times.dtype.kind == "f" else Clock(time).text(0)
-            for time in (times.min(), times.max())
-        )
-        account += f" The first time is {first}, and the last {last}."
-    caution = ""
-    if latest is None or latest.count() <= times.count() / 2:
-        times, ends, caution = as_periods(times, step)
-        if ends is not None:
-            latest = ends if latest is None else latest.set_axis(ends.index).fillna(ends)
-    latest = None if latest is None else latest.set_axis(events.index)
-    return EventTimes(times.set_axis(events.index), account, latest, caution)
-
-
-def describe_left_out(left_out: dict[str, int]) -> str:
-    """List the counts of events that were left out, by reason."""
-    return ", ".join(f"{count:,} {reason}" for reason, count in left_out.items())
-
-
-def read_period(clock: Clock, treatment_time: Any, end: Any) -> tuple[float, float]:
-    """Convert the time of treatment and the end, and check their order. Either may be None."""
-    treatment = 0.0 if treatment_time is None else clock.read(treatment_time, "treatment_time")
-    last = np.inf if end is None else clock.read(end, "end")
-    if last <= 0:
-        raise InputError(
-            f"The end, {clock.text(last)}, must come after the start, {clock.text(0)}."
-        )
-    if not 0 <= treatment < last:
-        until = "" if end is None else f" to {clock.text(last)}"
-        raise InputError(
-            argument("treatment_time", clock.text(treatment), "s")
-            + f" is outside the study's period, which runs from {clock.text(0)}{until}. Change it, "
-            "or the start and the end."
-        )
-    return treatment, last
-
-
-def _stray_dates(
-    design: Design, treatment_time: Any, times: pd.Series, kept: Array
-) -> list[tuple[str, Array, str]]:
-    """Find the events that would set the period from afar. Give a reason and a note for each."""
-    clock = Clock.starting(times[kept].min(), times)
-    t = np.where(kept, clock.elapsed(times), np.nan)
+def _leave_out_stray_dates(log: Log, design: Design, treatment_time: Any, times: pd.Series) -> None:
+    """Leave out the events that would set the period from afar."""
+    clock = Clock.starting(times[log.kept].min(), times)
+    t = np.where(log.kept, clock.elapsed(times), np.nan)
     early, late = stray_times(t)
-    rest = t[kept & ~early & ~late]
-    found = []
-    if design.start is None and early.any():
-        found.append(("before", "start", early, t[early].max(), rest.min()))
-    if design.end is None and late.any():
-        treatment = (
-            clock
-            if treatment_time is None
-            else Clock.starting(treatment_time, times, "treatment_time")
-        )
-        if treatment.elapsed(times[kept & ~late]).max() > 0:  # Else they are the whole outcome.
-            found.append(("after", "end", late, t[late].min(), rest.max()))
-    return [
-        (
-            f"dated far {side} the rest",
-            far,
+    rest = t[log.kept & ~early & ~late]
+
+    def leave_out(far: Array, side: str, option: str, stray: float, edge: float) -> None:
+        log.leave_out(f"dated far {side} the rest", far)
+        log.caution(
             f"{far.sum():,} event(s) are dated far {side} all the others, and are left out: row "
             f"{_labels(times.index[far])}. The gap from {clock.text(stray)} to "
             f"{clock.text(edge)} is {duration(abs(edge - stray), clock.dated)}. "
-            + Message("To set the period yourself, give {}.", keyword(option, "=")),
+            + Message("To set the period yourself, give {}.", keyword(option, "="))
         )
-        for side, option, far, stray, edge in found
-    ]
+
+    if design.start is None and early.any():
+        leave_out(early, "before", "start", t[early].max(), rest.min())
+    if design.end is None and late.any():
+        since = clock.origin if treatment_time is None else treatment_time
+        elapsed = Clock.starting(since, times, "treatment_time").elapsed(times[log.kept & ~late])
+        if elapsed.max() > 0:  # Else they are the whole outcome.
+            leave_out(late, "after", "end", t[late].min(), rest.max())
 
 
 def _labels(index: pd.Index) -> str:
     return listing(sorted(index, key=lambda label: (len(str(label)), str(label))), 5)
-
-
-def study_period(
-    design: Design, treatment_time: Any, times: pd.Series
-) -> tuple[Clock, float, float]:
-    """Start the clock, and return it with the time of treatment and the end."""
-    if design.start is not None:
-        clock = Clock.starting(design.start, times)
-    else:
-        first = times.min() if treatment_time is None else treatment_time
-        clock = Clock.starting(first, times, "treatment_time")
-        clock = Clock.starting(min(clock.origin, times.min()), times)
-    return clock, *read_period(clock, treatment_time, design.end)
-
-
-def _magnitudes(events: GeoDataFrame, model: Model) -> Array:
-    if model.magnitude is None:
-        return np.zeros(len(events))
-    column = require_column(events, model.magnitude, "events", "magnitude")
-    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    unread = column[np.isnan(values) & column.notna().to_numpy()].astype(str).str.strip()
-    if (unread != "").any():
-        raise InputError(
-            f"Column {model.magnitude!r} must hold magnitudes as numbers, but has "
-            f"{listing(unread[unread != ''].unique(), 3)}. Correct these, or make them blank."
-        )
-    return np.where(np.isfinite(values), values, np.nan)
-
-
-#: With fewer distinct values than this beside it, nothing can be called far.
-_FEWEST = 5
-_MOST_GAPS = 50
 
 
 def stray_times(t: Array) -> tuple[Array, Array]:
@@ -517,68 +420,68 @@ def duration(length: float, dated: bool) -> str:
     return f"{length / 365.25:,.0f} years" if length > 730 else f"{length:.3g} days"
 
 
-_TRIES = 200
+def _spread_places(
+    log: Log, xy: Array, cell: Array, partition: Partition, design: Design, seed: int
+) -> tuple[Array, Array]:
+    """Move coarse places at random, and return the new places with their cells."""
+    if not (areas := _areas(xy, cell, partition, design)):
+        return xy, cell
+    low, size, holds, within = areas
+    rng = generator(seed, Stream.JITTER, 1)
+    spread = xy.copy()
+    todo = np.flatnonzero(size.any(axis=1))
+    for _ in range(_TRIES):
+        if not len(todo):
+            break
+        tried = low[todo] + size[todo] * rng.random((len(todo), 2))
+        kept = holds(tried, todo)
+        spread[todo[kept]] = tried[kept]
+        todo = todo[~kept]
+    if len(moved := np.flatnonzero((spread != xy).any(axis=1))):
+        found = partition.locate(spread[moved])
+        cell[moved] = np.where(found < 0, cell[moved], found)
+        cause = "Coordinates repeat, or are rounded. " if design.cell is None else ""
+        log.notes.append(f"{cause}{len(moved):,} events were placed at random within {within}.")
+    return spread, cell
 
 
-def spread_places(
-    xy: Array,
-    cell: Array,
-    partition: Partition,
-    side: float | None,
-    rng: np.random.Generator,
-    *,
-    by_cell: bool = False,
-) -> tuple[Array, str]:
-    """Move repeated places within what they stand for, or all within squares of a given side.
+def _areas(xy: Array, cell: Array, partition: Partition, design: Design) -> tuple[Any, ...]:
+    """Find the area that each place stands for, unless they are all exact.
 
-    With ``by_cell``, only the cells are known. Returns the new places, and in words where they were
-    drawn.
+    Return the corner and the size of a box around each, a test of whether points lie in the areas
+    of some rows, and the areas in words.
     """
     unit = " km" if partition.plane.wkt else ""
-
-    def draw(low: Array, size: Array, allowed: Callable[[Array, Array], Array]) -> Array:
-        spread = xy.copy()
-        todo = np.flatnonzero(size.any(axis=1))
-        for _ in range(_TRIES):
-            if not len(todo):
-                break
-            tried = low[todo] + size[todo] * rng.random((len(todo), 2))
-            kept = allowed(tried, todo)
-            spread[todo[kept]] = tried[kept]
-            todo = todo[~kept]
-        return spread
 
     def in_window(points: Array, rows: Array) -> Array:
         return shapely.contains_xy(partition.window, *points.T)
 
-    def in_squares(sides: Array, allowed: Callable[[Array, Array], Array] = in_window) -> Array:
+    def in_own_cell(points: Array, rows: Array) -> Array:
+        return partition.locate(points) == cell[rows]
+
+    def squares(sides: Array, text: str, holds: Any = in_window) -> tuple[Any, ...]:
         shapely.prepare(partition.window)
-        return draw(xy - sides[:, None] / 2, np.column_stack([sides, sides]), allowed)
+        return xy - sides[:, None] / 2, np.column_stack([sides, sides]), holds, text
 
-    def in_cells() -> Array:
+    def cells(text: str) -> tuple[Any, ...]:
         bounds = shapely.bounds(partition.polygons)[cell]
-        size = bounds[:, 2:] - bounds[:, :2]
-        return draw(
-            bounds[:, :2], size, lambda points, rows: partition.locate(points) == cell[rows]
-        )
+        return bounds[:, :2], bounds[:, 2:] - bounds[:, :2], in_own_cell, text
 
-    if by_cell:
-        return in_cells(), "their cell"
-    if side is not None:
-        return in_squares(np.full(len(xy), float(side))), f"a square of side {side:.3g}{unit}"
+    if design.cell is not None:
+        return cells("their cell")
+    if (side := design.space_resolution) is not None:
+        return squares(np.full(len(xy), float(side)), f"a square of side {side:.3g}{unit}")
     _, first, place, visits = np.unique(
         xy[:, 0] + 1j * xy[:, 1], return_index=True, return_inverse=True, return_counts=True
     )
     if len(first) == len(xy):
-        return xy, ""
+        return ()
     coarse = many(len(xy) - len(first), len(xy))
     alone = (np.bincount(cell[first]) == 1)[cell]
     if len(first) == 1 or (coarse and alone.mean() > 0.9):
-        return in_cells(), "their cell, which has one place for all its events"
+        return cells("their cell, which has one place for all its events")
 
-    from scipy.spatial import KDTree
-
-    tree = KDTree(xy[first])
+    tree = scipy.spatial.KDTree(xy[first])
     moved = (visits > 1) | coarse
     spacing = np.zeros(len(first))
     spacing[moved] = tree.query(xy[first][moved], k=[2])[0][:, 0]
@@ -588,5 +491,5 @@ def spread_places(
         def in_tile(points: Array, rows: Array) -> Array:
             return (tree.query(points)[1] == place[rows]) & in_window(points, rows)
 
-        return in_squares(4 * spacing[place], in_tile), "the area that is nearest to their place"
-    return in_squares(np.minimum(spacing, fine)[place]), f"a square of side up to {fine:.3g}{unit}"
+        return squares(4 * spacing[place], "the area that is nearest to their place", in_tile)
+    return squares(np.minimum(spacing, fine)[place], f"a square of side up to {fine:.3g}{unit}")

@@ -19,11 +19,11 @@ from geocausal.core.runtime import Array
 from geocausal.errors import InputError, inform, listing, warn
 from geocausal.messages import Message
 from geocausal.study.backgrounds import as_log_linear
-from geocausal.study.columns import area_columns, require_column
-from geocausal.study.counts import CountReader, check_weights, numbers_in
+from geocausal.study.columns import area_columns, numbers_in, require_column
+from geocausal.study.counts import CountTable
 from geocausal.study.design import Design
 from geocausal.study.geometry.partition import Partition, active_geometry, has_geometry
-from geocausal.study.kinds import with_kinds
+from geocausal.study.kinds import check_weights, with_kinds
 from geocausal.study.schedule import ScheduleReader, by_cell, cell_labels, one_date, preview
 from geocausal.study.selection import Selection, describe_left_out, select_events
 from geocausal.study.strata import with_strata
@@ -80,8 +80,8 @@ class Study:
             schedule = reader.read()
             panel, asked, described = None, design.background, cells
         else:
-            counts = CountReader(events, cells, partition, design, start)
-            reader = ScheduleReader(cells, design, partition, counts.table.clock, counts.table.end)
+            counts = CountTable(events, cells, partition, design, start)
+            reader = ScheduleReader(cells, design, partition, counts.clock, counts.end)
             schedule = reader.read()
             selected, panel, asked, described = counts.counted(schedule, model, seed)
         selected = replace(selected, treatment_time=schedule.first)

@@ -17,7 +17,6 @@ from hypothesis import strategies as st
 
 from geocausal.errors import FileError, GeocausalError, GeocausalWarning, InputError
 from geocausal.files.reading import read_events, read_polygons
-from geocausal.study.time.finding import parsed_column
 
 pytestmark = pytest.mark.filterwarnings("error::geocausal.errors.GeocausalWarning")
 SHARED = Path(__file__).parents[3] / "shared"
@@ -204,7 +203,7 @@ def test_usgs_geojson_and_features_that_gdal_skips(read):
 )
 def test_time_columns(read, header, row, options, column):
     events = read(f"{header};LON;Lat\n{row};-97,5;36,1\n", **options)
-    assert parsed_column(events) == column
+    assert events.attrs["geocausal_time"] == column
     assert events[column].tolist() == [T("2015-03-18 14:30")]
 
 
@@ -403,4 +402,4 @@ def test_damage_gives_events_or_a_clear_error(tmp_path_factory, start, length, j
         except GeocausalError as error:
             assert any(word in str(error) for word in ("damaged.csv", "line", "="))
         else:
-            assert events[parsed_column(events)].dtype.kind in "Mf"
+            assert events[events.attrs["geocausal_time"]].dtype.kind in "Mf"

@@ -1,5 +1,7 @@
 """Tables of counts by cell and period."""
 
+import warnings
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -240,3 +242,20 @@ def test_the_command_line_takes_two_plain_tables(without_a_map, tmp_path, capsys
     assert main(["fit", *files, *words, f"--output={tmp_path / 'fit.gpkg'}"]) == 0
     assert geocausal.load(tmp_path / "fit.gpkg").daite() == without_a_map.daite()
     assert main(["evaluate", str(tmp_path / "fit.gpkg"), "--add", "a1"]) == 0
+
+
+@pytest.mark.parametrize("from_file", [False, True])
+@pytest.mark.parametrize("count", ["y", None])
+def test_ends_are_called_unused_only_if_they_are(tmp_path, count, from_file):
+    table, areas = panel()
+    table = table.rename(columns={"month": "start", "cases": "y"})
+    table["end"] = table["start"] + pd.offsets.MonthEnd()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        if from_file:
+            table.to_csv(tmp_path / "counts.csv", index=False)
+            table = geocausal.read_events(tmp_path / "counts.csv", cell="area")
+        fit = fitted(table, areas, count=count, time="start")
+    notes = " ".join(fit.state.study.notes)
+    for said in (" ".join(str(warning.message) for warning in caught), notes):
+        assert ("'end' was not used" in said) == (count is None)
+    assert ("the end that the table gives" in notes) == (count is not None)

@@ -152,7 +152,7 @@ class TestCoarseData:
         t = np.sort(np.random.default_rng(0).uniform(0, 700, 900))
 
         def widths(times, clock=Clock(0.0)):  # noqa: B008
-            return set(time_steps(np.array(times), clock, None).width.round(3))
+            return set(time_steps(np.array(times), clock, None)[0].round(3))
 
         assert widths(t) == widths([*t, *t[::9]]) == {0}
         assert widths(t // 7 * 7) == {7}

@@ -29,6 +29,19 @@ def test_a_merged_start_holds_for_all_its_rows(beats, schedule_of, tmp_path, sta
     assert schedule_of(cells, treatment_time="began") == {1: DAY, 2: DAY, 3: DAY}
 
 
+def test_so_it_does_in_the_old_format(beats, schedule_of, tmp_path):
+    pytest.importorskip("xlrd")
+    book = pytest.importorskip("xlwt").Workbook()
+    sheet = book.add_sheet("dates")
+    for row, beat in enumerate(["beat", 1, 2, 3, 4]):
+        sheet.write(row, 0, beat)
+    sheet.write(0, 1, "began")
+    sheet.write_merge(1, 3, 1, 1, DAY)
+    book.save(tmp_path / "dates.xls")
+    cells = geocausal.join_table(beats, tmp_path / "dates.xls")
+    assert schedule_of(cells, treatment_time="began") == {1: DAY, 2: DAY, 3: DAY}
+
+
 @pytest.mark.filterwarnings("ignore::geocausal.GeocausalWarning")
 @pytest.mark.parametrize("first", [DAY, dt.datetime(2015, 3, 1), 2015])
 @pytest.mark.parametrize("broken", ["#REF!", "#DIV/0!", "=B2+30"])

@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
@@ -13,7 +13,7 @@ from geocausal.errors import EventTypeWarning, FileError, InputError, listing, w
 from geocausal.files.reading.sources import read_text
 from geocausal.messages import Message, phrase
 from geocausal.study.columns import plain_name
-from geocausal.study.time.joining import Reading
+from geocausal.study.time.parsing import Reading
 
 #: The columns by which the providers whose clocks are in UTC are known.
 _FDSN = {"eventid", "time", "latitude", "longitude", "depthkm", "magnitude"}
@@ -31,6 +31,7 @@ _NOT_SEISMIC = re.compile(
     r"not existing|explosion|blast|quarry|road cut|collapse|crash|atmospheric|sonic|acoustic"
     r"|thunder|avalanche|ice ?quake|slide|meteor|eruption|other event"
 )
+_DECLARED = re.compile(rb"""<\?xml[^>]*encoding=["'](iso-8859-\d+|windows-125\d)""")
 #: An event of the standard itself. Agencies add elements of the same name in their own namespaces.
 _EVENT = re.compile(r"\{https?://quakeml\.org/xmlns/(?:bed|bed-rt|quakeml)/[\d.]+\}event")
 #: The types of description that say where an event was, the best first. Others give a local time.
@@ -40,9 +41,7 @@ _PLACES = ("region name", "flinn-engdahl region", "earthquake name", "nearest ci
 def read_quakeml(path: Path, encoding: str | None) -> pd.DataFrame:
     """Give each event's preferred origin and magnitude as text, with depths in kilometres."""
     with path.open("rb") as file:
-        declared = re.match(
-            rb"""<\?xml[^>]*encoding=["'](iso-8859-\d+|windows-125\d)""", file.read(200).lower()
-        )
+        declared = _DECLARED.match(file.read(200).lower())
     text = read_text(path, encoding or (declared[1].decode() if declared else None))
     if "<!DOCTYPE" in text:  # Its entities could expand without limit.
         raise FileError(f"{path.name} has a DOCTYPE, which QuakeML never has. Remove it.")
@@ -70,13 +69,10 @@ def read_quakeml(path: Path, encoding: str | None) -> pd.DataFrame:
             "Download it again, with origins."
         )
     if rejected := [row["event_id"] for row in rows if row["status"] == "rejected"]:
+        remedy = phrase("events[events['status'] != 'rejected']", "--drop status=rejected")
         warn(
             f"{len(rejected):,} event(s) in {path.name} have an origin that the agency rejected: "
-            f"{listing(rejected, 3)}. They are kept. "
-            + Message(
-                "To drop them: {}.",
-                phrase("events[events['status'] != 'rejected']", "--drop status=rejected"),
-            )
+            f"{listing(rejected, 3)}. They are kept. " + Message("To drop them: {}.", remedy)
         )
     if undecided:
         warn(
@@ -104,8 +100,8 @@ def _row(event: ElementTree.Element) -> tuple[dict[str, str], bool]:
         sound = [element for element in found if text(element, "evaluationStatus") != "rejected"]
         return next(iter(named or sound or found), None), bool(wanted and named) or len(found) <= 1
 
-    (origin, sure_origin) = preferred("origin")
-    (magnitude, sure_magnitude) = preferred("magnitude")
+    origin, sure_origin = preferred("origin")
+    magnitude, sure_magnitude = preferred("magnitude")
     metres = pd.to_numeric(text(origin, "depth/value"), errors="coerce")
     described = {
         text(description, "type").lower(): text(description, "text")
@@ -126,70 +122,52 @@ def _row(event: ElementTree.Element) -> tuple[dict[str, str], bool]:
     return row, sure_origin and sure_magnitude
 
 
-def provider_reading(table: pd.DataFrame, names: list[str] | None, reading: Reading) -> Reading:
-    """Add to the options what the provider's columns imply about the unit and zone of its times."""
+def provider_reading(
+    table: pd.DataFrame, kind: str | None, names: list[str] | None, reading: Reading
+) -> tuple[Reading, str | None]:
+    """Add to the options what the provider's columns imply, and give the zone of its clock."""
     known = set(map(plain_name, table.columns))
     feed = known >= _USGS and "time" in table and table["time"].dtype.kind in "if"
     if feed and names in (None, ["time"]):
         reading = replace(reading, date_format=reading.date_format or "unix_ms")
-    if known >= _FDSN or table.attrs.get("format") == "QuakeML":
-        reading = replace(reading, timezone=reading.timezone or "UTC")
-    return reading
-
-
-def is_in_utc(table: pd.DataFrame) -> bool:
-    """Tell whether a table comes from a provider that keeps its times in UTC."""
-    known = set(map(plain_name, table.columns))
-    providers = (_FDSN, _USGS, _HORUS, _FIRMS)
-    return table.attrs.get("format") == "QuakeML" or any(map(known.issuperset, providers))
+    if known >= _FDSN or kind == "QuakeML":
+        return replace(reading, timezone=reading.timezone or "UTC"), "UTC"
+    return reading, "UTC" if any(map(known.issuperset, (_USGS, _HORUS, _FIRMS))) else None
 
 
 def report_other_types(table: pd.DataFrame, name: str) -> None:
     """Warn of the events in a catalogue of earthquakes that are something else."""
     headings = set(map(plain_name, table.columns))
     for column in [c for c in table if plain_name(c) in ("type", "evtype", "eventtype")]:
-        if headings >= _HORUS:
-            _report_marked(table[column], name)
-            continue
         counts = table[column].dropna().astype(str).value_counts().sort_index()
         kinds = counts.index.str.lower().str.replace("_", " ")
-        if kinds.str.contains("earthquake").any():
+        if headings >= _HORUS:
+            others = counts[counts.index == "x"]
+        elif kinds.str.contains("earthquake").any():
             others = counts[[not _SEISMIC.search(kind) for kind in kinds]]
         elif headings & _MAGNITUDES:  # The column may be of something else, such as the scale.
             others = counts[[bool(_NOT_SEISMIC.search(kind)) for kind in kinds]]
         else:
             continue
-        if len(others):
-            listed = ", ".join(f"{count:,} {kind!r}" for kind, count in others.items())
-            rest = counts.drop(others.index)
-            remedy = _dropping(column, list(others.index))
-            if len(rest) == 1 and table[column].notna().all():
-                remedy = _keeping(column, rest.index[0])
-            warn(
-                f"{others.sum():,} event(s) in {name} are not earthquakes: {listed}. "
-                + Message("They are kept. To drop them: {}.", remedy),
-                EventTypeWarning,
-            )
-
-
-def _keeping(column: Hashable, kind: str) -> Message:
-    """Say how to keep only the events of one kind."""
-    flag = f"--keep {shlex.quote(f'{column}={kind}')}"
-    return phrase(f"events[events[{column!r}] == {kind!r}]", flag)
-
-
-def _dropping(column: Hashable, kinds: list[str]) -> Message:
-    """Say how to drop the events of some kinds."""
-    flags = [f"--drop {shlex.quote(f'{column}={kind}')}" for kind in kinds]
-    return phrase(f"events[~events[{column!r}].isin({kinds!r})]", " ".join(flags))
-
-
-def _report_marked(marks: pd.Series, name: str) -> None:
-    if marked := marks.isin(["x"]).sum():
-        flag = f"--drop {shlex.quote(f'{marks.name}=x')}"
-        remedy = phrase(f"events[events[{marks.name!r}] != 'x']", flag)
+        if others.empty:
+            continue
+        listed = ", ".join(f"{count:,} {kind!r}" for kind, count in others.items())
+        rest = counts.drop(others.index).index
+        if headings >= _HORUS:
+            listed = f"{column!r} has an 'x'"
+            remedy = phrase(f"events[events[{column!r}] != 'x']", _flags("--drop", column, ["x"]))
+        elif len(rest) == 1 and table[column].notna().all():
+            flags = _flags("--keep", column, rest)
+            remedy = phrase(f"events[events[{column!r}] == {rest[0]!r}]", flags)
+        else:
+            flags = _flags("--drop", column, others.index)
+            remedy = phrase(f"events[~events[{column!r}].isin({list(others.index)!r})]", flags)
         warn(
-            f"{marked:,} event(s) in {name} are not earthquakes: {marks.name!r} has an 'x'. "
+            f"{others.sum():,} event(s) in {name} are not earthquakes: {listed}. "
             + Message("They are kept. To drop them: {}.", remedy),
             EventTypeWarning,
         )
+
+
+def _flags(flag: str, column: Hashable, kinds: Iterable[str]) -> str:
+    return " ".join(f"{flag} {shlex.quote(f'{column}={kind}')}" for kind in kinds)

@@ -1,9 +1,12 @@
-"""Read a catalogue of events, from one file or from several."""
+"""Read a catalogue of events, from one file or from several.
+
+Files with one layout become one table, so that all their rows settle how it is written. Tables with
+different layouts are each read by themselves, and then joined in the terms of the first.
+"""
 
 import os
 import re
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from functools import partial
+from collections.abc import Hashable, Sequence
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -11,24 +14,22 @@ from typing import Any
 import geopandas as gpd
 import pandas as pd
 
-from geocausal.errors import FileError, InputError, listing, require_choice, warn
+from geocausal.errors import FileError, InputError, listing, warn
 from geocausal.files.reading import (
-    delimited,
     earthquakes,
-    numbers,
-    places,
     sources,
 )
 from geocausal.files.reading.delimited import free_name
-from geocausal.files.reading.formats import read_file
-from geocausal.files.reading.places import Located
+from geocausal.files.reading.places import PlaceReader, checked_points, rival_places
 from geocausal.files.reading.sources import File, NoRows
 from geocausal.messages import Message, joined, keyword, phrase
-from geocausal.study.columns import column_named, latest_name, name_rows, plain_name, words_of
+from geocausal.study.columns import column_named, latest_name, name_rows, words_of
 from geocausal.study.selection import duration, stray_times
 from geocausal.study.time.clock import Clock
 from geocausal.study.time.finding import ACCOUNT_ATTRIBUTE, TIME_ATTRIBUTE, Times, read_times
-from geocausal.study.time.joining import Reading
+from geocausal.study.time.parsing import Reading
+
+_Tables = dict[File, pd.DataFrame]
 
 
 def read_events(
@@ -95,144 +96,65 @@ def read_events(
         two times, the later is in a column named after the time's, such as ``date_latest``.
         ``attrs["geocausal_reading"]`` says which columns were read and how.
     """
-    read, locate = _readers(x, y, crs, encoding, decimal)
-    has_places = partial(places.has_places, x=x, y=y)
-    if cell is not None:
-        has_places = partial(_has_heading, cell=cell)
-        read = partial(read_file, encoding=encoding, is_header=has_places)
-        locate = partial(_by_cell, cell=cell, decimal=decimal)
+    reader = PlaceReader(x, y, crs, decimal, encoding, cell)
     reading = Reading(timezone, date_format, dayfirst, use_order=True)
-    tables = read_tables(path, layer, read, has_places)
-    return combined(
-        [_events(raw, name, locate(raw, name), time, reading, crs, x) for name, raw in tables]
-    )
-
-
-def _has_heading(headings: Iterable[Any], cell: str) -> bool:
-    return plain_name(cell) in map(plain_name, headings)
-
-
-def _by_cell(raw: pd.DataFrame, name: str, *, cell: str, decimal: str | None) -> Located:
-    """Take a table whose rows name their cells, and have no shapes."""
-    column = column_named(cell, raw.columns, "cell")
-    table = numbers.plain_table(raw, decimal)
-    return Located(gpd.GeoSeries([None] * len(table), table.index), table, [], repr(column))
+    tables = _read_tables(path, layer, reader)
+    return _combined([_events(raw, name, reader, time, reading) for name, raw in tables])
 
 
 def _events(
-    raw: pd.DataFrame,
-    name: str,
-    located: Located,
-    time: str | Sequence[str] | None,
-    reading: Reading,
-    crs: Any,
-    x: str | None,
+    raw: pd.DataFrame, name: str, reader: PlaceReader, time: Any, reading: Reading
 ) -> gpd.GeoDataFrame:
-    """Read the times of a table whose places are known, check both, and give an account."""
-    shapes = located.shapes
-    table = located.table
-    found = _read_times(raw, located, time, reading)
-    times = found.values
-    names = found.columns
-    _check_times(times, reading.timezone, name)
-    has_places = bool(located.columns) or shapes.notna().any()
-    if has_places and shapes.crs is None and crs is None:
-        _without_crs(shapes, times, name)
-    points = places.checked_points(shapes, name) if has_places else shapes
+    """Read the places and the times of one table, check both, and give an account."""
+    shapes, table, used, whence = reader.locate(raw, name)
+    found = _read_times(raw, table, used, time, reading)
+    _check_times(found.values, reading.timezone, name)
+    points = shapes
+    place = f"Each row's cell is named in {whence}."
+    if reader.cell is None:
+        if shapes.crs is None and reader.crs is None:
+            _without_crs(shapes, found.values, name)
+        points = checked_points(shapes, name)
+        crs = "with no CRS" if points.crs is None else f"in {points.crs.name}"
+        place = f"Places were read from {whence}, {crs}."
     earthquakes.report_other_types(table, name)
-
-    rivals = [] if x or not has_places else places.rival_places(table, shapes, located.columns)
-    for rival in rivals:
+    if reader.cell is None and not reader.x and (rival := rival_places(table, shapes, used)):
         warn(rival)
+        place += " " + rival
 
-    column = names[0]
-    if len(names) > 1:
-        taken = delimited.free_name("time", table) != "time"
-        column = delimited.free_name("datetime" if taken else "time", table)
-    table[column] = times
+    column = found.columns[0]
+    if len(found.columns) > 1:
+        column = free_name("time" if free_name("time", table) == "time" else "datetime", table)
+    table[column] = found.values
     if found.latest is not None:
         table = table.drop(columns=latest_name(column), errors="ignore")
         table.insert(list(table).index(column), latest_name(column), found.latest)
     if "geometry" in table:
-        new = delimited.free_name("geometry", table)
+        new = free_name("geometry", table)
         warn(f"The column 'geometry' of {name} is now {new!r}, to make way for the points.")
         table = table.rename(columns={"geometry": new})
     events = gpd.GeoDataFrame(table.reset_index(drop=True), geometry=points.array)
-    events.attrs[TIME_ATTRIBUTE] = column
-    crs_name = "with no CRS" if points.crs is None else f"in {points.crs.name}"
-    place = f"Places were read from {located.account}, {crs_name}."
-    if not has_places:
-        place = f"Each row's cell is named in {located.account}."
     kind = raw.attrs.get("format")
-    events.attrs[ACCOUNT_ATTRIBUTE] = {
-        "time": joined([found.account, *found.doubts]),
-        "place": joined([place, *rivals]),
-        "file": f"{name} ({kind})" if kind else name,
-    }
+    account = {"time": found.account, "place": place, "file": f"{name} ({kind})" if kind else name}
+    if found.unused_end:
+        account["end"] = found.unused_end
+    events.attrs |= {TIME_ATTRIBUTE: column, ACCOUNT_ATTRIBUTE: account}
     return events
 
 
-def read_points(
-    path: Path,
-    *,
-    x: str | None = None,
-    y: str | None = None,
-    crs: Any = None,
-    layer: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-) -> gpd.GeoDataFrame:
-    """Read points as `read_events` does, without asking for a time."""
-    read, locate = _readers(x, y, crs, encoding, decimal)
-    with sources.unpacked(path, layer) as file:
-        located = locate(read(file), file.name)
-    points = places.checked_points(located.shapes, file.name)
-    return gpd.GeoDataFrame(located.table.reset_index(drop=True), geometry=points.array)
-
-
-def _readers(
-    x: str | None, y: str | None, crs: Any, encoding: str | None, decimal: str | None
-) -> tuple[Callable[[sources.File], pd.DataFrame], Callable[[pd.DataFrame, str], Located]]:
-    """Check the options. Give the function that reads a file, and the one that finds its places."""
-    if (x is None) != (y is None):
-        raise InputError(Message("Give both {x=} and {y=}, or neither."))
-    require_choice("decimal", decimal, [None, ".", ","])
-    sources.check_encoding(encoding)
-    given = places.parse_crs(crs)
-
-    def locate(raw: pd.DataFrame, name: str) -> Located:
-        shapes = None
-        if isinstance(raw, gpd.GeoDataFrame):
-            shapes = raw.geometry
-            raw = pd.DataFrame(raw.drop(columns=raw.geometry.name))
-        if shapes is not None and x is None and shapes.notna().any():
-            located = Located(shapes, raw.copy(), [], "the layer's geometry")
-        else:
-            located = places.locate(raw, x=x, y=y, crs=given, decimal=decimal, name=name)
-        located.table.attrs = {}
-        return located._replace(shapes=places.with_crs(located.shapes, given, name))
-
-    is_header = partial(places.names_coordinates, x=x, y=y)
-    return partial(read_file, encoding=encoding, is_header=is_header), locate
-
-
 def _read_times(
-    raw: pd.DataFrame, located: Located, time: str | Sequence[str] | None, reading: Reading
+    raw: pd.DataFrame, typed: pd.DataFrame, used: list[str], time: Any, reading: Reading
 ) -> Times:
-    """Read the times, with what the provider's columns imply about their unit and zone."""
-    table = located.table.copy(deep=False)
-    table.attrs = raw.attrs
+    """Read the times from the columns that the places have not ``used``, unless they are named."""
     names = None
     if time is not None:
         given = time if isinstance(time, list | tuple) else [str(time)]
         if not given:
             raise InputError(Message("{time=} takes one column or several, not an empty list."))
-        names = [column_named(name, table, "time") for name in given]
-    reading = earthquakes.provider_reading(table, names, reading)
-    zone = "UTC" if earthquakes.is_in_utc(table) else None
-    if "%" in str(reading.date_format):
-        table = pd.DataFrame(raw[table.columns])
-    table = table.drop(columns=set(located.columns) - set(names or ()), errors="ignore")
+        names = [column_named(name, typed, "time") for name in given]
+    reading, zone = earthquakes.provider_reading(typed, raw.attrs.get("format"), names, reading)
+    table = pd.DataFrame(raw[typed.columns]) if "%" in str(reading.date_format) else typed
+    table = table.drop(columns=set(used) - set(names or ()), errors="ignore")
     table.attrs = raw.attrs
     return read_times(table, names, reading, from_file=True, implied_zone=zone)
 
@@ -289,34 +211,21 @@ def _without_crs(shapes: gpd.GeoSeries, times: pd.Series, name: str) -> None:
             f"{cause} They are taken as given. "
             + Message("Name one with {crs=}, or confirm with {crs='none'}.")
         )
-    else:
-        remedy = Message("They are not degrees: name their projection, as in {crs='EPSG:32614'}")
-        if max(-west, east) <= 360 and max(-south, north) <= 90:
-            remedy = Message(
-                "Give {crs='EPSG:4326'} if they are longitude and latitude, else their projection"
-            )
-        raise InputError(
-            Message("{} {}, or {crs='none'} to take the numbers as given.", cause, remedy)
+        return
+    remedy = Message("They are not degrees: name their projection, as in {crs='EPSG:32614'}")
+    if max(-west, east) <= 360 and max(-south, north) <= 90:
+        remedy = Message(
+            "Give {crs='EPSG:4326'} if they are longitude and latitude, else their projection"
         )
+    raise InputError(Message("{} {}, or {crs='none'} to take the numbers as given.", cause, remedy))
 
 
-_Path = str | os.PathLike[str]
-_Read = Callable[[File], pd.DataFrame]
-_Tables = dict[File, pd.DataFrame]
-
-
-def read_tables(
-    paths: _Path | Sequence[_Path],
-    layer: str | None,
-    read: _Read,
-    has_places: Callable[[pd.DataFrame], bool],
+def _read_tables(
+    paths: Any, layer: str | None, reader: PlaceReader
 ) -> list[tuple[str, pd.DataFrame]]:
-    """Give the tables of events at some paths, each with a name for messages.
-
-    Files with one layout become one table, so that all their rows settle how it is written.
-    """
+    """Give a table of events for each layout at some paths, with a name for messages."""
     given = list(paths) if isinstance(paths, list | tuple) else [paths]
-    expanded = [match for path in given for match in sources.matching(path)]  # type: ignore[arg-type]
+    expanded = [match for path in given for match in sources.matching(path)]
     if not expanded:
         raise InputError("The list of files is empty. Give the path of one, or of several.")
     tables: _Tables = {}
@@ -328,11 +237,11 @@ def read_tables(
                 continue
             seen.add(resolved)
             if len(files) > 1:
-                found = _events_among(files, Path(path).name, read, has_places)
+                found = _events_among(files, Path(path).name, reader)
             elif len(expanded) > 1:
-                found = _unless_empty(files[0], read)
+                found = _unless_empty(files[0], reader)
             else:
-                return [(files[0].name, read(files[0]))]
+                return [(files[0].name, reader.read(files[0]))]
         for file, table in found.items():
             taken = file.name in {other.name for other in tables}
             tables[file._replace(name=f"{file.name} in {path}") if taken else file] = table
@@ -347,26 +256,24 @@ def read_tables(
     return [_stacked(alike) for alike in layouts.values()]
 
 
-def _unless_empty(file: File, read: _Read) -> _Tables:
+def _unless_empty(file: File, reader: PlaceReader) -> _Tables:
     try:
-        return {file: read(file)}
+        return {file: reader.read(file)}
     except NoRows:
         warn(f"{file.name} has no rows. If that is a gap in the record, a fit takes it for quiet.")
         return {}
 
 
-def _events_among(
-    files: list[File], folder: str, read: _Read, has_places: Callable[[pd.DataFrame], bool]
-) -> _Tables:
+def _events_among(files: list[File], folder: str, reader: PlaceReader) -> _Tables:
     """Read those files of a folder or an archive that hold the events, and name the others."""
     tables: _Tables = {}
     failures = {}
     for file in files:
         try:
-            tables |= _unless_empty(file, read)
+            tables |= _unless_empty(file, reader)
         except (InputError, FileError) as error:
             failures[file] = error
-    events = {file: table for file, table in tables.items() if has_places(table)}
+    events = {file: table for file, table in tables.items() if reader.has_places(table)}
     # A file in the format of the events that cannot be read would leave a gap in them.
     suffixes = {file.path.suffix for file in events}
     for file, failure in failures.items():
@@ -384,14 +291,12 @@ def _events_among(
         events = best
     if unlike := _unlike(events):
         example = re.sub(r"[\d_-]*\d", "*", Path(unlike[0].name).name)
+        together = phrase("as a list", "each with its own --events")
         raise InputError(
             f"The files in {folder} are not all alike: {unlike[0].name} and {unlike[1].name} have "
             "different columns. "
-            + Message(
-                "Choose some, as in {layer=}. To combine them all the same, give them {}.",
-                phrase("as a list", "each with its own --events"),
-                layer=example,
-            )
+            + Message("Choose some, as in {layer=}. ", layer=example)
+            + Message("To combine them all the same, give them {}.", together)
         )
     if others := [file.name for file in (*tables, *failures) if file not in events]:
         warn(
@@ -435,7 +340,7 @@ def _stacked(tables: _Tables) -> tuple[str, pd.DataFrame]:
     return f"the {len(tables)} files from {first.name} to {others[-1][0].name}", stacked
 
 
-def combined(parts: list[gpd.GeoDataFrame]) -> gpd.GeoDataFrame:
+def _combined(parts: list[gpd.GeoDataFrame]) -> gpd.GeoDataFrame:
     """Join events that were read from tables with different layouts, in the terms of the first."""
     first, *others = parts
     if not others:
@@ -444,9 +349,9 @@ def combined(parts: list[gpd.GeoDataFrame]) -> gpd.GeoDataFrame:
     accounts = [part.attrs[ACCOUNT_ATTRIBUTE] for part in parts]
     spellings = {_key(column): column for column in first.columns}
     alike = [first]
-    for part, account in zip(others, accounts[1:], strict=True):
+    for part in others:
+        _require_alike(first, part)
         own = part.attrs[TIME_ATTRIBUTE]
-        _require_alike(first, part, time, own, (accounts[0]["file"], account["file"]))
         names = {column: spellings.setdefault(_key(column), column) for column in part.columns}
         names |= {own: time, latest_name(own): latest_name(time)}
         taken = {time, latest_name(time)}
@@ -463,20 +368,19 @@ def combined(parts: list[gpd.GeoDataFrame]) -> gpd.GeoDataFrame:
     for column, values in events.items():  # A code may be text in one file, and numbers in another.
         if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
             events[column] = values.map(str, na_action="ignore")
-    said = {key: list(dict.fromkeys(account[key] for account in accounts)) for key in accounts[0]}
+    keys = dict.fromkeys(key for account in accounts for key in account)
+    said = {key: dict.fromkeys(account.get(key, "") for account in accounts) for key in keys}
     account = {key: joined(sentences) for key, sentences in said.items()}
     account["file"] = " and ".join(said["file"])
     events.attrs = {TIME_ATTRIBUTE: time, ACCOUNT_ATTRIBUTE: account}
     return events
 
 
-def _require_alike(
-    a: gpd.GeoDataFrame, b: gpd.GeoDataFrame, time_a: str, time_b: str, names: tuple[str, str]
-) -> None:
+def _require_alike(a: gpd.GeoDataFrame, b: gpd.GeoDataFrame) -> None:
     """Refuse to join events of which only some have a CRS, dates or a time zone."""
 
-    def traits(events: gpd.GeoDataFrame, time: str) -> list[bool]:
-        kind = events[time].dtype
+    def traits(events: gpd.GeoDataFrame) -> list[bool]:
+        kind = events[events.attrs[TIME_ATTRIBUTE]].dtype
         return [events.crs is not None, kind.kind == "M", hasattr(kind, "tz")]
 
     remedies = {
@@ -484,9 +388,7 @@ def _require_alike(
         "dates": Message("Write the times of both alike, or give {date_format=}."),
         "a time zone": Message("Name the zone of the other with {timezone=}."),
     }
-    for what, ours, theirs in zip(remedies, traits(a, time_a), traits(b, time_b), strict=True):
+    for (what, remedy), ours, theirs in zip(remedies.items(), traits(a), traits(b), strict=True):
         if ours != theirs:
-            has, lacks = names if ours else names[::-1]
-            raise InputError(
-                f"The events in {has} have {what}, but not in {lacks}. " + remedies[what]
-            )
+            has, lacks = (p.attrs[ACCOUNT_ATTRIBUTE]["file"] for p in ((a, b) if ours else (b, a)))
+            raise InputError(f"The events in {has} have {what}, but not in {lacks}. " + remedy)

@@ -42,8 +42,8 @@ def read_file(file: File, encoding: str | None, is_header: delimited.HeaderTest)
     """
     sources.check_encoding(encoding)
     kind = sources.format_of(file.path)
-    if kind in ("text", "quakeml", "parquet", "stata"):
-        sources.refuse_layer(file)
+    if kind in ("text", "quakeml", "parquet", "stata") and file.layer is not None:
+        raise InputError(f"{file.name} has no layers. " + Message("Leave {layer=} out."))
     if kind == "text":
         table = delimited.read_delimited(file.path, encoding, is_header)
     elif kind == "excel":
@@ -189,9 +189,7 @@ def _r_instants(seconds: Any, attributes: Mapping[str, Any]) -> Any:
 def _sf_column(shapes: Any, attributes: Mapping[str, Any]) -> Any:
     crs = attributes.get("crs", {})
     written = (next(iter(crs.get(key, ())), None) for key in ("wkt", "proj4string"))
-    return gpd.GeoSeries(
-        list(shapes), crs=next((str(text) for text in written if text), None)
-    ).array
+    return gpd.GeoSeries(list(shapes), crs=next(map(str, filter(None, written)), None)).array
 
 
 def _flat(lines: Any) -> list[np.ndarray]:
@@ -211,10 +209,13 @@ def _json(path: Path, layer: str | None, encoding: str | None) -> pd.DataFrame:
     if not isinstance(document, dict) or not {"type", "features"} & set(document):
         raise InputError(f"{path.name} is JSON, but not GeoJSON. Save it as GeoJSON or CSV.")
     data = text.encode()
-    if document.get("type") == "Topology":
-        layer = _topology_layer(document, data, layer, path)
-    elif layer not in (None, path.stem):
-        layer = choose_layer(list(pyogrio.list_layers(io.BytesIO(data))[:, 0]), layer, path)
+    is_topology = document.get("type") == "Topology"
+    if is_topology or layer not in (None, path.stem):
+        names = list(pyogrio.list_layers(io.BytesIO(data))[:, 0])
+        if not names:
+            raise InputError(f"{path.name} has no objects.")
+        is_alias = len(names) == 1 and layer in (path.stem, *document.get("objects", ()))
+        layer = names[0] if is_alias else choose_layer(names, layer, path)
     else:
         layer = None
     with warnings.catch_warnings():
@@ -228,18 +229,6 @@ def _json(path: Path, layer: str | None, encoding: str | None) -> pd.DataFrame:
             'GeoJSON. Each needs "type": "Feature", spelled just so.'
         )
     return frame
-
-
-def _topology_layer(document: dict, data: bytes, layer: str | None, path: Path) -> str | None:
-    """Choose among the objects of TopoJSON."""
-    import pyogrio
-
-    names = list(pyogrio.list_layers(io.BytesIO(data))[:, 0])
-    if not names:
-        raise InputError(f"{path.name} has no objects.")
-    if len(names) == 1 and layer in (path.stem, *document.get("objects", ())):
-        return names[0]
-    return choose_layer(names, layer, path)
 
 
 def _vector(path: Path, layer: str | None, encoding: str | None) -> pd.DataFrame:

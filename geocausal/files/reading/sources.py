@@ -73,16 +73,21 @@ class File(NamedTuple):
     layer: str | None
     rank: int = 0
 
+    def is_called(self, pattern: str) -> bool:
+        """Tell whether a name or a pattern stands for it."""
+        names = (self.name, self.path.name, self.path.stem)
+        return any(name == pattern or fnmatch(name, pattern) for name in names)
+
 
 @contextmanager
 def unpacked(path: str | os.PathLike[str], layer: str | None) -> Iterator[File]:
     """Give the one file to read, out of its folder or archive if it is in one."""
     with contents(path, layer) as files:
         files = [file for file in files if file.rank == files[0].rank]
-        labels = _labels(files)
-        if len(files) > 1:
-            files = [files[labels.index(choose_layer(labels, layer, Path(path)))]]
-        yield files[0]
+        named = {file.path.stem: file for file in files}
+        if len(named) < len(files):
+            named = {file.name: file for file in files}
+        yield named[choose_layer(list(named), layer, Path(path))] if len(files) > 1 else files[0]
 
 
 @contextmanager
@@ -92,14 +97,7 @@ def contents(path: str | os.PathLike[str], layer: str | None) -> Iterator[list[F
     with tempfile.TemporaryDirectory() as scratch:
         files = sorted(_files(found, Path(scratch)), key=lambda file: (file.rank, file.name))
         if layer is not None and [file.path for file in files] != [found]:
-            named = [
-                file
-                for file in files
-                if any(
-                    name == layer or fnmatch(name, layer)
-                    for name in (file.name, file.path.name, file.path.stem)
-                )
-            ]
+            named = [file for file in files if file.is_called(layer)]
             best = [file._replace(layer=layer) for file in files if file.rank == files[0].rank]
             # A geodatabase is often named after one of its layers.
             files = best if not named or (len(files) == 1 and files[0].path.is_dir()) else named
@@ -113,11 +111,6 @@ def matching(path: str | os.PathLike[str]) -> list[str | os.PathLike[str]]:
     if not isinstance(path, str | os.PathLike) or os.path.exists(os.path.expanduser(path)):
         return [path]
     return [*sorted(glob.glob(os.path.expanduser(path), recursive=True))] or [path]
-
-
-def _labels(files: list[File]) -> list[str]:
-    stems = [file.path.stem for file in files]
-    return stems if len(set(stems)) == len(stems) else [file.name for file in files]
 
 
 def _files(path: Path, scratch: Path) -> list[File]:
@@ -230,22 +223,14 @@ def choose_layer(names: Sequence[str], layer: str | None, path: Path, what: str 
     return layer
 
 
-def refuse_layer(file: File) -> None:
-    """Refuse a choice of layer in a format that has none."""
-    if file.layer is not None:
-        raise InputError(f"{file.name} has no layers. " + Message("Leave {layer=} out."))
-
-
 def check_encoding(encoding: str | None) -> None:
     """Refuse the name of an encoding that Python does not know."""
     try:
         "a".encode(encoding or "utf-8")
     except LookupError:
         raise InputError(
-            Message(
-                "{encoding=} is not known. Usual ones are 'utf-8', 'cp1252' and 'cp1251'.",
-                encoding=encoding,
-            )
+            Message("{encoding=} is not known. ", encoding=encoding)
+            + "Usual ones are 'utf-8', 'cp1252' and 'cp1251'."
         ) from None
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from geopandas import GeoDataFrame
 
 from geocausal.errors import InputError, inform, require_choice
-from geocausal.files.reading import numbers, sources
+from geocausal.files.reading import delimited, sources
 from geocausal.files.reading.formats import layers_of, read_file
 from geocausal.study.tables.doses import (
     DoseReader,
@@ -44,7 +44,7 @@ class _TextTable(Table):
 
     def typed(self, *columns: Hashable) -> pd.DataFrame:
         given = self.rows[list(columns)]
-        typed = numbers.typed(given, coordinates=(), degrees=False, decimal=self.decimal)
+        typed = delimited.typed(given, self.decimal)
         for heading, values in given.items():
             if (broken := as_words(values).isin(BROKEN)).any():  # These are no blanks.
                 typed[heading] = typed[heading].astype(object).mask(broken, values)

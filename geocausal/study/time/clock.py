@@ -1,9 +1,8 @@
-"""Times as days since the start of the study.
+"""Times as days since the start of the study, and the steps in which they come.
 
-Times that stand for a step of a clock or a calendar: an hour, a day, a week or a month.
-
-Tied events cannot trigger each other, which hides offspring. So a coarse time is taken as what it
-is, an interval. Whichever day a period is dated by, it is first moved to its start.
+Tied events cannot trigger each other, which hides offspring. So a time that is cut to an hour, a
+day, a week or a month is taken as what it is, an interval. Whichever day a period is dated by, it
+is first moved to its start.
 """
 
 from dataclasses import dataclass
@@ -18,6 +17,15 @@ from geocausal.errors import InputError, warn
 from geocausal.messages import Message, argument, keyword
 from geocausal.study.columns import dated_by
 from geocausal.study.time.parsing import date_of_number, parse_times
+
+#: Where fewer events than this share repeat a time or a place, the data as a whole are fine.
+_COARSE_SHARE = 0.02
+#: The share of the events that must follow a pattern of the calendar.
+_MOST = 0.9
+_CANDIDATE_STEPS = 10
+_CALENDAR = {12: "a year", 6: "half a year", 3: "a quarter", 1: "a month"}
+_HOUR = pd.Timedelta(hours=1)
+_DAY = pd.Timedelta(days=1)
 
 
 @dataclass(frozen=True)
@@ -86,10 +94,8 @@ class Clock:
         if self.dated and isinstance(time, float) and (reading := date_of_number(time)):
             time, kind = reading
             if kind:
-                warn(
-                    argument(what, value)
-                    + f" was read as {time:%Y-%m-%d}. If not, write it in full."
-                )
+                advice = f" was read as {time:%Y-%m-%d}. If not, write it in full."
+                warn(argument(what, value) + advice)
         if isinstance(time, pd.Timestamp) != self.dated:
             kind, example = ("dates", "'2015-03-18'") if self.dated else ("numbers", "10.5")
             source = "" if column is None else f", from the column {column!r}"
@@ -127,23 +133,6 @@ def _parsed(value: Any, what: str) -> pd.Timestamp | float:
             keyword(what) + " is missing. Give a date such as '2015-03-18', or a number."
         )
     return time if isinstance(time, pd.Timestamp) else float(time)
-
-
-#: Where fewer events than this share repeat a time or a place, the data as a whole are fine.
-_COARSE_SHARE = 0.02
-#: The share of the events that must follow a pattern of the calendar.
-_MOST = 0.9
-_CANDIDATE_STEPS = 10
-_CALENDAR = {12: "a year", 6: "half a year", 3: "a quarter", 1: "a month"}
-_HOUR = pd.Timedelta(hours=1)
-_DAY = pd.Timedelta(days=1)
-
-
-class Steps(NamedTuple):
-    """How long each time stands for, which is 0 if it is exact, and the same in words."""
-
-    width: Array
-    text: str
 
 
 class Periods(NamedTuple):
@@ -255,23 +244,25 @@ def many(repeats: int, events: int) -> bool:
     return repeats >= max(3, _COARSE_SHARE * events)
 
 
-def time_steps(t: Array, clock: Clock, step: float | None) -> Steps:
-    """Find which times were cut to a step. A given ``step`` holds for all of them."""
-    coarse = np.full(len(t), True)
+def time_steps(t: Array, clock: Clock, step: float | None) -> tuple[Array, str]:
+    """Return how long each time stands for, which is 0 if it is exact, and the same in words.
+
+    A given ``step`` holds for all of them.
+    """
     midnight = np.full(len(t), False)
     if step is None and clock.dated:
         wall = pd.DatetimeIndex(clock.times(t)).round("s").tz_localize(None)
         midnight = np.asarray(wall == wall.normalize())
         months = np.asarray(12 * wall.year + wall.month - 1)
         firsts = midnight & (wall.day == 1)
+        # A few dates cannot show that a year or a quarter begins in an unusual month.
+        shown = _enough(len(np.unique(months[firsts])), firsts.sum())
         for length, text in _CALENDAR.items():
-            # A few dates cannot show that a year or a quarter begins in an unusual month.
-            shown = _enough(len(np.unique(months[firsts])), firsts.sum())
             phase = np.bincount(months[firsts] % length).argmax() if shown else 0
             first = firsts & (months % length == phase)
             if first.mean() > _MOST and (shown or length != 6):
                 days = (wall + pd.DateOffset(months=length) - wall).days
-                return Steps(_up_to_the_next(t, days * first), text)
+                return _up_to_the_next(t, days * first), text
     if step is None:
         step, coarse = _lattice(t, clock.dated)
         if step < 1 and midnight.mean() > 0.5:
@@ -284,7 +275,7 @@ def time_steps(t: Array, clock: Clock, step: float | None) -> Steps:
             step = 1.0
     else:
         width = np.full(len(t), float(step))
-    return Steps(width, f"{step:.4g} {clock.unit.removesuffix('s') if step == 1 else clock.unit}")
+    return width, f"{step:.4g} {clock.unit.removesuffix('s') if step == 1 else clock.unit}"
 
 
 def _are_bare_dates(wall: pd.DatetimeIndex, midnight: Array) -> bool:

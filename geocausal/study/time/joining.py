@@ -1,9 +1,8 @@
-"""Join a time that is split over columns.
+"""Join a time that is split over columns, and find the latest that it may be.
 
-Events that are known only to lie between two times.
-
-The later time may have its own column, share a value with the earlier as in ``12:00-12:59``, or
-follow from a date that lacks its day.
+A time is a date or its parts, and a clock reading or its parts. Some events are known only to lie
+between two times. The later may have its own columns, share a value with the earlier as in
+``12:00-12:59``, or follow from a date that lacks its day.
 """
 
 import datetime as dt
@@ -17,20 +16,28 @@ import pandas as pd
 
 from geocausal.errors import InputError, listing, silenced, warn
 from geocausal.messages import Message, argument
-from geocausal.study.columns import Standing, latest_name, name_rows, read_name
+from geocausal.study.columns import Name, Standing, latest_name, name_rows, quote, read_name
 from geocausal.study.time.parsing import (
-    BLANKS,
-    COMPACT_DATE,
+    Reading,
+    as_text,
     parse_times,
     parse_zone,
     period_length,
     spelt_periods,
-    where,
 )
 
 #: The days on which spreadsheets and libraries put a time of day that has no date.
 DUMMY_DAY = r"(?:1899[-/]12[-/]3[01]|(?:1900|1970)[-/]01[-/]01|12/3[01]/1899)[ T]"
 HALF_DAY = r"(?i)[ap]\.?m\.?"
+_HOUR = r"\d{1,4}(?:[:.h]\d\d(?::\d\d)?)?\s*(?:[ap]\.?m\.?|h)?"
+_DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}"
+_DASH = r"\s*(?:-|–|—|to|bis)\s*"
+#: Both ends in one value, as in 2020-03-02/2020-03-08 and 12:00-12:59.
+_RANGES = (
+    rf"(?i)^()({_DATE}(?:[ T][\d:.]+Z?)?)(?:{_DASH}|/)({_DATE}(?:[ T][\d:.]+Z?)?)$",
+    rf"(?i)^({_DATE}[ T]|)({_HOUR}){_DASH}({_HOUR})$",
+)
+_OFFSET = r"(?:0?\d|1[0-2])(?::?(?:00|30))?"
 
 
 @dataclass(frozen=True)
@@ -46,9 +53,7 @@ class Source:
     half: Hashable | None = None
     #: A ``date_format`` that the table itself shows.
     layout: str | None = None
-    standing: Standing = Standing.EVENT
-    #: Whether it is called a timestamp, and whether it holds numbers that are no dates as they are.
-    stamp: bool = False
+    #: Whether it holds numbers that are no dates as they are.
     numeric: bool = False
     #: Other columns with as good a claim to be the time of day.
     rival_clocks: tuple[Hashable, ...] = ()
@@ -57,6 +62,18 @@ class Source:
     def columns(self) -> list[Hashable]:
         """All of its columns, as ``time=`` would list them."""
         return [*self.day, *self.clock, *([] if self.half is None else [self.half])]
+
+    @property
+    def name(self) -> Name:
+        """The meaning of its first column's name."""
+        return read_name(self.day[0])
+
+    @property
+    def standing(self) -> Standing:
+        """That of its name. But parts claim less than a whole date, and periods less again."""
+        if self.monthly or (len(self.day) == 1 and self.name.unit in ("month", "week", "quarter")):
+            return min(self.name.standing, Standing.UNKNOWN)
+        return min(self.name.standing, Standing.LIKELY if len(self.day) > 1 else Standing.EVENT)
 
     @property
     def monthly(self) -> bool:
@@ -68,23 +85,8 @@ class Source:
         """The option that asks for it."""
         return argument("time", self.columns if len(self.columns) > 1 else self.columns[0])
 
-
-@dataclass(frozen=True)
-class Reading:
-    """The options of `parse_times`."""
-
-    timezone: str | dt.tzinfo | None = None
-    date_format: str | None = None
-    dayfirst: bool | None = None
-    use_order: bool = False
-
-    def parse(self, values: pd.Series) -> pd.Series:
-        """Parse one column. Integers such as 20150318 are dates."""
-        if values.dtype.kind in "iuf" and self.date_format is None:
-            usual = values.dropna().abs().between(1.5e7, 2.2e13).all()
-            if usual and as_text(values).dropna().str.fullmatch(COMPACT_DATE).all():
-                values = as_text(values) if values.notna().any() else values
-        return parse_times(values, **vars(self))
+    def __str__(self) -> str:
+        return " + ".join(map(str, self.columns))
 
 
 def join(
@@ -102,7 +104,7 @@ def join(
             first = as_text(first).str.zfill(len(dt.date(2000, 1, 1).strftime(source.layout)))
     if len(source.columns) == 1:
         return reading.parse(first), source
-    name = " + ".join(map(str, source.columns))
+    name = str(source)
     alone = replace(source, clock=(), half=None, rival_clocks=())
     if source.form == "whole" and re.search("%[HI]", reading.date_format or ""):
         text = as_text(first)
@@ -114,9 +116,9 @@ def join(
     days = _days([first, *(table[label] for label in source.day[1:])], source.form, reading, name)
     dates = _midnights(days, first, reading, bool(clock) and _repeats(days, clock[0]))
     if dates is None and named and clock:
-        timed = (days.notna() & (days != days.dt.normalize())).to_numpy()
+        timed = days.notna() & (days != days.dt.normalize())
         raise InputError(
-            f"{where(first, int(timed.argmax()))} already has a time of day. "
+            f"{quote(first, timed)} already has a time of day. "
             + Message("Give that column alone, as in {time=}.", time=first.name)
         )
     if dates is None:
@@ -142,14 +144,6 @@ def join(
     return reading.parse(text.rename(name)), source
 
 
-def as_text(values: pd.Series) -> pd.Series:
-    """Write values as trimmed text, with blanks missing and whole numbers whole."""
-    text = values.astype("string[pyarrow]").str.strip()
-    if values.dtype.kind == "f":
-        text = text.str.removesuffix(".0")
-    return text.mask(text.str.lower().isin(BLANKS))
-
-
 def clock_digits(text: pd.Series, share: float = 1.0) -> int | None:
     """Give 4 if numbers are clock readings as HHMM, 6 if as HHMMSS, and else None."""
     text = text.dropna()
@@ -168,9 +162,7 @@ def clock_digits(text: pd.Series, share: float = 1.0) -> int | None:
 def _numbers(values: pd.Series) -> pd.Series:
     """Give numbers, with NaN for whatever is none."""
     if values.dtype.kind not in "iuf":
-        values = pd.to_numeric(
-            as_text(values).str.replace(",", ".").astype(object), errors="coerce"
-        )
+        values = pd.to_numeric(as_text(values).str.replace(",", ".").astype(object), "coerce")
     return pd.Series(values.to_numpy(float, na_value=np.nan), values.index, name=values.name)
 
 
@@ -219,8 +211,7 @@ def _calendar_year(parts: list[pd.Series]) -> pd.Series:
     years = _numbers(parts[0])
     if len(parts) < 3 or not (years % 1 > 0).any():
         return parts[0]
-    month = _numbers(parts[1])
-    day = _numbers(parts[2])
+    month, day = map(_numbers, parts[1:])
     late = (month == 12) & (day >= 29) & (years % 1 < 0.01)
     early = (month == 1) & (years % 1 > 0.99)
     return np.floor(years) - late + early
@@ -259,7 +250,7 @@ def _midnights(
     if len(hours) < 3:
         return None
     raise InputError(
-        f"The dates such as {where(written, int(days.notna().argmax()))} seem to be local "
+        f"The dates such as {quote(written, days.notna())} seem to be local "
         "midnights written in UTC. "
         + Message(
             "Name the zone in which they are midnights, as in {timezone='America/Toronto'}, or "
@@ -297,20 +288,14 @@ def _time_of_day(parts: list[pd.Series], half: pd.Series | None, source: Source)
     elif digits := clock_digits(text, 0.9):
         valid = numbers.between(0, 24 * 10 ** (digits - 2)) & (numbers % 100 < 60 + digits // 6)
         unknown = _unknown(first, numbers, 10**digits - 1)
-        valid = valid | unknown
-        numbers = numbers.mask(unknown, 0)
-        numbers = numbers * (100 if digits == 4 else 1)
-        _require(first, valid & (numbers % 10_000 < 6000), "a time of day")
-        layout = "HHMMSS"[:digits]
-        warn(
-            f"{first.name!r} was read as a time of day, {layout}. "
-            + Message("If not, give {time=}.")
-        )
+        numbers = numbers.mask(unknown, 0) * (100 if digits == 4 else 1)
+        _require(first, (valid | unknown) & (numbers % 10_000 < 6000), "a time of day")
+        _report_guess(first, f"a time of day, {'HHMMSS'[:digits]}")
         seconds = numbers // 10_000 * 3600 + numbers // 100 % 100 * 60 + numbers % 100
     elif numbers.dropna().between(0, 1, "left").all():
         return _day_fractions(numbers)
     elif numbers.dropna().isin(range(25)).all() and numbers.nunique() > 9:
-        warn(f"{first.name!r} was read as the hour of the day. " + Message("If not, give {time=}."))
+        _report_guess(first, "the hour of the day")
         seconds = numbers * 3600
     else:
         raise InputError(
@@ -328,9 +313,13 @@ def _time_of_day(parts: list[pd.Series], half: pd.Series | None, source: Source)
     return pd.to_timedelta((seconds * 1e6).round(), unit="us")
 
 
+def _report_guess(values: pd.Series, what: str) -> None:
+    warn(f"{values.name!r} was read as {what}. " + Message("If not, give {time=}."))
+
+
 def _day_fractions(numbers: pd.Series) -> pd.Series:
     """Read a spreadsheet's times of day, to the second if they were rounded to seven decimals."""
-    warn(f"{numbers.name!r} was read as a fraction of the day. " + Message("If not, give {time=}."))
+    _report_guess(numbers, "a fraction of the day")
     seconds = numbers * 86_400
     digits = 0 if ((seconds - seconds.round()).abs().dropna() < 0.05).all() else 3
     return pd.to_timedelta((seconds.round(digits) * 1e6).round(), unit="us")
@@ -361,7 +350,7 @@ def _unknown(values: pd.Series, numbers: pd.Series, code: int) -> pd.Series:
     if unknown.any():
         warn(
             f"{unknown.sum():,} event(s) have the code for an unknown time, as in "
-            f"{where(values, int(unknown.argmax()))}. It was read as 0, so they keep their date."
+            f"{quote(values, unknown)}. It was read as 0, so they keep their date."
         )
     return unknown
 
@@ -370,20 +359,9 @@ def _require(values: pd.Series, valid: pd.Series, what: str) -> None:
     wrong = (~valid & as_text(values).notna()).to_numpy(dtype=bool)
     if wrong.any():
         raise InputError(
-            f"Cannot read {where(values, int(wrong.argmax()))} as {what}. "
+            f"Cannot read {quote(values, wrong)} as {what}. "
             + Message("Correct it, leave it blank, or name other columns with {time=}.")
         )
-
-
-_HOUR = r"\d{1,4}(?:[:.h]\d\d(?::\d\d)?)?\s*(?:[ap]\.?m\.?|h)?"
-_DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}"
-_DASH = r"\s*(?:-|–|—|to|bis)\s*"
-#: Both ends in one value, as in 2020-03-02/2020-03-08 and 12:00-12:59.
-_RANGES = (
-    rf"(?i)^()({_DATE}(?:[ T][\d:.]+Z?)?)(?:{_DASH}|/)({_DATE}(?:[ T][\d:.]+Z?)?)$",
-    rf"(?i)^({_DATE}[ T]|)({_HOUR}){_DASH}({_HOUR})$",
-)
-_OFFSET = r"(?:0?\d|1[0-2])(?::?(?:00|30))?"
 
 
 def without_ranges(
@@ -438,8 +416,10 @@ def latest_times(
     """Give the latest that each event may be, where that is known."""
     dated = times.dtype.kind == "M"
     latest = _period_ends(table, source, times) if dated else None
-    if latest is not None and latest.count() == times.count() and _one_kind(latest - times):
-        latest = None  # They are all weeks, or all months, which their dates show.
+    if latest is not None and latest.count() == times.count():
+        lengths = latest - times
+        if lengths.max() < 2 * lengths.min():
+            latest = None  # They are all weeks, or all months, which their dates show.
     if latest is not None:
         warn(
             f"{latest.count():,} event(s) have no day, but only a month or the like, as in "
@@ -451,9 +431,8 @@ def latest_times(
         return times + pd.DateOffset(weeks=1) if numbered and times.min().day_of_week else latest
     with silenced():
         ends, closing = join(table, closing, reading, named=False)
-    if ends.dtype.kind != times.dtype.kind or (
-        dated and (ends.dt.tz is None) != (times.dt.tz is None)
-    ):
+    is_alike = hasattr(ends.dtype, "tz") == hasattr(times.dtype, "tz")
+    if ends.dtype.kind != times.dtype.kind or not is_alike:
         raise InputError(
             f"{listing(closing.columns)} and {listing(source.columns)} are not written alike. "
             + Message("Correct one, or take the earliest times alone with {}.", source.option)
@@ -477,16 +456,10 @@ def _are_numbered_weeks(table: pd.DataFrame, source: Source) -> bool:
     return source.form == "year and week" or (is_week and spelt_periods(written) is not written)
 
 
-def _one_kind(lengths: pd.Series) -> bool:
-    return bool(lengths.max() < 2 * lengths.min())
-
-
 def _period_ends(table: pd.DataFrame, source: Source, times: pd.Series) -> pd.Series | None:
     """Give the end of the period, for the rows that name only one where others name a day."""
     if source.form == "parts" and len(source.day) == 3:
-        lengths = {
-            pd.DateOffset(months=1): pd.to_numeric(table[source.day[2]], errors="coerce") == 0
-        }
+        lengths = {pd.DateOffset(months=1): pd.to_numeric(table[source.day[2]], "coerce") == 0}
     elif source.form == "whole" and (written := table[source.day[0]]).dtype.kind == "O":
         text = as_text(written).fillna("")
         short = text[~text.str.contains(r":|^\d{4}-\d\d-(?:[1-3]\d|0[1-9])$")].unique()

@@ -1,10 +1,8 @@
 """Turn one column's values into datetimes, in their zone.
 
-Dates and times as people write them.
-
-Each value is split into a date, a clock reading and a zone. Clock readings are handled as arrays.
-Dates and zones repeat, so each distinct one is read once. Whether the day or the month comes first
-is settled for the whole column, never value by value.
+Text is split into a date, a clock reading and a zone. Clock readings are handled as arrays. Dates
+and zones repeat, so each distinct one is read once. Whether the day or the month comes first is
+settled for the whole column, never value by value.
 """
 
 import contextlib
@@ -12,18 +10,17 @@ import datetime as dt
 import re
 import unicodedata
 import zoneinfo
-from datetime import date, timedelta, tzinfo
-from typing import NoReturn
+from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from pandas.api import types
 
 from geocausal.errors import InputError, listing, suggestion, warn
 from geocausal.messages import Message, argument, phrase
-from geocausal.study.columns import read_name, words_of
+from geocausal.study.columns import quote, read_name, words_of
 
 #: Text, in lower case, that stands for a missing value.
 BLANKS = (
@@ -68,62 +65,134 @@ _NUMBERED = {
     "quarter": (r"((?:19|20)\d\d)[ /_.-]?0?([1-4])", "Q"),
 }
 COMPACT_DATE = r"(?:1[5-9]|2[01])\d\d[01]\d[0-3]\d(?:\d{4}(?:\d\d(?:\.\d+)?)?)?"
+#: The digits of each kind of date, its ``date_format``, and its name for a reader.
+_DATES_AS_DIGITS = [
+    (r"(?:1[5-9]|2[01])\d\d", "%Y", "years, each from its first day"),
+    (r"(?:19|20)\d\d(?:0[1-9]|1[0-2])", "%Y%m", "months, each from its first day"),
+    (COMPACT_DATE, None, ""),
+]
+_ZONE = r"(?P<zone>(?:utc|gmt)?\s*[+-]\d{1,2}(?::?\d\d)?|[a-z]{1,5})?(?:\s*[\[(].*[\])])?"
+_SECOND = r"(?P<second>\d{1,2}(?:[.,]\d+)?)"
+_HALF = r"\s*(?:(?P<half>[ap])\.?\s?m\.?)?\s*"
+_LAYOUTS = [
+    rf"^(?P<date>.*?\S)(?:\s*t|[\s,_:@-]+)(?P<hour>\d\d?)[:h](?P<minute>\d\d?)"
+    rf"(?::{_SECOND})?{_HALF}{_ZONE}(?P<year>\s\d{{4}})?$",
+    rf"^(?P<date>\d{{8}}|\d{{4}}-\d\d-\d\d)[t\s_]?(?P<hour>\d\d)(?P<minute>\d\d){_SECOND}?{_ZONE}$",
+    rf"^(?P<date>\S{{8,}})[t\s]+(?P<hour>\d\d?)(?:\.(?P<minute>\d\d)(?:\.{_SECOND})?)?"
+    rf"{_HALF}{_ZONE}$",
+    r"^(?P<date>.*\d),?\s+(?P<hour>\d\d?)\s*(?P<half>[ap])\.?m\.?$",
+    r"^(?P<date>.*\d)\s*(?P<zone>z|utc|gmt)$",
+    r"(?s)^(?P<date>.*)$",
+]
+_FIELDS = ["date", "year", "hour", "minute", "second", "half", "zone"]
+_MONTH_NAMES = [
+    "january januar janvier enero janeiro gennaio januari jänner",
+    "february februar février febrero fevereiro febbraio februari",
+    "march märz mrz mars marzo março maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maio maggio mei",
+    "june juni juin junio junho giugno",
+    "july juli juillet julio julho luglio",
+    "august août agosto augustus",
+    "september septembre septiembre setembro settembre",
+    "october oktober octobre octubre outubro ottobre",
+    "november novembre noviembre novembro",
+    "december dezember décembre diciembre dezembro dicembre",
+]
+_FILLER = re.compile(
+    r"\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|at|of|de)\b"
+    r"|(?<=\d)(?:st|nd|rd|th)\b|[年月日]"
+)
+_WEEK = pd.DateOffset(weeks=1)
+_QUARTER = pd.DateOffset(months=3)
+_MONTH = pd.DateOffset(months=1)
+#: Dates that name a whole period, each with its length.
+_PERIODS = {
+    r"(?P<year>\d{4})[ /_-]*(?P<mark>w|wk|week|kw|ew)[ .-]?(?P<week>\d\d?)": _WEEK,
+    r"(?P<mark>w|wk|week|kw|ew)[ .-]?(?P<week>\d\d?)[ ,/-]+(?P<year>\d{4})": _WEEK,
+    r"(?P<year>\d{4})[ /_-]*[qt](?P<quarter>[1-4])": _QUARTER,
+    r"[qt](?P<quarter>[1-4])[ /-]*(?P<year>\d{4})": _QUARTER,
+    r"(?P<quarter>[1-4])[qt][ /-]*(?P<year>\d{4})": _QUARTER,
+    r"(?P<year>\d{4})(?:[-/m]|\s+)(?P<month>\d\d?)(?:[-/](?:00|xx|uu|\?\?))?": _MONTH,
+    r"(?P<year>\d{4})[- ](?P<month>[^\W\d]+)": _MONTH,
+    r"(?:00[-/.])?(?P<month>\d\d?)[-/](?P<year>\d{4})": _MONTH,
+    r"(?P<month>[^\W\d_]+)[\s,./-]*(?P<year>\d{4})": _MONTH,
+    r"(?P<month>[^\W\d_]+)(?:-| ?')(?P<year>\d\d)": _MONTH,  # A spreadsheet's Mar-15.
+}
+#: Among dates this is a year. Alone it may be any number.
+_YEAR = re.compile(r"(?:1[5-9]|20)\d\d")
+_CLOCK_ALONE = re.compile(r"\d\d?:\d\d(:[\d.,]+)?\s*[a-z.]*")
+_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
-def parse_times(
-    values: pd.Series,
-    *,
-    timezone: str | dt.tzinfo | None = None,
-    date_format: str | None = None,
-    dayfirst: bool | None = None,
-    use_order: bool = False,
-) -> pd.Series:
-    """Turn datetimes or text into a datetime column, and leave plain numbers as numbers.
+@dataclass(frozen=True)
+class Reading:
+    """How times are written. The first three are the options of `read_events`."""
 
-    Parameters
-    ----------
-    values : pandas.Series
-        Datetimes, dates, text or numbers. Blanks become missing values.
-    timezone : str, optional
-        The zone of the values that carry none, such as ``"America/Chicago"``.
-    date_format : str, optional
-        A ``strptime`` layout, or ``"unix"``, ``"unix_ms"`` or ``"excel"`` for numbers.
-    dayfirst : bool, optional
-        Whether 01/02/2024 is in February. By default the column itself must settle it.
-    use_order : bool, default False
-        Let the order of the rows tell apart the two passes through the hour that repeats when
-        daylight-saving time ends. Otherwise the first is taken, with a warning.
+    timezone: str | dt.tzinfo | None = None
+    date_format: str | None = None
+    dayfirst: bool | None = None
+    #: Whether the order of the rows tells apart the two passes through the hour that repeats when
+    #: daylight-saving time ends. Otherwise the first is taken, with a warning.
+    use_order: bool = False
 
-    Returns
-    -------
-    pandas.Series
-        On the same index. Zone-aware if the values or `timezone` give a zone: in `timezone`, else
-        in the values' own named zone, else in UTC. Numbers come back as float64.
+    def parse(self, values: pd.Series) -> pd.Series:
+        """Parse a column of a table, in which integers such as 20150318 are dates."""
+        if values.dtype.kind in "iuf" and self.date_format is None and values.notna().any():
+            usual = values.dropna().abs().between(1.5e7, 2.2e13).all()
+            if usual and _all_match(as_text(values).dropna(), COMPACT_DATE):
+                values = as_text(values)
+        return parse_times(values, **vars(self))
+
+
+def parse_times(values: pd.Series, **options: Any) -> pd.Series:
+    """Turn datetimes or text into datetimes, with the options of a `Reading`.
+
+    Blanks become missing, and plain numbers stay numbers. The result has a zone if the values or
+    ``timezone`` give one: it is ``timezone``, else the values' own named zone, else UTC.
     """
-    zone = parse_zone(timezone)
-    if dayfirst not in (None, True, False):
-        raise InputError(f"dayfirst must be True or False, not {dayfirst!r}.")
+    reading = Reading(**options)
+    zone = parse_zone(reading.timezone)
+    layout = reading.date_format
+    if reading.dayfirst not in (None, True, False):
+        raise InputError(f"dayfirst must be True or False, not {reading.dayfirst!r}.")
     values = _plain(values)
-    if types.is_datetime64_any_dtype(values):
-        return _in_zone(values, zone, use_order)
-    if date_format is None:
+    if values.dtype.kind == "M":
+        return _in_zone(values, zone, reading.use_order)
+    if layout is None:
         values = spelt_periods(values)
-    if types.is_numeric_dtype(values) and date_format is None:
-        return values.astype("float64")
+        if values.dtype.kind in "iuf":
+            return values.astype("float64")
 
-    text = _text(values, date_format, timezone)
-    present = ~(text.isna() | text.str.lower().isin(BLANKS)).to_numpy(dtype=bool)
-    text = text[present]
+    text = as_text(values)
+    if layout is not None and values.dtype == object:
+        is_date = np.array([isinstance(v, dt.date) and v is not pd.NaT for v in values], bool)
+        if is_date.any():  # The layout applies to the others alone.
+            read = parse_times(text[~is_date], date_format=layout, timezone=zone)
+            text[~is_date] = read.astype("string[pyarrow]").array
+            layout = None
+    present = np.flatnonzero(text.notna())
+    text = text.dropna()
     if text.empty:
-        times = _in_zone(pd.Series([], dtype="datetime64[us]"), zone, use_order)
-    elif date_format is not None and not _holds_datetimes(values):
-        times = _in_zone(_by_format(text, date_format), zone, use_order)
+        times = pd.Series([], dtype="datetime64[us]")
+    elif layout is not None:
+        times = _by_format(text, layout)
     elif _all_match(text, NUMBER) and not _all_match(text, COMPACT_DATE):
         times = text.astype("float64")
     else:
-        times = _by_inspection(text, zone, dayfirst, use_order)
-    times = times.set_axis(np.flatnonzero(present)).reindex(range(len(values)))
+        times = _by_inspection(text, zone, reading)
+    if times.dtype.kind == "M":
+        times = _in_zone(times, zone, reading.use_order)
+    times = times.set_axis(present).reindex(range(len(values)))
     return times.set_axis(values.index).rename(values.name)
+
+
+def as_text(values: pd.Series) -> pd.Series:
+    """Write values as trimmed text, with blanks missing and whole numbers whole."""
+    text = values.astype("string[pyarrow]").str.strip()
+    if values.dtype.kind == "f":
+        text = text.str.removesuffix(".0")
+    return text.mask(text.str.lower().isin(BLANKS))
 
 
 def parse_zone(timezone: str | dt.tzinfo | None) -> dt.tzinfo | None:
@@ -163,23 +232,16 @@ def date_of_number(number: float) -> tuple[pd.Timestamp, str] | None:
     That is empty for digits such as 20150318, which leave no doubt. None is for no date at all.
     """
     digits = f"{number:.0f}" if float(number).is_integer() else ""
-    if re.fullmatch(r"(?:1[5-9]|2[01])\d\d", digits):
-        return _parsed(digits, "%Y"), "years, each from its first day"
-    if re.fullmatch(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])", digits):
-        return _parsed(digits, "%Y%m"), "months, each from its first day"
-    if re.fullmatch(COMPACT_DATE, digits):
-        try:
-            return _parsed(digits, None), ""
-        except InputError:
-            return None
+    for pattern, layout, name in _DATES_AS_DIGITS:
+        if re.fullmatch(pattern, digits):
+            try:
+                return parse_times(pd.Series([digits]), date_format=layout)[0], name
+            except InputError:
+                return None
     for least, greatest, layout, name in _SIZES_OF_COUNTS:
         if least <= number <= greatest:
-            return _parsed(f"{number:f}", layout), name
+            return parse_times(pd.Series([f"{number:f}"]), date_format=layout)[0], name
     return None
-
-
-def _parsed(text: str, date_format: str | None) -> pd.Timestamp:
-    return parse_times(pd.Series([text]), date_format=date_format).iloc[0]
 
 
 def spelt_periods(values: pd.Series) -> pd.Series:
@@ -213,24 +275,6 @@ def _plain(values: pd.Series) -> pd.Series:
         name = "The time column" if values.name is None else repr(values.name)
         raise InputError(f"{name} holds {values.dtype} values. Give dates or plain numbers.")
     return values
-
-
-def _holds_datetimes(values: pd.Series) -> bool:
-    return values.dtype == object and any(isinstance(v, dt.date) for v in values.dropna())
-
-
-def _text(
-    values: pd.Series, date_format: str | None, timezone: str | dt.tzinfo | None
-) -> pd.Series:
-    """Write every value as trimmed text. A layout does not apply to values that are dates."""
-    if types.is_numeric_dtype(values):
-        return values.astype("string[pyarrow]").str.removesuffix(".0")
-    text = values.astype("string[pyarrow]").str.strip()
-    if date_format is not None and _holds_datetimes(values):
-        written = np.array([not isinstance(value, dt.date) for value in values])
-        read = parse_times(text[written], date_format=date_format, timezone=timezone)
-        text[written] = read.astype("string[pyarrow]").array
-    return text
 
 
 def _all_match(text: pd.Series, pattern: str) -> bool:
@@ -267,43 +311,37 @@ def _by_format(text: pd.Series, date_format: str) -> pd.Series:
     wrong = (times.isna() | text.isin(["now", "today"])).to_numpy(dtype=bool)
     if wrong.any():
         raise InputError(
-            Message(
-                "{} does not fit {date_format=}. Correct the value or the layout.",
-                where(text, int(wrong.argmax())),
-                date_format=date_format,
-            )
+            f"{quote(text, wrong)} does not fit "
+            + Message("{date_format=}. Correct the value or the layout.", date_format=date_format)
         )
     return times.rename(text.name).dt.as_unit("us")
 
 
-def _by_inspection(
-    text: pd.Series, zone: dt.tzinfo | None, dayfirst: bool | None, use_order: bool
-) -> pd.Series:
+def _by_inspection(text: pd.Series, zone: dt.tzinfo | None, reading: Reading) -> pd.Series:
+    """Read text in no stated layout. If any value has an offset, give them all in UTC."""
     # Arrow reads strict ISO 8601 very fast, and refuses anything else or any mix of zoned and not.
     array = pa.array(text)
     for kind in (pa.timestamp("us", "UTC"), pa.timestamp("us")):
         with contextlib.suppress(pa.ArrowInvalid):
             array[:1].cast(kind)
-            times = array.cast(kind).to_pandas().set_axis(text.index).rename(text.name)
-            return _in_zone(times, zone, use_order)
+            return array.cast(kind).to_pandas().set_axis(text.index).rename(text.name)
 
-    wall, offsets = read_text(text, zone=zone, dayfirst=dayfirst)
+    wall, offsets = read_text(text, zone=zone, dayfirst=reading.dayfirst)
     times = pd.Series(wall, text.index, name=text.name)
     zoneless = np.isnan(offsets)
     if zoneless.all():
-        return _in_zone(times, zone, use_order)
+        return times
     instants = wall - np.nan_to_num(offsets).astype("timedelta64[s]")
     if zoneless.any():
         if zone is None:
             raise InputError(
-                f"{where(text, int(zoneless.argmin()))} has a time zone, but "
-                f"{where(text, int(zoneless.argmax()))} has none. "
+                f"{quote(text, ~zoneless)} has a time zone, but {quote(text, zoneless)} has none. "
                 + Message(
                     "Write a zone on every value, or name the missing one, as in {timezone='UTC'}."
                 )
             )
-        instants[zoneless] = _in_zone(times[zoneless], zone, use_order).dt.tz_convert(None)
-    return pd.Series(instants, text.index).dt.tz_localize("UTC").dt.tz_convert(zone or "UTC")
+        instants[zoneless] = _localise(times[zoneless], zone, reading.use_order).dt.tz_convert(None)
+    return pd.Series(instants, text.index).dt.tz_localize("UTC")
 
 
 def _in_zone(times: pd.Series, zone: dt.tzinfo | None, use_order: bool) -> pd.Series:
@@ -333,7 +371,7 @@ def _localise(wall: pd.Series, zone: dt.tzinfo, use_order: bool) -> pd.Series:
         repeated = _settle_by_order(instants, repeated, (before - after)[before > after])
     if len(skipped):
         warn(
-            f"{len(skipped):,} time(s), such as {where(wall, skipped[0])}, fall in the hour that "
+            f"{len(skipped):,} time(s), such as {quote(wall, skipped[0])}, fall in the hour that "
             f"{zone} skips when daylight-saving time starts. They were read as if the clock had "
             "not yet been put forward. "
             + Message(
@@ -343,7 +381,7 @@ def _localise(wall: pd.Series, zone: dt.tzinfo, use_order: bool) -> pd.Series:
         )
     if len(repeated):
         warn(
-            f"{len(repeated):,} time(s), such as {where(wall, repeated[0])}, fall in the hour that "
+            f"{len(repeated):,} time(s), such as {quote(wall, repeated[0])}, fall in the hour that "
             f"{zone} repeats when daylight-saving time ends. They were read as its first pass, so "
             "they may be an hour early. Write their offsets from UTC to settle it."
         )
@@ -356,10 +394,10 @@ def _settle_by_order(instants: np.ndarray, rows: np.ndarray, shifts: np.ndarray)
 
     `instants` is changed in place. The rows that stay in doubt are returned.
     """
-    steps = np.diff(np.delete(instants, rows)[~np.isnat(np.delete(instants, rows))]).astype("int64")
-    rising = (steps > 0).any()
+    others = np.delete(instants, rows)
+    steps = np.diff(others[~np.isnat(others)]).astype("int64")
     falling = (steps < 0).any()
-    if rising == falling:
+    if (steps > 0).any() == falling:
         return rows
     if falling:
         rows = rows[::-1]
@@ -375,78 +413,8 @@ def _settle_by_order(instants: np.ndarray, rows: np.ndarray, shifts: np.ndarray)
     return np.array(doubtful, dtype=int)
 
 
-_ZONE = r"(?P<zone>(?:utc|gmt)?\s*[+-]\d{1,2}(?::?\d\d)?|[a-z]{1,5})?(?:\s*[\[(].*[\])])?"
-_SECOND = r"(?P<second>\d{1,2}(?:[.,]\d+)?)"
-_HALF = r"\s*(?:(?P<half>[ap])\.?\s?m\.?)?\s*"
-_LAYOUTS = [
-    rf"^(?P<date>.*?\S)(?:\s*t|[\s,_:@-]+)(?P<hour>\d\d?)[:h](?P<minute>\d\d?)"
-    rf"(?::{_SECOND})?{_HALF}{_ZONE}(?P<year>\s\d{{4}})?$",
-    rf"^(?P<date>\d{{8}}|\d{{4}}-\d\d-\d\d)[t\s_]?(?P<hour>\d\d)(?P<minute>\d\d){_SECOND}?{_ZONE}$",
-    rf"^(?P<date>\S{{8,}})[t\s]+(?P<hour>\d\d?)(?:\.(?P<minute>\d\d)(?:\.{_SECOND})?)?"
-    rf"{_HALF}{_ZONE}$",
-    r"^(?P<date>.*\d),?\s+(?P<hour>\d\d?)\s*(?P<half>[ap])\.?m\.?$",
-    r"^(?P<date>.*\d)\s*(?P<zone>z|utc|gmt)$",
-    r"(?s)^(?P<date>.*)$",
-]
-_FIELDS = ["date", "year", "hour", "minute", "second", "half", "zone"]
-_MONTH_NAMES = [
-    "january januar janvier enero janeiro gennaio januari jänner",
-    "february februar février febrero fevereiro febbraio februari",
-    "march märz mrz mars marzo março maart mrt",
-    "april avril abril aprile",
-    "may mai mayo maio maggio mei",
-    "june juni juin junio junho giugno",
-    "july juli juillet julio julho luglio",
-    "august août agosto augustus",
-    "september septembre septiembre setembro settembre",
-    "october oktober octobre octubre outubro ottobre",
-    "november novembre noviembre novembro",
-    "december dezember décembre diciembre dezembro dicembre",
-]
-_FILLER = re.compile(
-    r"\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|at|of|de)\b"
-    r"|(?<=\d)(?:st|nd|rd|th)\b|[年月日]"
-)
-#: Dates that name a whole period, each with its length.
-_PERIODS = [
-    (re.compile(layout), pd.DateOffset(**length))
-    for length, layouts in [
-        (
-            {"weeks": 1},
-            [
-                r"(?P<year>\d{4})[ /_-]*(?P<mark>w|wk|week|kw|ew)[ .-]?(?P<week>\d\d?)",
-                r"(?P<mark>w|wk|week|kw|ew)[ .-]?(?P<week>\d\d?)[ ,/-]+(?P<year>\d{4})",
-            ],
-        ),
-        (
-            {"months": 3},
-            [
-                r"(?P<year>\d{4})[ /_-]*[qt](?P<quarter>[1-4])",
-                r"[qt](?P<quarter>[1-4])[ /-]*(?P<year>\d{4})",
-                r"(?P<quarter>[1-4])[qt][ /-]*(?P<year>\d{4})",
-            ],
-        ),
-        (
-            {"months": 1},
-            [
-                r"(?P<year>\d{4})(?:[-/m]|\s+)(?P<month>\d\d?)(?:[-/](?:00|xx|uu|\?\?))?",
-                r"(?P<year>\d{4})[- ](?P<month>[^\W\d]+)",
-                r"(?:00[-/.])?(?P<month>\d\d?)[-/](?P<year>\d{4})",
-                r"(?P<month>[^\W\d_]+)[\s,./-]*(?P<year>\d{4})",
-                r"(?P<month>[^\W\d_]+)(?:-| ?')(?P<year>\d\d)",  # A spreadsheet's Mar-15.
-            ],
-        ),
-    ]
-    for layout in layouts
-]
-#: Among dates this is a year. Alone it may be any number.
-_YEAR = re.compile(r"(?:1[5-9]|20)\d\d")
-_CLOCK_ALONE = re.compile(r"\d\d?:\d\d(:[\d.,]+)?\s*[a-z.]*")
-_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-
-
 def read_text(
-    text: pd.Series, *, zone: tzinfo | None, dayfirst: bool | None
+    text: pd.Series, *, zone: dt.tzinfo | None, dayfirst: bool | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give each value's wall-clock time, and its offset from UTC in seconds (NaN for none)."""
     parts = _split(text)
@@ -465,29 +433,21 @@ def period_length(written: str) -> pd.DateOffset | None:
     written = _FILLER.sub(" ", written.lower()).strip()
     if _YEAR.fullmatch(written):
         return pd.DateOffset(years=1)
-    return next((length for layout, length in _PERIODS if layout.fullmatch(written)), None)
-
-
-def where(text: pd.Series, position: int) -> str:
-    """Quote a value for a message, with its column and row if it is one of several."""
-    places = [] if text.name is None else [repr(text.name)]
-    if len(text) > 1:
-        places.append(f"{text.index.name or 'row'} {text.index[position]}")
-    return repr(str(text.iloc[position])) + (f" ({', '.join(places)})" if places else "")
+    return next((length for form, length in _PERIODS.items() if re.fullmatch(form, written)), None)
 
 
 def _refuse(text: pd.Series, position: int) -> NoReturn:
     if _CLOCK_ALONE.fullmatch(text.iloc[position].lower()):
         raise InputError(
-            f"{where(text, position)} is a time of day without a date. "
+            f"{quote(text, position)} is a time of day without a date. "
             + Message(
                 "Write it like '2015-03-18 14:30', or join two columns with {}.",
                 phrase("read_events(time=['date', 'time'])", "--time date --time time"),
             )
         )
-    if period_length(text.iloc[position]) == pd.DateOffset(weeks=1):
+    if period_length(text.iloc[position]) == _WEEK:
         raise InputError(
-            f"{where(text, position)} is no week of that year. ISO weeks run from 1 to 52 or 53, "
+            f"{quote(text, position)} is no week of that year. ISO weeks run from 1 to 52 or 53, "
             "and belong to the year of their Thursday. "
             + Message(
                 "If these are epidemiological weeks, name the column 'epi_week'. If they count "
@@ -495,7 +455,7 @@ def _refuse(text: pd.Series, position: int) -> NoReturn:
             )
         )
     raise InputError(
-        f"Cannot read {where(text, position)} as a date. "
+        f"Cannot read {quote(text, position)} as a date. "
         + Message(
             "Write it like '2015-03-18 14:30', or give its layout{}, as in {date_format=}.",
             phrase(" to read_events", ""),
@@ -544,26 +504,22 @@ def _clock(parts: pd.DataFrame, text: pd.Series) -> np.ndarray:
 
 def _month(word: str) -> int | None:
     """Give the one month whose name starts with the word."""
-    months = [
-        number
-        for number, names in enumerate(_MONTH_NAMES, 1)
-        if any(name.startswith(word) for name in names.split())
-    ]
+    months = [number for number, names in enumerate(_MONTH_NAMES, 1) if f" {word}" in f" {names}"]
     return months[0] if len(word) >= 3 and len(months) == 1 else None
 
 
-def _date(year: str, month: str, day: str) -> date | None:
+def _date(year: str, month: str, day: str) -> dt.date | None:
     number = int(month) if month.isdecimal() else _month(month)
     if number is None or not (year + day).isdecimal() or len(year) not in (2, 4) or len(day) > 2:
         return None
     century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
     try:
-        return date(century + int(year), number, int(day))
+        return dt.date(century + int(year), number, int(day))
     except (ValueError, OverflowError):
         return None
 
 
-def _first_day(period: dict[str, str]) -> date | None:
+def _first_day(period: dict[str, str]) -> dt.date | None:
     """Give the first day of a week, a month or a quarter."""
     if "week" not in period:
         month = period.get("month") or str(3 * int(period["quarter"]) - 2)
@@ -572,17 +528,17 @@ def _first_day(period: dict[str, str]) -> date | None:
     year = int(period["year"])
     if not 1 < year < 9999:
         return None
-    fourth = date(year, 1, 4)
+    fourth = dt.date(year, 1, 4)
     weekday = fourth.isoweekday() % 7 if period["mark"] == "ew" else fourth.weekday()
-    first = fourth + timedelta(days=7 * (int(period["week"]) - 1) - weekday)
-    return first if (first + timedelta(days=3)).year == year else None
+    first = fourth + dt.timedelta(days=7 * (int(period["week"]) - 1) - weekday)
+    return first if (first + dt.timedelta(days=3)).year == year else None
 
 
-def _readings(written: str) -> tuple[dict[str, date], bool]:
+def _readings(written: str) -> tuple[dict[str, dt.date], bool]:
     """Give the date under each order that can read it, and say if the century is left out."""
     written = _FILLER.sub(" ", written).strip()
-    for layout, _ in _PERIODS:
-        if period := layout.fullmatch(written):
+    for form in _PERIODS:
+        if period := re.fullmatch(form, written):
             first = _first_day(period.groupdict())
             return dict.fromkeys(_ORDER_NAMES, first) if first else {}, len(period["year"]) == 2
     words = re.findall(r"\d+|[^\W\d_]+|[^\w\s,./-]", written)
@@ -614,7 +570,7 @@ def _dates(written: pd.Series, text: pd.Series, dayfirst: bool | None) -> np.nda
         possible = [order for order in orders if order in readings]
         if not possible:
             raise InputError(
-                f"{where(text, row)} has the {_ORDER_NAMES[next(iter(readings))]}, but "
+                f"{quote(text, row)} has the {_ORDER_NAMES[next(iter(readings))]}, but "
                 + reason
                 + Message(
                     ". Write every date in one order, or check {dayfirst=} and {date_format=}."
@@ -622,7 +578,7 @@ def _dates(written: pd.Series, text: pd.Series, dayfirst: bool | None) -> np.nda
             )
         if possible != orders:
             orders = possible
-            reason = f"{where(text, row)} does not"
+            reason = f"{quote(text, row)} does not"
         if short and short_year is None:
             short_year = row
         options.append(readings)
@@ -630,7 +586,7 @@ def _dates(written: pd.Series, text: pd.Series, dayfirst: bool | None) -> np.nda
         days = sorted({readings[order] for order in orders})
         if len(days) > 1:
             raise InputError(
-                f"{where(text, row)} could be {' or '.join(f'{d.day} {d:%B %Y}' for d in days)}. "
+                f"{quote(text, row)} could be {' or '.join(f'{d.day} {d:%B %Y}' for d in days)}. "
                 + Message(
                     "Write the year first, as in '{}', or {} the order with "
                     "{dayfirst=True}, {dayfirst=False} or {date_format=}.",
@@ -640,14 +596,14 @@ def _dates(written: pd.Series, text: pd.Series, dayfirst: bool | None) -> np.nda
             )
     if short_year is not None:
         warn(
-            f"Two-digit years, as in {where(text, short_year)}, were read as 1969 to 2068. "
+            f"Two-digit years, as in {quote(text, short_year)}, were read as 1969 to 2068. "
             "Write the years in full if that is wrong."
         )
     return np.array([readings[orders[0]] for readings in options], "datetime64[us]")[codes]
 
 
 def _offsets(
-    labels: pd.Series, wall: np.ndarray, text: pd.Series, zone: tzinfo | None
+    labels: pd.Series, wall: np.ndarray, text: pd.Series, zone: dt.tzinfo | None
 ) -> np.ndarray:
     codes, distinct = pd.factorize(labels)
     offsets = np.full(len(labels), np.nan)
@@ -667,7 +623,7 @@ def _offsets(
 
 
 def _named_offset(
-    label: str, wall: np.ndarray, text: pd.Series, row: int, zone: tzinfo | None
+    label: str, wall: np.ndarray, text: pd.Series, row: int, zone: dt.tzinfo | None
 ) -> float:
     """Look an abbreviation up in the given zone: alone, CST may be Chicago, Havana or Beijing."""
     for fold in (0, 1):
@@ -676,7 +632,7 @@ def _named_offset(
             return moment.utcoffset().total_seconds()
     cause = "does not name one time zone" if zone is None else f"is not used in {zone} on that day"
     raise InputError(
-        f"{label.upper()!r} in {where(text, row)} {cause}. "
+        f"{label.upper()!r} in {quote(text, row)} {cause}. "
         + Message(
             "Write an offset such as -06:00, or name the zone, as in {timezone='America/Chicago'}."
         )

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 
 from geocausal.errors import GeocausalWarning, InputError
 from geocausal.study.time.finding import read_times
-from geocausal.study.time.joining import Reading
-from geocausal.study.time.parsing import parse_times
+from geocausal.study.time.parsing import Reading, parse_times
 
 pytestmark = pytest.mark.filterwarnings("error::geocausal.errors.GeocausalWarning")
 CHICAGO = "America/Chicago"
