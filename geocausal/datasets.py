@@ -1,4 +1,4 @@
-"""The Oklahoma study: counties, earthquakes and the area of the directive of 2015-03-18."""
+"""The data of the Oklahoma study: its counties, and a cached download of the rest."""
 
 import contextlib
 import hashlib
@@ -9,7 +9,7 @@ import uuid
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import pandas as pd
@@ -36,14 +36,16 @@ _AREA_QUERY = {
 }
 _PAGE = 5000  # the USGS refuses more than 20,000 events in one answer
 
-T = TypeVar("T")
-Features = list[dict[str, Any]]
 
 _TRANSIENT = {408, 429, 500, 502, 503, 504}
 _FIRST_PAUSE = 1.0
 _LONGEST_PAUSE = 60.0
+#: What an answer in another form raises.
+_MALFORMED = (ValueError, LookupError, TypeError, AttributeError)
 
-_Get = Callable[[dict[str, Any]], dict[str, Any]]
+_Query = dict[str, Any]
+_Features = list[dict[str, Any]]
+_Get = Callable[[_Query], dict[str, Any]]
 
 
 class OklahomaData(NamedTuple):
@@ -129,7 +131,26 @@ def fetch_oklahoma(
         raise InputError("timeout must be positive, and retries a whole number from 0.")
     default = os.environ.get("GEOCAUSAL_CACHE") or platformdirs.user_cache_dir("geocausal")
     folder = Path(cache_dir or default).expanduser()
-    get = partial(get_features, timeout=timeout, retries=retries)
+
+    def fetch(url: str, query: _Query, pages: Callable, convert: Callable) -> gpd.GeoDataFrame:
+        key = hashlib.sha256(json.dumps([url, query], sort_keys=True).encode()).hexdigest()[:16]
+        path = folder / f"oklahoma-{key}.geojson"
+        if not refresh and os.path.exists(path):
+            try:
+                return convert(json.loads(path.read_bytes())["features"])
+            except (OSError, *_MALFORMED):
+                warn(f"The cached file {path} is damaged, and is being downloaded again.")
+        try:
+            features = pages(partial(_get, url, timeout=timeout, retries=retries), query)
+            layer = convert(features)
+        except _MALFORMED as error:
+            raise FileError(
+                f"The answer from {url} is not in the expected form ({error!r}). The service may "
+                "have changed: read files of your own with read_events."
+            ) from None
+        _keep(features, path)
+        return layer
+
     query = {
         "format": "geojson",
         "eventtype": "earthquake",
@@ -139,20 +160,8 @@ def fetch_oklahoma(
         "minmagnitude": float(min_magnitude),
         **_STATE_BOX,
     }
-    events = cached(
-        folder,
-        [events_url, query],
-        partial(_event_pages, partial(get, events_url), query),
-        partial(_events, end=last),
-        refresh=refresh,
-    )
-    area = cached(
-        folder,
-        [area_url, _AREA_QUERY],
-        partial(_area_pages, partial(get, area_url)),
-        _area,
-        refresh=refresh,
-    )
+    events = fetch(events_url, query, _event_pages, partial(_events, end=last))
+    area = fetch(area_url, _AREA_QUERY, _area_pages, _area)
     return OklahomaData(events, oklahoma_counties(), area)
 
 
@@ -167,7 +176,7 @@ def _iso(instant: pd.Timestamp) -> str:
     return instant.tz_localize(None).isoformat(timespec="milliseconds")
 
 
-def _event_pages(get: _Get, query: dict[str, Any]) -> Features:
+def _event_pages(get: _Get, query: _Query) -> _Features:
     """Start each page at the last one's final time.
 
     The service does not order tied times, so paging by offset could skip or repeat an event.
@@ -188,9 +197,9 @@ def _event_pages(get: _Get, query: dict[str, Any]) -> Features:
     return list(events.values())
 
 
-def _area_pages(get: _Get) -> Features:
-    features: Features = []
-    body = get(_AREA_QUERY)
+def _area_pages(get: _Get, query: _Query) -> _Features:
+    features: _Features = []
+    body = get(query)
     while True:
         if not body["features"] or body["features"][0] in features:
             raise ValueError("a page of polygons is empty or repeats another")
@@ -198,12 +207,12 @@ def _area_pages(get: _Get) -> Features:
         flags = (body, body.get("properties") or {})
         if not any(place.get("exceededTransferLimit") for place in flags):
             return features
-        body = get({**_AREA_QUERY, "resultOffset": len(features)})
+        body = get({**query, "resultOffset": len(features)})
         if not body["features"]:  # the flag may be set on a last page that is exactly full
             return features
 
 
-def _events(features: Features, end: pd.Timestamp) -> gpd.GeoDataFrame:
+def _events(features: _Features, end: pd.Timestamp) -> gpd.GeoDataFrame:
     properties = pd.DataFrame([feature["properties"] for feature in features])
     position = pd.DataFrame([f["geometry"]["coordinates"] for f in features], dtype="float64")
     table = pd.DataFrame(
@@ -219,21 +228,18 @@ def _events(features: Features, end: pd.Timestamp) -> gpd.GeoDataFrame:
         }
     )
     table = table[table["time_utc"] < end].sort_values(["time_utc", "event_id"], ignore_index=True)
-    return gpd.GeoDataFrame(
-        table, geometry=gpd.points_from_xy(table["lon"], table["lat"]), crs=4326
-    )
+    points = gpd.points_from_xy(table["lon"], table["lat"])
+    return gpd.GeoDataFrame(table, geometry=points, crs=4326)
 
 
-def _area(features: Features) -> gpd.GeoDataFrame:
+def _area(features: _Features) -> gpd.GeoDataFrame:
     area = gpd.GeoDataFrame.from_features(features, crs=4326)
     if not area.geom_type.isin(["Polygon", "MultiPolygon"]).all():
         raise ValueError("the area holds shapes other than polygons")
     return area[[*area.columns.drop("geometry"), "geometry"]]
 
 
-def get_features(
-    url: str, query: dict[str, Any], *, timeout: float, retries: int
-) -> dict[str, Any]:
+def _get(url: str, query: _Query, *, timeout: float, retries: int) -> dict[str, Any]:
     """Get a GeoJSON feature collection, and try again after failures that may pass."""
     import requests
 
@@ -272,38 +278,16 @@ def get_features(
     )
 
 
-def cached(
-    folder: Path,
-    request: list[Any],
-    download: Callable[[], Features],
-    convert: Callable[[Features], T],
-    *,
-    refresh: bool,
-) -> T:
-    """Convert the saved answer to a request, or download one. Only usable answers are saved."""
-    key = hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()[:16]
-    path = folder / f"oklahoma-{key}.geojson"
-    if not refresh and os.path.exists(path):
-        try:
-            return convert(json.loads(path.read_bytes())["features"])
-        except (OSError, ValueError, LookupError, TypeError, AttributeError):
-            warn(f"The cached file {path} is damaged, and is being downloaded again.")
-    try:
-        features = download()
-        result = convert(features)
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
-        raise FileError(
-            f"The answer from {request[0]} is not in the expected form ({error!r}). The service "
-            "may have changed: read files of your own with read_events."
-        ) from None
+def _keep(features: _Features, path: Path) -> None:
+    """Put an answer into the cache, whole or not at all."""
     draft = path.with_suffix(f".{uuid.uuid4().hex}.part")
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
         draft.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
         draft.replace(path)
     except OSError as error:
-        warn(f"The download could not be cached in {folder} ({error.strerror}). Give cache_dir=.")
+        cause = error.strerror
+        warn(f"The download could not be cached in {path.parent} ({cause}). Give cache_dir=.")
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
-    return result

@@ -238,7 +238,7 @@ class CountTable:
     def _needs_single_events(self, model: Model, panel: Panel | None) -> bool:
         """Tell whether to repeat the rows. If triggering must go unfitted, say why."""
         is_smoothed = as_log_linear(self.design.background).kde is not None
-        events = np.nansum(self.count)
+        events = float(np.nansum(self.count))
         if is_smoothed or model.disperses:
             self.partition.require_map("A KDE" if is_smoothed else "Dispersal")
         if model.channels and (cause := self._obstacle_to_triggering(model, panel)):
@@ -260,7 +260,7 @@ class CountTable:
 
     def _obstacle_to_triggering(self, model: Any, panel: Panel | None) -> str:
         """Say why the table cannot show triggering, or return an empty string."""
-        events = np.nansum(self.count)
+        events = float(np.nansum(self.count))
         length = float(np.median(self.high - self.low))
         if not self.partition.has_map:
             return "The cells have no map"

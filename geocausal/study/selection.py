@@ -242,6 +242,17 @@ def describe_left_out(left_out: dict[str, int]) -> str:
     return ", ".join(f"{count:,} {reason}" for reason, count in left_out.items())
 
 
+def note_unused_counts(log: Log, events: pd.DataFrame) -> None:
+    """Warn of a column that seems to say how many events each row stands for."""
+    if found := count_columns(events):
+        column = found[0]
+        log.caution(
+            f"{column!r} looks like a count of events, {events[column].sum():,.0f} in all, but was "
+            f"not used: each of the {len(events):,} rows is one event. "
+            + Message("If it is a count, give {count=}.", count=column)
+        )
+
+
 def _note_gaps(log: Log, t: Array, clock: Clock) -> None:
     """Warn of long times without any event, in which recording may have stopped."""
     if len(gaps := long_gaps(t)):
@@ -254,17 +265,6 @@ def _note_gaps(log: Log, t: Array, clock: Clock) -> None:
                 "If recording had stopped, choose {start=} and {end=} to avoid that time: the fit "
                 "takes it for a quiet one."
             )
-        )
-
-
-def note_unused_counts(log: Log, events: pd.DataFrame) -> None:
-    """Warn of a column that seems to say how many events each row stands for."""
-    if found := count_columns(events):
-        column = found[0]
-        log.caution(
-            f"{column!r} looks like a count of events, {events[column].sum():,.0f} in all, but was "
-            f"not used: each of the {len(events):,} rows is one event. "
-            + Message("If it is a count, give {count=}.", count=column)
         )
 
 

@@ -159,9 +159,9 @@ def _show_hidden_values(rows: list[list[Any]], path: Path, sheet: str, header: i
         reach(row, column)[column] = value
     for top, bottom, left, right in merged:
         is_note = left == 0 and right > 1  # A line of text under the table.
-        if header < top < len(rows) and not is_note and any(value := rows[top][left : left + 1]):
+        if header < top < len(rows) and not is_note and any(corner := rows[top][left : left + 1]):
             for row in range(top, bottom):
-                reach(row, right - 1)[left:right] = value * (right - left)
+                reach(row, right - 1)[left:right] = corner * (right - left)
 
 
 def _hidden_in_xls(path: Path, sheet: str) -> _Hidden:
@@ -258,7 +258,7 @@ def _report_title(lines: list[str], path: Path) -> str:
 
 
 def _split(lines: list[str], start: int, delimiter: str, path: Path, *, quoted: bool) -> _Rows:
-    quoting = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
+    quoting: Any = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
     reader = csv.reader(
         lines, delimiter=delimiter, skipinitialspace=True, strict=True, quoting=quoting
     )
