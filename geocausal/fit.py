@@ -168,8 +168,8 @@ class Fit(Estimands):
             ``effect``, ``se``, ``lower`` and ``upper`` are in events, and ``pct``, ``pct_lo``
             and ``pct_hi`` in per cent. Rows before the start have only the last three: how far
             the treated cells' background then stood from its usual ratio to the others'.
-            ``attrs["pre_trend_p"]`` is the p-value of the test that all those are zero, or NaN
-            if there is nothing to test.
+            ``attrs["pre_trend_p"]`` is the p-value of the check "earlier trends" in `diagnose`,
+            which tests for a steady trend before the start. It is NaN if there is nothing to test.
         """
         return event_study(self.state, by)
 

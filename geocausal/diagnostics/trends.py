@@ -67,7 +67,8 @@ from geocausal.results.tables import effect_columns, percent_columns
 SIZES = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0)
 _LARGEST_SIZE = 1e6
 _BLOCKS = 24
-_SWEEPS = 50
+_MOST_SWEEPS = 50
+_SETTLED = 1e-9
 _LEAST_EVENTS = 10
 #: Leaving out a cluster takes no more than this share of the information about the slope.
 _MOST_LEVERAGE = 0.8
@@ -140,11 +141,18 @@ def earlier_trends(state: FitState) -> EarlierTrend:
     step = counts.block
     if (blocks := setting.blocks) is not None:  # Each block of cells has its own b_t.
         step = step + (step.max() + 1) * blocks.stratum[cell]
-    margins = (cell, step) * _SWEEPS
-    for groups in margins:  # Fit a_c and b_t, by iterative proportional fitting.
-        fitted = fitted * _ratio(seen, fitted, groups)
-    for groups in margins:  # Take out of x what those terms explain.
-        x = x - _ratio(fitted * x, fitted, groups)
+    for _ in range(_MOST_SWEEPS):  # Fit a_c and b_t, by iterative proportional fitting.
+        last = fitted
+        for groups in (cell, step):
+            fitted = fitted * _ratio(seen, fitted, groups)
+        if np.abs(fitted - last).sum() <= _SETTLED * last.sum():
+            break
+    for _ in range(_MOST_SWEEPS):  # Take out of x what those terms explain.
+        last = x
+        for groups in (cell, step):
+            x = x - _ratio(fitted * x, fitted, groups)
+        if np.abs(x - last).max() <= _SETTLED:
+            break
     score, information = _slope_terms(seen, fitted, x, counts.cluster)
     total = information.sum()
 
