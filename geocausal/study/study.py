@@ -87,7 +87,8 @@ class Study:
         selected = replace(selected, treatment_time=schedule.first)
         before = int(np.searchsorted(selected.t, selected.treatment_time, side="right"))
         notes = [*partition.notes, *selected.notes, *reader.matches, *reader.notes]
-        notes += _check_periods(selected, before, schedule) + _check_arms(selected, schedule)
+        notes += _check_periods(selected, before, schedule, model)
+        notes += _check_arms(selected, schedule)
         labels = cell_labels(cells.iloc[partition.rows])
         for line in (*reader.matches, preview(schedule, labels, selected.clock)):
             inform(line, printed=announce)
@@ -343,7 +344,7 @@ def _check_arms(selected: Selection, schedule: Schedule) -> list[str]:
     return notes
 
 
-def _check_periods(selected: Selection, before: int, schedule: Schedule) -> list[str]:
+def _check_periods(selected: Selection, before: int, schedule: Schedule, model: Model) -> list[str]:
     """Refuse a study that holds no contrast, and return notes on a weak one."""
     when = selected.clock.text(selected.treatment_time)
     if before == len(selected.t):
@@ -371,7 +372,8 @@ def _check_periods(selected: Selection, before: int, schedule: Schedule) -> list
         )
     note = (
         f"There are no events before treatment, on {when}. The control process rests on the "
-        "untreated cells alone, and carry-over from earlier events is missed."
+        "untreated cells alone"
     )
+    note += ", and carry-over from earlier events is missed." if model.channels else "."
     warn(note)
     return [note]
