@@ -75,7 +75,7 @@ def mend(polygons: np.ndarray, names: pd.Index, slack: float) -> tuple[np.ndarra
     notes = []
     mended = polygons
     # Cells that only face each other across a gap need no snapping, which is slow.
-    if not shapely.coverage_is_valid(polygons, gap_width=2 * slack):
+    if not shapely.coverage_is_valid(polygons, gap_width=slack):
         mended = _snap(polygons, slack)
         loose = shapely.coverage_invalid_edges(mended, gap_width=width)
         lost = shapely.area(polygons) - shapely.area(mended)
