@@ -250,7 +250,7 @@ def cells_around(
     """Divide a region into zones, rings and comparison cells."""
     options = settings["sites"]
     period = settings["period"]
-    flags = {part: OPTIONS[f"period.{key}"].flag for key, part in _DATES.items()}
+    flags: dict[str, str] = {part: OPTIONS[f"period.{key}"].flag for key, part in _DATES.items()}
     flags |= {
         "treatment": OPTIONS["cells.treatment"].flag,
         "dayfirst": OPTIONS["period.dayfirst"].flag,

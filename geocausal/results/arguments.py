@@ -264,7 +264,7 @@ def _of_spells(study: Study, spells: pd.DataFrame) -> Schedule:
         arm = observed.arm_at(cell, np.nextafter(start, np.inf))
     blank = Schedule.at_once(observed.treated, start.min())
     z = with_spells(replace(observed, start=blank.start, end=blank.end), spells, arm)
-    return _with_doses(z, observed, DoseSteps.of_spells(spells, len(z))) if "dose" in spells else z
+    return _with_doses(study, z, DoseSteps.of_spells(spells, len(z))) if "dose" in spells else z
 
 
 def with_parts(study: Study, treated: Array, parts: pd.DataFrame) -> Schedule:
@@ -292,7 +292,7 @@ def with_parts(study: Study, treated: Array, parts: pd.DataFrame) -> Schedule:
         z = replace(z, arm=arms[:, 0], pauses=z.pauses and z.pauses._replace(arm=arms[:, 1:]))
     if "dose" in parts:
         values = parts[["dose"]].where(pd.Series(treated), axis=0).to_numpy(float)
-        z = _with_doses(z, observed, DoseSteps(values, np.array([-np.inf])))
+        z = _with_doses(study, z, DoseSteps(values, np.array([-np.inf])))
     return z
 
 
@@ -314,14 +314,14 @@ def with_table_of_doses(study: Study, z: Schedule, table: pd.DataFrame | pd.Seri
     is_stopped = (new.values == 0).all(axis=1) & (not z.throughout)
     treated = (z.treated | new.is_dosed) & ~is_stopped
     values = np.where(np.isnan(new.values) | ~treated[:, None], own, new.values)
-    return _with_doses(z.treating(treated), z, DoseSteps(values, since))
+    return _with_doses(study, z.treating(treated), DoseSteps(values, since))
 
 
-def _with_doses(z: Schedule, fitted: Schedule, doses: DoseSteps) -> Schedule:
+def _with_doses(study: Study, z: Schedule, doses: DoseSteps) -> Schedule:
     """Give a schedule new doses. A cell that has none gets the mean dose."""
     if z.doses is None:
         raise InputError(_NO_DOSES)
-    _report_unseen_doses(fitted, doses.values[z.treated])
+    _report_unseen_doses(study.catalogue.setting.schedule, doses.values[z.treated])
     values = np.where(np.isnan(doses.values), z.doses.centre, doses.values)
     return replace(z, doses=z.doses._replace(values=values, changes=doses.since[1:]))
 

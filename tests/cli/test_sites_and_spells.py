@@ -78,6 +78,9 @@ def test_spells_are_fitted_and_others_are_evaluated(run):
     less = run("evaluate out.gpkg --dose-table doses.csv --json").json
     assert less["allocation"]["rescheduled"] == ["007"]
     assert less["effect"]["value"] == pytest.approx(fit.daite(pd.read_csv("doses.csv")).value)
+    alone = run("evaluate out.gpkg --remove fid 007 --dose-table doses.csv --json")
+    assert alone.json["allocation"]["treated"] == ["007"]
+    assert "Beyond them" not in alone.err
 
 
 @pytest.mark.parametrize(
