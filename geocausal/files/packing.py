@@ -27,6 +27,7 @@ from geopandas.array import GeometryDtype, from_shapely
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
+from geocausal.core.runtime import in_threads
 from geocausal.errors import warn
 
 #: Booleans, numbers and times, in little-endian order. Never objects.
@@ -43,9 +44,13 @@ class Packer:
     """Turns values into what JSON can hold, and gathers the blobs that they refer to."""
 
     def __init__(self) -> None:
-        self.blobs: list[bytes] = []
+        self._buffers: list[Any] = []
         #: The types that had no form here, and became text.
         self.as_text: set[str] = set()
+
+    def blobs(self) -> list[bytes]:
+        """Compress the blobs of all that was packed."""
+        return in_threads(lambda data: zlib.compress(data, 1), self._buffers)
 
     def pack(self, value: Any) -> Any:
         """Return a value in the types of JSON."""
@@ -116,11 +121,8 @@ class Packer:
             case pd.Interval():
                 return "interval", [value.left, value.right, value.closed]
             case dt.datetime():
-                return "datetime", [
-                    value.replace(tzinfo=None).isoformat(),
-                    value.tzinfo,
-                    value.fold,
-                ]
+                wall = value.replace(tzinfo=None).isoformat()
+                return "datetime", [wall, value.tzinfo, value.fold]
             case dt.date():
                 return "date", value.isoformat()
             case dt.time():
@@ -139,17 +141,13 @@ class Packer:
             return "objects", {"shape": list(array.shape), "blob": self._blob(items.encode())}
         # The order in memory decides the order of sums, and so their last digits.
         order: Any = "F" if np.isfortran(array) else "C"
-        blob = self._blob(array.astype(dtype, copy=False).tobytes(order))
-        return "array", {
-            "dtype": dtype.str,
-            "shape": list(array.shape),
-            "order": order,
-            "blob": blob,
-        }
+        blob = self._blob(array.astype(dtype, copy=False).ravel(order).view(np.uint8))
+        shape = list(array.shape)
+        return "array", {"dtype": dtype.str, "shape": shape, "order": order, "blob": blob}
 
-    def _blob(self, data: bytes) -> int:
-        self.blobs.append(zlib.compress(data, 1))
-        return len(self.blobs) - 1
+    def _blob(self, data: bytes | np.ndarray) -> int:
+        self._buffers.append(data)
+        return len(self._buffers) - 1
 
 
 class Unpacker:
@@ -202,10 +200,8 @@ class Unpacker:
 
     def _array(self, array: dict[str, Any]) -> np.ndarray:
         flat = np.frombuffer(zlib.decompress(self._blobs[array["blob"]]), _dtype(array["dtype"]))
-        # The copy can be written to, which compiled code expects.
-        return flat.astype(flat.dtype.newbyteorder("=")).reshape(
-            array["shape"], order=array["order"]
-        )
+        flat = flat.astype(flat.dtype.newbyteorder("="))  # Compiled code expects a writable copy.
+        return flat.reshape(array["shape"], order=array["order"])
 
     def _objects(self, array: dict[str, Any]) -> np.ndarray:
         items = self.unpack(json.loads(zlib.decompress(self._blobs[array["blob"]])))

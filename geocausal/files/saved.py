@@ -80,6 +80,7 @@ def store_fit(fit: FitState, connection: sqlite3.Connection) -> None:
     """Add the private tables to a database that lacks them."""
     packer = Packer()
     record = json.dumps(packer.pack(to_record(fit)), allow_nan=False)
+    blobs = packer.blobs()
     if packer.as_text:
         warn(
             f"Values of type {listing(sorted(packer.as_text))} cannot be saved as they are, and "
@@ -91,13 +92,13 @@ def store_fit(fit: FitState, connection: sqlite3.Connection) -> None:
     connection.execute(f"CREATE TABLE {_BLOBS} (number INTEGER, part INTEGER, data BLOB)")
     connection.execute(
         f"INSERT INTO {_FIT} VALUES (?, ?, ?, ?)",
-        (FORMAT, __version__, record, _checksum(record, packer.blobs)),
+        (FORMAT, __version__, record, _checksum(record, blobs)),
     )
     connection.executemany(
         f"INSERT INTO {_BLOBS} VALUES (?, ?, ?)",
         (
             (number, start // _PART, memoryview(blob)[start : start + _PART])
-            for number, blob in enumerate(packer.blobs)
+            for number, blob in enumerate(blobs)
             for start in range(0, len(blob), _PART)
         ),
     )

@@ -42,6 +42,7 @@ from geocausal.files.styles import MOST_DOTTED, NEGLIGIBLE_WIDTH, anchors, colou
 from geocausal.plots import canvas
 from geocausal.results.bootstrap import Bootstrap
 from geocausal.results.description import question
+from geocausal.results.state import Evaluator, once_per_fit
 from geocausal.results.tables import cell_table
 from geocausal.study.geometry.partition import Partition
 from geocausal.study.rings import RING_COLUMNS, ring_numbers
@@ -115,9 +116,10 @@ class Maps(canvas.Pictures):
         state = self._state
         study = self._study
         z = self._schedule
-        source = state if bootstrap is None else self._own(bootstrap).state
-        with silenced():  # The picture gives the cause of whatever is not identified.
-            table = cell_table(source).iloc[study.partition.rows]
+        if bootstrap is None:
+            table = cell_effects(state)
+        else:
+            table = _cell_effects(self._own(bootstrap).state)
         if table[column].isna().all():
             cause = next(filter(None, state.obstacles(*headline(z), z.treating(False))), "")
             if cause:
@@ -328,6 +330,15 @@ class Maps(canvas.Pictures):
         caption = _unit(state.study, column)
         LinearColormap(scale, vmin=-limit, vmax=limit, caption=caption).add_to(web_map)
         return web_map
+
+
+def _cell_effects(state: Evaluator) -> pd.DataFrame:
+    """Return the table of effects in the order of the study's cells."""
+    with silenced():  # A picture gives the cause of whatever is not identified.
+        return cell_table(state).iloc[state.study.partition.rows]
+
+
+cell_effects = once_per_fit(_cell_effects)
 
 
 def _title(study: Study, column: str) -> str:

@@ -89,6 +89,11 @@ class Answer:
         return difference_in_differences(replace(self.state, study=zones.study))
 
     @cached_property
+    def parts(self) -> pd.DataFrame:
+        """The direct effect, the spillover, and any further parts."""
+        return self.estimands.decompose()
+
+    @cached_property
     def has_effects_against_none(self) -> bool:
         """Whether the data can say what would have happened with no treatment at all."""
         return not any(self.state.obstacles(self.schedule, self.schedule.treating(False)))

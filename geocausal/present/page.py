@@ -27,6 +27,7 @@ _NO_REQUESTS = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _IN_WORDS = {
     "chosen_by='counts'": "the cells taken as chosen for their counts",
     "chosen_by='other'": "the cells taken as chosen for other reasons",
+    "kind=": "a split by kind",
     "cross=True": "cross-excitation",
     "cross=False": "a model without cross-excitation",
     'cross="local"': "local cross-excitation",

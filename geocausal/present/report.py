@@ -14,7 +14,7 @@ from geocausal.messages import joined
 from geocausal.plots import Plots
 from geocausal.plots.charts import forest_size
 from geocausal.plots.course import COUNTERFACTUAL_SIZE
-from geocausal.plots.maps import map_size
+from geocausal.plots.maps import cell_effects, map_size
 from geocausal.present import summary
 from geocausal.present.answer import Answer, signed
 from geocausal.present.document import (
@@ -33,7 +33,6 @@ from geocausal.results import description
 from geocausal.results.assumptions import assumptions
 from geocausal.results.groups import treated_by_group
 from geocausal.results.state import FitState
-from geocausal.results.tables import cell_table
 
 TITLE = "The effect of the policy"
 #: In inches. A phone shrinks the usual picture until its words are hard to read.
@@ -133,7 +132,7 @@ def _where(answer: Answer, plot: Plots) -> list[Block]:
         "The effect on each cell, in per cent. Blue means fewer events, and red more. Where a cell "
         "is hatched, the data do not settle which."
     )
-    cells = cell_table(answer.state).iloc[study.partition.rows]
+    cells = cell_effects(answer.state)
     largest = np.argsort(-cells["effect"].abs().to_numpy(), kind="stable")[:_LISTED_CELLS]
     listed = cells.iloc[largest]
     typical = Estimate(listed["effect"].iloc[0], listed["effect_se"].median(), 0, 0, 0, False)
@@ -208,7 +207,7 @@ def _spread(answer: Answer, plot: Plots) -> list[Block]:
     """Split the effect into its parts, and map the spillover if there is enough to see."""
     if not (blocks := summary.parts(answer)):
         return []
-    reach = answer.estimands.decompose()[["lower", "upper"]].abs().max(axis=1)
+    reach = answer.parts[["lower", "upper"]].abs().max(axis=1)
     is_visible = reach["spillover"] > _VISIBLE_SPILLOVER * reach["total"]
     if is_visible and answer.study.partition.has_map:
         caption = (

@@ -99,7 +99,7 @@ def parts(answer: Answer) -> list[Block]:
     model = answer.state.model
     if not answer.identified or answer.schedule.throughout:
         return []
-    found = answer.estimands.decompose()
+    found = answer.parts
     if abs(found["value"]["spillover"]) <= 1e-9 * abs(found["value"]["direct"]):
         text = "All of the effect is direct: in this fit, nothing spills over to other cells."
         return [Paragraph(text)]

@@ -74,7 +74,7 @@ def repacked(value):
     packer = Packer()
     text = json.dumps(packer.pack(value), allow_nan=False)
     assert not packer.as_text
-    return Unpacker(packer.blobs).unpack(json.loads(text))
+    return Unpacker(packer.blobs()).unpack(json.loads(text))
 
 
 def reloaded(fit, folder):
