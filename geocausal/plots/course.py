@@ -35,7 +35,25 @@ _STEPS = 36
 _LEAST_STEPS_AFTER = 6
 
 
-class Courses(canvas.Pictures):
+class Course(NamedTuple):
+    """Counts in the cells that are ever treated, in steps of time."""
+
+    #: The limits of the steps: times, or times since each cell's start. Treatment starts at one.
+    edges: Array
+    #: The number of steps before that.
+    before: int
+    #: By step: the time for which cells are counted, summed over them; and their events.
+    exposure: Array
+    observed: Array
+    #: By step: the events that the model expects as things were. NaN where it has no number.
+    fitted: Array
+    #: By step after the start: the events expected otherwise, and the effect so far in the cells
+    #: under treatment. They are None if the effect is not identified.
+    counterfactual: Estimates | None
+    running: Estimates | None
+
+
+class CoursePictures(canvas.Pictures):
     """The pictures of the events over time in ``fit.plot``."""
 
     def counterfactual(
@@ -166,7 +184,7 @@ def _headline_cells(study: Study) -> tuple[Array, str]:
 
 
 def _events(
-    ax: Axes, state: FitState, found: "Course", x: Array, where: str, cells: int | None
+    ax: Axes, state: FitState, found: Course, x: Array, where: str, cells: int | None
 ) -> None:
     """Draw the rate in so many cells together or, with None, for each cell."""
     unit, length = _unit(state.study, 2 * np.diff(found.edges).max())
@@ -197,7 +215,7 @@ def _events(
     ax.yaxis.set_major_formatter(canvas.plain_numbers())
 
 
-def _running_total(ax: Axes, state: FitState, found: "Course", x: Array) -> None:
+def _running_total(ax: Axes, state: FitState, found: Course, x: Array) -> None:
     canvas.chart(ax, "", "", "Effect so far\n(events)")
     if (running := found.running) is None:
         cause = textwrap.fill(f"Not identified. {headline_obstacle(state)}", canvas.NOTE_WIDTH)
@@ -251,24 +269,6 @@ def _with_paths(state: FitState, most: int) -> MeanMeasure:
 
 def _with_margins(found: Estimates) -> Array:
     return np.array([found.value, found.value - found.lower, found.upper - found.value])
-
-
-class Course(NamedTuple):
-    """Counts in the cells that are ever treated, in steps of time."""
-
-    #: The limits of the steps: times, or times since each cell's start. Treatment starts at one.
-    edges: Array
-    #: The number of steps before that.
-    before: int
-    #: By step: the time for which cells are counted, summed over them; and their events.
-    exposure: Array
-    observed: Array
-    #: By step: the events that the model expects as things were. NaN where it has no number.
-    fitted: Array
-    #: By step after the start: the events expected otherwise, and the effect so far in the cells
-    #: under treatment. They are None if the effect is not identified.
-    counterfactual: Estimates | None
-    running: Estimates | None
 
 
 def course(state: FitState, *, since: bool, cells: Array | None = None) -> Course:

@@ -134,9 +134,7 @@ def _not_empty(blocks: Iterable[Block]) -> list[Block]:
     kept: list[Block] = []
     for block in blocks:
         match block:
-            case Paragraph(text=""):
-                continue
-            case Table() if not block.rows:
+            case Paragraph(text="") | Table(rows=[]):
                 continue
             case Items():
                 if listed := [item for item in block.items if item.text]:
