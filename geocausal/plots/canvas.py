@@ -93,9 +93,9 @@ def band(
     ax.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0, label=label or None)
 
 
-def level(ax: Axes, y: float = 0.0, **style: Any) -> None:
+def level(ax: Axes, y: float = 0.0, color: str = INK, **style: Any) -> None:
     """Draw a thin line across the axes."""
-    ax.axhline(y, **{"color": INK, "linewidth": 0.8} | style)
+    ax.axhline(y, color=color, linewidth=0.8, **style)
 
 
 def notice(ax: Axes | None, title: str, text: str) -> Axes:

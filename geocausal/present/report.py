@@ -237,7 +237,10 @@ def _findings(answer: Answer, findings: Sequence[Finding], top: Section) -> list
         message = joined(unsaid([finding.message], [top])) or "See the top of the page."
         said = joined([message, *unsaid([finding.advice], [top])])
         outcome, *rest = sentences(without_python(said))
-        text = joined([outcome, *unsaid(rest, [*top_in_words, *blocks])])
+        news = unsaid(rest, [*top_in_words, *blocks])
+        if finding.status == "not run" and rest and rest[0] not in news:
+            outcome += " The reason is given above."
+        text = joined([outcome, *news])
         blocks.append(Paragraph(text, f"{status}: {topic}", f"finding {status.lower()}"))
     return blocks
 

@@ -162,7 +162,9 @@ def test_advice_that_two_checks_share_is_given_once(sites, tmp_path, monkeypatch
     findings = [
         Finding("cells", False, 0.0, "The counts differ.", "Map them. Try smaller cells."),
         Finding("thinning", False, 0.0, "Clusters remain.", "Plot them. Try smaller cells."),
+        *(Finding(name, False, np.nan, "It was not run. Events are few.", "") for name in "ab"),
     ]
     monkeypatch.setattr("geocausal.present.report.diagnose", lambda *_, **__: findings)
     text = report_text(sites, tmp_path, monkeypatch)
     assert text.count("Try smaller cells.") == 1 and "Clusters remain. Plot them." in text
+    assert text.count("Events are few.") == 1 and "not run. The reason is given above." in text
