@@ -24,6 +24,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import geocausal
+from geocausal.core.numerics.arrowhead import Inverse
 from geocausal.files import saved
 from geocausal.files.packing import Packer, Unpacker
 from geocausal.files.saved import to_record
@@ -40,6 +41,8 @@ def assert_same(a, b):
     """Compare anything that a fit holds, exactly and by type."""
     if isinstance(a, np.generic) and a.dtype.kind not in "mM":
         a = a.item()
+    if isinstance(a, Inverse):  # A fit's is factorised, and a loaded fit's multiplied out.
+        a, b = ((one.own, one.basis, one.sign) for one in (a, b))
     assert type(a) is type(b)
     if isinstance(a, pd.DataFrame):
         pd.testing.assert_frame_equal(a, b, check_exact=True, check_index_type=True)
