@@ -1,6 +1,6 @@
 """What the names of columns say, and the columns that a user names.
 
-The tables at the top are all the words that the readers of events know. To teach them another
+The tables at the top are the words that the readers of events know. To teach them another
 provider's heading, add a word there.
 """
 
@@ -305,13 +305,6 @@ class Axis(NamedTuple):
     #: Its other words.
     words: tuple[str, ...]
 
-    @property
-    def standing(self) -> Standing:
-        """Whose place it gives, by the same words as whose time."""
-        standing = read_name(" ".join(["time", *self.words])).standing
-        names_grid = not self.degrees and _GRID.search(" ".join(self.words))
-        return Standing.LIKELY if names_grid and standing == Standing.UNKNOWN else standing
-
 
 @lru_cache(maxsize=4096)
 def read_axis(label: object) -> Axis | None:
@@ -351,6 +344,15 @@ def _without(words: list[str], spellings: list[str]) -> tuple[str, ...] | None:
         if match := re.fullmatch(spelling, word):
             return (*words[:position], *filter(None, [match[1]]), *words[position + 1 :])
     return None
+
+
+def is_likely_place(label: object) -> bool:
+    """Tell whether a coordinate's name suggests the event's own place, as a time's name would."""
+    if (axis := read_axis(label)) is None:
+        return False
+    words = " ".join(axis.words)
+    least = Standing.UNKNOWN if not axis.degrees and _GRID.search(words) else Standing.LIKELY
+    return read_name(f"time {words}").standing >= least
 
 
 def angle_words(label: object, number: int) -> tuple[str, ...] | None:

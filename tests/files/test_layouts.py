@@ -247,6 +247,11 @@ def test_what_can_be_read_in_two_ways_is_refused(tmp_path, text, message):
         read(tmp_path, text)
 
 
+def test_a_layout_that_repeats_a_field_is_refused(tmp_path):
+    with pytest.raises(InputError, match="cannot be used"):
+        read(tmp_path, "lon,lat,date,time / 1,2,2019-03-04,05:11", date_format="%Y-%m-%d %H:%H")
+
+
 @pytest.mark.parametrize(
     ("text", "column"),
     [

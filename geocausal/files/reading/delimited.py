@@ -165,9 +165,13 @@ def _show_hidden_values(rows: list[list[Any]], path: Path, sheet: str, header: i
 
 
 def _hidden_in_xls(path: Path, sheet: str) -> _Hidden:
-    import xlrd
+    try:
+        import xlrd
 
-    book = xlrd.open_workbook(path, logfile=io.StringIO(), formatting_info=True)
+        book = xlrd.open_workbook(path, logfile=io.StringIO(), formatting_info=True)
+    except Exception:  # Some programs write sound values with formats that it cannot read.
+        warn(f"Any merged cells in {path.name} count in their first row alone. Save it as .xlsx.")
+        return {}, []
     return {}, book.sheet_by_name(sheet).merged_cells
 
 

@@ -23,12 +23,12 @@ from geocausal.files.reading.formats import read_file
 from geocausal.messages import Message, phrase
 from geocausal.study.columns import (
     SHAPE_NAME,
-    Standing,
     angle_words,
     area_columns,
     column_named,
     coordinate_pairs,
     end_columns,
+    is_likely_place,
     name_rows,
     plain_axes,
     plain_name,
@@ -408,7 +408,7 @@ def _find_columns(table: pd.DataFrame, *, projected: bool) -> list[str]:
 
     pairs = on_grid if projected and on_grid else coordinate_pairs(table.columns, degrees=True)
     whole = [[c] for c, v in table.items() if _holds_points(v) and not 0 < _share(v, _PAIR) <= 0.8]
-    likely = [pair for pair in pairs if _is_likely(pair[0])]
+    likely = [pair for pair in pairs if is_likely_place(pair[0])]
     options = likely or [*pairs, *whole] or on_grid
     if len(options) > 1:
         raise several(options[0], [column for option in options for column in option])
@@ -421,17 +421,12 @@ def _find_columns(table: pd.DataFrame, *, projected: bool) -> list[str]:
             + Message("Name them with {x=} and {y=}, and check that the file has a header. ")
             + by_area
         )
-    if len(found := options[0]) == 2 and not _is_likely(found[0]):
+    if len(found := options[0]) == 2 and not is_likely_place(found[0]):
         warn(
             f"The places were taken from {listing(found)}, for want of other columns. "
             + Message("Confirm that with {x=}, {y=}.", x=found[0], y=found[1])
         )
     return found
-
-
-def _is_likely(x: str) -> bool:
-    axis = read_axis(x)
-    return axis is not None and axis.standing >= Standing.LIKELY
 
 
 def _without_parts(table: pd.DataFrame, names: list[str]) -> list[str]:

@@ -787,16 +787,19 @@ def _unused_clocks(columns: list[_Column], source: Source, unit: int) -> list[_C
         ]
         guessed = [c for c in after[:1] if unit == _HOUR and c.numbers.max(initial=0) > 23]
         return [c for c in named or guessed if c.fits(finer) or (named and not c.name.terse)]
-    found = [
-        c
-        for c in spare
-        if c.could_be_clock
-        or (c.name.unit in ("minute", "second") and c.name.subject == "" and not c.name.terse)
-        or (c.name.unit == "hour" and (not c.name.terse or c.fits("hour")))
-        or (c.name.unit == "time" and c.kind != "dates" and c.name.standing >= Standing.LIKELY)
-        or (c.name.unit == "time" and c.fits("hour") and c.numbers.max() > 12 and not c.name.terse)
-        or (c in after and c.text.str.match(r"0\d{3}").any() and clock_digits(c.text))
-    ]
+
+    def suggests_clock(column: _Column) -> bool:
+        name = column.name
+        if name.unit in ("minute", "second"):
+            return not (name.subject or name.terse)
+        if name.unit == "hour":
+            return not name.terse or column.fits("hour")
+        is_likely = column.kind != "dates" and name.standing >= Standing.LIKELY
+        holds_hours = column.fits("hour") and column.numbers.max() > 12 and not name.terse
+        return name.unit == "time" and (is_likely or holds_hours)
+
+    padded = [c for c in after if c.text.str.match(r"0\d{3}").any() and clock_digits(c.text)]
+    found = [c for c in spare if c.could_be_clock or suggests_clock(c) or c in padded]
     if not found and len(after) == 2 and after[0].fits("hour") and after[1].fits("minute"):
         return after if after[1].numbers.max() > 23 or len(source.day) == 3 else []
     return found

@@ -20,6 +20,7 @@ from geocausal.study.columns import Name, Standing, latest_name, name_rows, quot
 from geocausal.study.time.parsing import (
     Reading,
     as_text,
+    by_layout,
     parse_times,
     parse_zone,
     period_length,
@@ -108,7 +109,7 @@ def join(
     alone = replace(source, clock=(), half=None, rival_clocks=())
     if source.form == "whole" and re.search("%[HI]", reading.date_format or ""):
         text = as_text(first)
-        if not named and pd.to_datetime(text, format=reading.date_format, errors="coerce").count():
+        if not named and by_layout(text, str(reading.date_format)).count():
             return reading.parse(first), alone
         joined = reduce(lambda a, b: a + ":" + b, map(as_text, clock))
         return reading.parse((text + " " + joined).rename(name)), source

@@ -209,19 +209,14 @@ def parse_zone(timezone: str | dt.tzinfo | None) -> dt.tzinfo | None:
         return zoneinfo.ZoneInfo(name)
     if usual := _ABBREVIATIONS.get(name.upper()):
         raise InputError(
-            Message(
-                "{} does not name one zone. Give a place, as in {}, or for a clock that never "
-                "changes, {}.",
-                argument("timezone", timezone),
-                argument("timezone", usual[0]),
-                argument("timezone", usual[1]),
-            )
+            Message("{timezone=} does not name one zone. ", timezone=timezone)
+            + Message("Give a place, as in {timezone=}, ", timezone=usual[0])
+            + Message("or for a clock that never changes, {timezone=}.", timezone=usual[1])
         )
     examples = "Give a name such as 'America/Chicago' or 'UTC', or an offset such as '-06:00'."
     places = sorted(zone for zone in zoneinfo.available_timezones() if "/" in zone)
-    cities = [
-        zone for zone in places if zone.lower().endswith("/" + name.lower().replace(" ", "_"))
-    ]
+    ending = "/" + name.lower().replace(" ", "_")
+    cities = [zone for zone in places if zone.lower().endswith(ending)]
     hint = suggestion(cities[0] if cities else name, places if len(name) > 4 else [], examples)
     raise InputError(Message("{timezone=} is not known. ", timezone=timezone) + hint)
 
@@ -290,24 +285,8 @@ def _by_format(text: pd.Series, date_format: str) -> pd.Series:
         times = pd.Series(np.datetime64(origin, "us") + ticks.astype("timedelta64[us]"), text.index)
         if date_format != "excel":
             times = times.dt.tz_localize("UTC")
-    elif "%" not in str(date_format):
-        raise InputError(
-            Message("{date_format=} is not a layout. ", date_format=date_format)
-            + f"Write it like '%d/%m/%Y %H:%M', or choose from {listing(COUNTS)}."
-        )
     else:
-        zoned = "%z" in date_format.lower() or date_format.endswith("Z")
-        # strptime reads a week only together with one of its days.
-        weekly = re.search("%[UWV]", date_format) and not re.search("%[aAuwd]", date_format)
-        day, layout = (" 0" if "%U" in date_format else " 1", " %w") if weekly else ("", "")
-        try:
-            times = pd.to_datetime(
-                text + day, format=date_format + layout, errors="coerce", utc=zoned
-            )
-        except (ValueError, re.error) as error:
-            raise InputError(
-                Message("{date_format=} cannot be used: {}", error, date_format=date_format)
-            ) from None
+        times = by_layout(text, date_format)
     wrong = (times.isna() | text.isin(["now", "today"])).to_numpy(dtype=bool)
     if wrong.any():
         raise InputError(
@@ -315,6 +294,22 @@ def _by_format(text: pd.Series, date_format: str) -> pd.Series:
             + Message("{date_format=}. Correct the value or the layout.", date_format=date_format)
         )
     return times.rename(text.name).dt.as_unit("us")
+
+
+def by_layout(text: pd.Series, date_format: str) -> pd.Series:
+    """Read text in a ``strptime`` layout, and leave missing what does not fit it."""
+    option = argument("date_format", date_format)
+    if "%" not in str(date_format):
+        advice = f"Write it like '%d/%m/%Y %H:%M', or choose from {listing(COUNTS)}."
+        raise InputError(option + " is not a layout. " + advice)
+    zoned = "%z" in date_format.lower() or date_format.endswith("Z")
+    # strptime reads a week only together with one of its days.
+    weekly = re.search("%[UWV]", date_format) and not re.search("%[aAuwd]", date_format)
+    day, layout = (" 0" if "%U" in date_format else " 1", " %w") if weekly else ("", "")
+    try:
+        return pd.to_datetime(text + day, format=date_format + layout, errors="coerce", utc=zoned)
+    except (ValueError, re.error) as error:
+        raise InputError(option + f" cannot be used: {error}") from None
 
 
 def _by_inspection(text: pd.Series, zone: dt.tzinfo | None, reading: Reading) -> pd.Series:
@@ -411,6 +406,9 @@ def _settle_by_order(instants: np.ndarray, rows: np.ndarray, shifts: np.ndarray)
         else:
             doubtful.extend(night)
     return np.array(doubtful, dtype=int)
+
+
+# Text in no stated layout.
 
 
 def read_text(
