@@ -8,6 +8,10 @@ each split into the fitted parameters (1) and the new ones (2), the statistic is
 
     Uᵀ J⁻¹ U,      U = S₂ − I₂₁ I₁₁⁻¹ S₁,      J = I₂₂ − I₂₁ I₁₁⁻¹ I₁₂.
 
+The tests of the background hold each event's triggered intensity at ``B (1 / p − 1)``, where B is
+its background and p its probability of being a background event. So they need no pairs of events,
+and every summary can afford them. The tests of the kernel use the fit's last draw of the labels.
+
 The score tests of a fit, as a table.
 
 References
@@ -19,19 +23,20 @@ Statistics: The Harald Cramér Volume, 213-234. Almqvist and Wiksell.
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy
 from numpy.polynomial.chebyshev import chebvander
 
-from geocausal.core.data.catalogue import Catalogue, in_layers
+from geocausal.core.data.catalogue import in_layers
 from geocausal.core.data.field import Covariate, TimeCovariate
 from geocausal.core.inference.covariance import VAGUE
-from geocausal.core.inference.solution import Solution
+from geocausal.core.intensity import BackgroundTerms, DispersedImmigration, Immigration
 from geocausal.core.likelihood.complete import Likelihood
 from geocausal.core.likelihood.evaluation import Evaluation
+from geocausal.core.likelihood.profile import HeldTriggering
 from geocausal.core.models import Model, Support
 from geocausal.core.numerics.decay import Decay
 from geocausal.core.numerics.derivatives import Factor
@@ -47,6 +52,8 @@ _DISTANCE = [f"(distance {k})" for k in range(1, 5)]
 _LEAST_INFORMATION = 3.0
 #: The variance is measured on the fitted events, and so runs low in small studies. This mends it.
 _PADDING = 3.0
+#: The names of the added coefficients, by test.
+_Groups: TypeAlias = dict[str, list[str]]
 
 
 @once_per_fit
@@ -70,7 +77,19 @@ def of_the_background(state: FitState) -> pd.DataFrame:
     field = replace(field, spatial=(*field.spatial, status), temporal=(*field.temporal, *waves))
     catalogue = replace(catalogue, setting=replace(setting, field=field))
     groups = {"trend": [wave.coefficient(0) for wave in waves], "baseline": [status.coefficient(0)]}
-    return _tested(catalogue, state.model, state.solution, groups)
+
+    solution = state.solution
+    immigration = Immigration(catalogue)
+    if state.model.disperses:
+        immigration = DispersedImmigration(catalogue, state.model, solution.support, True)
+    theta = solution.theta
+    in_background = immigration.expected(_widened(theta, groups)).log_gradient
+    wide = _widened(theta.freeing(p for p in theta.free if p.name in in_background), groups)
+    terms = immigration.background_terms(wide.frozen())
+    background = np.bincount(terms.event, terms.intensity.value, len(catalogue))
+    triggered = background * np.maximum(1 / np.fmax(solution.optimum.p_background, 1e-9) - 1, 0)
+    result = HeldTriggering(immigration, triggered).evaluate(wide, np.zeros(0))
+    return _tested(immigration, terms, wide, result, groups)
 
 
 @once_per_fit
@@ -78,29 +97,39 @@ def of_the_kernel(state: FitState) -> pd.DataFrame:
     """Return the rows "lag" and "distance" of `Checks.departures`."""
     if state.whole is not None:
         return of_the_kernel(state.whole)
-    model = _with_bending_curves(state.model, state.solution.support)
+    solution = state.solution
     groups = {"lag": _LAG, "distance": _DISTANCE}
-    return _tested(in_layers(state.study.catalogue), model, state.solution, groups)
+    wide = _widened(solution.theta, groups)
+    model = _with_bending_curves(state.model, solution.support)
+    catalogue = in_layers(state.study.catalogue)
+    likelihood = Likelihood(catalogue, model, solution.support, max_pairs=np.inf)
+    is_flexible = wide.random_effects is not None
+    result = likelihood.evaluate(wide, solution.optimum.labels, by_event=is_flexible)
+    terms = likelihood.background_terms(wide.frozen())
+    return _tested(likelihood.immigration, terms, wide, result, groups)
+
+
+def _widened(theta: Theta, groups: _Groups) -> Theta:
+    """Add some free coefficients at zero, after the fitted parameters."""
+    added = [Parameter(name, "", positive=False) for names in groups.values() for name in names]
+    return theta.updated({p.name: 0.0 for p in added}).freeing([*theta.free, *added])
 
 
 def _tested(
-    catalogue: Catalogue, model: Model, solution: Solution, groups: dict[str, list[str]]
+    immigration: Immigration,
+    terms: BackgroundTerms,
+    wide: Theta,
+    result: Evaluation,
+    groups: _Groups,
 ) -> pd.DataFrame:
-    """Test each group of the coefficients that have been added to a catalogue or a model."""
-    theta = solution.theta
-    added = [Parameter(name, "", positive=False) for names in groups.values() for name in names]
-    wide = theta.updated({p.name: 0.0 for p in added}).freeing([*theta.free, *added])
-    likelihood = Likelihood(catalogue, model, solution.support, max_pairs=np.inf)
-    is_flexible = theta.random_effects is not None
-    result = likelihood.evaluate(wide, solution.optimum.labels, by_event=is_flexible)
-
-    old = slice(len(theta.free))
-    information = result.outer + _through_the_random_effects(likelihood, wide, result)
-    known = information[old, old] + np.diag(VAGUE / theta.units**2)
+    """Test each group of the added coefficients, given the evaluation of the widened model."""
+    old = slice(len(wide.free) - sum(map(len, groups.values())))
+    information = result.outer + _through_the_random_effects(immigration, terms, wide, result)
+    known = information[old, old] + np.diag(VAGUE / wide.units[old] ** 2)
     slopes = np.linalg.solve(known, information[old]).T
     score, information, contrasts = (
         part - slopes @ part[old]
-        for part in (result.score[0], information, _contrasts(likelihood, wide, result))
+        for part in (result.score[0], information, _contrasts(immigration, wide, result))
     )
     rows = []
     for names in groups.values():
@@ -116,29 +145,28 @@ def _tested(
 
 
 def _through_the_random_effects(
-    likelihood: Likelihood, theta: Theta, result: Evaluation
+    immigration: Immigration, terms: BackgroundTerms, theta: Theta, result: Evaluation
 ) -> Array | float:
     """Return what the variance of the score gains when the random effects follow the parameters."""
     if result.profile is None or result.moments is None or theta.random_effects is None:
         return 0.0
     follows = result.profile.follows
-    terms = likelihood.background_terms(theta.frozen())
     p_background = terms.probabilities(result.moments.inverse)
 
     # Through the random effects, each event's gradient gains this, and the penalty's changes too.
-    by_cell_period = likelihood.immigration.timeline(theta).design() @ follows
-    to_events = adder(terms.event, len(likelihood.catalogue), p_background)
+    by_cell_period = immigration.timeline(theta).design() @ follows
+    to_events = adder(terms.event, len(immigration.catalogue), p_background)
     by_event = to_events @ by_cell_period[terms.cell_period]
     of_penalty = [theta.random_effects.at(column).penalty_gradient for column in follows.T]
 
-    by_row = likelihood.catalogue.size[:, None] * by_event
+    by_row = immigration.catalogue.size[:, None] * by_event
     across = result.moments.gradient.T @ by_row
     return across + across.T + by_event.T @ by_row + follows.T @ np.column_stack(of_penalty)
 
 
-def _contrasts(likelihood: Likelihood, theta: Theta, result: Evaluation) -> Array:
+def _contrasts(immigration: Immigration, theta: Theta, result: Evaluation) -> Array:
     """Return each term's mean in the log control background where treated, less that elsewhere."""
-    timeline = likelihood.immigration.timeline(theta)
+    timeline = immigration.timeline(theta)
     expected = timeline.rate(theta, 0) * timeline.exposure(theta, 0) * timeline.scored
     treated = timeline.cell_periods.status
     terms = expected.log_gradients(theta.names, len(treated)).T
