@@ -54,7 +54,13 @@ from geocausal.core.estimation.refit import BackgroundRefitter
 from geocausal.core.inference.cluster_sums import clusters, in_clustered_layers
 from geocausal.core.inference.drift import Changes, dispersion_of, places_of
 from geocausal.core.inference.estimate import Z_95, Estimate, Estimates, at_most_seen, withheld
-from geocausal.core.inference.intervals import Gradient, as_percent, linear
+from geocausal.core.inference.intervals import (
+    Gradient,
+    as_percent,
+    conditioned_on_count,
+    linear,
+    of_counts,
+)
 from geocausal.core.inference.solution import Solution
 from geocausal.core.intensity import Timeline
 from geocausal.core.runtime import Array
@@ -335,7 +341,9 @@ def _effects(fitted: FitState, refit: Solution, cuts: Array, groups: list[Array]
         Quantity.stack(state.measure.counts(to, scope, phase).total(cells) for phase, cells in rows)
         for to in (z, z.treating(False))
     )
-    effects = state.estimates(lambda _: new - old)
+    # This is `FitState.estimates`, but from the sample paths that have just been followed.
+    for_counts = conditioned_on_count(state.with_weights, state.measure, scope, np.arange(1, steps))
+    effects = of_counts(new - old, for_counts)
     changes = state.percent(lambda _: (new, old))
     if state.study.design.weight is None:
         own = (catalogue.t[:, None] > cuts[catalogue.cell]).sum(axis=1)

@@ -84,8 +84,8 @@ class Charts(canvas.Pictures):
             ax.set_xlim(start[0] - 0.02 * (end[-1] - start[0]), end[-1])
             ax.xaxis.set_major_formatter(canvas.plain_numbers())
             p_value = table.attrs["pre_trend_p"]
-            test = "cannot be tested" if np.isnan(p_value) else canvas.p_value(p_value)
-            note += f" Parallel trends before the start: {test}."
+            test = "cannot be made" if np.isnan(p_value) else canvas.p_value(p_value)
+            note += f" Test of a steady trend before the start: {test}."
         else:
             first = self._setting.treatment_time
             last = self._setting.end if by == "period" else self._schedule.start.max()

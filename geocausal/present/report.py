@@ -190,9 +190,9 @@ def _in_detail(answer: Answer, plot: Plots) -> list[Block]:
     if has_steps and not z.throughout and answer.identified:
         caption = (
             "Each treated cell is counted from its own start. Hollow points come before it, and "
-            "should lie near zero. The p-value tests each of them, whereas the check further down "
-            "tests for one steady trend. Each step is estimated freely, so the points scatter more "
-            "than the headline does."
+            "should lie near zero. The p-value is that of the check further down, which tests for "
+            "one steady trend. Each step is estimated freely, so the points scatter more than the "
+            "headline does."
         )
         if answer.rings is not None:
             caption += " The zones and their rings are taken together here."

@@ -39,7 +39,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geocausal.core.data.schedule import Schedule
-from geocausal.core.estimands.measure import MeanMeasure, contrast, while_treated
+from geocausal.core.estimands.descent import Scope
+from geocausal.core.estimands.measure import EVERYWHERE, MeanMeasure, contrast, while_treated
 from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.inference.estimate import Z_95, Estimates
 from geocausal.core.inference.jackknife import Replicates
@@ -345,7 +346,9 @@ def _from_the_sampler(gradient: Gradient, solution: Solution) -> Array:
     return ((slopes @ covariance) * slopes).sum(axis=1).clip(0)
 
 
-def conditioned_on_count(solution: Solution, measure: MeanMeasure) -> Solution:
+def conditioned_on_count(
+    solution: Solution, measure: MeanMeasure, scope: Scope = EVERYWHERE, phase: Any = 1
+) -> Solution:
     """Return the solution whose replicates are those to use for counts.
 
     An effect in events is the treated cells' count under the policy, less their count without it.
@@ -372,9 +375,9 @@ def conditioned_on_count(solution: Solution, measure: MeanMeasure) -> Solution:
     z = measure.observed
     if robust is None or random_effects is None or solution.optimum.profile is None or z.throughout:
         return solution
-    # A cell's phase 1 is the time from its start to its end.
-    factual = measure.counts(z, phase=1).total(z.treated)
-    counterfactual = measure.counts(z.treating(False), phase=1).total(z.treated)
+    # By default, a cell's phase 1 is the time from its start to its end. A scope may cut it finer.
+    factual = measure.counts(z, scope, phase).total(z.treated)
+    counterfactual = measure.counts(z.treating(False), scope, phase).total(z.treated)
     if not (0 < factual.value[0] < np.inf and 0 < counterfactual.value[0] < np.inf):
         return solution
     treated_levels = np.zeros(len(random_effects.layout))
