@@ -20,6 +20,7 @@ from geocausal.core.data.schedule import Schedule
 from geocausal.core.models import Model, Support
 from geocausal.core.models.landing import RHO, SHIFT, thins
 from geocausal.core.numerics.derivatives import Factor
+from geocausal.core.numerics.grouping import adder
 from geocausal.core.runtime import Array
 from geocausal.core.theta import Theta
 from geocausal.errors import InputError
@@ -235,9 +236,10 @@ class BackgroundTerms(NamedTuple):
 class Occupied(NamedTuple):
     """The cell-periods that have a term of the background. Among small cells, they are few."""
 
-    cell_period: Array
     #: By term: its position among them.
     of_term: Array
+    #: The sparse matrix that adds up a value of each term in them, once for each of its events.
+    totals: Any
     #: Their rows of the random effects' design matrix.
     design: Any
 
@@ -271,7 +273,8 @@ class Immigration:
         timeline = self.timeline(theta)
         if self._occupied is None:
             rows, of_term = np.unique(self._cell_period, return_inverse=True)
-            self._occupied = Occupied(rows, of_term, timeline.design()[rows])
+            totals = adder(of_term, len(rows), self.catalogue.size[self._event])
+            self._occupied = Occupied(of_term, totals, timeline.design()[rows])
         return self._occupied
 
     def background_terms(self, theta: Theta, t: Array | None = None) -> BackgroundTerms:

@@ -86,9 +86,6 @@ def profiled(
     design = immigration.timeline(theta).design()
     occupied = immigration.occupied(theta)
 
-    def by_cell_period(values: Array) -> Array:
-        return np.bincount(occupied.of_term, terms.size * values)
-
     # p is the probability that a term of the background caused its event.
     own = terms.event_and_label
     intensity = terms.intensity.value
@@ -99,7 +96,7 @@ def profiled(
 
     try:
         information, covariance = _curvature(theta, immigration, terms, expected.value, moments)
-        laplace = determinant(effects, occupied.design, by_cell_period(p**2))
+        laplace = determinant(effects, occupied.design, occupied.totals @ p**2)
     except np.linalg.LinAlgError:
         return replace(plain, value=plain.value - np.inf)
 
@@ -107,13 +104,12 @@ def profiled(
     # The determinant's slope in each p is minus its cost, and that discounts the events seen.
     cost = laplace.cell_period_variances[occupied.of_term] * p
     cost_of_event = np.bincount(terms.event, cost * p)[terms.event]
-    seen = by_cell_period(p * (1 - cost + cost_of_event))
+    seen = occupied.totals @ (p * (1 - cost + cost_of_event))
     effects_score = seen @ occupied.design - expected.value @ design - effects.penalty_gradient
 
     # I_bθ is the slope in θ of the events expected, less that of the events seen.
-    cross_information = np.zeros((len(effects_score), len(theta.free)))
+    cross_information = -(occupied.design.T @ (occupied.totals @ p_slopes))
     for a, name in enumerate(theta.names):
-        cross_information[:, a] -= by_cell_period(p_slopes[:, a]) @ occupied.design
         if name in expected.log_gradient:
             cross_information[:, a] += (expected.log_gradient[name] * expected.value) @ design
 
