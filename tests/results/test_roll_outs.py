@@ -191,3 +191,16 @@ def test_a_schedule_with_one_date_gives_that_dates_fit(name, request, small_even
 def test_the_papers_estimators_refuse_a_roll_out(poisson, method):
     with pytest.raises(InputError, match=f"{method}.*sem"):
         poisson.state.study.events.ppcausal.fit(CELLS, **ROLL_OUT, method=method)
+
+
+def test_an_effect_that_is_mostly_displaced_has_an_interval_that_suits_its_error():
+    cells = geocausal.cells_from_grid((0, 0, 8, 8), size=1)
+    cells["treated"] = cells.index.isin([9, 13, 42, 46])
+    study = {"start": 0, "treatment_time": 30, "end": 60, "displacement": True, "model": Poisson()}
+    params = {"mu_0": 64.0, "mu_1": 50.0, "displacement": 0.9}
+    events = geocausal.simulate(cells, params=params, **study)
+    fit = events.ppcausal.fit(cells, **study, progress=False)
+    effect = fit.daite()
+    assert effect.value > 0
+    margins = [effect.value - effect.lower, effect.upper - effect.value]
+    assert margins == pytest.approx([2 * effect.se] * 2, rel=0.2)

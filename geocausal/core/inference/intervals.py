@@ -125,9 +125,12 @@ def total_effect(measure: MeanMeasure, z: Schedule) -> Quantity:
     total = contrast(measure, z, none).total()
     if measure.adds_up(z):
         return total
-    # No flows cancel here. The count whose chance matters is that of the treated cells.
-    treated = while_treated(measure, z, none)[0].total()
-    return Difference(total.weights, treated) if treated.value > total.value else total
+    # No flows cancel here. The count whose chance matters is that of the cells that it acts on.
+    acted_on = while_treated(measure, z, none)[0].total()
+    if (links := z.neighbours) is not None:
+        is_beside = np.bincount(links.cell, z.treated[links.other], len(z)) > 0
+        acted_on += measure.counts(z).total(is_beside & ~z.treated)
+    return Difference(total.weights, acted_on) if acted_on.value > total.value else total
 
 
 def with_free_shift(theta: Theta) -> Theta:
