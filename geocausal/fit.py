@@ -28,7 +28,7 @@ from geocausal.results.arguments import Allocation
 from geocausal.results.bootstrap import Bootstrap, bootstrap
 from geocausal.results.estimands import Estimands
 from geocausal.results.groups import group_table, kind_matrix, kind_table, of_kind
-from geocausal.results.sensitivity import sensitivity
+from geocausal.results.refitting import sensitivity
 from geocausal.results.state import FitState
 from geocausal.results.tables import curve_table, level_table, parameter_table
 from geocausal.study.simulation import as_counts, as_frame

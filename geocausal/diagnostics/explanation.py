@@ -82,6 +82,13 @@ _BY_LOT = "after a lot, a gap between the two sides' earlier counts is partly ch
 #: The two answers agree if they differ by less than this share of DiD's interval.
 _AGREEMENT = 0.125
 _SWEEPS = 100
+#: In the columns ``by`` and ``name``, this stands for a fit's whole effect.
+WHOLE = "all"
+_DID = ["did_pct", "did_pct_lo", "did_pct_hi"]
+_COLUMNS = [
+    "fit", "by", "name", "cells", "effect", "se", "lower", "upper", "pct", "pct_lo", "pct_hi",
+    *_DID, "p_value",
+]  # fmt: skip
 #: The effect after each step, and the two ends of its interval.
 _Steps: TypeAlias = dict[str, Sequence[float] | Array]
 
@@ -222,15 +229,6 @@ def _sentence(
         f"The effect differs from difference-in-differences by {abs(gap):,.0f} {study.counted}, "
         f"mainly because {_BY_LOT if by_lot and step == MODEL else _STEPS[step][1]}."
     )
-
-
-#: In the columns ``by`` and ``name``, this stands for a fit's whole effect.
-WHOLE = "all"
-_DID = ["did_pct", "did_pct_lo", "did_pct_hi"]
-_COLUMNS = [
-    "fit", "by", "name", "cells", "effect", "se", "lower", "upper", "pct", "pct_lo", "pct_hi",
-    *_DID, "p_value",
-]  # fmt: skip
 
 
 def side_by_side(states: Mapping[Any, FitState]) -> pd.DataFrame:
