@@ -125,7 +125,7 @@ class _Column:
     def fits(self, unit: str) -> bool:
         """Tell whether nearly all the values could be this part of a time."""
         low, high = _RANGES[unit]
-        whole = (self.numbers % 1 == 0) | (unit == "second")
+        whole = (self.numbers == np.floor(self.numbers)) | (unit == "second")
         fitting = (self.numbers >= low) & (self.numbers <= high) & whole
         return self.kind == "numbers" and bool(fitting.mean() >= 0.9)
 

@@ -215,3 +215,9 @@ def test_the_time_column_is_found(columns, expected):
 def test_the_time_column_is_not_guessed(columns, message):
     with pytest.raises(InputError, match=message):
         read_times(pd.DataFrame([columns]), None, Reading())
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_infinite_number_beside_the_dates_raises_no_warning():
+    table = pd.DataFrame({"date": ["2015-01-02", "2015-01-03"], "mag": [-np.inf, 2.0]})
+    assert read_times(table, None, Reading()).columns == ["date"]
