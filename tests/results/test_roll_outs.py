@@ -197,7 +197,7 @@ def test_an_effect_that_is_mostly_displaced_has_an_interval_that_suits_its_error
     cells = geocausal.cells_from_grid((0, 0, 8, 8), size=1)
     cells["treated"] = cells.index.isin([9, 13, 42, 46])
     study = {"start": 0, "treatment_time": 30, "end": 60, "displacement": True, "model": Poisson()}
-    params = {"mu_0": 64.0, "mu_1": 50.0, "displacement": 0.9}
+    params = {"mu_0": 64.0, "mu_1": 50.0, "displacement": 0.6}
     events = geocausal.simulate(cells, params=params, **study)
     fit = events.ppcausal.fit(cells, **study, progress=False)
     effect = fit.daite()
