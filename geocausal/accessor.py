@@ -110,7 +110,7 @@ class Accessor:
         seed: int | None = 0,
         progress: bool | None = None,
     ) -> Fit:
-        """Fit a mix of hidden control and treated point processes to these events.
+        """Estimate a policy's effect on these events, allowing for how they trigger others.
 
         Distances are in kilometres and times in days. Without a CRS, or with numeric times, the
         numbers are taken as given.

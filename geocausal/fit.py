@@ -106,7 +106,8 @@ class Fit(Estimands):
         Parameters
         ----------
         z : allocation, default "observed"
-            The status of the remaining cells. It matters only where labels cross.
+            The status of the remaining cells. It matters only under thinning or displacement, and
+            where labels cross.
 
         Returns
         -------
@@ -287,9 +288,9 @@ class Fit(Estimands):
     def best_allocation(self, budget: float, *, costs: Any = None) -> pd.Series:
         """Return the allocation with the fewest expected events, within a budget.
 
-        Where effects add up, the optimum is exact for the fitted model. Under ``cross="local"``
-        it is the best that a local search finds. The `daite` of the result is a little too
-        favourable, because the same data chose it.
+        Where effects add up, the optimum is exact for the fitted model. Under thinning,
+        displacement or ``cross="local"``, it is the best that a local search finds. The `daite` of
+        the result is a little too favourable, because the same data chose it.
 
         Parameters
         ----------

@@ -13,6 +13,7 @@ DerSimonian and Laird (1986). Meta-analysis in clinical trials. Controlled Clini
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from geocausal.core.estimands.quantity import Quantity
 from geocausal.core.inference import intervals
@@ -20,6 +21,7 @@ from geocausal.core.inference.drift import NEGLIGIBLE, Changes, Moderation, jack
 from geocausal.core.inference.estimate import Z_95, Estimates
 from geocausal.core.inference.intervals import ANGLES, TINY, WIDEST, Gradient
 from geocausal.core.inference.solution import Solution
+from geocausal.core.runtime import Array
 
 _WORKING_DF = 4.0
 
@@ -63,6 +65,25 @@ class Format3Rules(NamedTuple):
         """Return the change in per cent, with an interval that is symmetric in the log ratio."""
         with np.errstate(invalid="ignore", over="ignore"):
             return intervals.as_percent(intervals.log_ratio(new, old, solution))
+
+    def pre_trend_p(self, gaps: Array, gradient: Gradient, solution: Solution) -> float:
+        """Return Wald's test that all the gaps are zero, with Rao and Scott's correction for drift.
+
+        The gaps average to zero, so the first is left out.
+        """
+        size = len(gaps) - 1
+        gradient = gradient._replace(shift=np.zeros(len(gaps)))
+        left, right = (gradient.take(1 + k.ravel()) for k in np.indices((size, size)))
+        covariances = intervals.covariances(left, right, solution)
+        model, *robust = (covariance.reshape(size, size) for covariance, _ in covariances)
+        precision = np.linalg.pinv(model, hermitian=True)
+        wald = gaps[1:] @ precision @ gaps[1:]
+        p_value = scipy.special.chdtrc(size, wald)
+        if solution.robust is None or not robust:
+            return float(p_value)
+        inflation = max(np.trace(precision @ robust[0]) / size, 1e-9)
+        df = size * solution.robust.replicate_sets[0].df
+        return float(max(p_value, scipy.special.fdtrc(size, df, wald / size / inflation)))
 
     def moderation(self, changes: Changes, jackknife: float, model: float) -> Moderation:
         """Return the jackknife's weight, which does not depend on the two variances."""

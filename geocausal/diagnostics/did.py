@@ -372,22 +372,27 @@ def pooled_ratio(counts: Array, dates: Array, z: Schedule, block: Array) -> Pool
     above, below = np.sum(y_t * c_0 / total), np.sum(y_0 * c_t / total)
     slopes = np.array([c_0 / above, -c_t / below, -y_0 / below, y_t / above]) / total
 
-    # An event's slope is the sum of those of the counts that it is in.
-    by_event = np.zeros(counts.shape)
-    first = 0
-    for k, usable, table in parts:
-        in_tables = np.zeros((4, *usable.shape))
-        in_tables[:, usable] = slopes[:, first : first + table.shape[1]]
-        first += table.shape[1]
-        own = (cohort == k)[:, None] & is_treated[k]
-        for side, (later, earlier) in ((own, in_tables[:2]), (is_untreated, in_tables[2:])):
-            by_event += side * later[block]
-            by_event[:, is_before[k]] += (side * earlier[block]).sum(axis=1, keepdims=True)
+    def by_event(slopes: Array) -> Array:
+        """Give each cell and period the sum of the slopes of the counts that its events are in."""
+        sums = np.zeros(counts.shape)
+        first = 0
+        for k, usable, table in parts:
+            in_tables = np.zeros((4, *usable.shape))
+            in_tables[:, usable] = slopes[:, first : first + table.shape[1]]
+            first += table.shape[1]
+            own = (cohort == k)[:, None] & is_treated[k]
+            for side, (later, earlier) in ((own, in_tables[:2]), (is_untreated, in_tables[2:])):
+                sums += side * later[block]
+                sums[:, is_before[k]] += (side * earlier[block]).sum(axis=1, keepdims=True)
+        return sums
 
     # Squared slopes count the chance in a product of two counts twice, so one share is taken off.
     twice = np.sum((seen[0] * seen[3] / above**2 + seen[1] * seen[2] / below**2) / total**2)
-    variance = np.sum(counts * by_event**2) + half * np.sum(slopes**2) - twice
-    influence = (counts * by_event).sum(axis=1)
+    variance = np.sum(counts * by_event(slopes) ** 2) + half * np.sum(slopes**2) - twice
+
+    # An event also raises its table's total. Without that, a whole table would count twice.
+    of_table = (y_t * c_0 / above - y_0 * c_t / below) / total
+    influence = (counts * by_event(slopes - of_table / total)).sum(axis=1)
     return PooledRatio(float(np.log(above / below)), seen[0].sum(), float(variance), influence)
 
 

@@ -209,6 +209,9 @@ def event_study(state: FitState, by: str = "since") -> pd.DataFrame:
     require_choice("by", by, tables)
     table = tables[by](state).copy()
     table.attrs["pre_trend_p"] = np.nan
+    if state.solution.earlier_rules is not None:
+        table.attrs["pre_trend_p"] = _steps(state).earlier_p_value
+        return table
     with suppress(InputError):  # There may be nothing to test.
         table.attrs["pre_trend_p"] = earlier_trends(state).pvalue
     return table
@@ -222,6 +225,8 @@ class _Steps(NamedTuple):
     #: By earlier step: the log of the treated cells' ratio to the others', less the steps' mean.
     gaps: Estimates
     since: Solution
+    #: For a fit that an earlier release saved: its test that all the gaps are zero.
+    earlier_p_value: float = np.nan
 
 
 def _refitter(state: FitState) -> tuple[BackgroundRefitter, Setting]:
@@ -262,7 +267,10 @@ def _steps(state: FitState) -> _Steps:
     contrasts[:, own] = np.eye(len(weight)) - weight / weight.sum()
     slopes = Gradient(np.zeros((len(weight), len(theta.free))), scipy.sparse.csr_array(contrasts))
     gaps = linear(contrasts @ theta.random_effects.coefficients, slopes, solution)
-    return _Steps(np.array([-waits.max(), *leads, 0.0]), gaps, since)
+    found = _Steps(np.array([-waits.max(), *leads, 0.0]), gaps, since)
+    if (rules := solution.earlier_rules) is None:
+        return found
+    return found._replace(earlier_p_value=rules.pre_trend_p(gaps.value, slopes, solution))
 
 
 @once_per_fit

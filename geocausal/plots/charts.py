@@ -85,7 +85,7 @@ class Charts(canvas.Pictures):
             ax.xaxis.set_major_formatter(canvas.plain_numbers())
             p_value = table.attrs["pre_trend_p"]
             test = "cannot be made" if np.isnan(p_value) else canvas.p_value(p_value)
-            note += f" Test of a steady trend before the start: {test}."
+            note += f" Test for a trend before the start: {test}."
         else:
             first = self._setting.treatment_time
             last = self._setting.end if by == "period" else self._schedule.start.max()

@@ -244,7 +244,9 @@ class Answer:
         text = f"p = {test.p_value:.2g} for no effect in any cell"
         if np.isinf(test.upper):
             return f"{text}. The lot alone puts no upper limit on the change."
-        return f"{text} (95% interval {test.lower:+z.0f}% to {test.upper:+z.0f}%)."
+        # An end that is near zero keeps a decimal, or it would seem to contradict the p-value.
+        ends = (f"{end:+.{int(abs(end) < 1)}f}%" for end in (test.lower, test.upper))
+        return f"{text} (95% interval {' to '.join(ends)})."
 
     def _of_did(self) -> str:
         if (did := self.did) is None:

@@ -27,3 +27,8 @@ def test_a_saved_fit_gives_its_recorded_answers_and_resumes_its_checkpoint(name,
     draws = fit.bootstrap(2, checkpoint=checkpoint)
     np.testing.assert_allclose(draws.params.lower, expected["bootstrap"], rtol=1e-9)
     assert checkpoint.read_bytes() == (FOLDER / f"{name}.jsonl").read_bytes()
+
+
+def test_a_saved_fit_keeps_its_test_of_earlier_trends():
+    table = geocausal.load(FOLDER / "prevention.gpkg").event_study()
+    assert table.attrs["pre_trend_p"] == pytest.approx(0.290654143781, rel=1e-6)  # As released.

@@ -108,6 +108,8 @@ def test_the_pooled_ratio_is_unbiased_and_knows_its_variance(blocks, mean):
     logs = np.array([one.log_ratio for one in found])
     assert logs.mean() == pytest.approx(np.log(0.6), abs=logs.std() / 5)
     assert np.mean([one.poisson_variance for one in found]) == pytest.approx(logs.var(), rel=0.2)
+    squares = [np.sum(np.bincount(block, one.influence) ** 2) for one in found]
+    assert blocks / (blocks - 1) * np.mean(squares) == pytest.approx(logs.var(), rel=0.2)
 
 
 def test_the_randomisation_test_agrees_with_listing_every_lot():

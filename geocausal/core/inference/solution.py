@@ -81,6 +81,9 @@ class EarlierRules(Protocol):
     def of_percent(self, new: Any, old: Any, solution: "Solution") -> Any:
         """Stand in for `intervals.of_percent`."""
 
+    def pre_trend_p(self, gaps: Array, gradient: Any, solution: "Solution") -> float:
+        """Test the steps of an event study that lie before the start."""
+
     def moderation(self, changes: Changes, jackknife: float, model: float) -> Moderation:
         """Stand in for `drift.moderation`."""
 
