@@ -226,8 +226,9 @@ class Charts(canvas.Pictures):
         size = "Hidden trend, in multiples of the largest earlier drift"
         ax = canvas.chart(ax, "The effect under hidden trends", size, _CHANGE)
         canvas.band(ax, table.index, table.pct_lo, table.pct_hi, canvas.BLUE, "95% interval", 0.2)
-        ax.axhline(Estimands(state).percent_change().value, color=canvas.BLUE, label="Estimate")
-        canvas.level(ax)
+        estimate = Estimands(state).percent_change().value
+        ax.axhline(estimate, color=canvas.BLUE, label="Estimate")
+        _per_cent_axis(ax, table.assign(pct=estimate))
         breakdown = table.attrs["breakdown"]
         if 0 < breakdown < max(SIZES):
             label = f"The finding breaks down at {breakdown:.2g}"

@@ -95,7 +95,7 @@ class Schedule:
     #: Whether every cell has a dose throughout, so that no treatment means a dose of zero.
     throughout: bool = False
     pauses: Pauses | None = None
-    #: Given if the cells lie in `layers`, with one for each kind of event.
+    #: Given if the cells lie in layers, with one for each kind of event.
     kinds: Kinds | None = None
 
     @classmethod
