@@ -118,10 +118,11 @@ def reach_costs(
 
 def _cost(children: Factor, decay: Decay, priors: list[_Prior], cut: float, marks: Marks) -> Factor:
     """Return ``Σ_k rate_k · n(limit_k)``, as a mean over the marks."""
+    priors = [p for p in priors if p.rate and (p.sees_past_the_cut or p.limit < cut)]
     if not priors:
         return Factor(0.0)
     limits, rates, sees_past_the_cut = np.transpose(priors)
-    ends = np.maximum(limits, np.where(sees_past_the_cut, UNLIMITED, cut))
+    ends = np.where(sees_past_the_cut, UNLIMITED, cut)
     integrals = decay.integral(np.array([limits, ends])[..., None])
     tails = integrals.through(lambda between: rates @ (between[1] - between[0]))
     by_mark = children * tails / decay.integral(cut) * marks.probabilities
