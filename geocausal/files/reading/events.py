@@ -19,8 +19,8 @@ from geocausal.files.reading import (
     earthquakes,
     sources,
 )
+from geocausal.files.reading.coordinates import PlaceReader, checked_points, rival_places
 from geocausal.files.reading.delimited import free_name
-from geocausal.files.reading.places import PlaceReader, checked_points, rival_places
 from geocausal.files.reading.sources import File, NoRows
 from geocausal.messages import Message, joined, keyword, phrase
 from geocausal.study.columns import column_named, latest_name, name_rows, words_of
