@@ -183,10 +183,11 @@ class Timeline:
 
     @cached_property
     def _averaged_over(self) -> dict[int, tuple[int, Array, Array, Any]]:
-        """By rate: a label, and the cells, lengths and design of the cell-periods behind it.
+        """By rate: its label, and the cell, length and design of each cell-period in its mean.
 
-        Those are all the cells after the first start with none treated, while due with all
-        treated, and before the first start.
+        ``mu_0`` is a mean over the time after the first start, with no cell treated. ``mu_1`` is
+        one over each cell's dates of treatment, with all treated. ``mu_pre`` is one over the time
+        before the first start.
         """
         assert self.layout is not None
         periods = self.cell_periods

@@ -382,7 +382,7 @@ class CellPeriods:
         return len(self.cell)
 
     def take(self, rows: Array) -> "CellPeriods":
-        """Select some."""
+        """Select some of the cell-periods."""
         return replace(self, cell=self.cell[rows], opens=self.opens[rows], closes=self.closes[rows])
 
     @cached_property

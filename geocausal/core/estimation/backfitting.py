@@ -135,10 +135,9 @@ def _with_crude_levels(immigration: Immigration, theta: Theta) -> Theta:
     """Start each cell's level at the log of its events over those of an even background."""
     assert theta.random_effects is not None
     catalogue = immigration.catalogue
-    scored = slice(catalogue.first_scored, None)
     cell = immigration.timeline(theta).cell_periods.cell
     expected = np.bincount(cell, immigration.expected(theta.frozen()).value)
-    seen = np.bincount(catalogue.cell[scored], catalogue.size[scored], len(expected))
+    seen = catalogue.counts_between(np.array([catalogue.setting.scored_from]))[:, 1]
     coefficients = theta.random_effects.coefficients.copy()
     ratios = (seen + 0.1) / (expected + 0.1)  # A cell may have no events, or no exposure.
     coefficients[theta.random_effects.layout.terms["cells"]] = np.log(ratios)

@@ -125,7 +125,8 @@ def total_effect(measure: MeanMeasure, z: Schedule) -> Quantity:
     total = contrast(measure, z, none).total()
     if measure.adds_up(z):
         return total
-    # No flows cancel here. The count whose chance matters is that of the cells that it acts on.
+    # No flows cancel here. The interval gets its skew from the count in the treated cells and,
+    # under displacement, in their neighbours.
     acted_on = while_treated(measure, z, none)[0].total()
     if (links := z.neighbours) is not None:
         is_beside = np.bincount(links.cell, z.treated[links.other], len(z)) > 0

@@ -83,7 +83,8 @@ def profiled(
     """
     effects = theta.random_effects
     assert effects is not None
-    design = immigration.timeline(theta).design()
+    timeline = immigration.timeline(theta)
+    design = timeline.design()
     occupied = immigration.occupied(theta)
 
     # p is the probability that a term of the background caused its event.
@@ -95,7 +96,7 @@ def profiled(
     p_slopes *= intensity[:, None]
 
     try:
-        information, covariance = _curvature(theta, immigration, terms, expected.value, moments)
+        information, covariance = _curvature(theta, timeline, terms, expected.value, moments)
         laplace = determinant(effects, occupied.design, occupied.totals @ p**2)
     except np.linalg.LinAlgError:
         return replace(plain, value=plain.value - np.inf)
@@ -138,11 +139,7 @@ def profiled(
 
 
 def _curvature(
-    theta: Theta,
-    immigration: Immigration,
-    terms: BackgroundTerms,
-    expected: Array,
-    moments: Moments,
+    theta: Theta, timeline: Timeline, terms: BackgroundTerms, expected: Array, moments: Moments
 ) -> tuple[RandomEffectInformation, Inverse]:
     """Return the random effects' information, and their covariance given that they average to 1.
 
@@ -152,7 +149,6 @@ def _curvature(
     """
     effects = theta.random_effects
     assert effects is not None
-    timeline = immigration.timeline(theta)
     constraints = timeline.normalisers(theta)[1]
 
     def inverted(share_missing: float) -> tuple[RandomEffectInformation, Inverse]:

@@ -58,8 +58,10 @@ class Truncation:
         self._is_budget_chosen = budget.max_pairs_is_chosen
         self._likelihood: Likelihood | None = None
         self._widenings = 0
-        self.support = tabulations.support or self._wanted(theta)
-        if tabulations.support is not None:
+        if tabulations.support is None:
+            self.support = self._wanted(theta)
+        else:
+            self.support = tabulations.support
             self.follow(theta)
 
     @property
